@@ -1,0 +1,42 @@
+"""Fast image denoising with Probabilistic Non-Local Means.
+
+>>> import numpy as np, pnlm
+>>> noisy = np.random.default_rng(0).normal(100, 20, (64, 64))
+>>> bool(pnlm.denoise(noisy).std() < 5)
+True
+
+The names in `__all__` are the public interface. The submodules are private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .api import denoise, estimate_noise
+    from .metrics import psnr, ssim
+    from .noise.model import NoiseModel
+    from .statistics import patch_distribution
+
+__version__ = "0.1.0"
+__all__ = ["NoiseModel", "denoise", "estimate_noise", "patch_distribution", "psnr", "ssim"]
+
+# Loaded on first use, so that `pnlm --help` does not wait for NumPy.
+_HOMES = {
+    "NoiseModel": "noise.model",
+    "denoise": "api",
+    "estimate_noise": "api",
+    "patch_distribution": "statistics",
+    "psnr": "metrics",
+    "ssim": "metrics",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'pnlm' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"pnlm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

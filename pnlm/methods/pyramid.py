@@ -1,0 +1,70 @@
+"""Coarse grain is beyond a patch's reach. Halve the image, denoise that too, and take the low
+frequencies from there. Coarse pixel i sits between fine pixels 2i and 2i + 1 of the whole image, so
+the grid is the same for every tile.
+"""
+
+import numpy as np
+
+from ..regions import Block, Box, Reach
+from .stages import Checkpoint, Stage
+
+
+def halve(block: Block, box: Box) -> np.ndarray:
+    """The coarse pixels over the coarse `box`, by the filter (1, 3, 3, 1) / 8."""
+    v = block.take(_doubled(box).grown(Reach(0, 1)))
+    v = (v[..., 1:-1:2, :] + v[..., 2::2, :]) * np.float32(3) + (v[..., :-3:2, :] + v[..., 3::2, :])
+    v = (v[..., 1:-1:2] + v[..., 2::2]) * np.float32(3) + (v[..., :-3:2] + v[..., 3::2])
+    return v * np.float32(1 / 64)
+
+
+def double(block: Block, box: Box) -> np.ndarray:
+    """The fine pixels over the fine `box`, by linear interpolation."""
+    coarse = _halved(box)
+    v = block.take(coarse.grown(Reach(0, 1))) * np.float32(1 / 16)
+    for axis in 3, 2:
+        lines = np.moveaxis(v, axis, 0)
+        v = np.empty((*v.shape[:axis], 2 * len(lines) - 4, *v.shape[axis + 1 :]), np.float32)
+        out, near = np.moveaxis(v, axis, 0), lines[1:-1] * np.float32(3)
+        np.add(near, lines[:-2], out=out[::2])
+        np.add(near, lines[2:], out=out[1::2])
+    return v[:, *box.slices(_doubled(coarse))]
+
+
+def _halved(box: Box) -> Box:
+    (z0, y0, x0), (z1, y1, x1) = box
+    return Box((z0, y0 // 2, x0 // 2), (z1, -(-y1 // 2), -(-x1 // 2)))
+
+
+def _doubled(box: Box) -> Box:
+    (z0, y0, x0), (z1, y1, x1) = box
+    return Box((z0, 2 * y0, 2 * x0), (z1, 2 * y1, 2 * x1))
+
+
+class Pyramid:
+    """`coarse` works on the halved image, whose noise has the given `deviations`. Each channel takes
+    the given share of its low frequencies from it.
+    """
+
+    RIM = Reach(0, 4)
+
+    def __init__(self, fine: Stage, coarse: Stage, deviations: np.ndarray, shares: np.ndarray) -> None:
+        self.fine, self.coarse = fine, coarse
+        self.deviations = deviations.astype(np.float32)[:, None, None, None]
+        self.shares = shares.astype(np.float32)[:, None, None, None]
+        self.reach = Reach(
+            max(fine.reach.planes, coarse.reach.planes),
+            max(fine.reach.pixels, 2 * coarse.reach.pixels) + self.RIM.pixels,
+        )
+
+    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+        whole = _halved(noisy.box)
+        wanted = _halved(box).grown(Reach(0, 1)).within(whole)
+        needed = wanted.grown(self.coarse.reach).within(whole)
+        variance = None if noisy.variance is None else halve(noisy.holding(noisy.variance), needed)
+        small = Block(halve(noisy, needed) / self.deviations, needed, variance)
+        change = (self.coarse(small, small, wanted, checkpoint) - small.take(wanted)) * self.deviations
+
+        outer = box.grown(self.RIM).within(noisy.box)
+        fine = Block(self.fine(noisy, noisy, outer, checkpoint), outer)
+        change -= halve(fine.holding(fine.pixels - noisy.take(outer)), wanted)
+        return fine.take(box) + double(Block(change * self.shares, wanted), box)

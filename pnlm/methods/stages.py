@@ -1,0 +1,67 @@
+"""What every denoising step looks like, and how steps follow one another."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Protocol
+
+import numpy as np
+
+from ..regions import Block, Box, Reach
+
+Checkpoint = Callable[[], None]  # called between kernel calls; raises if the work is cancelled
+
+
+class Stage(Protocol):
+    reach: Reach
+
+    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+        """The estimate (channels, z, y, x) over `box`.
+
+        `pilot` is the estimate so far, or `noisy` itself. Both cover `box` grown by `reach`, as far
+        as the image goes. A pixel's result must not depend on `box`, down to its last bit.
+        """
+
+
+class Chain:
+    """Stages in a row, each guided by the result of the one before."""
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self.stages = stages
+        self.reach = _total_reach(stages)
+
+    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+        for done, stage in enumerate(self.stages, 1):
+            needed = box.grown(_total_reach(self.stages[done:])).within(noisy.box)
+            pilot = Block(stage(noisy, pilot, needed, checkpoint), needed)
+        return pilot.take(box)
+
+
+def _total_reach(stages: Sequence[Stage]) -> Reach:
+    return reduce(Reach.plus, (stage.reach for stage in stages), Reach(0, 0))
+
+
+class LumaAndChroma:
+    """Takes the `chroma` planes from a second run, or leaves them as they are if there is none."""
+
+    def __init__(self, luma: Stage, colour: Stage | None, chroma: np.ndarray) -> None:
+        self.luma, self.colour, self.chroma = luma, colour, chroma
+        self.reach = luma.reach  # the two differ in strength only
+
+    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+        colour = self.colour(noisy, pilot, box, checkpoint) if self.colour else noisy.take(box)
+        luma = self.luma(noisy, pilot, box, checkpoint)
+        return np.where(self.chroma[:, None, None, None], colour, luma)
+
+
+class ChromaOnly:
+    """Runs `stage` on the pilot's `chroma` planes, and passes its luma through."""
+
+    def __init__(self, stage: Stage, chroma: np.ndarray) -> None:
+        self.stage, self.chroma, self.reach = stage, chroma, stage.reach
+
+    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+        variance = None if noisy.variance is None else noisy.holding(noisy.variance).take(pilot.box)
+        colour = Block(pilot.pixels[self.chroma], pilot.box, variance)
+        result = pilot.take(box).copy()
+        result[self.chroma] = self.stage(colour, colour, box, checkpoint)
+        return result

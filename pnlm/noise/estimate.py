@@ -1,0 +1,238 @@
+"""Measures a `NoiseModel` from a sample of the image alone. docs/noise.md explains the rules."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from . import repair, spectra
+from .grain import FREQUENCIES, Grain
+from .model import OPPONENT, NoiseModel, white
+from .sample import SIDE, Sample
+from .spectra import HIGH, MIDDLE
+from .stabilise import anscombe
+
+K = dict(white=0.3, cam=0.18, curve=0.25, corr=1.7, bend=0.5, cliff=5., tie=1.5, steep=1.5, shrink=1.0, lone=.3, lo=0.4,hi=3.,pc=1.6,ct=5.0)
+FLAT = np.ones(len(FREQUENCIES))
+
+# The variance of a unit Gaussian, against the share of it that is clipped on one side.
+_CLIPPED = (0, 0.0013, 0.0228, 0.0668, 0.1587, 0.3085, 0.5, 0.6915)
+_KEPT = (1, 0.9975, 0.9602, 0.8884, 0.7511, 0.5534, 0.3408, 0.1705)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Squares that can show noise, as (channels, squares, ...)."""
+
+    values: np.ndarray
+    means: np.ndarray
+    dct: np.ndarray  # in multiples of `unit`, which keeps its squares within float32
+    unit: float
+    kept: np.ndarray  # (2, channels, squares): the variance left by clipping at black and at white
+
+    def powers(self, rotation: np.ndarray | None = None) -> np.ndarray:
+        """Band powers of the channels, or of their combinations in `rotation`, as if unclipped."""
+        dct, kept = self.dct, self.kept.prod(0)
+        if rotation is not None:
+            dct, kept = _rotate(rotation, dct), rotation**2 @ kept / (rotation**2).sum(1)[:, None]
+        return spectra.band_powers(dct) * (self.unit**2 / kept)[..., None, None]
+
+
+def estimate(sample: Sample, kind: str = "auto", impulses: bool = False) -> NoiseModel:
+    if sample.is_grey():
+        one = estimate(replace(sample, squares=sample.squares[1:2]), kind, impulses)
+        luma, nothing = tuple(3 * power for power in one.spectra[0]), (0.0,) * len(FREQUENCIES)
+        return replace(one, relative_variances=one.relative_variances * 3, spectra=(luma, nothing, nothing), opponent=True)
+    with np.errstate(all="ignore"):
+        # Channels such as an opaque alpha, or the empty blue of a two-stain image, have no noise.
+        squares = sample.squares
+        live = (squares[:, :, 1:] != squares[:, :, :-1]).any((1, 2, 3))
+        evidence = _gather(squares if live.all() else squares[live], sample, impulses)
+        model = _fit(evidence, kind) if evidence else None
+    if model is None or not 0 < model.sigma < math.inf:
+        return replace(white(0.0, len(squares)), kind="gaussian" if kind == "auto" else kind)
+    if live.all():
+        return model
+    variances, shapes = np.zeros((len(live), len(model.levels))), np.outer(~live, FLAT)
+    variances[live] = model.variances
+    shapes[live] = np.mean(model.spectra, axis=0) if model.opponent else model.spectra
+    return _model(model.kind, model.sigma, np.array(model.levels), variances, shapes, False)
+
+
+def _gather(values: np.ndarray, sample: Sample, impulses: bool) -> Evidence | None:
+    if not values.size or values.shape[2:] != (SIDE, SIDE):
+        return None
+    finite = np.isfinite(values.sum((0, 2, 3), dtype=float) if sample.limits is None else values[0, :, 0, 0])
+    values = values if finite.all() else values[:, finite]
+    if not finite.any() or not (usable := _usable(values)).any():
+        return None
+    values = values if usable.all() else values[:, usable]
+    if impulses:
+        steps = abs(np.diff(values[:, :, ::4])).reshape(len(values), -1)
+        values = repair.remove_impulses(values, np.median(steps, axis=1)[:, None, None, None])
+    flat = values.reshape(*values.shape[:2], -1)
+    clipped = np.zeros((2, *values.shape[:2]))
+    for share, rail in zip(clipped, sample.limits or (), strict=False):
+        if (at_rail := flat == rail).any():
+            share[:] = at_rail.sum(2, dtype=np.uint16) / SIDE**2
+    means = flat.mean(2)
+    centred = values - means[..., None, None]
+    unit = float(np.median(abs(centred[:, :, 5, 5:9]))) or float(abs(centred).max())
+    centred *= 1 / unit
+    dct = spectra.coefficients(np.clip(centred, -1e12, 1e12, out=centred).astype(np.float32, copy=False))
+    return Evidence(values, means.astype(float), dct, unit, np.interp(clipped, _CLIPPED, _KEPT))
+
+
+def _usable(values: np.ndarray) -> np.ndarray:
+    """Leaves out the squares that touch bars, borders, blown highlights and drawn graphics."""
+    across = (values[..., 1:] == values[..., :-1]).all(0)
+    ties = across.reshape(len(across), -1).sum(1, dtype=np.uint16) / across[0].size
+    suspects = np.flatnonzero(ties > 0.15)
+    usable = np.ones(len(across), bool)
+    if len(suspects):
+        tied = values[:, suspects]
+        cells = tied.reshape(len(values), -1, 4, 4, 4, 4).swapaxes(3, 4).reshape(len(values), -1, 16, 16)
+        painted = (cells == cells[..., :1]).all((0, 3)).any(1) | (ties[suspects] > 0.5)
+        # A smooth part of a clean photo has ties too, but among a few adjacent levels. It stays:
+        # it is the proof that there is little noise.
+        some = values[:, :: max(len(across) // 64, 1)]
+        steps = abs(np.diff(some))
+        step = steps[steps > 0].min(initial=np.inf)
+        spans = np.ptp(tied.reshape(*tied.shape[:2], -1), axis=2).max(0)
+        smooth = (spans > 0) & (spans < 4.5 * step) & (np.ptp(some) > 32 * step) & (ties[suspects] < 0.9)
+        usable[suspects] = ~painted | smooth
+        # What is left of a screenshot is its icons and thumbnails.
+        drawn = np.count_nonzero(painted & ~smooth & (spans > 0))
+        if usable.sum() < drawn / 2:
+            usable[:] = False
+    return usable
+
+
+def _rotate(rotation: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    by_square = planes.reshape(*planes.shape[:2], -1).swapaxes(0, 1)
+    return (rotation.astype(np.float32) @ by_square).swapaxes(0, 1).reshape(planes.shape)
+
+
+def _fit(evidence: Evidence, kind: str) -> NoiseModel:
+    colour = len(evidence.means) == 3
+    components = evidence.powers(OPPONENT if colour else None)
+    floors = np.array([spectra.floor(powers, K["white"]) for powers in components])
+    if kind == "camera" or (kind == "auto" and _is_correlated(floors, colour)):
+        return _camera(evidence, components, colour)
+    channels = evidence.powers() if colour else components
+    if kind != "gaussian":
+        # The line is fitted to what was recorded near black, where counts of zero are real.
+        lines = [
+            _line(*spectra.by_brightness(powers * kept[:, None, None], means, FLAT, HIGH, 0.5))
+            for powers, means, kept in zip(channels, evidence.means, evidence.kept[0], strict=True)
+        ]
+        if kind == "poisson" or any(map(_grows, channels, evidence.means)):
+            return _poisson(evidence, *np.array(lines).T)
+    return _gaussian(channels, floors, colour)
+
+
+def _is_correlated(floors: np.ndarray, colour: bool) -> bool:
+    """Faint texture also tilts the floor, but hardly in chroma, so chroma decides if it has noise."""
+    middle, high = spectra.level(floors, MIDDLE), spectra.level(floors, HIGH)
+    tilts = middle / high
+    if colour and high[1:].sum() > 0.5 * high[0]:
+        return bool(tilts[1:].mean() > K["corr"])
+    return bool(tilts.max() > K["corr"] + 0.3)
+
+
+def _gaussian(channels: np.ndarray, floors: np.ndarray, colour: bool) -> NoiseModel:
+    variances = np.array([spectra.level(spectra.floor(powers, K["white"]), HIGH) for powers in channels])
+    components, shapes = spectra.level(floors, HIGH), np.ones_like(floors)
+    if colour and variances.max() < 1.25 * variances.min():
+        if components.max() < 1.5 * components.min():  # the excess, in luma, is texture
+            components[:] = np.median(components)
+        variances[:] = components.mean()
+        shapes *= (components / components.mean())[:, None]
+    return _model("gaussian", math.sqrt(variances.mean()), np.zeros(1), variances[:, None], shapes, colour)
+
+
+def _line(levels: np.ndarray, variances: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """a ≥ 0 and b in variance = a·x + b, by least squares on relative errors, robustly."""
+    expected, trust = np.maximum(variances, 1e-6 * variances.max()), np.ones_like(counts)
+    for _ in range(5):
+        w = counts * trust * (expected.max() / expected) ** 2
+        x, y = np.average(levels, weights=w), np.average(variances, weights=w)
+        gain = max(float(w @ ((levels - x) * (variances - y)) / (w @ (levels - x) ** 2 or 1)), 0)
+        expected = np.maximum(y + gain * (levels - x), 0.5 * variances.min() + 1e-6 * variances.max())
+        trust = 1 / (1 + (np.log(np.maximum(variances / expected, 1e-3)) / 0.2) ** 2)
+    return gain, float(y - gain * x)
+
+
+def _grows(powers: np.ndarray, means: np.ndarray) -> bool:
+    """Whether a rising line fits the variances much better than a constant does."""
+    levels, variances, counts = spectra.by_brightness(powers, means, FLAT, HIGH, 0.5)
+    if len(levels) < 2 or not variances.min() > 0:
+        return False
+    gain, intercept = _line(levels, variances, counts)
+    fitted = np.maximum(gain * levels + intercept, 1e-3 * variances.min())
+    misfit, spread = (abs(np.log(variances / v)).mean() for v in (fitted, np.median(variances)))
+    return bool(fitted[-1] > 1.4 * fitted[0] and misfit < 0.5 * spread)
+
+
+def _poisson(evidence: Evidence, gain: np.ndarray, intercept: np.ndarray) -> NoiseModel:
+    colour = len(gain) == 3
+    a, b = (column.astype(evidence.values.dtype)[:, None, None, None] for column in (gain, intercept))
+    step = max(evidence.values.shape[1] // 500, 1) if colour else 1
+    uniform = anscombe(evidence.values[:, ::step], a, b)
+    dct = spectra.coefficients((uniform - uniform[:, :, :1, :1]).astype(np.float32))
+    powers = spectra.band_powers(_rotate(OPPONENT, dct) if colour else dct)
+    shapes = np.array([_levelled(spectra.floor(p, K["white"]), 4) for p in powers])
+    # The line was fitted at high frequencies. A detector's slight blur adds power below them.
+    shapes = np.clip(shapes / spectra.level(shapes, HIGH)[:, None], 1, K["pc"] * 2)
+    shapes[spectra.level(shapes, MIDDLE) < 1.15] = 1
+    total = float(np.mean(Grain.from_radial(shapes).deviations ** 2))
+    gain, intercept = gain * total, intercept * total
+    # Two levels, both where the line is positive.
+    low = max(evidence.means.min(), np.max(np.where(gain > 0, -intercept / gain, -np.inf)))
+    sigma = math.sqrt(np.maximum(gain * evidence.means.mean(1) + intercept, 0).mean())
+    levels = np.array([low, max(evidence.means.max(), low + sigma)])
+    variances = np.maximum(gain[:, None] * levels + intercept[:, None], 0)
+    return _model("poisson", sigma, levels, variances, shapes / total, colour)
+
+
+def _levelled(spectrum: np.ndarray, first: int = 3) -> np.ndarray:
+    """Below band `first` the scene drowns the noise, but blurred noise levels off there: each step
+    down may gain only a power of what the step before gained, as under a Gaussian blur.
+    """
+    result = np.maximum(spectrum, 1e-9 * spectrum.max())
+    for band in reversed(range(first)):
+        most = max(result[band + 1] / result[band + 2], 1) ** K["bend"]
+        result[band] = result[band + 1] * np.clip(result[band] / result[band + 1], 1, most)
+    return result
+
+
+def _camera(evidence: Evidence, powers: np.ndarray, colour: bool) -> NoiseModel:
+    brightness = evidence.means.mean(0)
+    shapes = np.array([spectra.floor(p, K["white"]) for p in powers])
+    pooled = (powers / np.maximum(shapes, 1e-300)[:, None, None]).mean(0)
+    levels, curve, counts = spectra.by_brightness(pooled, brightness, FLAT, slice(3, 6), K["curve"])
+    typical = np.median(np.repeat(curve, counts.astype(int)))
+    curve = np.clip(curve / typical, K["lo"], K["hi"])
+    curve = np.exp(np.convolve(np.pad(np.log(curve), 1, "edge"), [0.25, 0.5, 0.25], "valid"))
+    local = np.interp(brightness, levels, curve)
+    floors = np.array([spectra.floor(p / local[:, None, None], K["cam"]) for p in powers])
+    # A fall this steep is no scene's: it is the edge of coarse grain, and the band above it is noise.
+    levelled = np.array([_levelled(f, 2 if f[2] > K["cliff"] * f[3] else 3) for f in floors])
+    # Texture is told from noise in two ways: it keeps climbing at low frequencies, and it is far
+    # stronger in luma than in chroma.
+    trust = np.minimum(K["steep"] * levelled[:, 1] / floors[:, 1], 1) ** K["shrink"]
+    if colour:
+        trust[0] = max(trust[0] * K["lone"], min(K["tie"] * levelled[1:, 1].mean() / levelled[0, 3], 1))
+        trust[1:] = np.minimum(K["ct"] * levelled[0, 3] / levelled[1:, 1], 1)
+    floors = np.nan_to_num(levelled * trust[:, None])
+
+    total = float(np.mean(Grain.from_radial(floors).deviations ** 2))
+    variances = np.tile(total * curve, (len(floors), 1))
+    return _model("camera", math.sqrt(total * local.mean()), levels, variances, floors / total, colour)
+
+
+def _model(
+    kind: str, sigma: float, levels: np.ndarray, variances: np.ndarray, shapes: np.ndarray, opponent: bool
+) -> NoiseModel:
+    curves, powers = (tuple(map(tuple, table.tolist())) for table in (variances / (sigma**2 or 1), shapes))
+    return NoiseModel(kind, float(sigma), tuple(levels.tolist()), curves, powers, opponent)

@@ -1,0 +1,131 @@
+"""The options of a denoising run, checked in one place. This module does not import NumPy."""
+
+import math
+import numbers
+import operator
+import os
+from dataclasses import dataclass
+from typing import Any
+
+PRESETS = ("balanced", "fast", "best", "paper")
+METHODS = ("pnlm", "nlm", "pnlem", "nlem", "pjsnlm", "jsnlm", "pbm3d")
+NOISE_KINDS = ("auto", "gaussian", "poisson", "camera")
+STACK_MODES = ("planes", "volume", "time")
+STACK_METHODS = ("pnlm", "nlm", "pjsnlm", "jsnlm")
+LARGEST_WINDOW = 255
+
+
+class OptionError(ValueError):
+    """A wrong option. The command line spells its name as a flag."""
+
+    def __init__(self, option: str, problem: str) -> None:
+        super().__init__(option, problem)
+        self.option, self.problem = option, problem
+
+    def __str__(self) -> str:
+        return f"{self.option} {self.problem}"
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `pnlm.denoise`. None means that the preset decides."""
+
+    sigma: Any = None
+    noise: Any = "auto"
+    preset: str = "balanced"
+    method: str | None = None
+    patch_size: int | None = None
+    search_size: int | None = None
+    rho: float | None = None
+    alpha: float | None = None
+    h: float | None = None
+    strength: float = 1.0
+    chroma: float = 1.0
+    stack: str = "planes"
+    frames: int | None = None
+    impulses: bool = False
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("preset", self.preset, PRESETS)
+        check_choice("method", self.chosen_method, METHODS)
+        check_choice("stack", self.stack, STACK_MODES)
+        for name in "patch_size", "search_size", "frames":
+            if (size := getattr(self, name)) is not None:
+                if not _whole(size) or size % 2 == 0 or not 1 <= size <= LARGEST_WINDOW:
+                    wanted = f"an odd whole number from 1 to {LARGEST_WINDOW}"
+                    raise OptionError(name, f"must be {wanted}, not {size!r}")
+                object.__setattr__(self, name, operator.index(size))
+        if self.threads is not None and (not _whole(self.threads) or self.threads < 1):
+            raise OptionError("threads", f"must be a whole number from 1 up, not {self.threads!r}")
+        for name, least, most in [
+            ("rho", 1e-3, 1e3),
+            ("alpha", 1e-3, 1),
+            ("h", 1e-300, 1e300),
+            ("strength", 0, 1e3),
+            ("chroma", 0, 1e3),
+        ]:
+            value = getattr(self, name)
+            if value is not None or least == 0:
+                if not isinstance(value, numbers.Real) or not least <= float(value) <= most:
+                    wanted = "above 0" if name == "h" else f"from {least:g} to {most:g}"
+                    raise OptionError(name, f"must be a number {wanted}, not {value!r}")
+                object.__setattr__(self, name, float(value))
+        if self.sigma is not None:
+            if not self.has_sigma_map:
+                resolve_sigma(self.sigma, 1)
+            if self.noise not in ("auto", "gaussian"):
+                raise OptionError("noise", "cannot be combined with a stated sigma; give only one")
+        if self.stack != "planes" and self.chosen_method not in STACK_METHODS:
+            raise OptionError(
+                "stack",
+                f"{self.stack} is not supported by the method {self.chosen_method}; "
+                f"use planes, or one of the methods {', '.join(STACK_METHODS)}",
+            )
+        if self.frames is not None and self.stack != "time":
+            raise OptionError("frames", "needs the stack mode 'time'")
+
+    @property
+    def chosen_method(self) -> str:
+        if self.method is None:
+            return "pbm3d" if self.preset == "best" else "pnlm"
+        return self.method
+
+    @property
+    def has_sigma_map(self) -> bool:
+        return isinstance(self.sigma, list | tuple) or getattr(self.sigma, "ndim", 0) > 0
+
+    @property
+    def thread_count(self) -> int:
+        if self.threads is not None:
+            return int(self.threads)
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
+
+    def unused(self) -> list[str]:
+        """The options that were given, but mean nothing to the chosen method."""
+        names = ["h"] if self.chosen_method.startswith("p") else ["rho", "alpha"]
+        names += ["patch_size"] if self.chosen_method == "pbm3d" else []
+        return [name for name in names if getattr(self, name) is not None]
+
+
+def resolve_sigma(sigma: Any, full_scale: float) -> float:
+    """A deviation in sample values, from a number or from text such as "30" or "12%"."""
+    share = isinstance(sigma, str) and sigma.strip().endswith("%")
+    try:
+        value = float(sigma.strip()[:-1]) / 100 * full_scale if share else float(sigma)
+    except (TypeError, ValueError):
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise OptionError("sigma", f"must be 0 or more, such as 30 or 12%, not {sigma!r}")
+    return value
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(name, f"must be one of {', '.join(choices)}, not {value!r}")
+
+
+def _whole(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)

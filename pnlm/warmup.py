@@ -1,0 +1,19 @@
+"""Compiles ahead of time the kernels that the presets use."""
+
+from itertools import product
+
+from pnlm_kernels.loader import kernel
+
+from .presets import PASSES, STACKED
+
+
+def compile_all() -> int:
+    """For grey and colour, at the presets' own patch sizes. Returns how many there are."""
+    # (patch, spread, deep, varying); a camera's noise varies with brightness.
+    shapes = {(7, 1, False, False), (7, 1, False, True), (5, 1, False, False)}
+    passes = [p for levels in PASSES.values() for level in levels.values() for p in level]
+    for varying in False, True:
+        shapes |= {(p.patch, p.spread, False, varying) for p in passes}
+        shapes |= {(p.patch, p.spread, mode == "volume", varying) for mode, p in STACKED.items()}
+    kernels = [kernel("means", channels, *shape) for channels, shape in product((1, 3), sorted(shapes))]
+    return len(kernels + [kernel(name) for name in ("median", "matching", "groups")])
