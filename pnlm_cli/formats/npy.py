@@ -1,0 +1,58 @@
+"""NumPy's own format. Axes mean what they do to `pnlm.denoise`, and planes are read on demand."""
+
+import math
+import os
+from functools import partial
+from typing import IO
+
+import numpy as np
+
+from pnlm.layout import MOST_JOINT_CHANNELS
+
+from ..errors import Problem, decoding
+from ..picture import Encoding, Frame, Input, Picture, Pixels
+
+
+def read(source: Input) -> Picture:
+    file, formats = source.file, np.lib.format
+    version = formats.read_magic(file)
+    header = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
+    shape, fortran, stored = header(file)
+    if stored.kind not in "biuf" or stored.itemsize > 8 or len(shape) < 2:
+        raise Problem(source.name, f"holds {stored} of shape {shape}", "save real numbers with two axes or more")
+    has_channels = len(shape) > 2 and shape[-1] <= MOST_JOINT_CHANNELS
+    *leading, height, width, samples = shape if has_channels else (*shape, 1)
+    source.admit(height, width, samples)
+    start = file.tell()
+    if not 0 < math.prod(shape) * stored.itemsize <= file.seek(0, os.SEEK_END) - start:
+        raise ValueError("it ends early" if math.prod(shape) else "it has no pixels")
+    dtype = np.dtype(np.uint8) if stored.kind == "b" else stored.newbyteorder("=")
+
+    def plane(position: tuple[int, ...]) -> np.ndarray:
+        with decoding(source.name, "NPY"):
+            whole = np.memmap(file, stored, "r", start, shape, "F" if fortran else "C")
+            return np.array(whole[position], dtype, order="C").reshape(height, width, samples)
+
+    colour, peak = {1: "grey", 3: "rgb"}.get(samples, "other"), 1 if stored.kind == "b" else None
+    frames = [
+        Frame((height, width, samples), dtype, partial(plane, i), colour, peak=peak, position=i)
+        for i in np.ndindex(*leading)
+    ]
+    return Picture(source.name, "NPY", frames, axes={0: "Q" * len(leading)}, native=(shape, stored))
+
+
+def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
+    shape, stored = picture.native or (array_shape(picture), picture.frames[0].dtype)
+    header = {"descr": np.lib.format.dtype_to_descr(stored), "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file, header)
+    for image in pixels:
+        file.write(np.ascontiguousarray(image, stored).data)
+
+
+def array_shape(picture: Picture) -> tuple[int, ...]:
+    """The shape of all frames as one array, without a channel axis for grey."""
+    frames = picture.frames
+    leading = tuple(index + 1 for index in frames[-1].position)
+    if math.prod(leading) != len(frames):
+        leading = (len(frames),)
+    return leading + frames[0].shape[: 2 if frames[0].shape[2] == 1 else 3]

@@ -1,0 +1,138 @@
+"""PNG. imagecodecs does the pixels, at any depth; every other chunk is carried over as it is."""
+
+import contextlib
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import IO
+
+import imagecodecs
+import numpy as np
+
+from ..picture import Encoding, Input, Metadata, Picture, Pixels, plain_frame
+from .packing import pack
+
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_XMP = "XML:com.adobe.xmp"
+_COLOUR_SPACE = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"}
+# The standard says to drop other chunks that are marked "unsafe to copy" when pixels change.
+_KNOWN = _COLOUR_SPACE | set(b"IDAT PLTE tRNS iCCP sBIT bKGD hIST sPLT tIME sCAL pCAL sTER".split())
+_LARGEST_TEXT = 1 << 26
+
+Chunk = tuple[bytes, bytes]
+
+
+def _chunks(data: bytes) -> Iterator[Chunk]:
+    position, kind = len(SIGNATURE), b""
+    while kind != b"IEND":
+        end = position + 8 + int.from_bytes(data[position : position + 4])
+        if end + 4 > len(data):
+            raise ValueError("it ends early")
+        kind, body = data[position + 4 : position + 8], data[position + 8 : end]
+        if zlib.crc32(body, zlib.crc32(kind)) != int.from_bytes(data[end : end + 4]):
+            raise ValueError(f"bad checksum at byte {position}")
+        yield kind, body
+        position = end + 4
+
+
+def _encoded(kind: bytes, body: bytes) -> bytes:
+    return len(body).to_bytes(4) + kind + body + zlib.crc32(body, zlib.crc32(kind)).to_bytes(4)
+
+
+def read(source: Input) -> Picture:
+    width, height, depth, colour_type = struct.unpack(">16xIIBB", source.file.read(26))
+    source.admit(height, width)
+    source.file.seek(0)
+    chunks = list(_chunks(source.file.read()))
+    named, palette = dict(chunks), colour_type == 3
+    if b"acTL" in named:
+        source.refuse_animation()
+    needed = {b"IHDR", b"IDAT", b"IEND"} | ({b"PLTE", b"tRNS"} if palette else set())
+    stream = b"".join([SIGNATURE, *(_encoded(*chunk) for chunk in chunks if chunk[0] in needed)])
+    chunks = [(kind, b"" if kind == b"IDAT" else body) for kind, body in chunks]
+    frame = plain_frame(imagecodecs.png_decode(stream))
+
+    kept = [(kind, body) for kind, body in chunks if kind in _KNOWN or kind[3:].islower()]
+    if palette:
+        kept = list(_without_palette(kept, named[b"PLTE"], frame.alpha))
+    else:
+        if depth < 8:  # the decoder has stretched these to 8 bits
+            frame = plain_frame(frame.read() >> (8 - depth), peak=2**depth - 1)
+        if len(named.get(b"tRNS", b"")) == 2 * frame.shape[2] and not frame.alpha:
+            frame.key = struct.unpack(f">{frame.shape[2]}H", named[b"tRNS"])
+    return Picture(source.name, "PNG", [frame], _metadata(chunks), native=kept)
+
+
+def _without_palette(chunks: list[Chunk], palette: bytes, alpha: bool) -> Iterator[Chunk]:
+    for kind, body in chunks:
+        if kind == b"bKGD":
+            yield kind, struct.pack(">3H", *palette[3 * body[0] : 3 * body[0] + 3].ljust(3, b"\0"))
+        elif kind == b"sBIT":
+            yield kind, body + b"\x08" * alpha
+        elif kind not in (b"PLTE", b"tRNS", b"hIST"):
+            yield kind, body
+
+
+def _inflate(data: bytes) -> bytes:
+    return zlib.decompressobj().decompress(data, _LARGEST_TEXT)
+
+
+def _metadata(chunks: list[Chunk]) -> Metadata:
+    found = Metadata()
+    for kind, body in chunks:
+        name, _, rest = body.partition(b"\0")
+        key = name.decode("latin-1")
+        with contextlib.suppress(zlib.error, ValueError, IndexError, struct.error):
+            if kind == b"iCCP":
+                found.icc = _inflate(rest[1:])
+            elif kind == b"eXIf":
+                found.exif = body.removeprefix(b"Exif\0\0")
+            elif kind == b"pHYs" and body[8] == 1:
+                x, y = struct.unpack(">II", body[:8])
+                found.dpi = x * 0.0254, y * 0.0254
+            elif kind in (b"tEXt", b"zTXt"):
+                found.text[key] = (_inflate(rest[1:]) if kind == b"zTXt" else rest).decode("latin-1")
+            elif kind == b"iTXt":
+                text = rest[2:].split(b"\0", 2)[2]
+                found.text[key] = (_inflate(text) if rest[0] else text).decode()
+    if _XMP in found.text:
+        found.xmp = found.text.pop(_XMP).encode()
+    kinds = {kind for kind, _ in chunks}
+    if kinds & _COLOUR_SPACE and not kinds & {b"sRGB", b"iCCP"}:
+        found.others.append("gamma")
+    return found
+
+
+def _chunks_for(metadata: Metadata) -> Iterator[Chunk]:
+    if metadata.icc:
+        yield b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc)
+    if metadata.exif:
+        yield b"eXIf", metadata.exif
+    if metadata.dpi:
+        x, y = (min(round(value / 0.0254), 2**31 - 1) for value in metadata.dpi)
+        yield b"pHYs", struct.pack(">IIB", x, y, 1)
+    texts = {key: text.encode() for key, text in metadata.text.items()}
+    for key, text in (texts | ({_XMP: metadata.xmp} if metadata.xmp else {})).items():
+        yield b"iTXt", key.encode("latin-1") + b"\0" * 5 + text
+    yield b"IDAT", b""
+
+
+def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
+    frame, image = picture.frames[0], next(pixels)
+    height, width, samples = frame.shape
+    depth = frame.peak.bit_length() if frame.peak else 8 * frame.dtype.itemsize
+    if depth < 8:  # PNG filters work on bytes, so packed rows encode just as 8-bit grey does
+        image = pack(image[..., 0], depth)
+    png = imagecodecs.PNG
+    fast = {"level": 1, "strategy": png.STRATEGY.RLE, "filter": png.FILTER.UP}
+    stream = imagecodecs.png_encode(np.ascontiguousarray(image), **({"level": 9} if encoding.small else fast))
+    header = struct.pack(">IIBB3x", width, height, depth, (0, 4, 2, 6)[samples - 1])
+    file.write(SIGNATURE + _encoded(b"IHDR", header))
+    data = memoryview(stream)[stream.index(b"IDAT", 33) - 4 : -12]
+    for kind, body in picture.native or _chunks_for(picture.metadata):
+        if kind == b"IDAT":
+            file.write(data)
+            data = data[:0]
+        else:
+            file.write(_encoded(kind, body))
+    file.write(_encoded(b"IEND", b""))
