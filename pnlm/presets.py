@@ -34,33 +34,38 @@ class Pass:
     centre: float = 0.3
     guide_noise: float = 1.0
     data_noise: float = 1.0
-    chroma_gain: float = 1.0  # chroma's say in the distance: it holds less detail than luma
 
 
 LEVELS = {"light": 0.06, "medium": 0.115, "strong": 0.2}  # each up to this σ over contrast
 PASSES = {
     "balanced": {
         "light": (Pass(5, 7, 3, 1.1, 0.3), Pass(3, 15, 3, 0.13, 0.25, 0.3, 0.24, 0.45)),
-        "medium": (Pass(5, 7, 3, 1.0, 0.4), Pass(3, 15, 3, 0.19, 0.3, 0.3, 0.24, 0.5)),
-        "strong": (Pass(7, 7, 5, 0.95, 0.4), Pass(3, 17, 1, 0.245, 0.27, 0.5, 0.26, 0.5)),
-        "heavy": (Pass(7, 7, 5, 0.95, 0.55), Pass(3, 17, 1, 0.27, 0.3, 0.3, 0.24, 0.7)),
-        "grainy": (Pass(5, 7, 3, 1.0, 0.3, chroma_gain=0.3), Pass(3, 15, 3, 0.14, 0.24, 0.3, 0.3, 0.6, 0.3)),
+        "medium": (Pass(5, 7, 3, 1.0, 0.32), Pass(3, 15, 3, 0.175, 0.3, 0.3, 0.24, 0.5)),
+        "strong": (Pass(7, 7, 5, 0.95, 0.32), Pass(3, 17, 1, 0.22, 0.27, 0.5, 0.26, 0.4)),
+        "heavy": (Pass(7, 7, 5, 0.95, 0.36), Pass(3, 17, 1, 0.26, 0.27, 0.3, 0.24, 0.5)),
+        "grainy": (Pass(5, 7, 3, 1.0, 0.3), Pass(3, 15, 3, 0.14, 0.24, 0.3, 0.3, 0.6)),
     },
     "fast": {
         "light": (Pass(5, 5, 3, 1.0, 0.4, 0.8),),
-        "medium": (Pass(5, 7, 3, 0.9, 0.4, 0.55),),
-        "strong": (Pass(5, 7, 3, 0.87, 0.37, 0.54),),
-        "heavy": (Pass(5, 5, 3, 0.9, 0.41), Pass(3, 5, 1, 0.31, 0.3, 0.3, 0.24, 0.3)),
-        "grainy": (Pass(5, 7, 3, 1.0, 0.4, 0.5, chroma_gain=0.3),),
+        "medium": (Pass(5, 7, 3, 0.91, 0.42, 0.55),),
+        "strong": (Pass(5, 7, 3, 0.88, 0.4, 0.5),),
+        "heavy": (Pass(5, 7, 3, 0.88, 0.45, 0.4),),
+        "grainy": (Pass(5, 7, 3, 1.0, 0.4, 0.5),),
     },
 }
-CHROMA_PASS = Pass(3, 5, 1, 0.4, 0.3, 1.0)
-# In a stack the other planes add neighbours, so one pass and a narrower search do.
-STACKED = {"volume": Pass(3, 7, 3, 1.0, 0.5), "time": Pass(5, 9, 3, 0.95, 0.5)}
+# Chroma holds less detail than luma, so it has less say in the distance, and a last pass of its own
+# cleans it where luma had no match. Coarse grain has the pyramid for that.
+CHROMA_GAINS = {"light": 0.77, "medium": 0.77, "strong": 0.7, "heavy": 0.7, "grainy": 0.25}
+CHROMA_PASS = Pass(3, 5, 1, 0.8, 0.2, 1.0)
+# In a stack the other planes add neighbours, so a narrower search does.
+STACKED = {
+    "volume": (Pass(5, 5, 3, 0.95, 0.4),),
+    "time": (Pass(7, 9, 5, 0.85, 0.4), Pass(5, 9, 3, 0.2, 0.3, 0.3, 0.25, 0.9)),
+}
 
 FIRST_STAGE = Shrinkage(False, 6.0, 3.6, 3, 0.2, 0.95, 1.0, step=5, phase=0)
 SECOND_STAGE = Shrinkage(True, 0.62, 0.48, 0, 0.02, 0.8, 0.2, step=5, phase=2)
-K = dict(boost=1.1, bboost=1.5, sc=1.3, bsc=1., share=.75, rho0=2.5, rho1=2.5, cs=1., pyr=1.6)
+K = dict(boost=.9, bboost=1.8, sc=1.3, bsc=1., share=.75, rho0=4., rho1=4., cs=1., pyr=1.6)
 
 
 def build(options: Options, grain: Grain, chroma: np.ndarray, sigma: float, contrast: float) -> Stage:
@@ -133,16 +138,14 @@ class _Recipe:
         options = self.options
         passes = list(PASSES["fast" if options.preset == "fast" else "balanced"][self.level])
         if options.stack != "planes":
-            passes = [STACKED[options.stack]]
-            if options.preset == "fast":
-                passes = [replace(passes[0], search=passes[0].search - 2)]
+            passes = list(STACKED[options.stack][: 1 if options.preset == "fast" else None])
         # An explicit patch is the first pass's, and an explicit search the last one's.
         passes[0] = replace(passes[0], patch=options.patch_size or passes[0].patch)
         passes[-1] = replace(passes[-1], search=options.search_size or passes[-1].search)
         stages = []
         for p in passes:
             window = self._window(min(p.patch, passes[0].patch), min(p.search, passes[-1].search))
-            gains = np.where(self.chroma, p.chroma_gain, 1).astype(np.float32)
+            gains = np.where(self.chroma, CHROMA_GAINS[self.level], 1).astype(np.float32)
             density = self._probabilistic(window, grain, strength * p.rho, gains)
             held = weights.held(density, p.sharpness, p.centre)
             spread = min(p.spread, window.patch)

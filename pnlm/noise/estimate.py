@@ -12,7 +12,8 @@ from .sample import SIDE, Sample
 from .spectra import HIGH, MIDDLE
 from .stabilise import anscombe
 
-K = dict(white=0.3, cam=0.18, curve=0.25, corr=1.7, bend=0.5, cliff=5., tie=1.5, steep=1.5, shrink=1.0, lone=.3, lo=0.4,hi=3.,pc=1.6,ct=5.0)
+K = dict(white=0.3, cam=0.18, curve=0.25, corr=1.7, bend=0.45, cliff=5., tie=8., steep=1.1, lift=.5, top=2.5, shrink=1.0, lone=.3, lo=0.4,hi=3.,pc=1.6,ct=5.0)
+KURTOSIS, TEXTURE_TRUST = (3.9, 4.8), 0.02
 FLAT = np.ones(len(FREQUENCIES))
 
 # The variance of a unit Gaussian, against the share of it that is clipped on one side.
@@ -118,7 +119,7 @@ def _fit(evidence: Evidence, kind: str) -> NoiseModel:
     components = evidence.powers(OPPONENT if colour else None)
     floors = np.array([spectra.floor(powers, K["white"]) for powers in components])
     if kind == "camera" or (kind == "auto" and _is_correlated(floors, colour)):
-        return _camera(evidence, components, colour)
+        return _camera(evidence, components, colour, doubt=kind == "auto")
     channels = evidence.powers() if colour else components
     if kind != "gaussian":
         # The line is fitted to what was recorded near black, where counts of zero are real.
@@ -206,7 +207,7 @@ def _levelled(spectrum: np.ndarray, first: int = 3) -> np.ndarray:
     return result
 
 
-def _camera(evidence: Evidence, powers: np.ndarray, colour: bool) -> NoiseModel:
+def _camera(evidence: Evidence, powers: np.ndarray, colour: bool, doubt: bool) -> NoiseModel:
     brightness = evidence.means.mean(0)
     shapes = np.array([spectra.floor(p, K["white"]) for p in powers])
     pooled = (powers / np.maximum(shapes, 1e-300)[:, None, None]).mean(0)
@@ -224,11 +225,31 @@ def _camera(evidence: Evidence, powers: np.ndarray, colour: bool) -> NoiseModel:
     if colour:
         trust[0] = max(trust[0] * K["lone"], min(K["tie"] * levelled[1:, 1].mean() / levelled[0, 3], 1))
         trust[1:] = np.minimum(K["ct"] * levelled[0, 3] / levelled[1:, 1], 1)
+    # Real noise also varies with hue, so the quietest squares understate it. The finest bands, where
+    # the scene is weakest, tell by how much.
+    usual = np.median(spectra.level(powers[0].mean(1), HIGH) / local)
+    trust *= np.clip(usual / spectra.level(floors[0], HIGH), 1, K["top"]) ** K["lift"]
+    if doubt:
+        picked, _ = spectra.quietest(powers[0], shapes[0], 0.25)
+        trust *= TEXTURE_TRUST ** np.interp(_kurtosis(evidence.values[:, picked[:, 0]]), KURTOSIS, (0, 1))
     floors = np.nan_to_num(levelled * trust[:, None])
 
     total = float(np.mean(Grain.from_radial(floors).deviations ** 2))
     variances = np.tile(total * curve, (len(floors), 1))
     return _model("camera", math.sqrt(total * local.mean()), levels, variances, floors / total, colour)
+
+
+def _kurtosis(values: np.ndarray) -> float:
+    """Of small differences within a typical square: 3 for noise, and more where there are edges."""
+    grey = values.sum(0)
+    down, across = np.diff(grey, axis=1), np.diff(grey, axis=2)
+    medians = []
+    for differences in np.hstack([down, across.swapaxes(1, 2)]), np.diff(down, axis=2):
+        flat = differences.reshape(len(grey), -1)
+        flat = flat - flat.mean(1, keepdims=True)
+        squares = np.square(flat / abs(flat).max(1, keepdims=True))
+        medians.append(np.median(np.nan_to_num(np.square(squares).mean(1) / squares.mean(1) ** 2, nan=3)))
+    return float(np.mean(medians))
 
 
 def _model(

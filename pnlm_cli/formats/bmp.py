@@ -27,6 +27,7 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
         stream = bytearray(imagecodecs.bmp_encode(np.ascontiguousarray(rgba)))
     else:
         plain = image[..., 0] if frame.colour == "grey" else image
+        plain = plain != 0 if frame.bilevel else plain
         stream = bytearray(iio.imwrite("<bytes>", plain, extension=".bmp", plugin="pillow"))
     per_metre = (min(round(value / 0.0254), 2**31 - 1) for value in picture.metadata.dpi or (0, 0))
     struct.pack_into("<ii", stream, 38, *per_metre)

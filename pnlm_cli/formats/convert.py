@@ -25,7 +25,7 @@ class Conversion:
         self.target, self.picture = target, picture
         self.losses = [f"drops {loss}" for loss in picture.losses]
         self._steps: list[Callable[[np.ndarray], np.ndarray]] = []
-        if target.name == picture.format and not (picture.frames[0].peak and target.name == "BMP"):
+        if target.name == picture.format:
             return
         _check(picture, target, name)
         metadata = replace(picture.metadata)

@@ -1,0 +1,53 @@
+# Each target installs what it needs into $(VENV). Results go to out/.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+RUN := $(BIN)/python -m benchmarks
+NEEDS_DATA = $(if $(DATA),,$(error give the folder: make $@ DATA=<folder>; see docs/quality.md))
+MAYBE_DATA = $(if $(DATA),--data "$(DATA)")
+
+.PHONY: demo test lint bench bench-command bench-stacks bench-quality bench-rejection paper \
+	check-formats pictures
+.PRECIOUS: $(VENV)/has-%
+
+demo: $(VENV)/has-demo
+	PATH="$(abspath $(BIN)):$$PATH" sh examples/demo.sh out/demo
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/has-bench
+	$(RUN).speed
+
+bench-command: $(VENV)/has-bench
+	$(RUN).command
+
+bench-stacks: $(VENV)/has-bench
+	$(RUN).stacks $(MAYBE_DATA)
+
+bench-quality: $(VENV)/has-bench
+	$(NEEDS_DATA)$(RUN).quality --data "$(DATA)"
+
+bench-rejection: $(VENV)/has-bench
+	$(RUN).rejection $(MAYBE_DATA)
+
+paper: $(VENV)/has-bench
+	$(RUN).paper $(MAYBE_DATA) $(if $(QUICK),--realisations 1)
+
+check-formats: $(VENV)/has-demo
+	$(NEEDS_DATA)$(RUN).formats --data "$(DATA)"
+
+pictures: $(VENV)/has-bench
+	$(RUN).pictures
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

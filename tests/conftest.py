@@ -1,0 +1,31 @@
+import os
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+os.environ["PNLM_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "kernels")
+os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
+
+settings.register_profile("pnlm", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("pnlm")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in an empty folder."""
+    from pnlm_cli.commands import run
+
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, code=0):
+        got = run([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        lines = [line for line in err.splitlines() if "compiling kernels" not in line]
+        assert code is None or got == code, err
+        assert "unexpected" not in err
+        return SimpleNamespace(code=got, out=out, lines=lines, err="\n".join(lines))
+
+    return call

@@ -1,0 +1,84 @@
+import json
+import os
+from pathlib import Path
+
+import imageio.v3 as iio
+import pytest
+from scenes import photo
+
+import pnlm
+
+NAMES = ["-dash.png", "a b.PNG", "no extension", "sub/deep/写真.png"]
+
+
+def tree(folder):
+    return sorted(str(p.relative_to(folder)) for p in Path(folder).rglob("*") if p.is_file())
+
+
+@pytest.fixture(autouse=True)
+def shoot(cli):
+    os.makedirs("in/sub/deep")
+    for name in [*NAMES, ".hidden.png", "._a b.PNG"]:
+        iio.imwrite(f"in/{name}", photo(), extension=".png")
+    Path("in/notes.txt").write_text("not an image")
+    Path("in/raw.NEF").write_bytes(b"II*\0")
+    os.mkfifo("in/pipe.png")
+
+
+def test_mirrors_the_tree_and_resumes(cli):
+    assert "4 denoised, 0 skipped (output exists), 0 failed, 5 passed over" in cli("batch", "in", "out", "-r").err
+    assert tree("out") == NAMES
+    assert (iio.imread(f"out/{NAMES[3]}") == pnlm.denoise(photo())).all()
+    Path("out/a b.PNG").write_text("mine")
+    os.remove("out/-dash.png")
+    assert "1 denoised, 3 skipped" in cli("batch", "in", "out", "-r").err
+    assert Path("out/a b.PNG").read_text() == "mine"
+    assert "4 denoised" in cli("batch", "in", "out", "-r", "--overwrite").err
+
+
+def test_glob_format_and_dry_run(cli):
+    flags = "batch", "in", "out", "--glob", "*.png", "--format", "TIF"
+    assert cli(*flags, "--dry-run").out.splitlines() == ["in/-dash.png -> out/-dash.tif", "in/a b.PNG -> out/a b.tif"]
+    assert not os.path.exists("out")
+    cli(*flags)
+    assert tree("out") == ["-dash.tif", "a b.tif"]
+
+
+def test_an_output_folder_inside_the_input_is_not_read_back(cli):
+    for _ in range(2):
+        cli("batch", "in", "in/clean", "-r", "--overwrite")
+    assert tree("in/clean") == NAMES
+    cli("batch", "in", "in", code=2)
+
+
+def test_collisions_are_caught_before_any_work(cli):
+    iio.imwrite("in/-dash.jpg", photo())
+    (line,) = cli("batch", "in", "out", "--format", "tif", code=1).lines
+    assert "-dash.jpg" in line and "-dash.png" in line and not os.path.exists("out")
+    os.makedirs("in/in")
+    iio.imwrite("in/in/-dash.png", photo())
+    assert "is an input" in cli("batch", "in", ".", "-r", "--overwrite", code=1).err
+
+
+def test_one_bad_file_does_not_stop_the_rest_and_the_report_says_so(cli):
+    Path("in/bad\n.png").write_bytes(Path("in/-dash.png").read_bytes()[:200])
+    for _ in range(2):
+        error, summary = cli("batch", "in", "out", "--report", "r.jsonl", "--sigma", 20, code=1).lines
+        assert r"bad\n.png" in error and "1 failed" in summary
+    assert tree("out") == NAMES[:3]
+    lines = [json.loads(line) for line in Path("r.jsonl").read_text().splitlines()]
+    assert sorted(line["status"] for line in lines) == ["failed"] * 2 + ["ok"] * 3 + ["skipped"] * 3
+    done = next(line for line in lines if line["status"] == "ok")
+    assert done.keys() == {"version", "pnlm", "input", "output", "status", "noise", "settings", "seconds", "warnings", "error"}
+    assert (done["version"], done["noise"]) == (1, [{"kind": "gaussian", "sigma": 20}])
+    assert done["settings"]["method"] == "pnlm" and done["seconds"] > 0
+    assert "not a report" in cli("batch", "in", "out", "--report", "in/-dash.png", code=1).err
+
+
+def test_a_full_disk(cli, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert "disk is full" in cli("batch", "in", "out", code=1).lines[0]
+    assert tree("out") == []

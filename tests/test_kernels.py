@@ -1,0 +1,126 @@
+"""Every kernel against the naive version of its equations."""
+
+import naive
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from scenes import noisy, rms, scene
+
+import pnlm
+from pnlm import presets
+from pnlm.methods import collaborative, weights
+from pnlm.methods.estimators import Mean, Window
+from pnlm.noise.grain import Grain, dct_matrix
+from pnlm.regions import Block, Box
+from pnlm.statistics import distance_moments
+
+SIGMA = 20
+
+
+def paper(image, **options):
+    return pnlm.denoise(image, SIGMA, preset="paper", channel_axis=-1, **({"alpha": 1} | options))
+
+
+def run(stage, image, pilot=None):
+    box = Box((0, 0, 0), (1, *image.shape[:2]))
+    block = Block(np.moveaxis(image, -1, 0)[:, None].astype("f4"), box)
+    pilot = block if pilot is None else block.holding(np.moveaxis(pilot, -1, 0)[:, None].astype("f4"))
+    return np.moveaxis(stage(block, pilot, box, lambda: None)[:, 0], 0, -1)
+
+
+@given(st.integers(1, 24), st.integers(1, 40), st.integers(0, 99))
+@example(1, 1, 0)
+@example(1, 2, 0)
+@example(40, 70, 0)
+def test_paper_agrees_with_its_equations_at_any_size(height, width, seed):
+    image = noisy(scene(height, width, 1), SIGMA, seed)
+    assert abs(paper(image) - naive.denoise(image, SIGMA)).max() < 0.002 * SIGMA
+
+
+@pytest.mark.parametrize(
+    ("channels", "patch", "search", "rho"),
+    [(3, 7, 9, 1), (2, 3, 5, 1), (1, 3, 41, 1.3), (1, 5, 3, 0.8), (1, 35, 5, 1), (1, 7, 1, 1)],
+)
+def test_any_window_and_channels(channels, patch, search, rho):
+    image = noisy(scene(30, 37, channels))
+    got = paper(image, patch_size=patch, search_size=search, rho=rho)
+    assert abs(got - naive.denoise(image, SIGMA, "pnlm", patch, search, rho=rho)).max() < 0.002 * SIGMA
+
+
+def test_rejection_drops_the_pairs_beyond_the_critical_values():
+    image = noisy(scene(30, 37, 1))
+    expected = naive.denoise(image, SIGMA, search=9, alpha=0.9)
+    # A pair that lies on a critical value may fall either way.
+    assert np.quantile(abs(paper(image, search_size=9, alpha=0.9) - expected), 0.98) < 0.002 * SIGMA
+    assert rms(expected, naive.denoise(image, SIGMA, search=9)) > 0.02 * SIGMA
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("method", ["nlm", "jsnlm", "pjsnlm", "nlem", "pnlem"])
+def test_the_other_five_methods(method, channels):
+    image, h = noisy(scene(22, 35, channels) / 2), 60 * channels * SIGMA**2
+    error = abs(paper(image, method=method, search_size=9, h=h) - naive.denoise(image, SIGMA, method, 7, 9, h))
+    # A near tie at the median weight swaps one neighbour, and a mean without its centre has no
+    # large weight to dwarf the error in the small ones.
+    assert np.quantile(error, 0.98 if method != "nlm" else 1) < 0.005 * SIGMA
+
+
+def test_patches_of_one_pixel():
+    image = noisy(scene(12, 20, 1))
+    got = paper(image, method="nlm", patch_size=1, search_size=5)
+    assert abs(got - naive.denoise(image, SIGMA, "nlm", 1, 5)).max() < 0.002 * SIGMA
+
+
+def test_a_sigma_map_divides_each_squared_difference():
+    deviation = np.linspace(5, 30, 37) * np.ones((30, 1))
+    image = noisy(scene(30, 37, 1), deviation[..., None])
+    got = pnlm.denoise(image, deviation, preset="paper", alpha=1, search_size=9)
+    assert abs(got - naive.denoise(image, 1, search=9, variance=deviation**2)).max() < 0.002 * SIGMA
+
+
+def test_volumes_count_the_overlap_in_three_dimensions():
+    image = noisy(np.stack([scene(14, 19, 1) + 3 * z for z in range(6)]))
+    got = paper(image, stack="volume", patch_size=3, search_size=5)
+    assert abs(got - naive.denoise(image, SIGMA, patch=3, search=5)).max() < 0.002 * SIGMA
+
+
+def test_frames_share_no_noise():
+    frames = noisy(np.stack([scene(14, 19, 1)] * 4))
+    around = [naive.patches(frame, 7, 5) for frame in frames]
+    sums, totals = np.zeros_like(frames), np.zeros_like(frames)
+    for t, u in ((t, u) for t in range(4) for u in range(4) if abs(t - u) <= 1):
+        for k, other in around[u].items():
+            D = ((other - around[t][0, 0]) ** 2).sum((3, 4)) / (2 * SIGMA**2)
+            w = naive.paper_weight(D, k if t == u else (99, 99), 7, 1)
+            sums[t], totals[t] = sums[t] + w * other[..., 3, 3], totals[t] + w
+    got = paper(frames, stack="time", frames=3, search_size=5)
+    assert abs(got - sums / totals).max() < 0.002 * SIGMA
+
+
+@pytest.mark.parametrize(("channels", "patch", "spread"), [(1, 5, 3), (1, 7, 5), (3, 3, 3)])
+def test_spread_weights_with_a_guide(channels, patch, spread):
+    clean = scene(25, 41, channels) / SIGMA
+    image, pilot, window = noisy(clean, 1), noisy(clean, 0.3, 1), Window(patch, 7)
+    moments = distance_moments(window.forward_offsets(), patch, 1, np.ones((channels, 1, 1)))
+    held = weights.held(weights.probabilistic(*moments, 1, 0.5, 1), 0.4, 0.3)
+    got = run(Mean(window, held, spread, None, 0.25, 0.5), image, pilot)
+    guide, data = (pilot + share * (image - pilot) for share in (0.25, 0.5))
+    assert abs(got - naive.spread_pass(guide, data, patch, 7, spread, 0.5, 0.4, 0.3)).max() < 0.002
+
+
+@pytest.mark.parametrize("rho", [1.0, 3.0])
+@pytest.mark.parametrize("s", [presets.FIRST_STAGE, presets.SECOND_STAGE])
+def test_collaborative_filtering(s, rho):
+    clean = scene(30, 44) / SIGMA
+    image = noisy(clean, 1)
+    pilot = noisy(clean, 0.3, 1) if s.wiener else image
+    grain = Grain.from_radial(np.linspace(2, 0.5, 8)[None]).normalised()
+    test = collaborative.chi2_acceptance(grain, 9, rho, 0.999)
+    basis = dct_matrix(8) if s.wiener else collaborative.wavelet_matrix()
+    deviations = np.sqrt(grain.coefficient_variances(basis)).ravel()
+    expected = naive.collaborate(image, pilot, s, basis, deviations, test.scales, test.limits, 9)
+    got = run(collaborative.Collaborative(s, test, grain, 1, 1.0), image[..., None], pilot[..., None])
+    error = abs(got[..., 0] - expected)
+    assert np.quantile(error, 0.8) < 1e-4 and error.max() < 0.05  # a near tie can reorder a group
+    assert rms(expected, clean) < 0.7

@@ -1,0 +1,137 @@
+"""What only a real process shows: start-up, the cache, pipes, signals, and the examples."""
+
+import os
+import platform
+import pty
+import re
+import signal
+import subprocess
+import sys
+import termios
+import time
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+from scenes import photo
+
+import pnlm
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+PNLM = [sys.executable, "-m", "pnlm_cli"]
+SMALL = ["denoise", "in.png", "out.png", "--sigma", "20", "--preset", "paper"]
+
+
+@pytest.fixture(autouse=True)
+def sample(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    iio.imwrite("in.png", photo(None))
+
+
+def call(*command, **environment):
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def imported(*arguments):
+    lines = call(*PNLM, *arguments, PYTHONPROFILEIMPORTTIME="1").stderr.splitlines()
+    return {line.split("|")[-1].strip().split(".")[0] for line in lines}
+
+
+def test_help_and_warm_starts_import_little():
+    assert {"click", "numpy", "numba"} & imported("denoise", "--help") == {"click"}
+    call(*PNLM, *SMALL)
+    assert {"numpy", "numba", "scipy", "PIL", "tifffile"} & imported(*SMALL) == {"numpy"}
+
+
+def test_a_cache_that_is_missing_damaged_or_unwritable_gives_the_same_result(tmp_path):
+    expected, cache = pnlm.denoise(photo(None), 20, preset="paper"), tmp_path / "cache"
+    environment = os.environ | {"PNLM_CACHE_DIR": str(cache)}
+    first = [subprocess.Popen([*PNLM, *SMALL, "-q"], env=environment) for _ in range(3)]
+    assert [process.wait() for process in first] == [0] * 3
+
+    def compiles(folder):
+        said = call(*PNLM, *SMALL, PNLM_CACHE_DIR=str(folder)).stderr
+        assert (iio.imread("out.png") == expected).all()
+        return "compiling" in said
+
+    assert not compiles(cache)
+    (saved,) = cache.iterdir()
+    saved.write_bytes(saved.read_bytes()[:-100] + bytes(100))
+    assert compiles(cache) and not compiles(cache)
+    assert compiles(tmp_path / "in.png" / "cache")
+
+
+def test_code_that_does_not_load_is_compiled_again(tmp_path, monkeypatch):
+    from pnlm_kernels import cache, loader
+
+    loader.kernel("median")
+    symbol, code = cache.read("median")
+    monkeypatch.setenv("PNLM_CACHE_DIR", str(tmp_path))
+    cache.write("median", symbol, code)
+    assert loader._link("median")
+    next(tmp_path.glob("median-*")).rename(cache._path("matching"))
+    assert loader._link("matching") is None
+    cache.write("median", "no_such_symbol", code)
+    assert loader._link("median") is None
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 CPU")
+def test_a_generic_cpu_gives_the_same_picture():
+    call(*PNLM, *SMALL, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")
+    assert abs(iio.imread("out.png") - pnlm.denoise(photo(None) * 1.0, 20, preset="paper")).max() < 0.55
+
+
+def test_stdin_to_stdout():
+    command = [*PNLM, "denoise", "-", "-", "--format", "bmp", "--sigma", "20"]
+    done = subprocess.run(command, input=Path("in.png").read_bytes(), capture_output=True, check=True)
+    assert (iio.imread(done.stdout, extension=".bmp") == pnlm.denoise(photo(None), 20)).all()
+
+
+def start_long_run(*arguments, **how):
+    os.mkdir("in")
+    np.save("in/a.npy", photo(None, size=(1500, 1500)))
+    process = subprocess.Popen([*PNLM, *arguments, "--sigma", "20", "--method", "pnlem"], **how)
+    while not list(Path().glob("out/.pnlm-*")) and process.poll() is None:
+        time.sleep(0.02)
+    return process
+
+
+def test_a_terminal_gets_a_bar_and_ctrl_c_leaves_what_was_there():
+    os.mkdir("out")
+    Path("out/a.npy").write_text("old")
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    process = start_long_run("denoise", "in/a.npy", "out/a.npy", "--search-size", "11", stderr=terminal)
+    os.close(terminal)
+    shown = b""
+    while b"%|" not in shown:
+        shown += os.read(screen, 999)
+    process.send_signal(signal.SIGINT)
+    assert process.wait() == 130
+    assert os.listdir("out") == ["a.npy"] and Path("out/a.npy").read_text() == "old"
+
+
+def test_a_killed_batch_leaves_no_partial_image_and_resumes():
+    process = start_long_run("batch", "in", "out")
+    time.sleep(0.5)
+    process.kill()
+    process.wait()
+    assert [name.endswith(".part") for name in os.listdir("out")] == [True]
+    call(*PNLM, "batch", "in", "out", "--preset", "fast")
+    assert os.listdir("out") == ["a.npy"]
+
+
+def test_shell_examples():
+    call("sh", EXAMPLES / "loop.sh", ".", "clean")
+    assert (iio.imread("clean/in.png") == pnlm.denoise(photo(None), 30)).all()
+    before, after = re.findall(r"PSNR (\S+)", call("sh", EXAMPLES / "demo.sh").stdout)
+    assert float(after) > float(before) + 10
+    assert Path("before-after.png").exists()
+
+
+@pytest.mark.parametrize(("name", "last"), [("arrays", "poisson"), ("stacks", "time:"), ("lazy", "20.0 -> 1.")])
+def test_python_examples(name, last):
+    assert last in call(sys.executable, EXAMPLES / f"{name}.py").stdout.splitlines()[-1]
