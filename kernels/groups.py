@@ -40,7 +40,9 @@ ROWS_PARTS = ROWS * PARTS
 
 
 @inlined
-def _product(left: Pointer, strides: Any, right: Pointer, step: int, depth: int, out: Pointer) -> None:
+def _product(
+    left: Pointer, strides: Any, right: Pointer, step: int, depth: int, out: Pointer
+) -> None:
     """Eight rows of a matrix product. `strides` lie between left's rows and between its columns;
     `step` lies between the rows of `right` and of `out`, which may be the same memory.
     """
@@ -149,7 +151,9 @@ def _solve(job: Job, pilot: Pointer, matrix: Pointer, count: int) -> None:
 
 
 @inlined
-def _aggregate(job: Job, removed: Pointer, places: Pointer, haar: Any, count: int, weight: Any) -> None:
+def _aggregate(
+    job: Job, removed: Pointer, places: Pointer, haar: Any, count: int, weight: Any
+) -> None:
     table, deviation = haar
     noise, row = floats(job.noise), job.row
     for i in range(0, AREA * SIZE, ROWS * SIZE):
@@ -173,7 +177,11 @@ def _aggregate(job: Job, removed: Pointer, places: Pointer, haar: Any, count: in
 def build() -> Callable[..., None]:
     def groups(job: Job) -> None:
         noisy, row = floats(job.scratch), job.row
-        spare, removed, matrix = at(noisy, AREA * SIZE), at(noisy, 2 * AREA * SIZE), at(noisy, 3 * AREA * SIZE)
+        spare, removed, matrix = (
+            at(noisy, AREA * SIZE),
+            at(noisy, 2 * AREA * SIZE),
+            at(noisy, 3 * AREA * SIZE),
+        )
         places = at(ints(job.scratch), 5 * AREA * SIZE)
         pilot = spare if job.pilot else noisy
         for n in range(job.column_count):

@@ -38,8 +38,7 @@ RECORDS = {
         "unit cap",
     ),
     "median": _record(
-        "data variance out plane row width channels patch search"
-        " laws iterations scratch",
+        "data variance out plane row width channels patch search laws iterations scratch",
         "unit cap centre epsilon",
     ),
     "matching": _record(

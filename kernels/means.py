@@ -86,7 +86,10 @@ def build(channels: int, patch: int, spread: int, deep: bool, varying: bool) -> 
     """
     rim = patch // 2 + spread // 2
     patch_sum, patch_history = _box(patch), history_parts(patch)
-    spread_sum, spread_history = patch_sum if spread == patch else _box(spread), history_parts(spread)
+    spread_sum, spread_history = (
+        patch_sum if spread == patch else _box(spread),
+        history_parts(spread),
+    )
 
     @inlined
     def measure(job: Job, p: int, q: int, rows: Any, line: Pointer, length: int) -> None:
@@ -165,7 +168,9 @@ def build(channels: int, patch: int, spread: int, deep: bool, varying: bool) -> 
                     if 0 <= target < height:
                         own, other, shift = (a, b, 0) if way > 0 else (b, a, -dx0)
                         sums = at(floats(job.sums_a if way > 0 else job.sums_b), target * row)
-                        gather(job, own, at(other, way * dx0), sums, (at(weights, shift), count, way))
+                        gather(
+                            job, own, at(other, way * dx0), sums, (at(weights, shift), count, way)
+                        )
             first += count
 
     return means

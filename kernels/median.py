@@ -89,7 +89,11 @@ def build() -> Callable[..., None]:
         sizes = channels, patch, search, pitch
         reach, area = side // 2, pitch * pitch * LANES
         weights = floats(job.scratch)
-        work, window, estimate = at(weights, area), at(weights, 2 * area), at(weights, (2 + channels) * area)
+        work, window, estimate = (
+            at(weights, area),
+            at(weights, 2 * area),
+            at(weights, (2 + channels) * area),
+        )
         for x in range(0, job.width, LANES):
             for c in range(channels):
                 data = at(floats(job.data), c * job.plane + x)
@@ -119,7 +123,9 @@ def build() -> Callable[..., None]:
                     _keep_heavier_half(weights, search, pitch)
                 _average(window, work if iteration else weights, estimate, sizes)
             for c in range(channels):
-                change = load(estimate, ((c * patch + patch // 2) * pitch + patch // 2) * LANES, 1, 0)
+                change = load(
+                    estimate, ((c * patch + patch // 2) * pitch + patch // 2) * LANES, 1, 0
+                )
                 store(floats(job.out), c * job.plane + x, change, 0)
 
     return median

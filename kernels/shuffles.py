@@ -114,7 +114,9 @@ def keep_smallest(_: Any, best: Any, candidates: Any) -> Any:
         for p, v in enumerate(parts):
             other = parts[p ^ distance // LANES]
             other = shuffle(b, other, other, [i ^ distance % LANES for i in range(LANES)])
-            low, high = (call_llvm(b, f"llvm.s{op}.v16i32", INTS, v, other) for op in ("min", "max"))
+            low, high = (
+                call_llvm(b, f"llvm.s{op}.v16i32", INTS, v, other) for op in ("min", "max")
+            )
             lanes = range(p * LANES, (p + 1) * LANES)
             picks = [i % LANES + LANES * (bool(i & distance) != falling(i)) for i in lanes]
             result.append(shuffle(b, low, high, picks))
@@ -128,7 +130,9 @@ def keep_smallest(_: Any, best: Any, candidates: Any) -> Any:
         for level in range(1, levels + 1):
             for step in reversed(range(level)):
                 parts = exchange(b, parts, 1 << step, partial(_bit_clear, level))
-        parts = [call_llvm(b, "llvm.smin.v16i32", INTS, *pair) for pair in zip(kept, parts, strict=True)]
+        parts = [
+            call_llvm(b, "llvm.smin.v16i32", INTS, *pair) for pair in zip(kept, parts, strict=True)
+        ]
         for step in reversed(range(levels)):
             parts = exchange(b, parts, 1 << step, lambda _: False)
         return join(b, parts)

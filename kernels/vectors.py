@@ -285,5 +285,3 @@ def lane_numbers(_: Any, parts: Any) -> Any:
     starts = range(0, parts.literal_value * LANES, LANES)
     vectors = [ir.Constant(INTS, list(range(start, start + LANES))) for start in starts]
     return Pack(types.int32, len(vectors))(parts), lambda c, b, _, args: join(b, vectors)
-
-

@@ -122,7 +122,11 @@ def denoise(
 
 
 def estimate_noise(
-    image: Any, *, channel_axis: int | str | None = "auto", noise: str = "auto", impulses: bool = False
+    image: Any,
+    *,
+    channel_axis: int | str | None = "auto",
+    noise: str = "auto",
+    impulses: bool = False,
 ) -> NoiseModel:
     """Measure the noise of an image or a stack, from a sample of at most 262,144 pixels.
 
@@ -138,7 +142,9 @@ def estimate_noise(
             f"{MOST_JOINT_CHANNELS} channels (measure more one by one)"
         )
     parts = [np.asarray(part) for part in sampled_parts(pixels, MEASURING)]
-    return noise_model(Sample.of(parts, limits_of(image.dtype)), Options(noise=noise, impulses=impulses))
+    return noise_model(
+        Sample.of(parts, limits_of(image.dtype)), Options(noise=noise, impulses=impulses)
+    )
 
 
 def _is_dask(image: Any) -> bool:

@@ -23,17 +23,30 @@ class Layout:
     @classmethod
     def of(cls, image: Any, channel_axis: int | str | None, stack: str = "planes") -> "Layout":
         if image.dtype.kind not in "iuf" or image.dtype.itemsize > 8:
-            raise TypeError(f"image must hold integers or floats, not {image.dtype}; convert it first")
+            raise TypeError(
+                f"image must hold integers or floats, not {image.dtype}; convert it first"
+            )
         axes: list[int] = list(range(image.ndim))
         if isinstance(channel_axis, str):
             if channel_axis != "auto":
-                raise OptionError("channel_axis", f"must be 'auto', None or an axis, not {channel_axis!r}")
-            channel_axis = -1 if image.ndim >= 3 and image.shape[-1] <= MOST_JOINT_CHANNELS else None
-        if channel_axis is not None and not -image.ndim <= operator.index(channel_axis) < image.ndim:
-            raise OptionError("channel_axis", f"{channel_axis} is not an axis of shape {image.shape}")
+                raise OptionError(
+                    "channel_axis", f"must be 'auto', None or an axis, not {channel_axis!r}"
+                )
+            channel_axis = (
+                -1 if image.ndim >= 3 and image.shape[-1] <= MOST_JOINT_CHANNELS else None
+            )
+        if (
+            channel_axis is not None
+            and not -image.ndim <= operator.index(channel_axis) < image.ndim
+        ):
+            raise OptionError(
+                "channel_axis", f"{channel_axis} is not an axis of shape {image.shape}"
+            )
         channels = None if channel_axis is None else axes.pop(channel_axis)
         if len(axes) < 2:
-            raise ValueError(f"image needs two axes besides its channels, but has shape {image.shape}")
+            raise ValueError(
+                f"image needs two axes besides its channels, but has shape {image.shape}"
+            )
         *others, y, x = axes
         z = others.pop(0 if stack == "time" else -1) if others else None
         return cls((*others, z, y, x, channels))
@@ -45,7 +58,9 @@ class Layout:
 
     def restore(self, arranged: Any) -> Any:
         kept = arranged[tuple(0 if axis is None else slice(None) for axis in self.order)]
-        return kept.transpose(np.argsort([axis for axis in self.order if axis is not None]).tolist())
+        return kept.transpose(
+            np.argsort([axis for axis in self.order if axis is not None]).tolist()
+        )
 
     def arrange_map(self, sigma_map: Any, image: Any) -> np.ndarray:
         """A map of σ, which lacks the channel axis and perhaps leading ones, as (..., z, y, x)."""
@@ -57,7 +72,9 @@ class Layout:
             raise OptionError(
                 "sigma", f"has shape {sigma_map.shape}, but a map must fit the image's {shape}"
             ) from None
-        return self.arrange(spread if channels is None else np.expand_dims(spread, channels))[..., 0]
+        return self.arrange(spread if channels is None else np.expand_dims(spread, channels))[
+            ..., 0
+        ]
 
 
 def checked_map(sigma_map: Any) -> np.ndarray:

@@ -27,7 +27,11 @@ def psnr(a: ArrayLike, b: ArrayLike, data_range: float | None = None) -> float:
 
 
 def ssim(
-    a: ArrayLike, b: ArrayLike, data_range: float | None = None, *, channel_axis: int | str | None = "auto"
+    a: ArrayLike,
+    b: ArrayLike,
+    data_range: float | None = None,
+    *,
+    channel_axis: int | str | None = "auto",
 ) -> float:
     """The mean structural similarity (Wang, Bovik, Sheikh and Simoncelli, 2004), from −1 to 1.
 
@@ -42,7 +46,9 @@ def ssim(
     for plane in np.ndindex(x.shape[:-2]):
         for top in range(0, x.shape[-2] - 2 * ry, _BAND):
             rows = slice(top, top + _BAND + 2 * ry)
-            local = _local_ssim(x[plane][rows].astype(float) / peak, y[plane][rows].astype(float) / peak)
+            local = _local_ssim(
+                x[plane][rows].astype(float) / peak, y[plane][rows].astype(float) / peak
+            )
             local = local[ry : local.shape[0] - ry, rx : local.shape[1] - rx]
             total, count = total + float(local.sum()), count + local.size
     return total / count
@@ -59,7 +65,9 @@ def _local_ssim(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return luminance * (2 * (xy - mx * my) + c2) / (xx - mx * mx + yy - my * my + c2)
 
 
-def _checked(a: ArrayLike, b: ArrayLike, data_range: float | None) -> tuple[np.ndarray, np.ndarray, float]:
+def _checked(
+    a: ArrayLike, b: ArrayLike, data_range: float | None
+) -> tuple[np.ndarray, np.ndarray, float]:
     a, b = np.asarray(a), np.asarray(b)
     if a.shape != b.shape or a.size == 0:
         raise ValueError(f"the images must have one, non-empty shape, not {a.shape} and {b.shape}")

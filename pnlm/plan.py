@@ -51,8 +51,12 @@ def noise_model(sample: Sample, options: Options) -> NoiseModel:
     if options.has_sigma_map:
         return white(_typical(options.sigma), channels, sample.is_grey())
     if options.sigma is not None:
-        return white(resolve_sigma(options.sigma, full_scale(sample.limits)), channels, sample.is_grey())
-    model = options.noise if isinstance(options.noise, NoiseModel) else NoiseModel.load(options.noise)
+        return white(
+            resolve_sigma(options.sigma, full_scale(sample.limits)), channels, sample.is_grey()
+        )
+    model = (
+        options.noise if isinstance(options.noise, NoiseModel) else NoiseModel.load(options.noise)
+    )
     if len(model.spectra) != channels:
         raise OptionError(
             "noise",
@@ -66,7 +70,9 @@ def _typical(sigma_map: np.ndarray) -> float:
     """The root mean square of the map where it is not zero."""
     if not (peak := float(sigma_map.max())):
         return 0.0
-    return peak * math.sqrt(np.square(sigma_map / peak).sum(dtype=float) / np.count_nonzero(sigma_map))
+    return peak * math.sqrt(
+        np.square(sigma_map / peak).sum(dtype=float) / np.count_nonzero(sigma_map)
+    )
 
 
 class Plan:
@@ -107,13 +113,17 @@ class Plan:
         if self.stage is None:
             out[...] = source.pixels[region]
             return
-        sigma_map, hidden = (None if a is None else a[region] for a in (source.sigma_map, source.hidden))
+        sigma_map, hidden = (
+            None if a is None else a[region] for a in (source.sigma_map, source.hidden)
+        )
         with np.errstate(all="ignore"):
             block, undo = self.stabiliser(source.pixels[region], outer, sigma_map, hidden)
             result = undo(self.stage(block, block, tile, checkpoint), tile)
         if self.limits:
             # The largest 64-bit integers round up, out of range, as floats.
-            top = self.limits[1] if self.limits[1] < 2**53 else np.nextafter(float(self.limits[1]), 0)
+            top = (
+                self.limits[1] if self.limits[1] < 2**53 else np.nextafter(float(self.limits[1]), 0)
+            )
             np.clip(np.rint(result, out=result), self.limits[0], top, out=result)
         for channel, plane in enumerate(result):
             out[..., channel] = plane

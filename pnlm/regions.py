@@ -37,7 +37,9 @@ class Box(NamedTuple):
         return Box((z0 - dz, y0 - d, x0 - d), (z1 + dz, y1 + d, x1 + d))
 
     def within(self, other: "Box") -> "Box":
-        return Box(triple(map(max, self.start, other.start)), triple(map(min, self.stop, other.stop)))
+        return Box(
+            triple(map(max, self.start, other.start)), triple(map(min, self.stop, other.stop))
+        )
 
     def slices(self, outer: "Box") -> tuple[slice, ...]:
         """Where this box lies in an array that fills `outer`."""

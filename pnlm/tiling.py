@@ -24,7 +24,9 @@ def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
         side = max(min(side, int(1024 * math.sqrt(2 / threads))), 256)
     layers = math.ceil(depth / max(16 * reach.planes, 1))
     rows, columns = (max(round(size / side), 1) for size in (height, width))
-    while (count := layers * rows * columns) < 8 * threads and count % threads and height > 64 * rows:
+    while (
+        (count := layers * rows * columns) < 8 * threads and count % threads and height > 64 * rows
+    ):
         rows += 1
     edges = [
         sorted({start + min(align(size * i // parts), size) for i in range(parts + 1)})

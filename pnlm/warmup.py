@@ -15,5 +15,7 @@ def compile_all() -> int:
     for varying in False, True:
         shapes |= {(p.patch, p.spread, False, varying) for p in passes}
         shapes |= {(p.patch, p.spread, mode == "volume", varying) for mode, p in STACKED.items()}
-    kernels = [kernel("means", channels, *shape) for channels, shape in product((1, 3), sorted(shapes))]
+    kernels = [
+        kernel("means", channels, *shape) for channels, shape in product((1, 3), sorted(shapes))
+    ]
     return len(kernels + [kernel(name) for name in ("median", "matching", "groups")])

@@ -36,7 +36,9 @@ class Survey:
     unreadable: list[Problem] = field(default_factory=list)
 
 
-def survey(source: Path, target: Path, recursive: bool, patterns: tuple[str, ...], extension: str | None) -> Survey:
+def survey(
+    source: Path, target: Path, recursive: bool, patterns: tuple[str, ...], extension: str | None
+) -> Survey:
     found = Survey()
     for path in _files(source, target, recursive, found):
         relative = path.relative_to(source)
@@ -77,7 +79,9 @@ def _files(folder: Path, target: Path, recursive: bool, found: Survey) -> Iterat
                 found.passed_over += 1
             else:
                 yield path
-        elif recursive and not (path.name.startswith(".") or path.is_symlink() or output.same_file(path, target)):
+        elif recursive and not (
+            path.name.startswith(".") or path.is_symlink() or output.same_file(path, target)
+        ):
             try:
                 yield from _files(path, target, recursive, found)
             except Problem as problem:
@@ -98,7 +102,9 @@ def _is_image(path: Path) -> bool:
         return False
 
 
-def perform(task: Task, settings: Settings, advance: Callable[[float], None] = lambda share: None) -> Outcome | Problem:
+def perform(
+    task: Task, settings: Settings, advance: Callable[[float], None] = lambda share: None
+) -> Outcome | Problem:
     """Never raises, so that one file cannot stop the rest."""
     try:
         with accessing(task.target, "write"):
@@ -107,7 +113,9 @@ def perform(task: Task, settings: Settings, advance: Callable[[float], None] = l
     except Problem as problem:
         return problem
     except Exception as error:
-        return Problem(task.source, f"unexpected {type(error).__name__} ({brief(error)})", "please report it")
+        return Problem(
+            task.source, f"unexpected {type(error).__name__} ({brief(error)})", "please report it"
+        )
 
 
 Results = Iterator[tuple[Task, Outcome | Problem]]
@@ -141,7 +149,9 @@ def _locally(tasks: list[Task], settings: Settings, advance: Callable[[float], N
             pool.shutdown(cancel_futures=True)
 
 
-def _on_cluster(tasks: list[Task], settings: Settings, advance: Callable[[float], None], address: str) -> Results:
+def _on_cluster(
+    tasks: list[Task], settings: Settings, advance: Callable[[float], None], address: str
+) -> Results:
     from .cluster import results
 
     absolute = [replace(t, source=t.source.absolute(), target=t.target.absolute()) for t in tasks]
@@ -149,12 +159,21 @@ def _on_cluster(tasks: list[Task], settings: Settings, advance: Callable[[float]
         task = tasks[index]
         advance(task.size)
         if not isinstance(result, Outcome | Problem):
-            result = Problem(task.source, f"failed on the cluster ({brief(result)})", "run again to retry it")
+            result = Problem(
+                task.source, f"failed on the cluster ({brief(result)})", "run again to retry it"
+            )
         yield task, result
 
 
 def run(
-    found: Survey, settings: Settings, console: Console, *, overwrite: bool, dry_run: bool, report: str | None, scheduler: str | None
+    found: Survey,
+    settings: Settings,
+    console: Console,
+    *,
+    overwrite: bool,
+    dry_run: bool,
+    report: str | None,
+    scheduler: str | None,
 ) -> int:
     """Returns the exit code."""
     start = time.perf_counter()
@@ -175,7 +194,11 @@ def run(
             def by_size(size: float) -> None:
                 advance(size / total)
 
-            done = _on_cluster(tasks, settings, by_size, scheduler) if scheduler else _locally(tasks, settings, by_size)
+            done = (
+                _on_cluster(tasks, settings, by_size, scheduler)
+                if scheduler
+                else _locally(tasks, settings, by_size)
+            )
             with contextlib.closing(done):  # type: ignore[type-var]
                 for task, result in done:
                     log.add(task.source, task.target, result)

@@ -8,7 +8,9 @@ from .errors import Problem, brief, missing_extra
 CONNECT_SECONDS = 10
 
 
-def results(function: Callable[..., Any], tasks: Sequence[Any], shared: Any, address: str) -> Iterator[tuple[int, Any]]:
+def results(
+    function: Callable[..., Any], tasks: Sequence[Any], shared: Any, address: str
+) -> Iterator[tuple[int, Any]]:
     """For each task as it ends: its index, and `function(task, shared)` or the exception."""
     try:
         import dask
@@ -24,7 +26,9 @@ def results(function: Callable[..., Any], tasks: Sequence[Any], shared: Any, add
         # One task holds `shared`, so that it crosses the network once per worker, and is made again
         # if its worker dies.
         held = client.compute(dask.delayed(_Sealed(shared), traverse=False))
-        futures = client.map(_call, [_Sealed(task) for task in tasks], function=function, shared=held, pure=False)
+        futures = client.map(
+            _call, [_Sealed(task) for task in tasks], function=function, shared=held, pure=False
+        )
         indices = {future.key: index for index, future in enumerate(futures)}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:

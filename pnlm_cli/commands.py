@@ -32,7 +32,9 @@ def run(arguments: list[str]) -> int:
             return 2
         except click.UsageError as error:
             command = error.ctx.command_path if error.ctx else "pnlm"
-            console.error(f"{' '.join(error.format_message().split()).rstrip('.')}; see `{command} --help`")
+            console.error(
+                f"{' '.join(error.format_message().split()).rstrip('.')}; see `{command} --help`"
+            )
             return 2
         except Problem as problem:
             console.error(problem)
@@ -41,7 +43,9 @@ def run(arguments: list[str]) -> int:
         except Exception as error:
             if console.verbosity == VERBOSE:
                 raise
-            console.error(f"unexpected {type(error).__name__} ({brief(error)}); run with -v, and report it")
+            console.error(
+                f"unexpected {type(error).__name__} ({brief(error)}); run with -v, and report it"
+            )
         return 1
 
 
@@ -67,14 +71,20 @@ def _settings(console: Console, given: dict[str, Any]) -> "Settings":
     from .files import Settings, with_files_loaded
     from .picture import Encoding
 
-    if options.noise not in NOISE_KINDS and not (os.path.exists(options.noise) or "." in options.noise):
-        raise click.UsageError(f"--noise must be one of {', '.join(NOISE_KINDS)} or a profile, not {options.noise!r}")
+    if options.noise not in NOISE_KINDS and not (
+        os.path.exists(options.noise) or "." in options.noise
+    ):
+        raise click.UsageError(
+            f"--noise must be one of {', '.join(NOISE_KINDS)} or a profile, not {options.noise!r}"
+        )
     options = with_files_loaded(options, given.get("sigma_map"), given["max_pixels"])
     return Settings(options, Encoding(given["quality"], given["small"]), given["max_pixels"])
 
 
 def _side_inputs(given: dict[str, Any]) -> list[str]:
-    return [name for name in (given["sigma_map"], given["noise"]) if name and name not in NOISE_KINDS]
+    return [
+        name for name in (given["sigma_map"], given["noise"]) if name and name not in NOISE_KINDS
+    ]
 
 
 _OVERWRITE = click.option("--overwrite", is_flag=True, help="Allow OUT to be IN itself.")
@@ -82,7 +92,9 @@ _OVERWRITE = click.option("--overwrite", is_flag=True, help="Allow OUT to be IN 
 
 def _guard_input(source: str, target: str, overwrite: bool) -> None:
     if not overwrite and output.same_file(source, target):
-        raise click.UsageError(f"{target}: the output is the input itself; add --overwrite to replace it")
+        raise click.UsageError(
+            f"{target}: the output is the input itself; add --overwrite to replace it"
+        )
 
 
 @cli.command(
@@ -109,7 +121,9 @@ def denoise(console: Console, source: str, target: str, residual: str | None, **
     output.protect([source, target, *_side_inputs(given)], residual)
     stores = [formats.extension(name.rstrip("/\\")) == "zarr" for name in (source, target)]
     if any(stores) and not (all(stores) and not residual and not given["extension"]):
-        raise click.UsageError("a .zarr store goes with another as IN and OUT, without --format or --residual")
+        raise click.UsageError(
+            "a .zarr store goes with another as IN and OUT, without --format or --residual"
+        )
     if given["scheduler"] and not any(stores):
         raise click.UsageError("--scheduler is for .zarr stores and for `pnlm batch`")
     if residual == output.STDIO:
@@ -145,8 +159,16 @@ Examples:
 @click.argument("source", metavar="IN_DIR", type=click.Path(path_type=Path))
 @click.argument("target", metavar="OUT_DIR", type=click.Path(path_type=Path))
 @click.option("-r", "--recursive", is_flag=True, help="Mirror the whole tree.")
-@click.option("--glob", "patterns", multiple=True, metavar="PATTERN", help="Only the names that match; may be repeated.")
-@click.option("--overwrite", is_flag=True, help="Replace outputs that exist; without it, a rerun resumes.")
+@click.option(
+    "--glob",
+    "patterns",
+    multiple=True,
+    metavar="PATTERN",
+    help="Only the names that match; may be repeated.",
+)
+@click.option(
+    "--overwrite", is_flag=True, help="Replace outputs that exist; without it, a rerun resumes."
+)
 @click.option("--dry-run", is_flag=True, help="List the work, and write nothing.")
 @click.option("--report", metavar="FILE.jsonl", help="Append a JSON line for each file.")
 @flags.denoising
@@ -157,7 +179,9 @@ Examples:
 def batch(console: Console, source: Path, target: Path, **given: Any) -> int:
     """Denoise every image in a folder."""
     if not given["extension"] and not given["overwrite"] and output.same_file(source, target):
-        raise click.UsageError(f"{target}: the output folder is the input itself; add --overwrite to replace its files")
+        raise click.UsageError(
+            f"{target}: the output folder is the input itself; add --overwrite to replace its files"
+        )
     settings = _settings(console, given)
     from . import batch
 
@@ -180,13 +204,21 @@ Examples:
 )
 @click.argument("sources", metavar="IN...", nargs=-1, required=True)
 @flags.as_json
-@click.option("--save", metavar="PROFILE.json", help="Save one profile, measured on all inputs together.")
-@click.option("--plot", metavar="FILE.png", help="Plot the noise against brightness, and its spectrum.")
-@click.option("--noise", type=click.Choice(NOISE_KINDS), default="auto", help="Force a kind of noise.")
+@click.option(
+    "--save", metavar="PROFILE.json", help="Save one profile, measured on all inputs together."
+)
+@click.option(
+    "--plot", metavar="FILE.png", help="Plot the noise against brightness, and its spectrum."
+)
+@click.option(
+    "--noise", type=click.Choice(NOISE_KINDS), default="auto", help="Force a kind of noise."
+)
 @flags.impulses
 @flags.limit
 @click.pass_obj
-def estimate(console: Console, sources: tuple[str, ...], save: str | None, plot: str | None, **given: Any) -> int:
+def estimate(
+    console: Console, sources: tuple[str, ...], save: str | None, plot: str | None, **given: Any
+) -> int:
     """Measure the noise in images."""
     from pnlm.plan import noise_model
 
@@ -218,7 +250,9 @@ def estimate(console: Console, sources: tuple[str, ...], save: str | None, plot:
             by_file[name] = samples
     with contextlib.ExitStack() as stack:
         if save and not code:
-            estimate.save(stack.enter_context(output.replacing(save)), estimate.pooled(by_file, options))
+            estimate.save(
+                stack.enter_context(output.replacing(save)), estimate.pooled(by_file, options)
+            )
         if plot and not code:
             estimate.plot(figure, stack.enter_context(output.replacing(plot)), plotted)
     return code
@@ -232,10 +266,16 @@ Example:
 @click.argument("reference")
 @click.argument("images", metavar="IMAGE...", nargs=-1, required=True)
 @flags.as_json
-@click.option("--sheet", metavar="FILE.png", help="Draw them side by side. Name the noisy image first to see the method noise.")
+@click.option(
+    "--sheet",
+    metavar="FILE.png",
+    help="Draw them side by side. Name the noisy image first to see the method noise.",
+)
 @flags.limit
 @click.pass_obj
-def compare(console: Console, reference: str, images: tuple[str, ...], sheet: str | None, **given: Any) -> int:
+def compare(
+    console: Console, reference: str, images: tuple[str, ...], sheet: str | None, **given: Any
+) -> int:
     """Score images against a reference, by PSNR and SSIM."""
     from .compare import score
 
@@ -250,7 +290,9 @@ def compare(console: Console, reference: str, images: tuple[str, ...], sheet: st
                 console.error(problem)
                 code = 1
                 continue
-            click.echo(result.as_json() if given["as_json"] else f"{printable(name)}: {result.in_words()}")
+            click.echo(
+                result.as_json() if given["as_json"] else f"{printable(name)}: {result.in_words()}"
+            )
             scores += [result] if sheet else []
         if sheet and not code:
             from .sheet import draw
@@ -269,7 +311,9 @@ Example:
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
 @click.option("--sigma", required=True, metavar="S", help=flags.SIGMA_HELP)
-@click.option("--seed", type=click.IntRange(min=0), metavar="N", help="For the same noise each time.")
+@click.option(
+    "--seed", type=click.IntRange(min=0), metavar="N", help="For the same noise each time."
+)
 @flags.writing
 @_OVERWRITE
 @flags.limit

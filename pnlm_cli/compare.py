@@ -23,7 +23,10 @@ class Score:
     plane: np.ndarray
 
     def as_json(self) -> str:
-        finite = {key: value if math.isfinite(value) else None for key, value in (("psnr", self.psnr), ("ssim", self.ssim))}
+        finite = {
+            key: value if math.isfinite(value) else None
+            for key, value in (("psnr", self.psnr), ("ssim", self.ssim))
+        }
         return json.dumps({"file": self.name, **finite})
 
     def in_words(self) -> str:
@@ -53,15 +56,21 @@ def score(reference: Picture, image: Picture) -> Score:
         return [(*frame.shape[:2], frame.shape[2] - frame.alpha) for frame in picture.frames]
 
     if shapes(image) != shapes(reference):
-        own, wanted = ("{0} page(s) of {2} × {1} × {3}".format(len(p.frames), *shapes(p)[0]) for p in (image, reference))
-        raise Problem(image.name, f"is {own}, but {reference.name} is {wanted}", "compare images of one size")
+        own, wanted = (
+            "{0} page(s) of {2} × {1} × {3}".format(len(p.frames), *shapes(p)[0])
+            for p in (image, reference)
+        )
+        raise Problem(
+            image.name, f"is {own}, but {reference.name} is {wanted}", "compare images of one size"
+        )
     middle = len(image.frames) // 2
     a, b = reference.frames[middle], image.frames[middle]
     scales = _scale(a, b), _scale(b, a) if a.limits or b.limits else _scale(a, b)
     errors, similarities, sizes = [], [], []
     for index, pair in enumerate(zip(reference.frames, image.frames, strict=True)):
         x, y = (
-            np.subtract(_colours(frame), black, dtype=np.result_type(frame.dtype, np.float32)) / span
+            np.subtract(_colours(frame), black, dtype=np.result_type(frame.dtype, np.float32))
+            / span
             for frame, (black, span) in zip(pair, scales, strict=True)
         )
         holes = ~np.isfinite(x) & ~np.isfinite(y)
@@ -71,5 +80,7 @@ def score(reference: Picture, image: Picture) -> Score:
         sizes.append(x.size)
         if index == middle:
             plane = y
-    error, similarity = (float(np.average(values, weights=sizes)) for values in (errors, similarities))
+    error, similarity = (
+        float(np.average(values, weights=sizes)) for values in (errors, similarities)
+    )
     return Score(image.name, -10 * math.log10(error) if error else math.inf, similarity, plane)

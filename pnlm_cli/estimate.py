@@ -27,8 +27,14 @@ _WORDS = {
 def samples(picture: Picture) -> list[Sample]:
     """One for each channel that is denoised on its own."""
     if not (found := channels(picture)):
-        raise Problem(picture.name, "is a 1-bit image, which has no noise to measure", "give a grey or colour one")
-    return [Sample.of(sampled(picture, c, MEASURING), picture.frames[c.frames[0]].limits) for c in found]
+        raise Problem(
+            picture.name,
+            "is a 1-bit image, which has no noise to measure",
+            "give a grey or colour one",
+        )
+    return [
+        Sample.of(sampled(picture, c, MEASURING), picture.frames[c.frames[0]].limits) for c in found
+    ]
 
 
 def pooled(by_file: dict[str, list[Sample]], options: Options) -> list[NoiseModel]:
@@ -40,22 +46,34 @@ def pooled(by_file: dict[str, list[Sample]], options: Options) -> list[NoiseMode
 
     for name, file in by_file.items():
         if kind(file) != kind(first):
-            raise Problem(name, f"differs in channels or depth from {first_name}", "save one profile for each kind of file")
+            raise Problem(
+                name,
+                f"differs in channels or depth from {first_name}",
+                "save one profile for each kind of file",
+            )
     models = []
     for same in zip(*by_file.values(), strict=True):
         squares = np.concatenate([sample.squares for sample in same], 1)
-        models.append(noise_model(Sample(squares[:, spaced(squares.shape[1], 4 * MEASURING)], same[0].limits), options))
+        models.append(
+            noise_model(
+                Sample(squares[:, spaced(squares.shape[1], 4 * MEASURING)], same[0].limits), options
+            )
+        )
     return models
 
 
 def _facts(model: NoiseModel) -> dict[str, Any]:
     grain = Grain.from_radial(np.array(model.spectra))
     noisy = Grain(grain.power[grain.deviations > 0])
-    gain, intercept = (values.tolist() for values in model.lines()) if model.kind == "poisson" else (None, None)
+    gain, intercept = (
+        (values.tolist() for values in model.lines()) if model.kind == "poisson" else (None, None)
+    )
     return {
         "kind": model.kind,
         "sigma": model.sigma,
-        "channel_sigmas": np.sqrt(model.variances.mean(1) / (model.variances.mean() or 1) * model.sigma**2).tolist(),
+        "channel_sigmas": np.sqrt(
+            model.variances.mean(1) / (model.variances.mean() or 1) * model.sigma**2
+        ).tolist(),
         "grain_pixels": math.sqrt(noisy.coarseness.max(initial=1)),
         "gain": gain,
         "intercept": intercept,
@@ -75,12 +93,18 @@ def in_words(name: str, model: NoiseModel, limits: Limits) -> list[str]:
     share = f" ({model.sigma / full_scale(limits):.1%} of full scale)" if limits else ""
     lines = [f"{name}: {_WORDS[model.kind]}; sigma {model.sigma:.4g}{share}"]
     if len(model.spectra) > 1 and model.kind != "camera":
-        lines.append("by channel: " + ", ".join(f"{sigma:.3g}" for sigma in facts["channel_sigmas"]))
+        lines.append(
+            "by channel: " + ", ".join(f"{sigma:.3g}" for sigma in facts["channel_sigmas"])
+        )
     if model.kind == "poisson":
-        lines += [f"variance = {a:.4g} × brightness {b:+.4g}" for a, b in zip(*model.lines(), strict=True)]
+        lines += [
+            f"variance = {a:.4g} × brightness {b:+.4g}" for a, b in zip(*model.lines(), strict=True)
+        ]
     if model.kind == "camera":
         deviations = np.sqrt(model.variances.mean(0))
-        lines.append(f"sigma runs from {deviations.min():.3g} to {deviations.max():.3g} with brightness")
+        lines.append(
+            f"sigma runs from {deviations.min():.3g} to {deviations.max():.3g} with brightness"
+        )
     if facts["grain_pixels"] > 1.1:
         lines.append(f"the coarsest grain is about {facts['grain_pixels']:.1f} pixels wide")
     return [lines[0], *(f"  {line}" for line in lines[1:])]
@@ -105,10 +129,17 @@ def plot(figure: Any, file: IO[bytes], models: dict[str, tuple[NoiseModel, Sampl
         x = np.linspace(*(np.percentile(finite, [1, 99]) if finite.size else (0, 1)), 100)
         label = name.replace("$", r"\$")
         left.plot(x, np.sqrt(model.variance(x).mean(-1)), label=label)
-        parts = ("luma", "red-blue", "green-magenta") if model.opponent else ("",) * len(model.spectra)
+        parts = (
+            ("luma", "red-blue", "green-magenta") if model.opponent else ("",) * len(model.spectra)
+        )
         for part, spectrum in zip(parts, model.spectra, strict=True):
             if model.sigma and any(spectrum):
-                right.semilogy(FREQUENCIES, np.multiply(spectrum, model.variances.mean()), "o-", label=f"{label} {part}")
+                right.semilogy(
+                    FREQUENCIES,
+                    np.multiply(spectrum, model.variances.mean()),
+                    "o-",
+                    label=f"{label} {part}",
+                )
     left.set(title="Noise against brightness", xlabel="sample value", ylabel="sigma")
     left.set_ylim(0, 1.15 * left.get_ylim()[1])
     right.set(title="Spectrum (level for white noise)", xlabel="cycles per pixel", ylabel="power")

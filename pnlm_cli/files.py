@@ -37,8 +37,16 @@ class Outcome:
 
     def summary(self, options: Options) -> str:
         kinds = "/".join(dict.fromkeys(model.kind for model in self.models))
-        sigmas = ", ".join(f"{model.sigma:.4g}" for model in self.models[:4]) + ", ..." * (len(self.models) > 4)
-        origin = "given" if options.sigma is not None else "measured" if isinstance(options.noise, str) else "profile"
+        sigmas = ", ".join(f"{model.sigma:.4g}" for model in self.models[:4]) + ", ..." * (
+            len(self.models) > 4
+        )
+        origin = (
+            "given"
+            if options.sigma is not None
+            else "measured"
+            if isinstance(options.noise, str)
+            else "profile"
+        )
         noise = f"{kinds} noise, sigma {sigmas} ({origin})" if self.models else "nothing to denoise"
         return f"{noise}; {options.chosen_method}, {options.preset}; {self.seconds:.2f} s"
 
@@ -56,12 +64,18 @@ def with_files_loaded(options: Options, sigma_map: str | None, max_pixels: int) 
     if sigma_map is not None:
         with formats.open_picture(sigma_map, max_pixels) as picture:
             values = picture.frames[0].read()
-        if len(picture.frames) > 1 or (values != values[..., :1]).any() and values.shape[2] > 1:
-            raise Problem(sigma_map, "has several pages or channels", "give the map as one grey image")
+        if len(picture.frames) > 1 or ((values != values[..., :1]).any() and values.shape[2] > 1):
+            raise Problem(
+                sigma_map, "has several pages or channels", "give the map as one grey image"
+            )
         try:
             options = replace(options, sigma=checked_map(values[..., 0]))
         except OptionError:
-            raise Problem(sigma_map, "holds negative values, NaN or Inf", "give each pixel a sigma of 0 or more") from None
+            raise Problem(
+                sigma_map,
+                "holds negative values, NaN or Inf",
+                "give each pixel a sigma of 0 or more",
+            ) from None
     return options
 
 
@@ -70,7 +84,9 @@ def _conversion(picture: Picture, target: str, chosen: formats.Format | None) ->
 
 
 def _losses(conversion: Conversion) -> list[str]:
-    return [f"writing {conversion.target.name} " + "; ".join(conversion.losses)] * bool(conversion.losses)
+    return [f"writing {conversion.target.name} " + "; ".join(conversion.losses)] * bool(
+        conversion.losses
+    )
 
 
 def denoise_file(
@@ -95,7 +111,12 @@ def denoise_file(
             removed = _Residual(picture, residual, stack.enter_context(tempfile.TemporaryFile()))
             pixels = removed.recording(pixels)
         as_it_was = job.changes_nothing and conversion.picture is picture and not residual
-        if as_it_was and picture.file and (picture.lossy or not job.plans) and not settings.encoding.quality:
+        if (
+            as_it_was
+            and picture.file
+            and (picture.lossy or not job.plans)
+            and not settings.encoding.quality
+        ):
             picture.file.seek(0)  # encoding it again could only lose something
             shutil.copyfileobj(picture.file, file)
             losses = []
@@ -119,16 +140,24 @@ class _Residual:
             dtype = np.dtype(np.float32) if self.signed else frame.dtype
             shape = (*frame.shape[:2], frame.shape[2] - frame.alpha)
             peak = None if self.signed else frame.peak
-            frames.append(Frame(shape, dtype, frame.read, frame.colour, peak=peak, position=frame.position))
+            frames.append(
+                Frame(shape, dtype, frame.read, frame.colour, peak=peak, position=frame.position)
+            )
         if not self.signed and frames[0].dtype.kind != "u":
-            raise Problem(name, f"{chosen.name} cannot hold a {frames[0].dtype} residual", "write a .tif or .npy")
+            raise Problem(
+                name,
+                f"{chosen.name} cannot hold a {frames[0].dtype} residual",
+                "write a .tif or .npy",
+            )
         self.conversion = Conversion(Picture(name, "", frames), chosen, name)
 
     def recording(self, pixels: Pixels) -> Pixels:
         """Frames are kept on disk, so that a long stack still streams."""
         for frame, after in zip(self.original.frames, pixels, strict=True):
             with np.errstate(invalid="ignore"):
-                difference = np.subtract(frame.read(), after, dtype=np.result_type(after, np.float32))
+                difference = np.subtract(
+                    frame.read(), after, dtype=np.result_type(after, np.float32)
+                )
             difference = np.delete(difference, frame.colours, 2) if frame.alpha else difference
             if self.signed or not frame.limits:
                 np.save(self.spool, difference.astype(np.float32))
@@ -142,13 +171,18 @@ class _Residual:
         self.conversion.write(file, (np.load(self.spool) for _ in self.original.frames), Encoding())
 
 
-def add_noise(source: str, target: str, chosen: formats.Format | None, settings: Settings, seed: int | None) -> list[str]:
+def add_noise(
+    source: str, target: str, chosen: formats.Format | None, settings: Settings, seed: int | None
+) -> list[str]:
     """White Gaussian noise on all but alpha; integers are rounded and clipped. Returns warnings."""
     random = np.random.default_rng(seed)
 
     def noisy(frame: Frame) -> np.ndarray:
         before = frame.read()
-        after, sigma = before.copy(), resolve_sigma(settings.options.sigma, full_scale(frame.limits))
+        after, sigma = (
+            before.copy(),
+            resolve_sigma(settings.options.sigma, full_scale(frame.limits)),
+        )
         for samples in frame.noisy_samples() if sigma else ():
             for top in range(0, len(after), 256):
                 band = after[top : top + 256, :, samples]
@@ -157,7 +191,10 @@ def add_noise(source: str, target: str, chosen: formats.Format | None, settings:
         keep_transparency(frame, before, after)
         return after
 
-    with output.replacing(target) as file, formats.open_picture(source, settings.max_pixels) as picture:
+    with (
+        output.replacing(target) as file,
+        formats.open_picture(source, settings.max_pixels) as picture,
+    ):
         conversion = _conversion(picture, target, chosen)
         conversion.write(file, map(noisy, picture.frames), settings.encoding)
     return _losses(conversion)

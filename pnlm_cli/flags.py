@@ -32,7 +32,9 @@ def _extension(context: click.Context, parameter: click.Parameter, value: str | 
 SIGMA_HELP = "White noise of this deviation, in the file's own values (30) or of full scale (12%)."
 
 impulses = click.option(
-    "--impulses", is_flag=True, help="The image also has hot pixels or salt-and-pepper noise. Stars look the same."
+    "--impulses",
+    is_flag=True,
+    help="The image also has hot pixels or salt-and-pepper noise. Stars look the same.",
 )
 denoising = _all(
     click.option("--sigma", metavar="S", help=f"{SIGMA_HELP} Left out, the noise is measured."),
@@ -85,6 +87,10 @@ def options(flags: dict[str, Any]) -> Options:
         chosen = Options(**{f.name: flags[f.name] for f in fields(Options) if f.name in flags})
     except OptionError as error:
         raise click.UsageError(f"{spelled(error.option)} {error.problem}") from None
-    if flags.get("sigma_map") and (chosen.sigma is not None or chosen.noise not in ("auto", "gaussian")):
-        raise click.UsageError("--sigma-map cannot be combined with --sigma or --noise; give only one")
+    if flags.get("sigma_map") and (
+        chosen.sigma is not None or chosen.noise not in ("auto", "gaussian")
+    ):
+        raise click.UsageError(
+            "--sigma-map cannot be combined with --sigma or --noise; give only one"
+        )
     return chosen

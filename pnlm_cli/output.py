@@ -96,7 +96,9 @@ def _streaming(name: str | Path) -> Iterator[IO[bytes]]:
     with tempfile.TemporaryFile() as spool:
         yield spool
         spool.seek(0)
-        with contextlib.nullcontext(sys.stdout.buffer) if name == STDIO else open(name, "wb") as out:
+        with (
+            contextlib.nullcontext(sys.stdout.buffer) if name == STDIO else open(name, "wb") as out
+        ):
             shutil.copyfileobj(spool, out)
             out.flush()
 

@@ -48,7 +48,11 @@ class Frame:
         extras = range(self.colours + self.alpha, self.shape[2])
         if self.colour in ("rgb", "cmyk") and len(extras) == 1:  # an editor's saved mask
             extras = range(0)
-        return [] if self.bilevel else [*channel_groups(self.colours), *(slice(i, i + 1) for i in extras)]
+        return (
+            []
+            if self.bilevel
+            else [*channel_groups(self.colours), *(slice(i, i + 1) for i in extras)]
+        )
 
     def hidden(self, pixels: np.ndarray) -> np.ndarray | None:
         """Which pixels are wholly transparent."""
@@ -116,4 +120,6 @@ class Input:
             raise Problem(self.name, cause, "if that is right, raise --max-pixels")
 
     def refuse_animation(self) -> None:
-        raise Problem(self.name, "is animated, and its frames would be lost", "export them as a TIFF stack")
+        raise Problem(
+            self.name, "is animated, and its frames would be lost", "export them as a TIFF stack"
+        )

@@ -43,7 +43,9 @@ def sampled(picture: Picture, channel: Channel, squares: int) -> list[np.ndarray
     for frame in (picture.frames[i] for i in chosen):
         part = crossings(frame.read(), max(squares // len(chosen), 1))
         hidden, part = frame.hidden(part), part[..., channel.samples]
-        parts.append(part if hidden is None else np.where(hidden[..., None], np.float32("nan"), part))
+        parts.append(
+            part if hidden is None else np.where(hidden[..., None], np.float32("nan"), part)
+        )
     return parts
 
 
@@ -107,7 +109,9 @@ class Denoising:
         if not self.channels:
             self.warnings.append("a 1-bit image has no noise to remove, so its pixels were copied")
         elif options.stack != "planes" and all(len(c.frames) == 1 for c in self.channels):
-            self.warnings.append(f"has one plane per channel, so --stack {options.stack} adds nothing")
+            self.warnings.append(
+                f"has one plane per channel, so --stack {options.stack} adds nothing"
+            )
 
     @property
     def models(self) -> list[NoiseModel]:
@@ -119,7 +123,9 @@ class Denoising:
 
     def _runs(self, channel: Channel) -> list[list[int]]:
         """The lists of frames that are denoised together."""
-        axis = None if self.options.stack == "planes" else stack_axis(channel.axes, self.options.stack)
+        axis = (
+            None if self.options.stack == "planes" else stack_axis(channel.axes, self.options.stack)
+        )
         if axis is None:
             return [[index] for index in channel.frames]
         runs: dict[tuple[int, ...], list[int]] = {}
@@ -156,7 +162,9 @@ class Denoising:
         if self.options.has_sigma_map:
             sigma_map = np.broadcast_to(self.options.sigma, noisy.shape[:3])
         for samples, plan in jobs:
-            plan.run(Source(noisy[..., samples], sigma_map, hidden), out[..., samples], advance=advance)
+            plan.run(
+                Source(noisy[..., samples], sigma_map, hidden), out[..., samples], advance=advance
+            )
         keep_transparency(first, noisy, out)
         return iter(out)
 

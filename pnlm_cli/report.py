@@ -36,7 +36,9 @@ class Report:
                 if os.path.isfile(self.name) and os.path.getsize(self.name):
                     with open(self.name, "rb") as earlier:
                         if earlier.read(2) != b'{"':
-                            raise Problem(self.name, "exists, and is not a report", "choose another name")
+                            raise Problem(
+                                self.name, "exists, and is not a report", "choose another name"
+                            )
                         earlier.seek(-1, os.SEEK_END)
                         unfinished = earlier.read(1) != b"\n"
                 self.file = open(self.name, "ab")

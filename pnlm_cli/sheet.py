@@ -20,7 +20,9 @@ def draw(file: IO[bytes], scores: Sequence[Score]) -> None:
     base = scores[1 if len(scores) > 2 else 0]
     top, left = _busiest(reference)
     crop = slice(top, top + CROP), slice(left, left + CROP)
-    shift = np.nan_to_num(base.plane - (reference if base is not scores[0] else scores[1].plane))[crop]
+    shift = np.nan_to_num(base.plane - (reference if base is not scores[0] else scores[1].plane))[
+        crop
+    ]
     gain = 0.15 / max(float(shift.std()), 1e-6)
     columns = []
     for score in scores:
@@ -34,15 +36,21 @@ def draw(file: IO[bytes], scores: Sequence[Score]) -> None:
             (("{} - {}".format(*names) + f", x{gain:.2g}", removed) if score is not scores[0] else None),
         ])  # fmt: skip
 
-    heights = [round(PANEL * view.shape[0] / max(view.shape[:2])) for view in (reference, shift, shift)]
+    heights = [
+        round(PANEL * view.shape[0] / max(view.shape[:2])) for view in (reference, shift, shift)
+    ]
     captions = [2 * LINE, LINE, LINE]
-    sheet = Image.new("RGB", (GAP + len(scores) * (PANEL + GAP), sum(heights) + sum(captions) + 4 * GAP), "white")
+    sheet = Image.new(
+        "RGB", (GAP + len(scores) * (PANEL + GAP), sum(heights) + sum(captions) + 4 * GAP), "white"
+    )
     pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(14)
     for number, column in enumerate(columns):
         x, y = GAP + number * (PANEL + GAP), GAP
         for cell, height, caption in zip(column, heights, captions, strict=True):
             if cell:
-                pen.multiline_text((x, y), cell[0].encode(errors="replace").decode(), "black", font, spacing=3)
+                pen.multiline_text(
+                    (x, y), cell[0].encode(errors="replace").decode(), "black", font, spacing=3
+                )
                 sheet.paste(_panel(cell[1]), (x, y + caption))
             y += caption + height + GAP
     sheet.save(file, "PNG")

@@ -39,7 +39,11 @@ class Job:
 
 
 def denoise_store(
-    source: str, target: str, options: Options, scheduler: str | None, advance: Callable[[float], None]
+    source: str,
+    target: str,
+    options: Options,
+    scheduler: str | None,
+    advance: Callable[[float], None],
 ) -> Outcome:
     """The output is built in a hidden folder, and gets its name only when it is complete."""
     try:
@@ -49,32 +53,52 @@ def denoise_store(
         raise missing_extra(source, "dask") from None
     start, origin, final = time.perf_counter(), Path(source).resolve(), Path(target).resolve()
     if not _is_store(origin):
-        raise Problem(source, "is not a Zarr store" if origin.exists() else "does not exist", "check the path")
+        raise Problem(
+            source, "is not a Zarr store" if origin.exists() else "does not exist", "check the path"
+        )
     if origin != final and (origin in final.parents or final in origin.parents):
         raise Problem(target, "overlaps the input store", "choose a place outside it")
-    if final.exists() and not _is_store(final) and not (final.is_dir() and not any(final.iterdir())):
+    if (
+        final.exists()
+        and not _is_store(final)
+        and not (final.is_dir() and not any(final.iterdir()))
+    ):
         raise Problem(target, "exists, and is not a Zarr store", "choose another name")
     warnings: list[str] = []
     with accessing(target, "write"), output.partial(final, folder=True) as building:
         jobs, tasks = [], []
         with decoding(source, "Zarr"):
             for path, array, axes in _images(zarr.open(origin, mode="r"), None):
-                jobs.append(_job(source, array, axes, options, warnings, origin / path, building / path))
+                jobs.append(
+                    _job(source, array, axes, options, warnings, origin / path, building / path)
+                )
                 tasks += [(len(jobs) - 1, block) for block in _blocks(array, jobs[-1])]
         if not jobs:
-            raise Problem(source, "holds no array of numbers with two axes or more", "check the path")
+            raise Problem(
+                source, "holds no array of numbers with two axes or more", "check the path"
+            )
         written = [Path(job.source) for job in jobs]
 
         def chunks_of_images(folder: str, names: list[str]) -> list[str]:
-            return [name for name in names if name not in METADATA] if Path(folder) in written else []
+            return (
+                [name for name in names if name not in METADATA] if Path(folder) in written else []
+            )
 
-        shutil.copytree(origin, building, ignore=chunks_of_images, copy_function=shutil.copyfile, dirs_exist_ok=True)
+        shutil.copytree(
+            origin,
+            building,
+            ignore=chunks_of_images,
+            copy_function=shutil.copyfile,
+            dirs_exist_ok=True,
+        )
         for folder in building, *building.rglob("*/"):  # the original may be read-only
             folder.chmod(folder.stat().st_mode | 0o700)
         _run(tasks, jobs, options, scheduler, lambda: advance(1 / len(tasks)))
         output.replace_folder(building, final)
     output.remove_leftovers([final])
-    return Outcome([plan.model for job in jobs for _, plan in job.plans], warnings, time.perf_counter() - start)
+    return Outcome(
+        [plan.model for job in jobs for _, plan in job.plans], warnings, time.perf_counter() - start
+    )
 
 
 def _is_store(path: Path) -> bool:
@@ -86,18 +110,31 @@ def _images(node: Any, axes: list[str] | None) -> Iterator[tuple[str, Any, list[
     attributes = dict(node.attrs)
     if hasattr(node, "shape"):
         if node.ndim >= 2 and node.size and node.dtype.kind in "iuf":
-            own = getattr(node.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
+            own = getattr(node.metadata, "dimension_names", None) or attributes.get(
+                "_ARRAY_DIMENSIONS"
+            )
             yield node.path, node, next((n for n in (axes, own) if n and len(n) == node.ndim), None)
         return
     ome = attributes.get("ome", attributes)
     with contextlib.suppress(LookupError, TypeError):
-        axes = [axis if isinstance(axis, str) else axis["name"] for axis in ome["multiscales"][0]["axes"]]
+        axes = [
+            axis if isinstance(axis, str) else axis["name"]
+            for axis in ome["multiscales"][0]["axes"]
+        ]
     for name, member in sorted(node.members()):
         if name not in ("labels", "tables"):  # OME-Zarr's segmentations and measurements
             yield from _images(member, axes)
 
 
-def _job(name: str, array: Any, names: list[str] | None, options: Options, warnings: list[str], source: Path, target: Path) -> Job:
+def _job(
+    name: str,
+    array: Any,
+    names: list[str] | None,
+    options: Options,
+    warnings: list[str],
+    source: Path,
+    target: Path,
+) -> Job:
     import dask
     import dask.array as da
 
@@ -115,13 +152,19 @@ def _job(name: str, array: Any, names: list[str] | None, options: Options, warni
     sigma_map = None
     if options.has_sigma_map:
         if options.sigma.shape != pixels.shape[-3:-1]:
-            raise Problem(name, "has planes of another size than the sigma map", "give a map of the same size")
+            raise Problem(
+                name, "has planes of another size than the sigma map", "give a map of the same size"
+            )
         sigma_map = options.sigma
     plans = []
     for number, group in enumerate(groups):
-        parts = dask.compute(*sampled_parts(pixels[..., group], sample_size(options)), scheduler="threads")
+        parts = dask.compute(
+            *sampled_parts(pixels[..., group], sample_size(options)), scheduler="threads"
+        )
         chosen = replace(options_for(options, number, len(groups), name), threads=1)
-        plans.append((group, planned(name, Sample.of(parts, limits_of(array.dtype)), chosen, warnings)))
+        plans.append(
+            (group, planned(name, Sample.of(parts, limits_of(array.dtype)), chosen, warnings))
+        )
     return Job(str(source), str(target), layout, plans, sigma_map)
 
 
@@ -141,7 +184,10 @@ def _blocks(array: Any, job: Job) -> Iterator[Block]:
         ):
             sizes[min(short, key=sizes.__getitem__)] *= 2
     return product(
-        *([slice(i, min(i + size, n)) for i in range(0, n, size)] for n, size in zip(array.shape, sizes, strict=True))
+        *(
+            [slice(i, min(i + size, n)) for i in range(0, n, size)]
+            for n, size in zip(array.shape, sizes, strict=True)
+        )
     )
 
 
@@ -174,7 +220,13 @@ def _denoise_block(task: tuple[int, Block], jobs: list[Job]) -> None:
     zarr.open_array(job.target, mode="r+")[block] = result
 
 
-def _run(tasks: list[tuple[int, Block]], jobs: list[Job], options: Options, scheduler: str | None, done: Callable[[], None]) -> None:
+def _run(
+    tasks: list[tuple[int, Block]],
+    jobs: list[Job],
+    options: Options,
+    scheduler: str | None,
+    done: Callable[[], None],
+) -> None:
     if scheduler:
         from .cluster import results
 
@@ -182,7 +234,11 @@ def _run(tasks: list[tuple[int, Block]], jobs: list[Job], options: Options, sche
             if isinstance(failure, Problem | OSError):
                 raise failure
             if failure is not None:
-                raise Problem(scheduler, f"a block failed on the cluster ({brief(failure)})", "check the workers' logs")
+                raise Problem(
+                    scheduler,
+                    f"a block failed on the cluster ({brief(failure)})",
+                    "check the workers' logs",
+                )
             done()
         return
     import dask

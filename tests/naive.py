@@ -17,7 +17,9 @@ def patches(image, patch, search):
     padded = np.pad(image, [(reach + patch // 2,) * 2] * axes + [(0, 0)], "symmetric")
     windows = sliding_window_view(padded, (patch,) * axes, tuple(range(axes)))
     return {
-        k: windows[tuple(slice(reach + d, reach + d + n) for d, n in zip(k, image.shape, strict=False))]
+        k: windows[
+            tuple(slice(reach + d, reach + d + n) for d, n in zip(k, image.shape, strict=False))
+        ]
         for k in offsets(search, axes)
     }
 
@@ -49,7 +51,9 @@ def denoise(image, sigma, method="pnlm", patch=7, search=21, h=None, variance=No
         if method.startswith("p"):
             weights[k] = paper_weight(D, k, patch, channels, **law_options)
         else:
-            weights[k] = np.exp(-2 * sigma**2 * D / (h or channels * patch ** len(centre) * sigma**2))
+            weights[k] = np.exp(
+                -2 * sigma**2 * D / (h or channels * patch ** len(centre) * sigma**2)
+            )
         if len(k) == 3:  # the search stops at the ends of a stack
             z = np.arange(len(image)) + k[0]
             weights[k] *= ((z >= 0) & (z < len(image)))[:, None, None]
@@ -58,7 +62,10 @@ def denoise(image, sigma, method="pnlm", patch=7, search=21, h=None, variance=No
     if "js" in method:
         del weights[centre]
     middle = (..., *[patch // 2] * len(centre))
-    z = sum(w[..., None] * around[k][middle] for k, w in weights.items()) / sum(weights.values())[..., None]
+    z = (
+        sum(w[..., None] * around[k][middle] for k, w in weights.items())
+        / sum(weights.values())[..., None]
+    )
     if "js" not in method:
         return z
     energy = ndimage.uniform_filter(((image - z) ** 2).sum(-1), 15, mode="reflect") * 225
@@ -78,14 +85,18 @@ def spread_pass(guide, data, patch, search, spread, rho, sharpness, centre):
     """One pass of `balanced`, for unit noise."""
     rim, channels = spread // 2, guide.shape[-1]
     margin = rim + patch // 2 + search // 2
-    guide, padded = (np.pad(a, [(margin, margin)] * 2 + [(0, 0)], "symmetric") for a in (guide, data))
+    guide, padded = (
+        np.pad(a, [(margin, margin)] * 2 + [(0, 0)], "symmetric") for a in (guide, data)
+    )
     around, inner = patches(guide, patch, search), (slice(margin, -margin),) * 2
     sums, total = centre * data, centre
     for k in offsets(search):
         if any(k):
             _, gamma, eta = law(k, patch, channels)
             x = ((around[k] - around[0, 0]) ** 2).sum((2, 3, 4)) / 2 / rho**2 / gamma
-            w = (stats.chi2.pdf(np.maximum(x, eta - 2), eta) / stats.chi2.pdf(eta - 2, eta)) ** sharpness
+            w = (
+                stats.chi2.pdf(np.maximum(x, eta - 2), eta) / stats.chi2.pdf(eta - 2, eta)
+            ) ** sharpness
             w = ndimage.uniform_filter(w, spread)[inner][..., None]
             sums, total = sums + w * np.roll(padded, (-k[0], -k[1]), (0, 1))[inner], total + w
     return sums / total
@@ -94,7 +105,9 @@ def spread_pass(guide, data, patch, search, spread, rho, sharpness, centre):
 def haar(size):
     if size == 1:
         return np.ones((1, 1))
-    return np.vstack([np.kron(haar(size // 2), [1, 1]), np.kron(np.eye(size // 2), [1, -1])]) / 2**0.5
+    return (
+        np.vstack([np.kron(haar(size // 2), [1, 1]), np.kron(np.eye(size // 2), [1, -1])]) / 2**0.5
+    )
 
 
 def collaborate(noisy, pilot, s, basis, deviations, scales, limits, radius):
@@ -110,8 +123,10 @@ def collaborate(noisy, pilot, s, basis, deviations, scales, limits, radius):
             if 0 <= y + dy < rows and 0 <= x + dx < columns:
                 distance = ((blocks[2][y, x] - blocks[2][y + dy, x + dx]) ** 2).sum()
                 if distance < limits[i]:  # ranked at 13 significant bits, and then by offset
-                    found.append((np.float32(distance * scales[i]).view("i4") >> 11, i, y + dy, x + dx))
-        places = [(y, x)] + [entry[2:] for entry in sorted(found)][:31]
+                    found.append(
+                        (np.float32(distance * scales[i]).view("i4") >> 11, i, y + dy, x + dx)
+                    )
+        places = [(y, x), *[entry[2:] for entry in sorted(found)][:31]]
         count = 1 << len(places).bit_length() - 1
         places, across = places[:count], haar(count)
         Y, P = (

@@ -26,7 +26,10 @@ def shoot(cli):
 
 
 def test_mirrors_the_tree_and_resumes(cli):
-    assert "4 denoised, 0 skipped (output exists), 0 failed, 5 passed over" in cli("batch", "in", "out", "-r").err
+    assert (
+        "4 denoised, 0 skipped (output exists), 0 failed, 5 passed over"
+        in cli("batch", "in", "out", "-r").err
+    )
     assert tree("out") == NAMES
     assert (iio.imread(f"out/{NAMES[3]}") == pnlm.denoise(photo())).all()
     Path("out/a b.PNG").write_text("mine")
@@ -38,7 +41,10 @@ def test_mirrors_the_tree_and_resumes(cli):
 
 def test_glob_format_and_dry_run(cli):
     flags = "batch", "in", "out", "--glob", "*.png", "--format", "TIF"
-    assert cli(*flags, "--dry-run").out.splitlines() == ["in/-dash.png -> out/-dash.tif", "in/a b.PNG -> out/a b.tif"]
+    assert cli(*flags, "--dry-run").out.splitlines() == [
+        "in/-dash.png -> out/-dash.tif",
+        "in/a b.PNG -> out/a b.tif",
+    ]
     assert not os.path.exists("out")
     cli(*flags)
     assert tree("out") == ["-dash.tif", "a b.tif"]
@@ -63,13 +69,26 @@ def test_collisions_are_caught_before_any_work(cli):
 def test_one_bad_file_does_not_stop_the_rest_and_the_report_says_so(cli):
     Path("in/bad\n.png").write_bytes(Path("in/-dash.png").read_bytes()[:200])
     for _ in range(2):
-        error, summary = cli("batch", "in", "out", "--report", "r.jsonl", "--sigma", 20, code=1).lines
+        error, summary = cli(
+            "batch", "in", "out", "--report", "r.jsonl", "--sigma", 20, code=1
+        ).lines
         assert r"bad\n.png" in error and "1 failed" in summary
     assert tree("out") == NAMES[:3]
     lines = [json.loads(line) for line in Path("r.jsonl").read_text().splitlines()]
     assert sorted(line["status"] for line in lines) == ["failed"] * 2 + ["ok"] * 3 + ["skipped"] * 3
     done = next(line for line in lines if line["status"] == "ok")
-    assert done.keys() == {"version", "pnlm", "input", "output", "status", "noise", "settings", "seconds", "warnings", "error"}
+    assert done.keys() == {
+        "version",
+        "pnlm",
+        "input",
+        "output",
+        "status",
+        "noise",
+        "settings",
+        "seconds",
+        "warnings",
+        "error",
+    }
     assert (done["version"], done["noise"]) == (1, [{"kind": "gaussian", "sigma": 20}])
     assert done["settings"]["method"] == "pnlm" and done["seconds"] > 0
     assert "not a report" in cli("batch", "in", "out", "--report", "in/-dash.png", code=1).err

@@ -95,7 +95,9 @@ def test_add_noise_and_compare(cli):
         cli("add-noise", "clean.png", name, "--sigma", 10, "--seed", 3)
     assert Path("a.png").read_bytes() == Path("b.png").read_bytes()
     tifffile.imwrite("deep.tif", iio.imread("a.png").astype("u2") * 257)
-    result = cli("compare", "clean.png", "a.png", "deep.tif", "clean.png", "--json", "--sheet", "s.png")
+    result = cli(
+        "compare", "clean.png", "a.png", "deep.tif", "clean.png", "--json", "--sheet", "s.png"
+    )
     plain, deep, same = map(json.loads, result.out.splitlines())
     assert plain["psnr"] == pytest.approx(28.13, abs=0.1) == deep["psnr"]
     assert plain["ssim"] == pytest.approx(pnlm.ssim(clean, iio.imread("a.png")), abs=1e-5)
@@ -107,7 +109,9 @@ def test_add_noise_and_compare(cli):
 
 def test_estimate_and_its_profile(cli):
     iio.imwrite("in.png", photo(size=(160, 160)))
-    facts = json.loads(cli("estimate", "in.png", "--json", "--save", "p.json", "--plot", "p.png").out)
+    facts = json.loads(
+        cli("estimate", "in.png", "--json", "--save", "p.json", "--plot", "p.png").out
+    )
     assert facts["sigma"] == pytest.approx(20, rel=0.05) and iio.imread("p.png").std() > 0
     assert "white Gaussian" in cli("estimate", "gone.png", "in.png", code=1).out
     cli("denoise", "in.png", "a.png")

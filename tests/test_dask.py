@@ -21,7 +21,12 @@ import pnlm
 from pnlm_cli import stores
 
 
-@given(st.sampled_from(["balanced", "fast", "best", "paper"]), st.integers(1, 70), st.integers(9, 230), st.sampled_from([None, 4, 20]))
+@given(
+    st.sampled_from(["balanced", "fast", "best", "paper"]),
+    st.integers(1, 70),
+    st.integers(9, 230),
+    st.sampled_from([None, 4, 20]),
+)
 def test_any_chunks_give_the_in_memory_result(preset, height, width, sigma):
     image = noisy(scene(45, 230))
     lazy = pnlm.denoise(da.from_array(image, (height, width)), sigma, preset=preset)
@@ -66,14 +71,22 @@ def small_blocks(monkeypatch):
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_ome_zarr(cli, small_blocks, version):
-    image = noisy(np.broadcast_to(scene(), (2, 6, 64, 80)), np.array([5, 25])[:, None, None, None]).astype("f4")
-    scales = {"multiscales": [{"axes": [{"name": name} for name in "czyx"], "datasets": [{"path": "0"}]}]}
+    image = noisy(
+        np.broadcast_to(scene(), (2, 6, 64, 80)), np.array([5, 25])[:, None, None, None]
+    ).astype("f4")
+    scales = {
+        "multiscales": [{"axes": [{"name": name} for name in "czyx"], "datasets": [{"path": "0"}]}]
+    }
     root = zarr.create_group("in.zarr", zarr_format=version, attributes=scales)
     root.create_array("0", data=image, chunks=(1, 2, 32, 32), attributes={"unit": "µm"})
     root.create_group("labels").create_array("cells", data=photo(None))
     cli("denoise", "in.zarr", "out.zarr/", "--stack", "volume")
     out = zarr.open_group("out.zarr", mode="r")
-    assert (dict(out.attrs), dict(out["0"].attrs), out["0"].chunks) == (scales, {"unit": "µm"}, (1, 2, 32, 32))
+    assert (dict(out.attrs), dict(out["0"].attrs), out["0"].chunks) == (
+        scales,
+        {"unit": "µm"},
+        (1, 2, 32, 32),
+    )
     assert all((out["0"][c] == pnlm.denoise(image[c], stack="volume")).all() for c in (0, 1))
     assert (out["labels/cells"][:] == photo(None)).all()
 
@@ -121,4 +134,6 @@ def test_a_cluster_survives_the_loss_of_a_worker(cli, small_blocks):
     assert (zarr.open("out.zarr")[:] == expected).all()
     assert done_at_kill[0] < 60 and len(os.listdir("out")) == 60
     assert all((iio.imread(path) == expected).all() for path in Path("out").iterdir())
-    assert [json.loads(line)["status"] for line in Path("r.jsonl").read_text().splitlines()] == ["ok"] * 60
+    assert [json.loads(line)["status"] for line in Path("r.jsonl").read_text().splitlines()] == [
+        "ok"
+    ] * 60

@@ -43,19 +43,27 @@ def test_no_seam_between_columns_of_tiles_with_a_pyramid(preset):
     assert (one == many).all() and (one != image).any()
 
 
-@given(st.sampled_from(SETTINGS), st.integers(1, 12), st.integers(1, 20), st.sampled_from([None, 20]))
+@given(
+    st.sampled_from(SETTINGS), st.integers(1, 12), st.integers(1, 20), st.sampled_from([None, 20])
+)
 def test_tiny_images(options, height, width, sigma):
     image = noisy(scene(height, width))
     result = pnlm.denoise(image, sigma, **options)
     assert result.shape == image.shape and abs(result - image).max() < 100
 
 
-@given(st.sampled_from(PRESETS), st.sampled_from([1e-30, 1e-4, 257, 1e20]), st.sampled_from([0, -3, 6e4, 1e9]))
+@given(
+    st.sampled_from(PRESETS),
+    st.sampled_from([1e-30, 1e-4, 257, 1e20]),
+    st.sampled_from([0, -3, 6e4, 1e9]),
+)
 def test_scale_and_offset(preset, scale, offset):
     image = noisy(scene())
     moved = pnlm.denoise((image + offset) * scale, 20 * scale, preset=preset) / scale - offset
     # In `best`, rounding can tip a threshold or a group's last place.
-    assert abs(moved - pnlm.denoise(image, 20, preset=preset)).max() < (1 if preset == "best" else 0.02)
+    assert abs(moved - pnlm.denoise(image, 20, preset=preset)).max() < (
+        1 if preset == "best" else 0.02
+    )
 
 
 @every_setting
@@ -74,7 +82,9 @@ def test_a_bad_pixel_stays_within_its_reach(options, bad):
 
 
 @every_setting
-@pytest.mark.parametrize("value", [np.uint8(0), np.uint8(9), np.uint8(255), np.float32(0.37), 1e9 / 7])
+@pytest.mark.parametrize(
+    "value", [np.uint8(0), np.uint8(9), np.uint8(255), np.float32(0.37), 1e9 / 7]
+)
 def test_constant_images_are_unchanged(options, value):
     image = np.full((20, 33, 3), value)
     for sigma in None, 0.01, 30:
@@ -88,16 +98,22 @@ def test_dtypes(dtype):
     result = pnlm.denoise(image, 10)
     assert result.dtype == image.dtype
     assert rms(result, pnlm.denoise(image.astype(float), 10)) < 0.4
-    assert (pnlm.denoise(image, 0) == image).all() and (pnlm.denoise(image, strength=0) == image).all()
+    assert (pnlm.denoise(image, 0) == image).all() and (
+        pnlm.denoise(image, strength=0) == image
+    ).all()
 
 
 def test_axes():
     image = noisy(scene(30, 40, 3))
     expected = pnlm.denoise(image, 20)
-    assert (pnlm.denoise(np.moveaxis(image, -1, 0), 20, channel_axis=0) == np.moveaxis(expected, -1, 0)).all()
+    assert (
+        pnlm.denoise(np.moveaxis(image, -1, 0), 20, channel_axis=0) == np.moveaxis(expected, -1, 0)
+    ).all()
     assert (pnlm.denoise(np.asfortranarray(image[None, None]), 20)[0, 0] == expected).all()
     bands = noisy(scene(30, 40, 6))
-    assert (pnlm.denoise(bands, 20, channel_axis=-1)[..., 4] == pnlm.denoise(bands[..., 4], 20)).all()
+    assert (
+        pnlm.denoise(bands, 20, channel_axis=-1)[..., 4] == pnlm.denoise(bands[..., 4], 20)
+    ).all()
     planes = pnlm.denoise(image, 20, channel_axis=None, preset="paper")
     assert (planes[7] == pnlm.denoise(image[7], 20, preset="paper")).all()
     assert pnlm.denoise(np.zeros((0, 5)), 1).shape == (0, 5)
@@ -177,4 +193,6 @@ def test_volume_and_time_gain_over_planes_and_a_cut_leaves_no_ghost():
 
     clean = gaussian_filter(noisy(np.zeros((20, 48, 48)), 700, 5), 2.5)
     volume = noisy(clean, 25)
-    assert rms(pnlm.denoise(volume, 25, stack="volume"), clean) < 0.89 * rms(pnlm.denoise(volume, 25), clean)
+    assert rms(pnlm.denoise(volume, 25, stack="volume"), clean) < 0.89 * rms(
+        pnlm.denoise(volume, 25), clean
+    )

@@ -26,8 +26,14 @@ def with_metadata(name):
     exif.get_ifd(34665)[34855] = 6400
     exif.get_ifd(34853)[1] = "N"
     info.add_itxt("XML:com.adobe.xmp", XMP.decode())
-    extra = {"tiffinfo": {700: XMP, **exif, 34665: {34855: 6400}, 34853: {1: "N"}}} if name.endswith("tif") else {"exif": exif}
-    Image.fromarray(photo()).save(name, icc_profile=ICC, xmp=XMP, dpi=(300, 300), pnginfo=info, **extra)
+    extra = (
+        {"tiffinfo": {700: XMP, **exif, 34665: {34855: 6400}, 34853: {1: "N"}}}
+        if name.endswith("tif")
+        else {"exif": exif}
+    )
+    Image.fromarray(photo()).save(
+        name, icc_profile=ICC, xmp=XMP, dpi=(300, 300), pnginfo=info, **extra
+    )
 
 
 @pytest.mark.parametrize("source", ["png", "jpg", "tif", "webp"])
@@ -37,10 +43,19 @@ def test_metadata_travels(cli, source, target):
     said = cli("denoise", f"in.{source}", f"out.{target}", "--sigma", 15).err
     with Image.open(f"out.{target}") as out:
         exif = out.getexif()
-        assert (exif[274], exif[271], exif.get_ifd(34665)[34855], exif.get_ifd(34853)[1]) == (6, "Maker", 6400, "N")
+        assert (exif[274], exif[271], exif.get_ifd(34665)[34855], exif.get_ifd(34853)[1]) == (
+            6,
+            "Maker",
+            6400,
+            "N",
+        )
         assert (out.info["icc_profile"], out.info["xmp"]) == (ICC, XMP)
         if source != "webp":
-            assert "DPI" in said if target == "webp" else out.info["dpi"] == pytest.approx((300, 300), abs=0.01)
+            assert (
+                "DPI" in said
+                if target == "webp"
+                else out.info["dpi"] == pytest.approx((300, 300), abs=0.01)
+            )
 
 
 def chunk(kind, body):
@@ -78,10 +93,15 @@ def test_4_bit_grey_png_keeps_its_depth_and_its_transparent_key(cli):
 
 @pytest.mark.parametrize("extension", ["png", "tif", "bmp"])
 def test_palettes_become_true_colour(cli, extension):
-    Image.fromarray(photo()).quantize(16).save(f"in.{extension}", **({"transparency": 3} if extension == "png" else {}))
+    Image.fromarray(photo()).quantize(16).save(
+        f"in.{extension}", **({"transparency": 3} if extension == "png" else {})
+    )
     cli("denoise", f"in.{extension}", f"out.{extension}", "--strength", 0)
     before, after = Image.open(f"in.{extension}"), Image.open(f"out.{extension}")
-    assert after.mode.startswith("RGB") and after.convert("RGBA").tobytes() == before.convert("RGBA").tobytes()
+    assert (
+        after.mode.startswith("RGB")
+        and after.convert("RGBA").tobytes() == before.convert("RGBA").tobytes()
+    )
 
 
 @pytest.mark.parametrize("extension", ["png", "tif", "webp", "bmp"])
@@ -95,7 +115,9 @@ def test_alpha_is_untouched_and_hidden_pixels_do_not_bleed(cli, extension):
         out = np.asarray(Image.open(f"out.{extension}"))
         assert (out[..., 3] == alpha).all() and (out == image)[alpha == 0].all()
         results.append(out[alpha > 0])
-    assert (results[0] == results[1]).all() and rms(results[0][:, :3], scene(channels=3)[alpha > 0]) < 10
+    assert (results[0] == results[1]).all() and rms(
+        results[0][:, :3], scene(channels=3)[alpha > 0]
+    ) < 10
 
 
 @pytest.mark.parametrize("extension", ["jpg", "tif"])
@@ -106,7 +128,13 @@ def test_cmyk(cli, extension):
     out = Image.open(f"out.{extension}")
     assert out.mode == "CMYK" and rms(np.asarray(out), scene(channels=4)) < 8
     assert "CMYK into RGB" in cli("denoise", f"in.{extension}", "out.png", "--strength", 0).err
-    assert rms(np.asarray(Image.open("out.png")), np.asarray(Image.open(f"in.{extension}").convert("RGB"))) < 1
+    assert (
+        rms(
+            np.asarray(Image.open("out.png")),
+            np.asarray(Image.open(f"in.{extension}").convert("RGB")),
+        )
+        < 1
+    )
 
 
 def test_jpeg_quality(cli):
@@ -128,23 +156,36 @@ def test_jpeg_quality(cli):
 def test_tiff_storage(cli, dtype, how):
     image = (photo() // 2).astype(dtype)
     planar = (lambda a: np.moveaxis(a, -1, 0)) if "planarconfig" in how else (lambda a: a)
-    tifffile.imwrite("in.tif", planar(image), photometric="rgb", extratags=[(65000, "d", 2, (1.5, 2.5))], **how)
+    tifffile.imwrite(
+        "in.tif", planar(image), photometric="rgb", extratags=[(65000, "d", 2, (1.5, 2.5))], **how
+    )
     cli("denoise", "in.tif", "out.tif", "--sigma", 10)
     with tifffile.TiffFile("in.tif") as a, tifffile.TiffFile("out.tif") as b:
         assert b.asarray().dtype == dtype and (b.asarray() == planar(pnlm.denoise(image, 10))).all()
-        assert (a.byteorder, a.is_bigtiff, a.pages[0].tile) == (b.byteorder, b.is_bigtiff, b.pages[0].tile)
+        assert (a.byteorder, a.is_bigtiff, a.pages[0].tile) == (
+            b.byteorder,
+            b.is_bigtiff,
+            b.pages[0].tile,
+        )
         assert b.pages[0].tags[65000].value == (1.5, 2.5)
 
 
-@pytest.mark.parametrize("flavour", [{"imagej": True}, {"ome": True}, {"imagej": True, "truncate": True}], ids=str)
+@pytest.mark.parametrize(
+    "flavour", [{"imagej": True}, {"ome": True}, {"imagej": True, "truncate": True}], ids=str
+)
 @pytest.mark.parametrize("mode", ["planes", "time", "volume"])
 def test_hyperstacks(cli, flavour, mode):
-    stack = noisy(np.broadcast_to(scene(32, 48), (3, 2, 2, 32, 48)), np.array([5, 25])[:, None, None]).astype("f4")
+    stack = noisy(
+        np.broadcast_to(scene(32, 48), (3, 2, 2, 32, 48)), np.array([5, 25])[:, None, None]
+    ).astype("f4")
     metadata = {"axes": "TZCYX", "spacing": 0.5, "PhysicalSizeX": 0.25}
     tifffile.imwrite("in.tif", stack, resolution=(4, 4), metadata=metadata, **flavour)
     cli("denoise", "in.tif", "out.tif", "--stack", mode)
     with tifffile.TiffFile("in.tif") as a, tifffile.TiffFile("out.tif") as b:
-        assert (a.pages[0].description, a.pages[0].resolution) == (b.pages[0].description, b.pages[0].resolution)
+        assert (a.pages[0].description, a.pages[0].resolution) == (
+            b.pages[0].description,
+            b.pages[0].resolution,
+        )
         assert b.series[0].axes == "TZCYX" and b.series[0].dataoffset  # contiguous, as ImageJ needs
         for c in 0, 1:
             assert (b.asarray()[:, :, c] == pnlm.denoise(stack[:, :, c], stack=mode)).all()
@@ -162,7 +203,9 @@ def test_every_series_and_pyramid_level(cli):
     cli("denoise", "in.tif", "out.tif", "--sigma", 20)
     with tifffile.TiffFile("out.tif") as tiff:
         found = [level.asarray() for series in tiff.series for level in series.levels]
-    assert all((got == pnlm.denoise(image, 20)).all() for got, image in zip(found, images, strict=True))
+    assert all(
+        (got == pnlm.denoise(image, 20)).all() for got, image in zip(found, images, strict=True)
+    )
     assert "pages would be lost" in cli("denoise", "in.tif", "out.png", code=1).err
 
 
@@ -177,19 +220,27 @@ def test_a_long_stack_streams(cli):
     assert peaks[2] - peaks[1] < 0.1 * 100 * 128 * 256 * 8
 
 
-@pytest.mark.parametrize("array", [DEEP.astype(">u2"), np.asfortranarray(noisy(np.stack([scene()] * 3)))], ids=["rgb", "stack"])
+@pytest.mark.parametrize(
+    "array",
+    [DEEP.astype(">u2"), np.asfortranarray(noisy(np.stack([scene()] * 3)))],
+    ids=["rgb", "stack"],
+)
 def test_npy(cli, array):
     np.save("in.npy", array)
     cli("denoise", "in.npy", "out.npy")
     cli("denoise", "in.npy", "out.tif")
     assert np.load("out.npy").dtype == array.dtype
-    assert (np.load("out.npy") == pnlm.denoise(array)).all() and (tifffile.imread("out.tif") == np.load("out.npy")).all()
+    assert (np.load("out.npy") == pnlm.denoise(array)).all() and (
+        tifffile.imread("out.tif") == np.load("out.npy")
+    ).all()
 
 
 def test_pnm_keeps_its_maxval_and_comment(cli):
     header, pixels = b"P6\n# note\n80 64\n1023\n", (DEEP >> 6).astype(">u2")
     Path("in.ppm").write_bytes(header + pixels.tobytes())
-    Path("text.ppm").write_bytes(header.replace(b"P6", b"P3") + " ".join(map(str, pixels.ravel())).encode())
+    Path("text.ppm").write_bytes(
+        header.replace(b"P6", b"P3") + " ".join(map(str, pixels.ravel())).encode()
+    )
     for name in "in.ppm", "text.ppm":
         cli("denoise", name, "out.ppm", "--strength", 0)
         assert Path("out.ppm").read_bytes() == Path("in.ppm").read_bytes()
@@ -211,12 +262,16 @@ def test_narrowing_is_never_silent(cli, image):
 
 @pytest.mark.parametrize("extension", ["png", "webp"])
 def test_animations_are_refused(cli, extension):
-    Image.fromarray(photo()).save(f"in.{extension}", save_all=True, append_images=[Image.fromarray(255 - photo())])
+    Image.fromarray(photo()).save(
+        f"in.{extension}", save_all=True, append_images=[Image.fromarray(255 - photo())]
+    )
     assert "animated" in cli("denoise", f"in.{extension}", "out.png", code=1).err
 
 
 def test_a_header_over_the_limit_is_refused(cli):
-    Path("a.png").write_bytes(png([], 0, 8, 0)[:8] + chunk(b"IHDR", struct.pack(">IIBB3x", 60000, 60000, 8, 2)))
+    Path("a.png").write_bytes(
+        png([], 0, 8, 0)[:8] + chunk(b"IHDR", struct.pack(">IIBB3x", 60000, 60000, 8, 2))
+    )
     Path("a.pgm").write_bytes(b"P5 60000 60000 255\n")
     Path("scan.pgm").write_bytes(b"P5 20000 20000 255\n")
     for name in "a.png", "a.pgm":
@@ -226,7 +281,10 @@ def test_a_header_over_the_limit_is_refused(cli):
 
 @pytest.mark.parametrize("extension", ["png", "jpg", "tif", "webp", "bmp", "ppm", "npy"])
 def test_truncated_and_damaged_files(cli, extension):
-    np.save("source.npy", np.stack([photo(size=(20, 24))] * 2) if extension == "tif" else photo(size=(20, 24)))
+    np.save(
+        "source.npy",
+        np.stack([photo(size=(20, 24))] * 2) if extension == "tif" else photo(size=(20, 24)),
+    )
     cli("denoise", "source.npy", f"good.{extension}", "--strength", 0)
     good, random = Path(f"good.{extension}").read_bytes(), np.random.default_rng(0)
     for size in 1, 9, 20, 60, len(good) // 2, len(good) - 30:
@@ -237,5 +295,7 @@ def test_truncated_and_damaged_files(cli, extension):
         damaged = np.frombuffer(good, np.uint8).copy()
         damaged[random.integers(-250, 150, 3)] = random.integers(0, 256, 3)
         Path("bad").write_bytes(damaged.tobytes())
-        result = cli("denoise", "bad", "out", "--strength", 0, "-q", "--max-pixels", 10**6, code=None)
+        result = cli(
+            "denoise", "bad", "out", "--strength", 0, "-q", "--max-pixels", 10**6, code=None
+        )
         assert result.code == 0 or (result.code, len(result.lines)) == (1, 1)

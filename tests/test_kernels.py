@@ -25,7 +25,9 @@ def paper(image, **options):
 def run(stage, image, pilot=None):
     box = Box((0, 0, 0), (1, *image.shape[:2]))
     block = Block(np.moveaxis(image, -1, 0)[:, None].astype("f4"), box)
-    pilot = block if pilot is None else block.holding(np.moveaxis(pilot, -1, 0)[:, None].astype("f4"))
+    pilot = (
+        block if pilot is None else block.holding(np.moveaxis(pilot, -1, 0)[:, None].astype("f4"))
+    )
     return np.moveaxis(stage(block, pilot, box, lambda: None)[:, 0], 0, -1)
 
 
@@ -45,7 +47,9 @@ def test_paper_agrees_with_its_equations_at_any_size(height, width, seed):
 def test_any_window_and_channels(channels, patch, search, rho):
     image = noisy(scene(30, 37, channels))
     got = paper(image, patch_size=patch, search_size=search, rho=rho)
-    assert abs(got - naive.denoise(image, SIGMA, "pnlm", patch, search, rho=rho)).max() < 0.002 * SIGMA
+    assert (
+        abs(got - naive.denoise(image, SIGMA, "pnlm", patch, search, rho=rho)).max() < 0.002 * SIGMA
+    )
 
 
 def test_rejection_drops_the_pairs_beyond_the_critical_values():
@@ -60,7 +64,10 @@ def test_rejection_drops_the_pairs_beyond_the_critical_values():
 @pytest.mark.parametrize("method", ["nlm", "jsnlm", "pjsnlm", "nlem", "pnlem"])
 def test_the_other_five_methods(method, channels):
     image, h = noisy(scene(22, 35, channels) / 2), 60 * channels * SIGMA**2
-    error = abs(paper(image, method=method, search_size=9, h=h) - naive.denoise(image, SIGMA, method, 7, 9, h))
+    error = abs(
+        paper(image, method=method, search_size=9, h=h)
+        - naive.denoise(image, SIGMA, method, 7, 9, h)
+    )
     # A near tie at the median weight swaps one neighbour, and a mean without its centre has no
     # large weight to dwarf the error in the small ones.
     assert np.quantile(error, 0.98 if method != "nlm" else 1) < 0.005 * SIGMA
@@ -120,7 +127,9 @@ def test_collaborative_filtering(s, rho):
     basis = dct_matrix(8) if s.wiener else collaborative.wavelet_matrix()
     deviations = np.sqrt(grain.coefficient_variances(basis)).ravel()
     expected = naive.collaborate(image, pilot, s, basis, deviations, test.scales, test.limits, 9)
-    got = run(collaborative.Collaborative(s, test, grain, 1, 1.0), image[..., None], pilot[..., None])
+    got = run(
+        collaborative.Collaborative(s, test, grain, 1, 1.0), image[..., None], pilot[..., None]
+    )
     error = abs(got[..., 0] - expected)
     assert np.quantile(error, 0.8) < 1e-4 and error.max() < 0.05  # a near tie can reorder a group
     assert rms(expected, clean) < 0.7

@@ -52,7 +52,9 @@ def test_what_has_no_noise_does_not_move_the_estimate(add, cover):
 @pytest.mark.parametrize("sigma", [None, 20])
 def test_grey_saved_as_rgb_is_denoised_as_grey(sigma):
     grey = noisy(scene(128, 128))
-    assert rms(pnlm.denoise(np.dstack([grey] * 3), sigma), pnlm.denoise(grey, sigma)[..., None]) < 0.01
+    assert (
+        rms(pnlm.denoise(np.dstack([grey] * 3), sigma), pnlm.denoise(grey, sigma)[..., None]) < 0.01
+    )
 
 
 def test_screenshots_and_line_art_are_left_as_they_are():
@@ -79,12 +81,17 @@ def test_poisson_gaussian_with_a_black_level():
     assert model.kind == "poisson"
     assert model.variance([350, 550])[:, 0] == pytest.approx([286, 1286], rel=0.1)
     truth = 5 * clean + 300
-    assert rms(pnlm.denoise(image), truth) < 0.95 * rms(pnlm.denoise(image, noise="gaussian"), truth)
+    assert rms(pnlm.denoise(image), truth) < 0.95 * rms(
+        pnlm.denoise(image, noise="gaussian"), truth
+    )
 
 
 @pytest.mark.parametrize("photons", [0.5, 2, 30])
 def test_the_inverse_transform_is_unbiased(photons):
-    x, line = 3.0 * np.random.default_rng(0).poisson(photons, 400_000) + 50, np.array([[3.0], [-150.0]])
+    x, line = (
+        3.0 * np.random.default_rng(0).poisson(photons, 400_000) + 50,
+        np.array([[3.0], [-150.0]]),
+    )
     mean = inverse_anscombe(anscombe(x, *line).mean(keepdims=True), *line)
     assert (mean[0] - 50) / 3 == pytest.approx(photons, abs=0.03)
 
@@ -106,7 +113,9 @@ def test_clipping_leaves_no_bias(level):
     assert pnlm.denoise(image, 30).mean() == pytest.approx(level, abs=1.5)
 
 
-@pytest.mark.parametrize("options", [{}, {"preset": "best"}, {"method": "pjsnlm"}, {"method": "pnlem"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"preset": "best"}, {"method": "pjsnlm"}, {"method": "pnlem"}], ids=str
+)
 def test_a_sigma_map_with_zeros(options):
     clean, deviation = scene(48, 128), np.maximum(np.linspace(-10, 40, 128), 0) * np.ones((48, 1))
     image = noisy(clean, deviation)

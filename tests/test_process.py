@@ -81,12 +81,17 @@ def test_code_that_does_not_load_is_compiled_again(tmp_path, monkeypatch):
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 CPU")
 def test_a_generic_cpu_gives_the_same_picture():
     call(*PNLM, *SMALL, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")
-    assert abs(iio.imread("out.png") - pnlm.denoise(photo(None) * 1.0, 20, preset="paper")).max() < 0.55
+    assert (
+        abs(iio.imread("out.png") - pnlm.denoise(photo(None) * 1.0, 20, preset="paper")).max()
+        < 0.55
+    )
 
 
 def test_stdin_to_stdout():
     command = [*PNLM, "denoise", "-", "-", "--format", "bmp", "--sigma", "20"]
-    done = subprocess.run(command, input=Path("in.png").read_bytes(), capture_output=True, check=True)
+    done = subprocess.run(
+        command, input=Path("in.png").read_bytes(), capture_output=True, check=True
+    )
     assert (iio.imread(done.stdout, extension=".bmp") == pnlm.denoise(photo(None), 20)).all()
 
 
@@ -104,7 +109,9 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_leaves_what_was_there():
     Path("out/a.npy").write_text("old")
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
-    process = start_long_run("denoise", "in/a.npy", "out/a.npy", "--search-size", "11", stderr=terminal)
+    process = start_long_run(
+        "denoise", "in/a.npy", "out/a.npy", "--search-size", "11", stderr=terminal
+    )
     os.close(terminal)
     shown = b""
     while b"%|" not in shown:
@@ -132,6 +139,8 @@ def test_shell_examples():
     assert Path("before-after.png").exists()
 
 
-@pytest.mark.parametrize(("name", "last"), [("arrays", "poisson"), ("stacks", "time:"), ("lazy", "20.0 -> 1.")])
+@pytest.mark.parametrize(
+    ("name", "last"), [("arrays", "poisson"), ("stacks", "time:"), ("lazy", "20.0 -> 1.")]
+)
 def test_python_examples(name, last):
     assert last in call(sys.executable, EXAMPLES / f"{name}.py").stdout.splitlines()[-1]

@@ -52,7 +52,10 @@ def distances(field, dy, dx, patch):
 
 @pytest.mark.parametrize("offset", [(0, 1), (2, -1), (0, 5)])
 def test_white_noise_by_simulation(offset):
-    D, law = distances(noisy(np.zeros((1000, 1000)), 1), *offset, 5), pnlm.patch_distribution(offset, 5)
+    D, law = (
+        distances(noisy(np.zeros((1000, 1000)), 1), *offset, 5),
+        pnlm.patch_distribution(offset, 5),
+    )
     low, high = law.critical_values(0.9)
     assert (D.mean(), D.var()) == pytest.approx((25, law.variance), rel=0.03)
     assert ((low < D) & (high > D)).mean() == pytest.approx(0.9, abs=0.01)
@@ -62,7 +65,9 @@ def test_white_noise_by_simulation(offset):
 def blurred():
     """Blurred noise of variance 1, and its exact spectrum."""
     response = np.exp(-4 * np.pi**2 * 1.44 * np.fft.fftfreq(32) ** 2)
-    return grainy(np.zeros((1400, 1400)), 1, 1.2), Grain(np.outer(response, response)[None]).normalised()
+    return grainy(np.zeros((1400, 1400)), 1, 1.2), Grain(
+        np.outer(response, response)[None]
+    ).normalised()
 
 
 @pytest.mark.parametrize("offset", [(0, 1), (1, -2), (6, 3)])
@@ -76,8 +81,13 @@ def test_correlated_noise_by_simulation(blurred, offset):
 def test_coefficient_and_pyramid_variances_by_simulation(blurred):
     field, grain = blurred
     dct = dct_matrix(8) @ field.reshape(175, 8, 175, 8).swapaxes(1, 2) @ dct_matrix(8).T
-    assert dct.var((0, 1))[:4, :4] == pytest.approx(grain.coefficient_variances(dct_matrix(8))[0, :4, :4], rel=0.05)
-    small = halve(Block(field[None, None].astype("f4"), Box((0, 0, 0), (1, 1400, 1400))), Box((0, 0, 0), (1, 700, 700)))
+    assert dct.var((0, 1))[:4, :4] == pytest.approx(
+        grain.coefficient_variances(dct_matrix(8))[0, :4, :4], rel=0.05
+    )
+    small = halve(
+        Block(field[None, None].astype("f4"), Box((0, 0, 0), (1, 1400, 1400))),
+        Box((0, 0, 0), (1, 700, 700)),
+    )
     assert small.std() == pytest.approx(grain.halved().deviations[0], rel=0.02)
 
 
@@ -89,7 +99,9 @@ def test_metrics_against_scikit_image(channels):
         a, b, data_range=255, gaussian_weights=True, use_sample_covariance=False, channel_axis=axis
     )
     assert pnlm.ssim(a, b, data_range=255) == pytest.approx(expected)
-    assert pnlm.psnr(a, b, data_range=255) == pytest.approx(metrics.peak_signal_noise_ratio(a, b, data_range=255))
+    assert pnlm.psnr(a, b, data_range=255) == pytest.approx(
+        metrics.peak_signal_noise_ratio(a, b, data_range=255)
+    )
 
 
 def test_metrics_know_or_ask_for_the_range():

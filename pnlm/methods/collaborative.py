@@ -86,7 +86,12 @@ class Collaborative:
     """One stage. Blocks are matched on the first `matched` channels and filtered in each."""
 
     def __init__(
-        self, shrinkage: Shrinkage, acceptance: Acceptance, grain: Grain, matched: int, strength: float
+        self,
+        shrinkage: Shrinkage,
+        acceptance: Acceptance,
+        grain: Grain,
+        matched: int,
+        strength: float,
     ) -> None:
         self.shrinkage, self.acceptance, self.matched = shrinkage, acceptance, matched
         self.radius = len(acceptance.limits) // GROUP // 2
@@ -165,7 +170,9 @@ class Collaborative:
     def _references(self, domain: Box, box: Box, axis: int) -> np.ndarray:
         """The positions whose groups can touch `box`, on a grid that the whole image shares."""
         origin, last = domain.start[axis], domain.shape[axis] - BLOCK
-        grid = np.arange((self.shrinkage.phase - origin) % self.shrinkage.step, last, self.shrinkage.step)
+        grid = np.arange(
+            (self.shrinkage.phase - origin) % self.shrinkage.step, last, self.shrinkage.step
+        )
         places = np.array(sorted({0, *grid.tolist(), last}), np.int32)
         low, high = box.start[axis] - self.radius - BLOCK, box.stop[axis] + self.radius
         return places[(places + origin > low) & (places + origin < high)]

@@ -90,7 +90,12 @@ class Mean:
         return result
 
     def _sums(
-        self, canvas: Canvas, noisy: Block, guide: np.ndarray, data: np.ndarray, checkpoint: Checkpoint
+        self,
+        canvas: Canvas,
+        noisy: Block,
+        guide: np.ndarray,
+        data: np.ndarray,
+        checkpoint: Checkpoint,
     ) -> np.ndarray:
         """Σ w (neighbour − pixel) for each channel, then Σ w."""
         window, (planes, height, width) = self.window, canvas.box.shape
@@ -191,7 +196,9 @@ class Median:
         window, channels, canvas = self.window, len(noisy.pixels), Canvas(box, self.reach)
         data, change = canvas.draw(noisy), canvas.blank(channels)
         variance = canvas.blank(1)
-        variance[:] = 1 if noisy.variance is None else noisy.holding(noisy.variance).take(canvas.outer)
+        variance[:] = (
+            1 if noisy.variance is None else noisy.holding(noisy.variance).take(canvas.outer)
+        )
         pitch = window.patch + window.search - 1 + MEDIAN_BLOCK
         scratch = aligned(2 + 2 * channels, pitch, pitch, LANES)
         run = kernel("median")

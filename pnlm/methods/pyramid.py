@@ -47,7 +47,9 @@ class Pyramid:
 
     RIM = Reach(0, 4)
 
-    def __init__(self, fine: Stage, coarse: Stage, deviations: np.ndarray, shares: np.ndarray) -> None:
+    def __init__(
+        self, fine: Stage, coarse: Stage, deviations: np.ndarray, shares: np.ndarray
+    ) -> None:
         self.fine, self.coarse = fine, coarse
         self.deviations = deviations.astype(np.float32)[:, None, None, None]
         self.shares = shares.astype(np.float32)[:, None, None, None]
@@ -62,7 +64,9 @@ class Pyramid:
         needed = wanted.grown(self.coarse.reach).within(whole)
         variance = None if noisy.variance is None else halve(noisy.holding(noisy.variance), needed)
         small = Block(halve(noisy, needed) / self.deviations, needed, variance)
-        change = (self.coarse(small, small, wanted, checkpoint) - small.take(wanted)) * self.deviations
+        change = (
+            self.coarse(small, small, wanted, checkpoint) - small.take(wanted)
+        ) * self.deviations
 
         outer = box.grown(self.RIM).within(noisy.box)
         fine = Block(self.fine(noisy, noisy, outer, checkpoint), outer)

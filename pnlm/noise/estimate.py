@@ -12,7 +12,24 @@ from .sample import SIDE, Sample
 from .spectra import HIGH, MIDDLE
 from .stabilise import anscombe
 
-K = dict(white=0.3, cam=0.18, curve=0.25, corr=1.7, bend=0.45, cliff=5., tie=8., steep=1.1, lift=.5, top=2.5, shrink=1.0, lone=.3, lo=0.4,hi=3.,pc=1.6,ct=5.0)
+K = {
+    "white": 0.3,
+    "cam": 0.18,
+    "curve": 0.25,
+    "corr": 1.7,
+    "bend": 0.45,
+    "cliff": 5.0,
+    "tie": 8.0,
+    "steep": 1.1,
+    "lift": 0.5,
+    "top": 2.5,
+    "shrink": 1.0,
+    "lone": 0.3,
+    "lo": 0.4,
+    "hi": 3.0,
+    "pc": 1.6,
+    "ct": 5.0,
+}
 KURTOSIS, TEXTURE_TRUST = (3.9, 4.8), 0.02
 FLAT = np.ones(len(FREQUENCIES))
 
@@ -43,7 +60,12 @@ def estimate(sample: Sample, kind: str = "auto", impulses: bool = False) -> Nois
     if sample.is_grey():
         one = estimate(replace(sample, squares=sample.squares[1:2]), kind, impulses)
         luma, nothing = tuple(3 * power for power in one.spectra[0]), (0.0,) * len(FREQUENCIES)
-        return replace(one, relative_variances=one.relative_variances * 3, spectra=(luma, nothing, nothing), opponent=True)
+        return replace(
+            one,
+            relative_variances=one.relative_variances * 3,
+            spectra=(luma, nothing, nothing),
+            opponent=True,
+        )
     with np.errstate(all="ignore"):
         # Channels such as an opaque alpha, or the empty blue of a two-stain image, have no noise.
         squares = sample.squares
@@ -63,7 +85,9 @@ def estimate(sample: Sample, kind: str = "auto", impulses: bool = False) -> Nois
 def _gather(values: np.ndarray, sample: Sample, impulses: bool) -> Evidence | None:
     if not values.size or values.shape[2:] != (SIDE, SIDE):
         return None
-    finite = np.isfinite(values.sum((0, 2, 3), dtype=float) if sample.limits is None else values[0, :, 0, 0])
+    finite = np.isfinite(
+        values.sum((0, 2, 3), dtype=float) if sample.limits is None else values[0, :, 0, 0]
+    )
     values = values if finite.all() else values[:, finite]
     if not finite.any() or not (usable := _usable(values)).any():
         return None
@@ -80,7 +104,9 @@ def _gather(values: np.ndarray, sample: Sample, impulses: bool) -> Evidence | No
     centred = values - means[..., None, None]
     unit = float(np.median(abs(centred[:, :, 5, 5:9]))) or float(abs(centred).max())
     centred *= 1 / unit
-    dct = spectra.coefficients(np.clip(centred, -1e12, 1e12, out=centred).astype(np.float32, copy=False))
+    dct = spectra.coefficients(
+        np.clip(centred, -1e12, 1e12, out=centred).astype(np.float32, copy=False)
+    )
     return Evidence(values, means.astype(float), dct, unit, np.interp(clipped, _CLIPPED, _KEPT))
 
 
@@ -92,7 +118,11 @@ def _usable(values: np.ndarray) -> np.ndarray:
     usable = np.ones(len(across), bool)
     if len(suspects):
         tied = values[:, suspects]
-        cells = tied.reshape(len(values), -1, 4, 4, 4, 4).swapaxes(3, 4).reshape(len(values), -1, 16, 16)
+        cells = (
+            tied.reshape(len(values), -1, 4, 4, 4, 4)
+            .swapaxes(3, 4)
+            .reshape(len(values), -1, 16, 16)
+        )
         painted = (cells == cells[..., :1]).all((0, 3)).any(1) | (ties[suspects] > 0.5)
         # A smooth part of a clean photo has ties too, but among a few adjacent levels. It stays:
         # it is the proof that there is little noise.
@@ -100,7 +130,9 @@ def _usable(values: np.ndarray) -> np.ndarray:
         steps = abs(np.diff(some))
         step = steps[steps > 0].min(initial=np.inf)
         spans = np.ptp(tied.reshape(*tied.shape[:2], -1), axis=2).max(0)
-        smooth = (spans > 0) & (spans < 4.5 * step) & (np.ptp(some) > 32 * step) & (ties[suspects] < 0.9)
+        smooth = (
+            (spans > 0) & (spans < 4.5 * step) & (np.ptp(some) > 32 * step) & (ties[suspects] < 0.9)
+        )
         usable[suspects] = ~painted | smooth
         # What is left of a screenshot is its icons and thumbnails.
         drawn = np.count_nonzero(painted & ~smooth & (spans > 0))
@@ -142,14 +174,18 @@ def _is_correlated(floors: np.ndarray, colour: bool) -> bool:
 
 
 def _gaussian(channels: np.ndarray, floors: np.ndarray, colour: bool) -> NoiseModel:
-    variances = np.array([spectra.level(spectra.floor(powers, K["white"]), HIGH) for powers in channels])
+    variances = np.array(
+        [spectra.level(spectra.floor(powers, K["white"]), HIGH) for powers in channels]
+    )
     components, shapes = spectra.level(floors, HIGH), np.ones_like(floors)
     if colour and variances.max() < 1.25 * variances.min():
         if components.max() < 1.5 * components.min():  # the excess, in luma, is texture
             components[:] = np.median(components)
         variances[:] = components.mean()
         shapes *= (components / components.mean())[:, None]
-    return _model("gaussian", math.sqrt(variances.mean()), np.zeros(1), variances[:, None], shapes, colour)
+    return _model(
+        "gaussian", math.sqrt(variances.mean()), np.zeros(1), variances[:, None], shapes, colour
+    )
 
 
 def _line(levels: np.ndarray, variances: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
@@ -159,7 +195,9 @@ def _line(levels: np.ndarray, variances: np.ndarray, counts: np.ndarray) -> tupl
         w = counts * trust * (expected.max() / expected) ** 2
         x, y = np.average(levels, weights=w), np.average(variances, weights=w)
         gain = max(float(w @ ((levels - x) * (variances - y)) / (w @ (levels - x) ** 2 or 1)), 0)
-        expected = np.maximum(y + gain * (levels - x), 0.5 * variances.min() + 1e-6 * variances.max())
+        expected = np.maximum(
+            y + gain * (levels - x), 0.5 * variances.min() + 1e-6 * variances.max()
+        )
         trust = 1 / (1 + (np.log(np.maximum(variances / expected, 1e-3)) / 0.2) ** 2)
     return gain, float(y - gain * x)
 
@@ -177,7 +215,9 @@ def _grows(powers: np.ndarray, means: np.ndarray) -> bool:
 
 def _poisson(evidence: Evidence, gain: np.ndarray, intercept: np.ndarray) -> NoiseModel:
     colour = len(gain) == 3
-    a, b = (column.astype(evidence.values.dtype)[:, None, None, None] for column in (gain, intercept))
+    a, b = (
+        column.astype(evidence.values.dtype)[:, None, None, None] for column in (gain, intercept)
+    )
     step = max(evidence.values.shape[1] // 500, 1) if colour else 1
     uniform = anscombe(evidence.values[:, ::step], a, b)
     dct = spectra.coefficients((uniform - uniform[:, :, :1, :1]).astype(np.float32))
@@ -223,7 +263,9 @@ def _camera(evidence: Evidence, powers: np.ndarray, colour: bool, doubt: bool) -
     # stronger in luma than in chroma.
     trust = np.minimum(K["steep"] * levelled[:, 1] / floors[:, 1], 1) ** K["shrink"]
     if colour:
-        trust[0] = max(trust[0] * K["lone"], min(K["tie"] * levelled[1:, 1].mean() / levelled[0, 3], 1))
+        trust[0] = max(
+            trust[0] * K["lone"], min(K["tie"] * levelled[1:, 1].mean() / levelled[0, 3], 1)
+        )
         trust[1:] = np.minimum(K["ct"] * levelled[0, 3] / levelled[1:, 1], 1)
     # Real noise also varies with hue, so the quietest squares understate it. The finest bands, where
     # the scene is weakest, tell by how much.
@@ -231,12 +273,16 @@ def _camera(evidence: Evidence, powers: np.ndarray, colour: bool, doubt: bool) -
     trust *= np.clip(usual / spectra.level(floors[0], HIGH), 1, K["top"]) ** K["lift"]
     if doubt:
         picked, _ = spectra.quietest(powers[0], shapes[0], 0.25)
-        trust *= TEXTURE_TRUST ** np.interp(_kurtosis(evidence.values[:, picked[:, 0]]), KURTOSIS, (0, 1))
+        trust *= TEXTURE_TRUST ** np.interp(
+            _kurtosis(evidence.values[:, picked[:, 0]]), KURTOSIS, (0, 1)
+        )
     floors = np.nan_to_num(levelled * trust[:, None])
 
     total = float(np.mean(Grain.from_radial(floors).deviations ** 2))
     variances = np.tile(total * curve, (len(floors), 1))
-    return _model("camera", math.sqrt(total * local.mean()), levels, variances, floors / total, colour)
+    return _model(
+        "camera", math.sqrt(total * local.mean()), levels, variances, floors / total, colour
+    )
 
 
 def _kurtosis(values: np.ndarray) -> float:
@@ -248,12 +294,21 @@ def _kurtosis(values: np.ndarray) -> float:
         flat = differences.reshape(len(grey), -1)
         flat = flat - flat.mean(1, keepdims=True)
         squares = np.square(flat / abs(flat).max(1, keepdims=True))
-        medians.append(np.median(np.nan_to_num(np.square(squares).mean(1) / squares.mean(1) ** 2, nan=3)))
+        medians.append(
+            np.median(np.nan_to_num(np.square(squares).mean(1) / squares.mean(1) ** 2, nan=3))
+        )
     return float(np.mean(medians))
 
 
 def _model(
-    kind: str, sigma: float, levels: np.ndarray, variances: np.ndarray, shapes: np.ndarray, opponent: bool
+    kind: str,
+    sigma: float,
+    levels: np.ndarray,
+    variances: np.ndarray,
+    shapes: np.ndarray,
+    opponent: bool,
 ) -> NoiseModel:
-    curves, powers = (tuple(map(tuple, table.tolist())) for table in (variances / (sigma**2 or 1), shapes))
+    curves, powers = (
+        tuple(map(tuple, table.tolist())) for table in (variances / (sigma**2 or 1), shapes)
+    )
     return NoiseModel(kind, float(sigma), tuple(levels.tolist()), curves, powers, opponent)

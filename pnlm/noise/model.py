@@ -1,6 +1,5 @@
 """What is known about an image's noise."""
 
-
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -74,7 +73,9 @@ class NoiseModel:
         return load(path)[0]
 
     def __repr__(self) -> str:
-        return f"NoiseModel(kind={self.kind!r}, sigma={self.sigma:.4g}, channels={len(self.spectra)})"
+        return (
+            f"NoiseModel(kind={self.kind!r}, sigma={self.sigma:.4g}, channels={len(self.spectra)})"
+        )
 
 
 def white(sigma: float, channels: int, grey: bool = False) -> NoiseModel:

@@ -61,7 +61,9 @@ def _parse(document: Any) -> list[NoiseModel]:
         raise ProfileError(f'field "format" must be "{FORMAT}"')
     version = document.get("version")
     if isinstance(version, bool) or version != VERSION:
-        raise ProfileError(f'field "version" is {json.dumps(version)}, and this pnlm reads {VERSION}')
+        raise ProfileError(
+            f'field "version" is {json.dumps(version)}, and this pnlm reads {VERSION}'
+        )
     further = document.get("further_channels", [])
     if not isinstance(further, list) or not all(isinstance(entry, dict) for entry in further):
         raise ProfileError('field "further_channels" must be a list of objects')
@@ -118,7 +120,11 @@ def _numbers(values: Any, least: float) -> bool:
 
 
 def _table(rows: Any, width: int) -> bool:
-    return isinstance(rows, list) and bool(rows) and all(_numbers(r, 0) and len(r) == width for r in rows)
+    return (
+        isinstance(rows, list)
+        and bool(rows)
+        and all(_numbers(r, 0) and len(r) == width for r in rows)
+    )
 
 
 def _floats(values: list[float]) -> Numbers:

@@ -24,7 +24,9 @@ def fill_holes(values: np.ndarray, holes: np.ndarray, fallback: float) -> np.nda
         if known.all():
             break
         counts = sum(_neighbourhood(known.astype(values.dtype)))
-        values = np.where(known, values, sum(_neighbourhood(values / 16)) / np.maximum(counts, 1) * 16)
+        values = np.where(
+            known, values, sum(_neighbourhood(values / 16)) / np.maximum(counts, 1) * 16
+        )
         known = np.asarray(counts) > 0
     return np.where(known, values, values.dtype.type(fallback))
 

@@ -71,7 +71,9 @@ class Sample:
         red, green, blue = self.squares
         finite = np.isfinite(red + green + blue)
         differing = np.count_nonzero(((red != green) | (green != blue)) & finite)
-        return bool(differing <= red.size // 1000 and np.count_nonzero(red != red.flat[0]) > differing)
+        return bool(
+            differing <= red.size // 1000 and np.count_nonzero(red != red.flat[0]) > differing
+        )
 
     def brightness(self) -> tuple[float, float]:
         """The median and the contrast, neither of which noise or a few outliers move much."""

@@ -24,7 +24,9 @@ SMOOTHING = 2  # the radius over which brightness is averaged to look up a camer
 class Stabiliser:
     """`level` is a typical brightness. It is subtracted first, to spare float32's precision."""
 
-    def __init__(self, model: NoiseModel, level: float, limits: Limits, declip: bool, impulses: bool) -> None:
+    def __init__(
+        self, model: NoiseModel, level: float, limits: Limits, declip: bool, impulses: bool
+    ) -> None:
         self.model, self.limits, self.impulses = model, limits, impulses
         self.poisson = model.kind == "poisson"
         self.declip = declip and limits is not None and model.kind != "camera"
@@ -36,7 +38,9 @@ class Stabiliser:
 
         grain = Grain.from_radial(np.array(model.spectra))
         rotation = OPPONENT if model.opponent else np.eye(len(self.deviations))
-        self.noisy = (grain.deviations > 0) & (abs(rotation) @ self.deviations > 0) & (model.sigma > 0)
+        self.noisy = (
+            (grain.deviations > 0) & (abs(rotation) @ self.deviations > 0) & (model.sigma > 0)
+        )
         self.grain = Grain(grain.power[self.noisy]).normalised()
         self.chroma = (np.arange(len(rotation)) > 0)[self.noisy] & model.opponent
         scales, rotation = grain.deviations[self.noisy, None], rotation[self.noisy]
@@ -67,7 +71,9 @@ class Stabiliser:
             # Photon counts of zero are real, not clipped.
             for rail, way in [(self.limits[1], 1), (self.limits[0], -1)][: 2 - self.poisson]:
                 if (clipped := values == rail).any():
-                    beyond = way * OVERSHOOT * self._deviation(np.full((1, 1, 1, 1), rail), sigma_map)
+                    beyond = (
+                        way * OVERSHOOT * self._deviation(np.full((1, 1, 1, 1), rail), sigma_map)
+                    )
                     values += clipped * beyond.astype(values.dtype)
 
         if self.poisson:
@@ -108,7 +114,9 @@ class Stabiliser:
             return np.sqrt(np.maximum(gain * values + intercept, gain**2))
         return self.deviations[:, None, None, None]
 
-    def _variance(self, values: np.ndarray, box: Box, sigma_map: np.ndarray | None) -> np.ndarray | None:
+    def _variance(
+        self, values: np.ndarray, box: Box, sigma_map: np.ndarray | None
+    ) -> np.ndarray | None:
         if sigma_map is not None:
             relative = np.clip(sigma_map[None] / self.model.sigma, 1e-4, 1e6)
             return np.square(relative).astype(np.float32)

@@ -51,9 +51,22 @@ FORMATS = {
             None,
             _set("alpha cmyk icc exif xmp dpi text"),
         ),
-        Format("JPEG", ("jpg", "jpeg", "jpe", "jfif"), rb"\xff\xd8\xff", 8, _set("cmyk icc exif xmp dpi text"), 65500),
+        Format(
+            "JPEG",
+            ("jpg", "jpeg", "jpe", "jfif"),
+            rb"\xff\xd8\xff",
+            8,
+            _set("cmyk icc exif xmp dpi text"),
+            65500,
+        ),
         Format("WebP", ("webp",), rb"RIFF....WEBP", 8, _set("alpha icc exif xmp"), 16383),
-        Format("BMP", ("bmp", "dib"), rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0", 8, _set("alpha dpi")),
+        Format(
+            "BMP",
+            ("bmp", "dib"),
+            rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
+            8,
+            _set("alpha dpi"),
+        ),
         Format("PNM", ("pnm", "pgm", "ppm", "pbm"), rb"P[1-6]\s+[#\d]", 16, _set("text")),
         Format("NPY", ("npy",), rb"\x93NUMPY", None, _set("alpha cmyk")),
     ]
@@ -81,7 +94,9 @@ def output_format(target: str, chosen: str | None, source: str = "") -> Format |
     if suffix in ("", extension(source)):
         return None
     known = ", ".join(entry.extensions[0] for entry in FORMATS.values())
-    raise Problem(target, f"pnlm does not write .{suffix} files", f"use one of {known}, or --format")
+    raise Problem(
+        target, f"pnlm does not write .{suffix} files", f"use one of {known}, or --format"
+    )
 
 
 @contextlib.contextmanager
@@ -94,7 +109,9 @@ def open_picture(name: str, max_pixels: int = MAX_PIXELS) -> Iterator["Picture"]
         raise Problem(label, "is a camera raw file", "develop it to a 16-bit TIFF first")
     with contextlib.ExitStack() as stack:
         with accessing(label, "read"):
-            file: IO[bytes] = sys.stdin.buffer if name == STDIO else stack.enter_context(open(name, "rb"))
+            file: IO[bytes] = (
+                sys.stdin.buffer if name == STDIO else stack.enter_context(open(name, "rb"))
+            )
             if name == STDIO or not file.seekable():
                 import shutil
                 import tempfile
@@ -107,7 +124,9 @@ def open_picture(name: str, max_pixels: int = MAX_PIXELS) -> Iterator["Picture"]
         if found is None:
             if not file.read(1):
                 raise Problem(label, "is empty", "restore it from a good copy")
-            raise Problem(label, "is not an image that pnlm reads", f"use one of {', '.join(FORMATS)}")
+            raise Problem(
+                label, "is not an image that pnlm reads", f"use one of {', '.join(FORMATS)}"
+            )
         with decoding(label, found.name):
             picture = found.module.read(Input(label, file, max_pixels))
         picture.file = file

@@ -44,7 +44,9 @@ class Conversion:
         if frame.key is not None and limits:
             keyed, opaque = frame, frame.dtype.type(limits[1])
             self._steps.append(lambda p: np.dstack([p, ~np.asarray(keyed.hidden(p)) * opaque]))
-            frame = replace(frame, shape=(*frame.shape[:2], frame.shape[2] + 1), key=None, alpha=True)
+            frame = replace(
+                frame, shape=(*frame.shape[:2], frame.shape[2] + 1), key=None, alpha=True
+            )
         if self.target.name == "NPY":
             return frame
         if frame.inverted:
@@ -173,5 +175,7 @@ def _to_rgb(pixels: np.ndarray, icc: bytes | None) -> np.ndarray:
         inks = Image.frombytes("CMYK", pixels.shape[1::-1], pixels[..., :4].tobytes())
         with contextlib.suppress(ImageCms.PyCMSError):
             srgb = ImageCms.createProfile("sRGB")
-            rgb = np.asarray(ImageCms.profileToProfile(inks, io.BytesIO(icc), srgb, outputMode="RGB"))
+            rgb = np.asarray(
+                ImageCms.profileToProfile(inks, io.BytesIO(icc), srgb, outputMode="RGB")
+            )
     return np.dstack([rgb, pixels[..., 4:]])

@@ -69,7 +69,11 @@ class Flavour:
         return struct.Struct(self.order + ("HHQ8s" if self.big else "HHI4s"))
 
     def header(self, first: int) -> bytes:
-        magic = struct.pack(self.order + "3H", 43, 8, 0) if self.big else struct.pack(self.order + "H", 42)
+        magic = (
+            struct.pack(self.order + "3H", 43, 8, 0)
+            if self.big
+            else struct.pack(self.order + "H", 42)
+        )
         return (b"II" if self.order == "<" else b"MM") + magic + self.word.pack(first)
 
     def offsets(self, *values: int) -> Tag:
@@ -97,7 +101,11 @@ class Flavour:
             length = number * _TYPES[kind][1] * dtype.itemsize
             if (budget := budget - length) < 0:
                 raise ValueError("a tag is larger than the file")
-            data = inline[:length] if length <= len(inline) else fetch(*self.word.unpack(inline), length)
+            data = (
+                inline[:length]
+                if length <= len(inline)
+                else fetch(*self.word.unpack(inline), length)
+            )
             values = np.frombuffer(data, dtype)
             if code not in (EXIF, GPS, INTEROPERABILITY):
                 directory[code] = Tag(kind, values)
@@ -116,7 +124,9 @@ class Flavour:
 
         entries = []
         for code, value in sorted(directory.items()):
-            kind, values = value if isinstance(value, Tag) else self.offsets(self.append(file, value))
+            kind, values = (
+                value if isinstance(value, Tag) else self.offsets(self.append(file, value))
+            )
             data = values.astype(values.dtype.newbyteorder(self.order)).tobytes()
             inline = data if len(data) <= self.word.size else self.word.pack(put(data))
             entries.append(self.entry.pack(code, kind, len(values) // _TYPES[kind][1], inline))

@@ -44,7 +44,11 @@ def read(source: Input) -> Picture:
             metadata.text["Comment"] = body.rstrip(b"\0").decode(errors="replace")
         elif marker == _APP13:
             metadata.others = ["IPTC"]
-    if not picture.losses and metadata.xmp and (b"MotionPhoto" in metadata.xmp or b"MicroVideo" in metadata.xmp):
+    if (
+        not picture.losses
+        and metadata.xmp
+        and (b"MotionPhoto" in metadata.xmp or b"MicroVideo" in metadata.xmp)
+    ):
         picture.losses.append("the embedded video")
     return picture
 
@@ -59,7 +63,10 @@ def _segments_for(metadata: Metadata, jfif: bool) -> Iterator[Segment]:
         yield _APP1, b"http://ns.adobe.com/xap/1.0/\0" + metadata.xmp
     starts = range(0, len(icc := metadata.icc or b""), LARGEST_SEGMENT)
     for number, start in enumerate(starts, 1):
-        yield _APP2, b"ICC_PROFILE\0" + bytes([number, len(starts)]) + icc[start : start + LARGEST_SEGMENT]
+        yield (
+            _APP2,
+            b"ICC_PROFILE\0" + bytes([number, len(starts)]) + icc[start : start + LARGEST_SEGMENT],
+        )
     for key, text in metadata.text.items():
         comment = (text if key == "Comment" else f"{key}: {text}").encode()
         for start in range(0, len(comment), LARGEST_SEGMENT):

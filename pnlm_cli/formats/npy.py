@@ -19,7 +19,11 @@ def read(source: Input) -> Picture:
     header = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
     shape, fortran, stored = header(file)
     if stored.kind not in "biuf" or stored.itemsize > 8 or len(shape) < 2:
-        raise Problem(source.name, f"holds {stored} of shape {shape}", "save real numbers with two axes or more")
+        raise Problem(
+            source.name,
+            f"holds {stored} of shape {shape}",
+            "save real numbers with two axes or more",
+        )
     has_channels = len(shape) > 2 and shape[-1] <= MOST_JOINT_CHANNELS
     *leading, height, width, samples = shape if has_channels else (*shape, 1)
     source.admit(height, width, samples)

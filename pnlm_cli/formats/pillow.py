@@ -14,7 +14,11 @@ def decode(source: Input, kind: str) -> tuple[Frame, Metadata]:
         source.admit(opened.height, opened.width)
         if kind == "WEBP" and getattr(opened, "n_frames", 1) > 1:
             source.refuse_animation()
-        image = opened.convert("RGBA" if opened.has_transparency_data else "RGB") if opened.mode == "P" else opened
+        image = (
+            opened.convert("RGBA" if opened.has_transparency_data else "RGB")
+            if opened.mode == "P"
+            else opened
+        )
         pixels, info = _as_array(image), opened.info
         if image.mode == "1":
             frame = plain_frame((pixels != 0).astype(np.uint8), peak=1)
@@ -41,4 +45,6 @@ def _as_array(image: Image.Image) -> np.ndarray:
 
 def as_image(frame: Frame, pixels: np.ndarray) -> Image.Image:
     mode = "CMYK" if frame.colour == "cmyk" else ("L", "LA", "RGB", "RGBA")[pixels.shape[2] - 1]
-    return Image.frombuffer(mode, pixels.shape[1::-1], np.ascontiguousarray(pixels), "raw", mode, 0, 1)
+    return Image.frombuffer(
+        mode, pixels.shape[1::-1], np.ascontiguousarray(pixels), "raw", mode, 0, 1
+    )

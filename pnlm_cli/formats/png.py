@@ -91,7 +91,9 @@ def _metadata(chunks: list[Chunk]) -> Metadata:
                 x, y = struct.unpack(">II", body[:8])
                 found.dpi = x * 0.0254, y * 0.0254
             elif kind in (b"tEXt", b"zTXt"):
-                found.text[key] = (_inflate(rest[1:]) if kind == b"zTXt" else rest).decode("latin-1")
+                found.text[key] = (_inflate(rest[1:]) if kind == b"zTXt" else rest).decode(
+                    "latin-1"
+                )
             elif kind == b"iTXt":
                 text = rest[2:].split(b"\0", 2)[2]
                 found.text[key] = (_inflate(text) if rest[0] else text).decode()
@@ -125,7 +127,9 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
         image = pack(image[..., 0], depth)
     png = imagecodecs.PNG
     fast = {"level": 1, "strategy": png.STRATEGY.RLE, "filter": png.FILTER.UP}
-    stream = imagecodecs.png_encode(np.ascontiguousarray(image), **({"level": 9} if encoding.small else fast))
+    stream = imagecodecs.png_encode(
+        np.ascontiguousarray(image), **({"level": 9} if encoding.small else fast)
+    )
     header = struct.pack(">IIBB3x", width, height, depth, (0, 4, 2, 6)[samples - 1])
     file.write(SIGNATURE + _encoded(b"IHDR", header))
     data = memoryview(stream)[stream.index(b"IDAT", 33) - 4 : -12]

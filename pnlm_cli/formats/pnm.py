@@ -29,21 +29,30 @@ def read(source: Input) -> Picture:
     else:
         values = np.frombuffer(data, stored, height * -(-width // 8) if bilevel else count)
         if data[values.nbytes :].strip()[:1] == b"P":
-            raise Problem(source.name, "holds several images, which would be lost", "split it first")
+            raise Problem(
+                source.name, "holds several images, which would be lost", "split it first"
+            )
         if bilevel:
             values = np.unpackbits(values.reshape(height, -1), axis=1, count=width)
     if not 0 < peak < 65536 or values.min() < 0 or values.max() > peak:
         raise ValueError("samples beyond the stated maximum")
     pixels = (1 - values if bilevel else values).astype(stored.newbyteorder("="))
-    frame = plain_frame(pixels.reshape(height, width, samples), peak=None if peak in (255, 65535) else peak)
+    frame = plain_frame(
+        pixels.reshape(height, width, samples), peak=None if peak in (255, 65535) else peak
+    )
     comments = b"\n".join(re.findall(rb"# ?([^\r\n]*)", header[0])).decode(errors="replace")
-    return Picture(source.name, "PNM", [frame], Metadata(text={"Comment": comments} if comments else {}))
+    return Picture(
+        source.name, "PNM", [frame], Metadata(text={"Comment": comments} if comments else {})
+    )
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
     frame, image = picture.frames[0], next(pixels)
     height, width, samples = frame.shape
-    texts = (text if key == "Comment" else f"{key}: {text}" for key, text in picture.metadata.text.items())
+    texts = (
+        text if key == "Comment" else f"{key}: {text}"
+        for key, text in picture.metadata.text.items()
+    )
     comments = "".join(f"# {line}\n" for text in texts for line in text.splitlines())
     peak = frame.peak or np.iinfo(frame.dtype).max
     file.write(f"P{5 if samples == 1 else 6}\n{comments}{width} {height}\n{peak}\n".encode())

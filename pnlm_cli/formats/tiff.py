@@ -41,7 +41,9 @@ def read(source: Input) -> Picture:
     return picture
 
 
-def _walk(source: Input, flavour: ifd.Flavour, offsets: list[int], parent: int | None, seen: set[int]) -> Iterator[Page]:
+def _walk(
+    source: Input, flavour: ifd.Flavour, offsets: list[int], parent: int | None, seen: set[int]
+) -> Iterator[Page]:
     """Every page, each followed by its sub-pages, such as the levels of a pyramid."""
     for offset in offsets:
         while offset and (parent is None or offset not in seen):
@@ -98,7 +100,9 @@ def _frame(source: Input, tiff: Any, place: Page) -> Frame:
         peak=peak,
         native=place,
     )
-    frame.alpha = samples > frame.colours and (extra > 0 or (colour == "rgb" and samples == 4 and not page.extrasamples))
+    frame.alpha = samples > frame.colours and (
+        extra > 0 or (colour == "rgb" and samples == 4 and not page.extrasamples)
+    )
     frame.premultiplied = frame.alpha and extra == 1
     return frame
 
@@ -112,7 +116,9 @@ def _palette(page: Any) -> np.ndarray:
     return (table >> 8).astype(np.uint8) if stretched else table.astype(np.uint16)
 
 
-def _decode(name: str, tiff: Any, offset: int, dtype: np.dtype, table: np.ndarray | None) -> np.ndarray:
+def _decode(
+    name: str, tiff: Any, offset: int, dtype: np.dtype, table: np.ndarray | None
+) -> np.ndarray:
     with decoding(name, "TIFF"):
         page = _open_page(tiff, offset)
         planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]
@@ -165,7 +171,9 @@ def _headless(source: Input, tiff: Any, series: Any, first: Any, count: int) -> 
 
 def _metadata(directory: ifd.Directory, order: str) -> Metadata:
     tags = {code: value for code, value in directory.items() if isinstance(value, ifd.Tag)}
-    found = Metadata(*(tags[code].values.tobytes() if code in tags else None for code in (ICC, 0, XMP)))
+    found = Metadata(
+        *(tags[code].values.tobytes() if code in tags else None for code in (ICC, 0, XMP))
+    )
     exif = {code: value for code, value in directory.items() if code in EXIF_TAGS}
     if exif:
         found.exif = ifd.build_exif(exif, order)

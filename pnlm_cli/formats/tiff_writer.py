@@ -86,7 +86,9 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
     file.write(flavour.header(children[None][-1]))
 
 
-def _write_headless_directory(file: IO[bytes], flavour: Flavour, tags: Directory, frame: Frame, storage: _Storage) -> None:
+def _write_headless_directory(
+    file: IO[bytes], flavour: Flavour, tags: Directory, frame: Frame, storage: _Storage
+) -> None:
     """Written twice: the first time tells where the pixels will begin."""
     height, width, samples = frame.shape
     rows = np.array([*range(0, height, _strip_rows(frame)), height])
@@ -124,14 +126,18 @@ def _predicted(frame: Frame, storage: _Storage) -> bool:
     return storage.compression != _NONE and narrow and frame.peak is None
 
 
-def _segments(image: np.ndarray, frame: Frame, storage: _Storage, order: str, small: bool) -> Iterator[Any]:
+def _segments(
+    image: np.ndarray, frame: Frame, storage: _Storage, order: str, small: bool
+) -> Iterator[Any]:
     height, width, samples = frame.shape
     rows, columns = storage.tile or (_strip_rows(frame), width)
     for plane in np.split(image, samples if storage.planar else 1, axis=2):
         for y, x in ((y, x) for y in range(0, height, rows) for x in range(0, width, columns)):
             part = plane[y : y + rows, x : x + columns]
             if storage.tile:
-                part = np.pad(part, ((0, rows - part.shape[0]), (0, columns - part.shape[1]), (0, 0)))
+                part = np.pad(
+                    part, ((0, rows - part.shape[0]), (0, columns - part.shape[1]), (0, 0))
+                )
             if _predicted(frame, storage):
                 part = np.diff(part, axis=1, prepend=part.dtype.type(0))
             if frame.peak:
@@ -147,11 +153,15 @@ def _segments(image: np.ndarray, frame: Frame, storage: _Storage, order: str, sm
             yield data
 
 
-def _directory(tags: Directory, frame: Frame, storage: _Storage, flavour: Flavour, bounds: np.ndarray) -> Directory:
+def _directory(
+    tags: Directory, frame: Frame, storage: _Storage, flavour: Flavour, bounds: np.ndarray
+) -> Directory:
     height, width, samples = frame.shape
     bits = frame.peak.bit_length() if frame.peak else 8 * frame.dtype.itemsize
     photometric = {"rgb": 2, "cmyk": 5}.get(frame.colour, _number(tags, 262, 1))
-    stale = _STORAGE | ({280, 281, 340, 341} if _number(tags, 262) == 3 else set())  # a palette's range
+    stale = _STORAGE | (
+        {280, 281, 340, 341} if _number(tags, 262) == 3 else set()
+    )  # a palette's range
     directory = {code: value for code, value in tags.items() if code not in stale}
     directory |= {
         256: tag(LONG, width),
@@ -164,7 +174,12 @@ def _directory(tags: Directory, frame: Frame, storage: _Storage, flavour: Flavou
     }
     starts, sizes = flavour.offsets(*bounds[:-1]), flavour.offsets(*np.diff(bounds))
     if storage.tile:
-        directory |= {322: tag(LONG, storage.tile[1]), 323: tag(LONG, storage.tile[0]), 324: starts, 325: sizes}
+        directory |= {
+            322: tag(LONG, storage.tile[1]),
+            323: tag(LONG, storage.tile[0]),
+            324: starts,
+            325: sizes,
+        }
     else:
         directory |= {273: starts, 278: tag(LONG, _strip_rows(frame)), 279: sizes}
     if _predicted(frame, storage):
@@ -172,7 +187,9 @@ def _directory(tags: Directory, frame: Frame, storage: _Storage, flavour: Flavou
     if frame.dtype.kind != "u":
         directory[339] = tag(SHORT, *[2 if frame.dtype.kind == "i" else 3] * samples)
     if extras := samples - (1 if frame.colour == "other" else frame.colours):
-        directory.setdefault(338, tag(SHORT, 2 * frame.alpha - frame.premultiplied, *[0] * (extras - 1)))
+        directory.setdefault(
+            338, tag(SHORT, 2 * frame.alpha - frame.premultiplied, *[0] * (extras - 1))
+        )
     return directory
 
 
@@ -181,7 +198,9 @@ def _new_directory(picture: Picture) -> Directory:
     directory: Directory = {}
     if metadata.exif:
         with contextlib.suppress(ValueError, struct.error):  # `convert` has warned of a broken one
-            directory = {k: v for k, v in ifd.parse_exif(metadata.exif).items() if k not in _STORAGE}
+            directory = {
+                k: v for k, v in ifd.parse_exif(metadata.exif).items() if k not in _STORAGE
+            }
     if metadata.icc:
         directory[ICC] = blob(ifd.UNDEFINED, metadata.icc)
     if metadata.xmp:
@@ -191,7 +210,9 @@ def _new_directory(picture: Picture) -> Directory:
             ratio = Fraction(min(value, 4e6)).limit_denominator(1000)
             directory[code] = tag(ifd.RATIONAL, ratio.numerator, ratio.denominator)
         directory[296] = tag(SHORT, 2)
-    text = "\n".join(v if k in ("Comment", "Description") else f"{k}: {v}" for k, v in metadata.text.items())
+    text = "\n".join(
+        v if k in ("Comment", "Description") else f"{k}: {v}" for k, v in metadata.text.items()
+    )
     if len(picture.frames) > 1:  # so that tifffile gives back the array's shape
         text = json.dumps({"shape": array_shape(picture)})
     if text:

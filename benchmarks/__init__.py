@@ -1,0 +1,1 @@
+"""Benchmarks, run through the Makefile. They are not installed."""

@@ -1,0 +1,125 @@
+"""The whole command, as a shell sees it: start-up, large photos and batches."""
+
+import os
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from pnlm.options import PRESETS, Options
+
+from .common import PNLM, Results, as_bytes, interleaved, megapixel, metered, noisy, output
+
+OPENCV = (
+    "import cv2, sys; cv2.imwrite(sys.argv[2], "
+    "cv2.fastNlMeansDenoisingColored(cv2.imread(sys.argv[1]), None, 15, 15, 7, 21))"
+)
+
+
+def photo(path: Path, height: int, width: int, grain: float = 0) -> Path:
+    """With white noise of sigma 25, or with a camera's coarse grain."""
+    clean = megapixel(colour=True)
+    noise = gaussian_filter(noisy(0 * clean, 25), (grain, grain, 0))
+    tile = as_bytes(clean + noise * (8 / noise.std() if grain else 1))
+    whole = np.tile(tile, (-(-height // 1024), -(-width // 1024), 1))[:height, :width]
+    iio.imwrite(
+        path, whole, **({"quality": 95} if path.suffix == ".jpg" else {"compress_level": 1})
+    )
+    return path
+
+
+def start_up(results: Results, folder: Path) -> None:
+    large, small, out = (
+        photo(folder / "colour.png", 1024, 1024),
+        folder / "grey.png",
+        folder / "out.png",
+    )
+    iio.imwrite(small, as_bytes(noisy(megapixel()[:256, :256], 25)))
+    commands = {
+        "pnlm, one colour megapixel": [*PNLM, "denoise", large, out, "--sigma", 25, "-q"],
+        "OpenCV one-liner": [sys.executable, "-c", OPENCV, large, out],
+        "pnlm, 256 × 256 grey": [*PNLM, "denoise", small, out, "--sigma", 25, "-q"],
+        "import numpy": [sys.executable, "-c", "import numpy"],
+    }
+    times = list(
+        interleaved({name: partial(output, c) for name, c in commands.items()}, rounds=11).items()
+    )
+    rows = zip(times[::2], times[1::2], strict=True)
+    results.table(
+        "Warm start",
+        (
+            {"command": a, "seconds": x, "peer": b, "its seconds": y, "ratio": x / y}
+            for (a, x), (b, y) in rows
+        ),
+    )
+
+    cold = []
+    for name, source in (
+        ("white noise", large),
+        ("camera noise", photo(folder / "camera.jpg", 1024, 1024, 1)),
+    ):
+        setting = f"PNLM_CACHE_DIR={folder / name}"
+        cold.append(
+            {
+                "colour photo": name,
+                "seconds": metered(["env", setting, *PNLM, "denoise", source, out, "-q"])[0],
+            }
+        )
+    results.table("First run, with an empty cache", cold)
+
+
+def large_photos(results: Results, folder: Path) -> None:
+    rows = []
+    for kind, grain in ("png", 0), ("jpg", 1):
+        small, large = (
+            photo(folder / f"{h}.{kind}", h, w, grain) for h, w in ((1265, 1897), (4000, 6000))
+        )
+        for preset in PRESETS:
+            command = [*PNLM, "denoise", "-q", "--preset", preset]
+            runs = [
+                [metered([*command, p, folder / f"out.{kind}"]) for p in (small, large)]
+                for _ in range(1 if preset == "best" else 3)
+            ]
+            (short, _, _), (long, _, peak) = np.median(runs, axis=0).tolist()
+            name = f"{kind}, {'camera' if grain else 'white'} noise"
+            rows.append(
+                {
+                    "photo": name,
+                    "preset": preset,
+                    "2.4 MP, s": short,
+                    "24 MP, s": long,
+                    "ratio per pixel": long / short / 10,
+                    "peak MB": peak,
+                }
+            )
+    results.table("Large colour photos, noise measured", rows)
+
+
+def batches(results: Results, folder: Path) -> None:
+    source, rows = photo(folder / "half.png", 600, 833), []
+    for count in 50, 200:
+        (inputs := folder / f"in{count}").mkdir()
+        for number in range(count):
+            os.link(source, inputs / f"{number}.png")
+        wall, cpu, peak = metered([*PNLM, "batch", inputs, folder / f"out{count}", "-q"])
+        rows.append(
+            {
+                "files": count,
+                "seconds": wall,
+                "cores busy, %": 100 * cpu / wall / Options().thread_count,
+                "peak MB": peak,
+            }
+        )
+    results.table("A batch of half-megapixel colour PNGs", rows)
+
+
+if __name__ == "__main__":
+    report = Results("command")
+    output([*PNLM, "warmup"])
+    with tempfile.TemporaryDirectory() as scratch:
+        for part in start_up, batches, large_photos:
+            part(report, Path(scratch))

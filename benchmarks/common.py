@@ -1,0 +1,134 @@
+"""Images, timing and tables for every benchmark."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import imageio.v3 as iio
+import numpy as np
+from skimage import data
+
+import pnlm
+
+OUT = Path("out")
+PNLM = [sys.executable, "-m", "pnlm_cli"]
+Key = TypeVar("Key")
+
+
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", type=Path, help="the data folder; see docs/quality.md")
+    return parser
+
+
+def megapixel(colour: bool = False) -> np.ndarray:
+    """1024 × 1024, from four photos that scikit-image ships (public domain or CC0)."""
+    photos = data.astronaut(), data.coffee(), data.chelsea(), data.rocket()
+    a, b, c, d = (
+        np.pad(photo, ((0, 212), (0, 61), (0, 0)), "symmetric")[:512, :512] for photo in photos
+    )
+    mosaic = np.vstack([np.hstack([a, b]), np.hstack([c, d])]).astype(np.float32)
+    return mosaic if colour else mosaic @ np.array([0.299, 0.587, 0.114], np.float32)
+
+
+def images(folder: Path, pattern: str = "*.png") -> list[np.ndarray]:
+    if not (paths := sorted(folder.glob(pattern))):
+        sys.exit(f"{folder}: no {pattern} here; docs/quality.md lists what the data folder holds")
+    return [iio.imread(path) for path in paths]
+
+
+def noisy(clean: np.ndarray, sigma: float, seed: int = 0) -> np.ndarray:
+    """The field's protocol: floating point, on the 0-255 scale, not clipped."""
+    noise = np.random.default_rng([seed, round(sigma)]).standard_normal(clean.shape, np.float32)
+    return (clean + sigma * noise).astype(np.float32)
+
+
+def as_bytes(image: np.ndarray) -> np.ndarray:
+    return np.clip(np.rint(image), 0, 255).astype(np.uint8)
+
+
+def psnr(clean: np.ndarray, result: np.ndarray) -> float:
+    return pnlm.psnr(clean, np.clip(result, 0, 255), data_range=255)
+
+
+def interleaved(
+    runs: Mapping[Key, Callable[[], object]], rounds: int = 9, budget: float = 15
+) -> dict[Key, float]:
+    """Median seconds of each, taking turns. A run stops early once it has used `budget` seconds."""
+    times: dict[Key, list[float]] = {key: [] for key in runs}
+    for _ in range(rounds + 1):
+        for key, run in runs.items():
+            if sum(times[key]) < budget:
+                start = time.perf_counter()
+                run()
+                times[key].append(time.perf_counter() - start)
+    return {key: statistics.median(taken[1:] or taken) for key, taken in times.items()}
+
+
+# A child's peak memory starts at its parent's size, so a small process stands in between.
+_METER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr)
+use = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, use.ru_utime + use.ru_stime, use.ru_maxrss)
+"""
+
+
+def metered(command: Sequence[object]) -> tuple[float, float, float]:
+    """Seconds, CPU seconds and peak megabytes of a command."""
+    wall, cpu, peak = map(float, output([sys.executable, "-c", _METER, *command]).split())
+    return wall, cpu, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def output(command: Sequence[object], **environment: str) -> str:
+    words = [str(word) for word in command]
+    return subprocess.run(
+        words, env=os.environ | environment, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+class Results:
+    """Prints Markdown tables, and keeps them in out/NAME.md and out/NAME.json."""
+
+    def __init__(self, name: str) -> None:
+        self.path, self.text = OUT / name, ""
+        self.tables: dict[str, list[dict[str, Any]]] = {}
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+
+    def table(self, title: str, rows: Iterable[dict[str, Any]]) -> None:
+        self.tables[title] = rows = list(rows)
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+        lines = [
+            columns,
+            ["---"] * len(columns),
+            *([_cell(row.get(c, "")) for c in columns] for row in rows),
+        ]
+        widths = [max(len(line[i]) for line in lines) for i in range(len(columns))]
+        body = "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+        self.note(f"### {title}\n\n{body}")
+
+    def note(self, text: str) -> None:
+        print(text, end="\n\n", flush=True)
+        self.text += text + "\n\n"
+        self.path.with_suffix(".md").write_text(self.text, encoding="utf-8")
+        self.path.with_suffix(".json").write_text(json.dumps(self.tables, indent=1))
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return (
+            f"{value:.3f}"
+            if abs(value) < 1
+            else f"{value:.2f}"
+            if abs(value) < 100
+            else f"{value:.0f}"
+        )
+    return str(value)

@@ -1,0 +1,98 @@
+"""The paper's Tables I and II and its Figures 1 to 3, into out/paper/."""
+
+import csv
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from skimage import data as samples
+
+import pnlm
+
+from . import figures
+from .common import Results, arguments, images, noisy, psnr
+
+METHODS = "nlm", "pnlm", "nlem", "pnlem", "jsnlm", "pjsnlm"
+SIGMAS = range(10, 101, 10)
+NEAREST = (0, 1), (1, 0), (0, -1), (-1, 0)
+
+
+def checker() -> np.ndarray:
+    y, x = np.indices((256, 256)) // 32
+    return 255.0 * ((y + x) % 2)
+
+
+def table_one(results: Results) -> None:
+    """A Kolmogorov-Smirnov test. The search size does not enter the law, only the random draw."""
+    for count in 1000, 100_000:
+        rows = []
+        for patch in 3, 5, 7, 9:
+            row: dict[str, object] = {"patch": patch}
+            gaps = []
+            for search in 7, 11, 15, 21, 29:
+                tests = []
+                for number, offset in enumerate(NEAREST):
+                    law = pnlm.patch_distribution(offset, patch)
+                    D = figures.simulated(offset, patch, count, [patch, search, number])
+                    tests.append(stats.kstest(D, stats.chi2(law.eta, scale=law.gamma).cdf))
+                row[f"search {search}"] = float(np.mean([test.pvalue for test in tests]))
+                gaps += [test.statistic for test in tests]
+            rows.append(row | {"CDF gap": float(np.mean(gaps))})
+        results.table(
+            f"Table I: mean P-value of a Kolmogorov-Smirnov test on {count:,} distances", rows
+        )
+
+
+def published(folder: Path | None) -> dict[tuple[str, ...], list[float]]:
+    """From table2.csv, in the data folder or beside it."""
+    for path in (folder / "table2.csv", folder.resolve().parent / "table2.csv") if folder else ():
+        if path.exists():
+            rows = list(csv.reader(path.read_text(encoding="utf-8-sig").splitlines()))[1:]
+            return {tuple(row[:3]): [float(cell) for cell in row[3:]] for row in rows if row}
+    return {}
+
+
+def table_two(results: Results, folder: Path | None, realisations: int) -> None:
+    if folder:
+        set12 = images(folder / "set12")
+        pictures = {"cameraman": set12[0], "house": set12[1], "lenna": set12[7]}
+    else:
+        pictures = {
+            name: getattr(samples, name)()[:256, 120:376] for name in ("camera", "brick", "coins")
+        }
+    reference = published(folder)
+    for name, clean in (pictures | {"checker": checker()}).items():
+        scores = np.zeros((2, len(METHODS), len(SIGMAS)))
+        for (i, method), (j, sigma), seed in product(
+            enumerate(METHODS), enumerate(SIGMAS), range(realisations)
+        ):
+            result = np.clip(
+                pnlm.denoise(noisy(clean, sigma, seed), sigma, preset="paper", method=method),
+                0,
+                255,
+            )
+            scores[:, i, j] += psnr(clean, result), 100 * pnlm.ssim(clean, result, data_range=255)
+        for metric, table in zip(("psnr", "ssim"), scores / realisations, strict=True):
+            rows = []
+            for method, ours in zip(METHODS, table.tolist(), strict=True):
+                rows.append({"method": method} | dict(zip(map(str, SIGMAS), ours, strict=True)))
+                if theirs := reference.get((metric, name, method)):
+                    rows[-1]["largest gap"] = max(np.subtract(ours, theirs).tolist(), key=abs)
+                    rows.append(
+                        {"method": "  published"} | dict(zip(map(str, SIGMAS), theirs, strict=True))
+                    )
+            results.table(f"Table II: {name}, {metric.upper()} by σ, mean of {realisations}", rows)
+    if not reference:
+        results.note("No table2.csv was found, so the published values are left out.")
+
+
+if __name__ == "__main__":
+    parser = arguments(__doc__)
+    parser.add_argument("--realisations", type=int, default=10)
+    chosen, report = parser.parse_args(), Results("paper/tables")
+    figures.weight_and_density(report.path.with_name("figure1.png"))
+    figures.variances_and_densities(report.path.with_name("figure2.png"))
+    figures.results_and_method_noise(report.path.with_name("figure3.png"), checker(), METHODS)
+    table_one(report)
+    table_two(report, chosen.data, chosen.realisations)

@@ -1,0 +1,120 @@
+"""One table of denoisers, ours and the peers, for every benchmark.
+
+The non-local means peers all get patch 7 and search 21. None is a dependency of pnlm.
+"""
+
+import importlib.util
+import shutil
+import subprocess
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+import pnlm
+
+from .common import as_bytes, psnr
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    run: Callable[[np.ndarray, float, int], np.ndarray]  # image, sigma or h, threads
+    strengths: tuple[float, ...] = (1.0,)  # the multiples of sigma to try
+    missing: str = ""  # how to install it, if it is not there
+    colour: bool = True
+
+    def best_strength(
+        self, clean: np.ndarray, image: np.ndarray, sigma: float, threads: int
+    ) -> float:
+        if len(self.strengths) == 1:
+            return sigma * self.strengths[0]
+        return max(
+            (sigma * s for s in self.strengths),
+            key=lambda h: psnr(clean, self.run(image, h, threads)),
+        )
+
+
+def _ours(preset: str, image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
+    return pnlm.denoise(image, sigma, preset=preset, threads=threads)
+
+
+def _opencv(image: np.ndarray, h: float, threads: int) -> np.ndarray:
+    import cv2
+
+    cv2.setNumThreads(threads)
+    if image.ndim == 2:
+        return cv2.fastNlMeansDenoising(as_bytes(image), None, h, 7, 21)
+    return cv2.fastNlMeansDenoisingColored(as_bytes(image[..., ::-1]), None, h, h, 7, 21)[..., ::-1]
+
+
+def _scikit_image(image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
+    from skimage.restoration import denoise_nl_means
+
+    axis = -1 if image.ndim == 3 else None
+    return denoise_nl_means(
+        image, 7, 10, 0.6 * sigma, sigma=sigma, channel_axis=axis, preserve_range=True
+    )
+
+
+def _ffmpeg(image: np.ndarray, h: float, threads: int) -> np.ndarray:
+    raw = f"-f rawvideo -pix_fmt gray -s {image.shape[1]}x{image.shape[0]}"
+    command = f"ffmpeg -v error -filter_threads {threads} {raw} -i - -vf nlmeans=s={min(h, 30)}:p=7:r=21 {raw} -"
+    done = subprocess.run(
+        command.split(), input=as_bytes(image).tobytes(), stdout=subprocess.PIPE, check=True
+    )
+    return np.frombuffer(done.stdout, np.uint8).reshape(image.shape)
+
+
+def _bm3d(image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
+    import bm3d
+
+    profile = bm3d.BM3DProfile()
+    profile.num_threads = threads
+    return 255 * bm3d.bm3d(image / 255, sigma / 255, profile)
+
+
+def _ispc(image: np.ndarray, h: float, threads: int) -> np.ndarray:
+    import vapoursynth as vs
+
+    vs.core.num_threads = threads
+    blank = vs.core.std.BlankClip(
+        width=image.shape[1], height=image.shape[0], format=vs.GRAYS, length=1
+    )
+    frame = blank.get_frame(0).copy()
+    np.asarray(frame[0])[:] = image / 255
+    clip = blank.std.ModifyFrame(blank, lambda n, f: frame).nlm_ispc.NLMeans(d=0, a=10, s=3, h=h)
+    return 255 * np.asarray(clip.get_frame(0)[0])
+
+
+def _needs(module: str, package: str) -> str:
+    return "" if importlib.util.find_spec(module) else f"pip install {package}"
+
+
+def _ispc_missing() -> str:
+    if not _needs("vapoursynth", ""):
+        import vapoursynth as vs
+
+        if hasattr(vs.core, "nlm_ispc"):
+            return ""
+    return "pip install vapoursynth==78 vapoursynth-nlm-ispc, on Python 3.12"
+
+
+OURS = {
+    preset: Denoiser(partial(_ours, preset)) for preset in ("paper", "fast", "balanced", "best")
+}
+_STEPS = tuple(np.geomspace(0.25, 1.4, 12).tolist())
+
+
+def peers() -> dict[str, Denoiser]:
+    return {
+        "OpenCV": Denoiser(_opencv, _STEPS, _needs("cv2", "opencv-python-headless")),
+        "scikit-image": Denoiser(_scikit_image, (0.8, 0.9, 1.0)),
+        "ffmpeg": Denoiser(
+            _ffmpeg, _STEPS[3:], "" if shutil.which("ffmpeg") else "install ffmpeg", False
+        ),
+        "nlm-ispc": Denoiser(
+            _ispc, tuple(np.geomspace(0.1, 1.2, 12).tolist()), _ispc_missing(), False
+        ),
+        "bm3d": Denoiser(_bm3d, (1.0,), _needs("bm3d", "bm3d"), False),
+    }

@@ -1,0 +1,189 @@
+"""PSNR on public data sets, beside the peers. Peers get their best strength for each set."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from skimage.restoration import estimate_sigma
+
+import pnlm
+from pnlm import presets
+from pnlm.methods.collaborative import Acceptance, chi2_acceptance
+from pnlm.noise.grain import Grain
+from pnlm.options import Options
+
+from .common import Results, arguments, as_bytes, images, noisy, psnr
+from .peers import OURS, Denoiser, peers
+
+THREADS = Options().thread_count
+Pairs = Sequence[tuple[np.ndarray, np.ndarray]]  # clean, noisy
+
+
+def score(pairs: Pairs, denoise: Callable[[np.ndarray], np.ndarray]) -> float:
+    return float(np.mean([psnr(clean, denoise(image)) for clean, image in pairs]))
+
+
+def tuned(pairs: Pairs, denoiser: Denoiser, sigma: float) -> float:
+    """Climbs along the strengths from their middle, while PSNR rises."""
+    scores: dict[int, float] = {}
+    best = len(denoiser.strengths) // 2
+    while untried := [
+        i
+        for i in (best - 1, best, best + 1)
+        if 0 <= i < len(denoiser.strengths) and i not in scores
+    ]:
+        for i in untried:
+            h = sigma * denoiser.strengths[i]
+            scores[i] = score(pairs, lambda image, h=h: denoiser.run(image, h, THREADS))
+        best = max(scores, key=scores.__getitem__)
+    return scores[best]
+
+
+def with_noise(clean: list[np.ndarray], sigma: float) -> Pairs:
+    return [(image, noisy(image, sigma, seed)) for seed, image in enumerate(clean)]
+
+
+def white_noise(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
+    cases = {
+        f"{name} σ {s}": (with_noise(sets[name], s), s)
+        for name, s in (("Set12", 15), ("Set12", 25), ("Set12", 50), ("Kodak", 25))
+    }
+    table = OURS | {name: peers()[name] for name in ("OpenCV", "scikit-image")}
+    results.table(
+        "White noise, σ given",
+        (
+            {"denoiser": name} | {case: tuned(p, d, s) for case, (p, s) in cases.items()}
+            for name, d in table.items()
+        ),
+    )
+
+    rows = []
+    for name, sigma in ((name, sigma) for name in sets for sigma in (15, 25, 50)):
+        pairs = with_noise(sets[name], sigma)
+        errors = [abs(pnlm.estimate_noise(image).sigma / sigma - 1) for _, image in pairs]
+        cost = score(pairs, partial(pnlm.denoise, sigma=sigma)) - score(pairs, pnlm.denoise)
+        rows.append(
+            {
+                "set": name,
+                "σ": sigma,
+                "mean error, %": 100 * float(np.mean(errors)),
+                "worst, %": 100 * max(errors),
+                "dB lost": cost,
+            }
+        )
+    results.table("White noise, σ measured", rows)
+
+
+def real_noise(results: Results, folder: Path) -> None:
+    def pairs(name: str, pattern: str) -> Pairs:
+        return list(
+            zip(*(images(folder / name, f"{pattern}_{k}.*") for k in ("mean", "real")), strict=True)
+        )
+
+    def automatic(image: np.ndarray) -> np.ndarray:
+        sigma = estimate_sigma(
+            image, average_sigmas=True, channel_axis=-1 if image.ndim == 3 else None
+        )
+        return peers()["scikit-image"].run(image.astype(np.float32), sigma, 1)
+
+    sets = {
+        "CC15": pairs("cc15", "*"),
+        "BPAE_G": pairs("confocal", "BPAE_G"),
+        "fish": pairs("confocal", "fish"),
+    }
+    runs: dict[str, Callable[[Pairs], float]] = {"noisy": partial(score, denoise=np.asarray)}
+    runs |= {
+        p: partial(score, denoise=partial(pnlm.denoise, preset=p))
+        for p in ("fast", "balanced", "best")
+    }
+    runs["scikit-image, automatic"] = partial(score, denoise=automatic)
+    runs["OpenCV, best h"] = partial(
+        tuned, denoiser=Denoiser(peers()["OpenCV"].run, tuple(np.geomspace(2, 60, 22))), sigma=1
+    )
+    results.table(
+        "Real noise, no options",
+        ({"denoiser": name} | {s: run(p) for s, p in sets.items()} for name, run in runs.items()),
+    )
+
+
+def harm(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
+    rows = []
+    for name, preset in ((name, preset) for name in sets for preset in ("balanced", "best")):
+        scores = [min(psnr(image, pnlm.denoise(image, preset=preset)), 60) for image in sets[name]]
+        rows.append(
+            {"set": name, "preset": preset, "mean": float(np.mean(scores)), "worst": min(scores)}
+        )
+    results.table("Clean images, no options (PSNR, each capped at 60)", rows)
+
+    covers: dict[str, Callable[[np.ndarray], object]] = {
+        "black bars": lambda a: (a[:125].fill(0), a[-125:].fill(0)),
+        "white border": lambda a: [
+            edge.fill(255) for edge in (a[:73], a[-73:], a[:, :73], a[:, -73:])
+        ],
+        "blown sky": lambda a: [
+            a[: 250 + round(30 * np.sin(x / 25)), x].fill(255) for x in range(a.shape[1])
+        ],
+    }
+    rows = []
+    for name, cover in covers.items():
+        moves = []
+        for _, image in with_noise(sets["Kodak"], 25):
+            before = pnlm.estimate_noise(image := as_bytes(image)).sigma
+            cover(image)
+            moves.append(abs(pnlm.estimate_noise(image).sigma / before - 1))
+        rows.append(
+            {
+                "half the frame under": name,
+                "mean, %": 100 * float(np.mean(moves)),
+                "worst, %": 100 * max(moves),
+            }
+        )
+    results.table("How far the estimate moves (Kodak, σ 25, 8-bit)", rows)
+
+
+def grouping(results: Results, clean: list[np.ndarray]) -> None:
+    """BM3D admits blocks whose mean squared difference is below 2500 and 400 in its two stages, or
+    5000 and 3500 above σ 40.
+    """
+    rows = []
+    for sigma in 5, 15, 25, 50, 75:
+        pairs, best = with_noise(clean, sigma), partial(pnlm.denoise, sigma=sigma, preset="best")
+        limits = [2500, 400] if sigma <= 40 else [5000, 3500]
+
+        def fixed(
+            grain: Grain,
+            radius: int,
+            rho: float,
+            alpha: float,
+            limits: list[int] = limits,
+            sigma: float = sigma,
+        ) -> Acceptance:
+            own = chi2_acceptance(grain, radius, rho, alpha)
+            limits.reverse()  # the stages ask in turn
+            return Acceptance(
+                np.ones_like(own.scales),
+                np.where(own.limits < 0, -1, 64 * limits[1] / sigma**2).astype("f4"),
+            )
+
+        with mock.patch.object(presets, "chi2_acceptance", fixed):
+            classic = score(pairs, best)
+        rows.append(
+            {
+                "σ": sigma,
+                "fixed threshold": classic,
+                "χ² test (preset)": score(pairs, best),
+                "χ² test, ρ = 1": score(pairs, partial(best, rho=1)),
+            }
+        )
+    results.table("pbm3d's groups on Set12", rows)
+
+
+if __name__ == "__main__":
+    report, data = Results("quality"), arguments(__doc__).parse_args().data
+    photos = {"Set12": images(data / "set12"), "Kodak": images(data / "kodak24")}
+    real_noise(report, data)
+    harm(report, photos)
+    white_noise(report, photos)
+    grouping(report, photos["Set12"])

@@ -1,0 +1,106 @@
+"""pnlm beside every installed peer, in one run: time, ratio, PSNR and peak memory."""
+
+import json
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import pnlm
+from pnlm.options import METHODS, Options
+
+from .common import Results, interleaved, megapixel, metered, noisy, output, psnr
+from .peers import OURS, peers
+
+SIGMA = 25
+THREADS = Options().thread_count
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+f16c"}
+THIS = [sys.executable, "-m", "benchmarks.speed"]
+
+
+def side_by_side(
+    colour: bool, threads: int, names: list[str], memory: bool
+) -> list[dict[str, Any]]:
+    clean, table = megapixel(colour), OURS | peers()
+    image, runs, rows = noisy(clean, SIGMA), {}, []
+    for name in names:
+        if not table[name].missing and (table[name].colour or not colour):
+            strength = table[name].best_strength(clean, image, SIGMA, THREADS)
+            runs[name] = partial(table[name].run, image, strength, threads)
+    for name, seconds in (times := interleaved(runs)).items():
+        rows.append(
+            {"denoiser": name, "seconds": seconds, "× paper's time": seconds / times["paper"]}
+        )
+        if memory:  # in a process of its own, which also scores the result
+            with tempfile.TemporaryDirectory() as folder:
+                np.save(path := Path(folder, "image.npy"), image)
+                peak = metered([*THIS, "once", name, path, runs[name].args[1], threads])[2]
+                rows[-1] |= {"PSNR": psnr(clean, np.load(path)), "peak MB": peak}
+    return rows
+
+
+def main() -> None:
+    results, everyone = Results("speed"), [*OURS, *peers()]
+    grey = side_by_side(False, THREADS, everyone, memory=True)
+    results.table(f"One grey megapixel, sigma {SIGMA}, {THREADS} threads", grey)
+    results.table("The same in colour", side_by_side(True, THREADS, everyone, memory=True))
+    results.table(
+        "Grey, one thread", side_by_side(False, 1, ["paper", "OpenCV", "nlm-ispc"], memory=False)
+    )
+    if "avx512f" in Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else False:
+        results.table("Grey, pnlm held to AVX2", json.loads(output([*THIS, "pair"], **AVX2)))
+
+    image, colour = noisy(megapixel(), SIGMA), noisy(megapixel(True), SIGMA)
+    paper, small = partial(pnlm.denoise, sigma=SIGMA, preset="paper"), image[:256, :256]
+    pairs = {
+        f"one thread : {THREADS}": (partial(paper, image, threads=1), partial(paper, image)),
+        "patch 21 : patch 7": (partial(paper, image, patch_size=21), partial(paper, image)),
+        "measuring : denoising, grey": (
+            partial(pnlm.estimate_noise, image),
+            partial(pnlm.denoise, image, SIGMA),
+        ),
+        "measuring : denoising, colour": (
+            partial(pnlm.estimate_noise, colour),
+            partial(pnlm.denoise, colour, SIGMA),
+        ),
+        "measuring 16 megapixels : one": (
+            partial(pnlm.estimate_noise, np.tile(image, (4, 4))),
+            partial(pnlm.estimate_noise, image),
+        ),
+    }
+    for method in METHODS[1:-1]:
+        if method.endswith("nlem"):
+            pairs[f"{method} : OpenCV, 256 × 256"] = (
+                partial(paper, small, method=method),
+                partial(peers()["OpenCV"].run, small, SIGMA, THREADS),
+            )
+        else:
+            pairs[f"{method} : pnlm"] = partial(paper, image, method=method), partial(paper, image)
+    timed = {
+        name: interleaved(dict(enumerate(pair)), rounds=21, budget=4)
+        for name, pair in pairs.items()
+    }
+    results.table(
+        "Ratios",
+        ({"a : b": name, "a": t[0], "b": t[1], "ratio": t[0] / t[1]} for name, t in timed.items()),
+    )
+    if skipped := [
+        {"peer": name, "to get it": peer.missing} for name, peer in peers().items() if peer.missing
+    ]:
+        results.table("Skipped", skipped)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["once"]:
+        name, file, strength, threads = sys.argv[2:]
+        np.save(
+            file,
+            (OURS.get(name) or peers()[name]).run(np.load(file), float(strength), int(threads)),
+        )
+    elif sys.argv[1:2] == ["pair"]:
+        print(json.dumps(side_by_side(False, THREADS, ["paper", "OpenCV"], memory=False)))
+    else:
+        main()
