@@ -37,7 +37,7 @@ def side_by_side(
         if memory:  # in a process of its own, which also scores the result
             with tempfile.TemporaryDirectory() as folder:
                 np.save(path := Path(folder, "image.npy"), image)
-                peak = metered([*THIS, "once", name, path, runs[name].args[1], threads])[2]
+                peak = metered([*THIS, "once", name, path, runs[name].args[-2], threads])[2]
                 rows[-1] |= {"PSNR": psnr(clean, np.load(path)), "peak MB": peak}
     return rows
 

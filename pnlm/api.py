@@ -81,7 +81,7 @@ def denoise(
     ----------
     Wu, Tracey, Natarajan and Noonan, "Probabilistic Non-Local Means", 2013.
     """
-    if isinstance(sigma, list | tuple) or getattr(sigma, "ndim", 0):
+    if isinstance(sigma, list | tuple) or getattr(sigma, "ndim", 0) > 0:
         sigma = checked_map(sigma)
     options = Options(
         sigma=sigma,

@@ -28,11 +28,13 @@ def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
         (count := layers * rows * columns) < 8 * threads and count % threads and height > 64 * rows
     ):
         rows += 1
+    cuts = (
+        {depth * i // layers for i in range(layers + 1)},
+        {height * i // rows for i in range(rows + 1)},
+        {min(whole_vectors(width * i // columns), width) for i in range(columns + 1)},
+    )
     edges = [
-        sorted({start + min(align(size * i // parts), size) for i in range(parts + 1)})
-        for start, size, parts, align in zip(
-            box.start, box.shape, (layers, rows, columns), (int, int, whole_vectors), strict=True
-        )
+        sorted(start + cut for cut in axis) for start, axis in zip(box.start, cuts, strict=True)
     ]
     return [
         Box((z[0], y[0], x[0]), (z[1], y[1], x[1])) for z, y, x in product(*map(pairwise, edges))

@@ -4,7 +4,7 @@ from itertools import product
 
 from pnlm_kernels.loader import kernel
 
-from .presets import PASSES, STACKED
+from .presets import CHROMA_PASS, PASSES, STACKED
 
 
 def compile_all() -> int:
@@ -14,8 +14,12 @@ def compile_all() -> int:
     passes = [p for levels in PASSES.values() for level in levels.values() for p in level]
     for varying in False, True:
         shapes |= {(p.patch, p.spread, False, varying) for p in passes}
-        shapes |= {(p.patch, p.spread, mode == "volume", varying) for mode, p in STACKED.items()}
-    kernels = [
-        kernel("means", channels, *shape) for channels, shape in product((1, 3), sorted(shapes))
-    ]
+        shapes |= {
+            (p.patch, p.spread, mode == "volume", varying)
+            for mode in STACKED
+            for p in STACKED[mode]
+        }
+    variants = [(channels, *shape) for channels, shape in product((1, 3), sorted(shapes))]
+    variants += [(2, CHROMA_PASS.patch, 1, False, varying) for varying in (False, True)]
+    kernels = [kernel("means", *variant) for variant in variants]
     return len(kernels + [kernel(name) for name in ("median", "matching", "groups")])

@@ -126,7 +126,8 @@ def plot(figure: Any, file: IO[bytes], models: dict[str, tuple[NoiseModel, Sampl
     left, right = figure.subplots(1, 2)
     for name, (model, sample) in models.items():
         finite = sample.squares[np.isfinite(sample.squares)]
-        x = np.linspace(*(np.percentile(finite, [1, 99]) if finite.size else (0, 1)), 100)
+        low, high = np.percentile(finite if finite.size else [0, 1], [1, 99])
+        x = np.linspace(low, high, 100)
         label = name.replace("$", r"\$")
         left.plot(x, np.sqrt(model.variance(x).mean(-1)), label=label)
         parts = (

@@ -38,28 +38,89 @@ impulses = click.option(
 )
 denoising = _all(
     click.option("--sigma", metavar="S", help=f"{SIGMA_HELP} Left out, the noise is measured."),
-    click.option("--sigma-map", metavar="FILE", help="A grey image of the deviation at each pixel."),
-    click.option("--noise", default="auto", metavar="KIND", help="auto (default), gaussian, poisson, camera, or a saved profile."),
-    click.option("--preset", type=click.Choice(PRESETS), default="balanced", help="balanced (default), quicker, cleaner, or the paper's equations alone."),
-    click.option("--strength", type=float, default=1.0, metavar="X", help="1 is neutral, more is smoother, 0 changes nothing."),
-    click.option("--chroma", type=float, default=1.0, metavar="X", help="The same, for colour noise alone."),
+    click.option(
+        "--sigma-map", metavar="FILE", help="A grey image of the deviation at each pixel."
+    ),
+    click.option(
+        "--noise",
+        default="auto",
+        metavar="KIND",
+        help="auto (default), gaussian, poisson, camera, or a saved profile.",
+    ),
+    click.option(
+        "--preset",
+        type=click.Choice(PRESETS),
+        default="balanced",
+        help="balanced (default), quicker, cleaner, or the paper's equations alone.",
+    ),
+    click.option(
+        "--strength",
+        type=float,
+        default=1.0,
+        metavar="X",
+        help="1 is neutral, more is smoother, 0 changes nothing.",
+    ),
+    click.option(
+        "--chroma", type=float, default=1.0, metavar="X", help="The same, for colour noise alone."
+    ),
     impulses,
-    click.option("--stack", type=click.Choice(STACK_MODES), default="planes", help="Plane by plane (default), in 3-D, or across frames."),
-    click.option("--frames", type=int, metavar="N", help="How many frames --stack time searches; odd (default 5)."),
-    click.option("--method", type=click.Choice(METHODS), metavar="NAME", help=f"One of {', '.join(METHODS)}."),
-    click.option("--patch-size", type=int, metavar="N", help="The patch's full width; odd (paper: 7)."),
-    click.option("--search-size", type=int, metavar="N", help="The search window's full width; odd (paper: 21)."),
-    click.option("--rho", type=float, metavar="X", help="The factor on sigma in probabilistic weights."),
-    click.option("--alpha", type=float, metavar="P", help="The probability kept between the critical values; 1 rejects nothing."),
-    click.option("--h", type=float, metavar="X", help="The classic weight's h, in squared sample values."),
+    click.option(
+        "--stack",
+        type=click.Choice(STACK_MODES),
+        default="planes",
+        help="Plane by plane (default), in 3-D, or across frames.",
+    ),
+    click.option(
+        "--frames",
+        type=int,
+        metavar="N",
+        help="How many frames --stack time searches; odd (default 5).",
+    ),
+    click.option(
+        "--method", type=click.Choice(METHODS), metavar="NAME", help=f"One of {', '.join(METHODS)}."
+    ),
+    click.option(
+        "--patch-size", type=int, metavar="N", help="The patch's full width; odd (paper: 7)."
+    ),
+    click.option(
+        "--search-size",
+        type=int,
+        metavar="N",
+        help="The search window's full width; odd (paper: 21).",
+    ),
+    click.option(
+        "--rho", type=float, metavar="X", help="The factor on sigma in probabilistic weights."
+    ),
+    click.option(
+        "--alpha",
+        type=float,
+        metavar="P",
+        help="The probability kept between the critical values; 1 rejects nothing.",
+    ),
+    click.option(
+        "--h", type=float, metavar="X", help="The classic weight's h, in squared sample values."
+    ),
     click.option("--threads", type=int, metavar="N", help="Default: all allowed cores."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run a batch or a Zarr store on this Dask cluster."),
-)  # fmt: skip
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="Run a batch or a Zarr store on this Dask cluster."
+    ),
+)
 writing = _all(
-    click.option("--format", "extension", metavar="EXT", callback=_extension, help="Write png, tif, jpg, webp, bmp, pnm or npy."),
-    click.option("--quality", type=click.IntRange(1, 100), metavar="1-100", help="For JPEG (default 95) and lossy WebP."),
+    click.option(
+        "--format",
+        "extension",
+        metavar="EXT",
+        callback=_extension,
+        help="Write png, tif, jpg, webp, bmp, pnm or npy.",
+    ),
+    click.option(
+        "--quality",
+        type=click.IntRange(1, 100),
+        metavar="1-100",
+        help="For JPEG (default 95) and lossy WebP.",
+    ),
     click.option("--small", is_flag=True, help="Smaller lossless files, more slowly."),
-)  # fmt: skip
+)
 limit = click.option(
     "--max-pixels",
     type=click.IntRange(min=1),

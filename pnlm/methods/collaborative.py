@@ -184,5 +184,6 @@ _WINDOW_2D = np.outer(WINDOW, WINDOW)
 def _spread(weights: np.ndarray) -> np.ndarray:
     """Each pixel's total weight, from the weights at the blocks' top left corners."""
     height, width = (size - BLOCK + 1 for size in weights.shape[-2:])
-    columns = sum(w * weights[..., i : i + height, :] for i, w in enumerate(WINDOW))
-    return sum(w * columns[..., i : i + width] for i, w in enumerate(WINDOW))
+    zero = np.zeros(1, np.float32)
+    columns = sum((w * weights[..., i : i + height, :] for i, w in enumerate(WINDOW)), zero)
+    return sum((w * columns[..., i : i + width] for i, w in enumerate(WINDOW)), zero)

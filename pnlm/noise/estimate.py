@@ -12,25 +12,13 @@ from .sample import SIDE, Sample
 from .spectra import HIGH, MIDDLE
 from .stabilise import anscombe
 
-K = {
-    "white": 0.3,
-    "cam": 0.18,
-    "curve": 0.25,
-    "corr": 1.7,
-    "bend": 0.45,
-    "cliff": 5.0,
-    "tie": 8.0,
-    "steep": 1.1,
-    "lift": 0.5,
-    "top": 2.5,
-    "shrink": 1.0,
-    "lone": 0.3,
-    "lo": 0.4,
-    "hi": 3.0,
-    "pc": 1.6,
-    "ct": 5.0,
-}
-KURTOSIS, TEXTURE_TRUST = (3.9, 4.8), 0.02
+QUIET = 0.3  # the share of squares that is taken to show noise alone
+CORRELATED, CORRELATED_IN_LUMA = 1.7, 2.0  # middle over high frequencies' power
+BEND = 0.45  # see `_levelled`
+CLIFF = 5  # no scene loses this much power from one band to the next
+CURVE_RANGE = 0.4, 2.0  # of a camera's variance over brightness, against its typical value
+LUMA_OVER_CHROMA, CHROMA_OVER_LUMA = 8, 3  # the most that a camera's noise shows
+KURTOSIS, TEXTURE_TRUST = (3.9, 4.8), 0.02  # from noise to texture, and the share then believed
 FLAT = np.ones(len(FREQUENCIES))
 
 # The variance of a unit Gaussian, against the share of it that is clipped on one side.
@@ -149,7 +137,7 @@ def _rotate(rotation: np.ndarray, planes: np.ndarray) -> np.ndarray:
 def _fit(evidence: Evidence, kind: str) -> NoiseModel:
     colour = len(evidence.means) == 3
     components = evidence.powers(OPPONENT if colour else None)
-    floors = np.array([spectra.floor(powers, K["white"]) for powers in components])
+    floors = np.array([spectra.floor(powers, QUIET) for powers in components])
     if kind == "camera" or (kind == "auto" and _is_correlated(floors, colour)):
         return _camera(evidence, components, colour, doubt=kind == "auto")
     channels = evidence.powers() if colour else components
@@ -169,14 +157,12 @@ def _is_correlated(floors: np.ndarray, colour: bool) -> bool:
     middle, high = spectra.level(floors, MIDDLE), spectra.level(floors, HIGH)
     tilts = middle / high
     if colour and high[1:].sum() > 0.5 * high[0]:
-        return bool(tilts[1:].mean() > K["corr"])
-    return bool(tilts.max() > K["corr"] + 0.3)
+        return bool(tilts[1:].mean() > CORRELATED)
+    return bool(tilts.max() > CORRELATED_IN_LUMA)
 
 
 def _gaussian(channels: np.ndarray, floors: np.ndarray, colour: bool) -> NoiseModel:
-    variances = np.array(
-        [spectra.level(spectra.floor(powers, K["white"]), HIGH) for powers in channels]
-    )
+    variances = np.array([spectra.level(spectra.floor(powers, QUIET), HIGH) for powers in channels])
     components, shapes = spectra.level(floors, HIGH), np.ones_like(floors)
     if colour and variances.max() < 1.25 * variances.min():
         if components.max() < 1.5 * components.min():  # the excess, in luma, is texture
@@ -222,11 +208,11 @@ def _poisson(evidence: Evidence, gain: np.ndarray, intercept: np.ndarray) -> Noi
     uniform = anscombe(evidence.values[:, ::step], a, b)
     dct = spectra.coefficients((uniform - uniform[:, :, :1, :1]).astype(np.float32))
     powers = spectra.band_powers(_rotate(OPPONENT, dct) if colour else dct)
-    shapes = np.array([_levelled(spectra.floor(p, K["white"]), 4) for p in powers])
+    shapes = np.array([_levelled(spectra.floor(p, QUIET), 4) for p in powers])
     # The line was fitted at high frequencies. A detector's slight blur adds power below them.
-    shapes = np.clip(shapes / spectra.level(shapes, HIGH)[:, None], 1, K["pc"] * 2)
+    shapes = np.clip(shapes / spectra.level(shapes, HIGH)[:, None], 1, 3.2)
     shapes[spectra.level(shapes, MIDDLE) < 1.15] = 1
-    total = float(np.mean(Grain.from_radial(shapes).deviations ** 2))
+    total = _mean_variance(shapes)
     gain, intercept = gain * total, intercept * total
     # Two levels, both where the line is positive.
     low = max(evidence.means.min(), np.max(np.where(gain > 0, -intercept / gain, -np.inf)))
@@ -236,53 +222,51 @@ def _poisson(evidence: Evidence, gain: np.ndarray, intercept: np.ndarray) -> Noi
     return _model("poisson", sigma, levels, variances, shapes / total, colour)
 
 
-def _levelled(spectrum: np.ndarray, first: int = 3) -> np.ndarray:
+def _levelled(spectrum: np.ndarray, first: int) -> np.ndarray:
     """Below band `first` the scene drowns the noise, but blurred noise levels off there: each step
     down may gain only a power of what the step before gained, as under a Gaussian blur.
     """
     result = np.maximum(spectrum, 1e-9 * spectrum.max())
     for band in reversed(range(first)):
-        most = max(result[band + 1] / result[band + 2], 1) ** K["bend"]
+        most = max(result[band + 1] / result[band + 2], 1) ** BEND
         result[band] = result[band + 1] * np.clip(result[band] / result[band + 1], 1, most)
     return result
 
 
 def _camera(evidence: Evidence, powers: np.ndarray, colour: bool, doubt: bool) -> NoiseModel:
+    """With `doubt`, the floor may be a texture that covers the whole frame."""
     brightness = evidence.means.mean(0)
-    shapes = np.array([spectra.floor(p, K["white"]) for p in powers])
+    shapes = np.array([spectra.floor(p, QUIET) for p in powers])
     pooled = (powers / np.maximum(shapes, 1e-300)[:, None, None]).mean(0)
-    levels, curve, counts = spectra.by_brightness(pooled, brightness, FLAT, slice(3, 6), K["curve"])
-    typical = np.median(np.repeat(curve, counts.astype(int)))
-    curve = np.clip(curve / typical, K["lo"], K["hi"])
+    levels, curve, counts = spectra.by_brightness(pooled, brightness, FLAT, slice(3, 6), 0.25)
+    curve = np.clip(curve / np.median(np.repeat(curve, counts.astype(int))), *CURVE_RANGE)
     curve = np.exp(np.convolve(np.pad(np.log(curve), 1, "edge"), [0.25, 0.5, 0.25], "valid"))
     local = np.interp(brightness, levels, curve)
-    floors = np.array([spectra.floor(p / local[:, None, None], K["cam"]) for p in powers])
-    # A fall this steep is no scene's: it is the edge of coarse grain, and the band above it is noise.
-    levelled = np.array([_levelled(f, 2 if f[2] > K["cliff"] * f[3] else 3) for f in floors])
-    # Texture is told from noise in two ways: it keeps climbing at low frequencies, and it is far
-    # stronger in luma than in chroma.
-    trust = np.minimum(K["steep"] * levelled[:, 1] / floors[:, 1], 1) ** K["shrink"]
+
+    floors = np.array([spectra.floor(p / local[:, None, None], 0.25) for p in powers])
+    levelled = np.array([_levelled(f, 2 if f[2] > CLIFF * f[3] else 3) for f in floors])
+    # Texture differs from noise in three ways. It keeps climbing at low frequencies, it is far
+    # stronger in luma than in chroma, and it has edges.
+    trust = np.minimum(levelled[:, 1] / floors[:, 1], 1)
     if colour:
-        trust[0] = max(
-            trust[0] * K["lone"], min(K["tie"] * levelled[1:, 1].mean() / levelled[0, 3], 1)
-        )
-        trust[1:] = np.minimum(K["ct"] * levelled[0, 3] / levelled[1:, 1], 1)
-    # Real noise also varies with hue, so the quietest squares understate it. The finest bands, where
-    # the scene is weakest, tell by how much.
-    usual = np.median(spectra.level(powers[0].mean(1), HIGH) / local)
-    trust *= np.clip(usual / spectra.level(floors[0], HIGH), 1, K["top"]) ** K["lift"]
+        balance = levelled[1:, 1] / levelled[0, 3]
+        trust[0] = max(0.3 * trust[0], min(LUMA_OVER_CHROMA * balance.mean(), 1))
+        trust[1:] = np.minimum(CHROMA_OVER_LUMA * levelled[0, 1] / levelled[1:, 1], 1)
     if doubt:
         picked, _ = spectra.quietest(powers[0], shapes[0], 0.25)
-        trust *= TEXTURE_TRUST ** np.interp(
-            _kurtosis(evidence.values[:, picked[:, 0]]), KURTOSIS, (0, 1)
-        )
+        kurtosis = _kurtosis(evidence.values[:, picked[::2, 0]])
+        trust *= TEXTURE_TRUST ** np.interp(kurtosis, KURTOSIS, (0, 1))
     floors = np.nan_to_num(levelled * trust[:, None])
 
-    total = float(np.mean(Grain.from_radial(floors).deviations ** 2))
+    total = _mean_variance(floors)
     variances = np.tile(total * curve, (len(floors), 1))
     return _model(
         "camera", math.sqrt(total * local.mean()), levels, variances, floors / total, colour
     )
+
+
+def _mean_variance(shapes: np.ndarray) -> float:
+    return float(np.mean(Grain.from_radial(shapes).deviations ** 2))
 
 
 def _kurtosis(values: np.ndarray) -> float:

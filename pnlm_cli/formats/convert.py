@@ -56,7 +56,9 @@ class Conversion:
         unsigned = frame.dtype.kind == "u" and frame.dtype.itemsize <= 2
         if bits is None and not frame.peak:
             return replace(frame, inverted=False)
-        dtype = np.dtype(np.uint8 if bits == 8 or frame.dtype.itemsize == 1 else np.uint16)
+        dtype: np.dtype = np.dtype(
+            np.uint8 if bits == 8 or frame.dtype.itemsize == 1 else np.uint16
+        )
         if dtype != frame.dtype or frame.peak:
             low, high = limits if limits and unsigned else _value_range(frame, dtype)
             top = np.iinfo(dtype).max

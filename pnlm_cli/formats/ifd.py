@@ -8,7 +8,7 @@ import io
 import os
 import struct
 from dataclasses import dataclass
-from typing import IO, NamedTuple
+from typing import IO, Literal, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,8 @@ _TYPES = {
     18: ("u8", 1),
 }
 EXIF, GPS, INTEROPERABILITY = 34665, 34853, 40965
+
+Order = Literal["<", ">"]
 
 
 class Tag(NamedTuple):
@@ -45,7 +47,7 @@ def blob(kind: int, data: bytes) -> Tag:
 
 @dataclass(frozen=True)
 class Flavour:
-    order: str = "<"
+    order: Order = "<"
     big: bool = False
 
     @classmethod
@@ -104,7 +106,7 @@ class Flavour:
             data = (
                 inline[:length]
                 if length <= len(inline)
-                else fetch(*self.word.unpack(inline), length)
+                else fetch(self.word.unpack(inline)[0], length)
             )
             values = np.frombuffer(data, dtype)
             if code not in (EXIF, GPS, INTEROPERABILITY):
@@ -139,7 +141,7 @@ def parse_exif(data: bytes) -> Directory:
     return flavour.read(file, first)[0]
 
 
-def build_exif(directory: Directory, order: str) -> bytes:
+def build_exif(directory: Directory, order: Order) -> bytes:
     flavour, file = Flavour(order), io.BytesIO(bytes(8))
     first = flavour.append(file, directory)
     return flavour.header(first) + file.getvalue()[8:]

@@ -134,7 +134,7 @@ def _place(picture: Picture, source: Input, tiff: Any) -> None:
     by_offset = {frame.native.offset: frame for frame in picture.frames}
     for number, frame in enumerate(picture.frames):
         frame.series = -1 - number
-    for number, series in enumerate(level for series in tiff.series for level in series.levels):
+    for number, series in enumerate(level for each in tiff.series for level in each.levels):
         rank = max(len(series.shape) - len(series.keyframe.shape), 0)
         axes, leading = series.axes[:rank], series.shape[:rank]
         members = [by_offset.get(page.offset) if page else None for page in series]
@@ -169,11 +169,10 @@ def _headless(source: Input, tiff: Any, series: Any, first: Any, count: int) -> 
         yield replace(first, read=partial(plane, index), native=Page(0, None))
 
 
-def _metadata(directory: ifd.Directory, order: str) -> Metadata:
+def _metadata(directory: ifd.Directory, order: ifd.Order) -> Metadata:
     tags = {code: value for code, value in directory.items() if isinstance(value, ifd.Tag)}
-    found = Metadata(
-        *(tags[code].values.tobytes() if code in tags else None for code in (ICC, 0, XMP))
-    )
+    icc, xmp = (tags[code].values.tobytes() if code in tags else None for code in (ICC, XMP))
+    found = Metadata(icc=icc, xmp=xmp)
     exif = {code: value for code, value in directory.items() if code in EXIF_TAGS}
     if exif:
         found.exif = ifd.build_exif(exif, order)

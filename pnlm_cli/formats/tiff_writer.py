@@ -127,7 +127,7 @@ def _predicted(frame: Frame, storage: _Storage) -> bool:
 
 
 def _segments(
-    image: np.ndarray, frame: Frame, storage: _Storage, order: str, small: bool
+    image: np.ndarray, frame: Frame, storage: _Storage, order: ifd.Order, small: bool
 ) -> Iterator[Any]:
     height, width, samples = frame.shape
     rows, columns = storage.tile or (_strip_rows(frame), width)
