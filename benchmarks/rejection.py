@@ -39,6 +39,14 @@ def main() -> None:
             for alpha in ALPHAS
         }
         times = interleaved(runs, rounds=31)
+        medians = interleaved(
+            {
+                a: partial(
+                    pnlm.denoise, image[:256, :256], sigma, preset="paper", method="pnlem", alpha=a
+                )
+                for a in ALPHAS
+            }
+        )
         for alpha, (pairs, whole) in zip(ALPHAS, 100 * rejected(image, sigma), strict=True):
             scores = {
                 p: psnr(clean, pnlm.denoise(image, sigma, preset=p, alpha=alpha))
@@ -50,12 +58,13 @@ def main() -> None:
                     "α": str(alpha),
                     "pairs, %": pairs,
                     "runs of 32, %": whole,
-                    "time : α = 1": times[alpha] / times[1],
+                    "pnlm time": times[alpha] / times[1],
+                    "pnlem time": medians[alpha] / medians[1],
                 }
                 | scores
             )
     Results("rejection").table(
-        "Early rejection on one grey megapixel: shares rejected, time and PSNR", rows
+        "Early rejection on one grey megapixel: shares rejected, time against α = 1, and PSNR", rows
     )
 
 

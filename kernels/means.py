@@ -5,7 +5,7 @@ share one weight, and each receives the other. Offsets come in *runs* of adjacen
 each run, rows stream through four steps:
 
     measure   squared differences -> box sums -> patch distances
-    weigh     patch distances -> weights
+    weigh     the previous row's patch distances -> weights
     spread    optionally, box sums of the weights, so that a patch votes for more than its centre
     gather    add weight * (neighbour - pixel), and the weight, to the sums
 
@@ -14,8 +14,9 @@ their difference. All of it is int32 that wraps around, and so exact: nothing dr
 forgotten once it leaves the patch, the rings need no clearing, and a pixel's result does not depend
 on where its tile starts.
 
-The steps are separate loops because one fused loop is no faster with AVX-512, and spills registers
-with AVX2. Gathering a whole run at once saves two stores per channel and offset.
+Measuring is shuffles and additions, and weighing is multiplications, so one loop does both and keeps
+all units busy. They work on different rows because, chained, they are too long for the CPU to
+overlap. Gathering a whole run at once saves two stores per channel and offset.
 """
 
 from collections.abc import Callable
@@ -33,7 +34,6 @@ from .vectors import (
     bits,
     floats,
     fma,
-    from_bits,
     full,
     inlined,
     ints,
@@ -47,7 +47,7 @@ from .vectors import (
 )
 from .weights import exact_weight, fitted_weight, read_law
 
-WIDE = 2  # vectors per step, so that two dependency chains overlap
+WIDE = 3  # vectors per step, so that their dependency chains overlap
 STEP = WIDE * LANES
 
 
@@ -64,20 +64,13 @@ def _box(size: int) -> Any:
 
 
 @inlined
-def _weigh(line: Pointer, length: int, law: Any) -> None:
-    (low, span, hold), polynomial, formula, exact = law
-    if exact:
-        for x in range(0, length, STEP):
-            d = bits(load(line, x, WIDE, LANES)) - low
-            weights = full(0.0, WIDE)
-            if any_lane(below(d, span)):
-                weights = where(below(d, span), exact_weight(maximum(d, hold), formula), 0.0)
-            store(line, x, weights, LANES)
-    else:
-        for x in range(0, length, STEP):
-            d = bits(load(line, x, WIDE, LANES)) - low
-            weights = where(below(d, span), fitted_weight(maximum(d, hold), polynomial), 0.0)
-            store(line, x, weights, LANES)
+def _weigh_exactly(distances: Pointer, line: Pointer, length: int, law: Any) -> None:
+    (low, span, hold), _, formula, _ = law
+    for x in range(0, length, STEP):
+        d, weights = load(distances, x, WIDE, LANES) - low, full(0.0, WIDE)
+        if any_lane(below(d, span)):
+            weights = where(below(d, span), exact_weight(maximum(d, hold), formula), 0.0)
+        store(line, x, weights, LANES)
 
 
 def build(channels: int, patch: int, spread: int, deep: bool, varying: bool) -> Callable[..., None]:
@@ -92,7 +85,10 @@ def build(channels: int, patch: int, spread: int, deep: bool, varying: bool) -> 
     )
 
     @inlined
-    def measure(job: Job, p: int, q: int, rows: Any, line: Pointer, length: int) -> None:
+    def measure_and_weigh(
+        job: Job, p: int, q: int, rows: Any, lines: Any, length: int, law: Any
+    ) -> None:
+        (distances, line), ((low, span, hold), polynomial, _, _) = lines, law
         a, b = at(floats(job.guide_a), p), at(floats(job.guide_b), q)
         variance_a, variance_b = at(floats(job.variance_a), p), at(floats(job.variance_b), q)
         plane, depth, depth_stride = job.plane, job.depth if deep else 1, job.depth_stride
@@ -109,8 +105,12 @@ def build(channels: int, patch: int, spread: int, deep: bool, varying: bool) -> 
                 for c in range(channels):
                     d = load(a, i + c * plane, WIDE, LANES) - load(b, i + c * plane, WIDE, LANES)
                     total = fma(d * precision if varying else d, d, total)
-            distances, history = patch_sum(bits(minimum(total, ceiling)), rows, x, history)
-            store(line, x, from_bits(distances), LANES)
+            fresh, history = patch_sum(bits(minimum(total, ceiling)), rows, x, history)
+            u = load(distances, x, WIDE, LANES) - low
+            store(distances, x, fresh, LANES)
+            # Skipping the polynomial when all lanes are rejected costs as much as it saves.
+            weights = fitted_weight(maximum(u, hold), polynomial)
+            store(line, x, where(below(u, span), weights, 0.0), LANES)
 
     @inlined
     def spread_out(rows: Any, line: Pointer, length: int) -> None:
@@ -140,24 +140,26 @@ def build(channels: int, patch: int, spread: int, deep: bool, varying: bool) -> 
         runs, first = ints(job.runs), 0
         for run in range(job.run_count):
             dy, dx0, count = runs[3 * run], runs[3 * run + 1], runs[3 * run + 2]
-            # Scratch holds groups of one line per offset: the weights, then the two rings.
+            # Scratch holds groups of one line per offset: weights, distances, a spare, two rings.
             group = count * pitch
             weights = at(floats(job.scratch), -(-(max(dx0 + count, 0) + 2 * rim) & -LANES))
-            rings = at(ints(job.scratch), group)
+            distances, rings = at(ints(job.scratch), group), at(ints(job.scratch), 3 * group)
+            spare = at(floats(job.scratch), 2 * group)
             top = -max(dy, 0)
-            for t in range(height + abs(dy) + 2 * rim):
-                y = top + t - 2 * rim  # the row whose weights this step completes
+            for t in range(height + abs(dy) + 2 * rim + 1):
+                y = top + t - 2 * rim - 1  # the row whose weights this step completes
                 for k in range(count):
                     dx = dx0 + k
-                    start = -(max(dx, 0) + 2 * rim) & -LANES
+                    start = -max(dx, 0) - 2 * rim
                     length = width + max(-dx, 0) - start
                     line, ring = at(weights, k * pitch + start), at(rings, k * pitch)
-                    p = (y + rim) * row + start + rim
+                    p = (y + rim + 1) * row + start + rim
                     rows = at(ring, (t - 1) % patch * group), at(ring, t % patch * group)
-                    measure(job, p, p + dy * row + dx, rows, line, length)
-                    if t < patch - 1:
-                        continue
-                    _weigh(line, length, read_law(job.laws, first + k))
+                    law, waiting = read_law(job.laws, first + k), at(distances, k * pitch)
+                    if law[3]:  # no polynomial fits this weight
+                        _weigh_exactly(waiting, line, length, law)
+                    lines = waiting, spare if law[3] else line
+                    measure_and_weigh(job, p, p + dy * row + dx, rows, lines, length, law)
                     if spread > 1:
                         ring = at(ring, patch * group)
                         rows = at(ring, (t - 1) % spread * group), at(ring, t % spread * group)

@@ -1,8 +1,8 @@
 """The weighted Euclidean median of a pixel's neighbouring patches (Chaudhury and Singer, 2012).
 
-A call does one row. Lanes are 16 adjacent pixels. Their search window is first copied to scratch as one aligned vector
-per position, because every iteration reads each position `patch`² times, and unaligned loads cost
-nearly twice as much.
+A call does one row. Lanes are 16 adjacent pixels. Their search window is first copied to scratch as
+one aligned vector per position, because every iteration reads each position `patch`² times, and
+unaligned loads cost nearly twice as much.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from .jobs import LANES, MEDIAN_BLOCK
 from .vectors import (
     Job,
     Pointer,
+    any_lane,
     at,
     below,
     bits,
@@ -19,6 +20,7 @@ from .vectors import (
     fma,
     full,
     inlined,
+    ints,
     load,
     maximum,
     minimum,
@@ -33,13 +35,16 @@ BLOCK = MEDIAN_BLOCK
 
 
 @inlined
-def _distances(window: Pointer, estimate: Pointer, out: Pointer, sizes: Any) -> None:
-    """Squared distance from `estimate` to each neighbour's patch."""
+def _distances(
+    window: Pointer, estimate: Pointer, weights: Pointer, out: Pointer, sizes: Any
+) -> None:
+    """Squared distance from `estimate` to each neighbour's patch, unless all lanes rejected it."""
     channels, patch, search, pitch = sizes
     for ky in range(search):
         for kx in range(0, search, BLOCK):
             total = full(0.0, BLOCK)
-            for c in range(channels):
+            wanted = any_lane(total < load(weights, (ky * pitch + kx) * LANES, BLOCK, LANES))
+            for c in range(channels if wanted else 0):
                 for y in range(patch):
                     own = at(estimate, (c * patch + y) * pitch * LANES)
                     other = at(window, ((c * pitch + ky + y) * pitch + kx) * LANES)
@@ -50,19 +55,26 @@ def _distances(window: Pointer, estimate: Pointer, out: Pointer, sizes: Any) -> 
 
 
 @inlined
-def _average(window: Pointer, weights: Pointer, estimate: Pointer, sizes: Any) -> None:
+def _average(
+    window: Pointer, weights: Pointer, places: Pointer, estimate: Pointer, sizes: Any
+) -> None:
     """The weighted mean of the neighbours' patches."""
     channels, patch, search, pitch = sizes
+    count, total = 0, full(0.0, 1)
+    for ky in range(search):  # list the neighbours that some lane has not rejected
+        for i in range(ky * pitch * LANES, (ky * pitch + search) * LANES, LANES):
+            w = load(weights, i, 1, 0)
+            places[count] = i
+            count += any_lane(full(0.0, 1) < w)
+            total += w
     for c in range(channels):
         for y in range(patch):
             for x in range(0, patch, BLOCK):
-                sums, total = full(0.0, BLOCK), full(0.0, 1)
-                for ky in range(search):
-                    other = at(window, ((c * pitch + ky + y) * pitch + x) * LANES)
-                    for kx in range(search):
-                        w = load(weights, (ky * pitch + kx) * LANES, 1, 0)
-                        sums = fma(w, load(other, kx * LANES, BLOCK, LANES), sums)
-                        total += w
+                sums, other = full(0.0, BLOCK), at(window, ((c * pitch + y) * pitch + x) * LANES)
+                for k in range(count):
+                    sums = fma(
+                        load(weights, places[k], 1, 0), load(other, places[k], BLOCK, LANES), sums
+                    )
                 store(estimate, ((c * patch + y) * pitch + x) * LANES, sums / total, LANES)
 
 
@@ -94,6 +106,7 @@ def build() -> Callable[..., None]:
             at(weights, 2 * area),
             at(weights, (2 + channels) * area),
         )
+        places = at(ints(job.scratch), (2 + 2 * channels) * area)
         for x in range(0, job.width, LANES):
             for c in range(channels):
                 data = at(floats(job.data), c * job.plane + x)
@@ -105,8 +118,10 @@ def build() -> Callable[..., None]:
                         if 0 <= pi < patch and 0 <= pj < patch:
                             store(estimate, ((c * patch + pi) * pitch + pj) * LANES, v, 0)
             variance = load(floats(job.variance), x, 1, 0)
+            for k in range(search * search):
+                store(weights, (k // search * pitch + k % search) * LANES, full(1.0, 1), 0)
             for iteration in range(job.iterations + 1):
-                _distances(window, estimate, work, sizes)
+                _distances(window, estimate, weights, work, sizes)
                 for k in range(search * search):
                     i = (k // search * pitch + k % search) * LANES
                     d = load(work, i, 1, 0) / variance
@@ -121,7 +136,7 @@ def build() -> Callable[..., None]:
                         store(weights, i, where(below(u, span), w, 0.0), 0)
                 if iteration == 0:
                     _keep_heavier_half(weights, search, pitch)
-                _average(window, work if iteration else weights, estimate, sizes)
+                _average(window, work if iteration else weights, places, estimate, sizes)
             for c in range(channels):
                 change = load(
                     estimate, ((c * patch + patch // 2) * pitch + patch // 2) * LANES, 1, 0

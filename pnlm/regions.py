@@ -112,22 +112,31 @@ class Canvas:
         self.plane = self.outer.shape[0] * self.depth_stride
 
     def blank(self, channels: int) -> np.ndarray:
-        """Zeros over the outer box. Kernels may read, but never use, a little beyond a row."""
-        depth, height, width = self.outer.shape
-        memory = aligned(channels, depth, height, self.row, slack=2 * self._left + 8 * LANES)
-        first = self._left - self.margin.pixels
-        return memory[..., first : first + width]
+        """Zeros over the outer box, in padded rows. Kernels may read, but never use, a row and a little beyond."""
+        depth, height, _ = self.outer.shape
+        return aligned(
+            channels, depth, height, self.row, slack=self.row + 2 * self._left + 8 * LANES
+        )
 
     def draw(self, block: Block) -> np.ndarray:
-        return block.take(self.outer, self.blank(len(block.pixels)))
+        planes = self.blank(len(block.pixels))
+        block.take(self.outer, self.view(planes, self.outer))
+        return planes
+
+    def view(self, planes: np.ndarray, box: Box) -> np.ndarray:
+        """The part of `planes` that holds `box`."""
+        return planes[..., self._left - self.margin.pixels :][:, *box.slices(self.outer)]
 
     def inner(self, planes: np.ndarray) -> np.ndarray:
-        return planes[:, *self.box.slices(self.outer)]
+        return self.view(planes, self.box)
 
     def address(self, planes: np.ndarray, z: int = 0) -> int:
         """Of the box's first pixel in its plane z."""
-        rim = self.margin.pixels
-        index = (self.margin.planes + z) * self.depth_stride + rim * self.row + rim
+        index = (
+            (self.margin.planes + z) * self.depth_stride
+            + self.margin.pixels * self.row
+            + self._left
+        )
         return planes.ctypes.data + 4 * index
 
 

@@ -160,9 +160,9 @@ class Collaborative:
                     floor=s.floor,
                     **shared,
                 )
-        result = changes[:, *box.slices(canvas.outer)].copy()
+        result = canvas.view(changes, box).copy()
         before = Box((box.start[0], box.start[1] - BLOCK + 1, box.start[2] - BLOCK + 1), box.stop)
-        for plane, weights in zip(result, totals[:, *before.slices(canvas.outer)], strict=True):
+        for plane, weights in zip(result, canvas.view(totals, before), strict=True):
             plane /= _spread(weights)
         result += noisy.take(box)
         return result

@@ -78,16 +78,24 @@ class Mean:
 
     def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
         canvas = Canvas(box, self.reach)
-        data = guide = _mix(canvas, noisy, pilot, self.data_noise)
-        if self.guide_noise != self.data_noise or self.gains is not None:
-            guide = _mix(canvas, noisy, pilot, self.guide_noise)
+        data = guide = canvas.draw(pilot)
+        if pilot is not noisy:  # put some of the noise back
+            guide = canvas.draw(noisy)
+            guide -= data
+            back = guide * np.float32(self.data_noise)
+            guide *= np.float32(self.guide_noise)
+            guide += data
+            data += back
         if self.gains is not None:
-            guide *= self.gains[:, None, None, None]
-        sums = canvas.inner(self._sums(canvas, noisy, guide, data, checkpoint))
-        sums[-1] += np.float32(self.centre)
-        result = sums[:-1] / sums[-1]
-        result += canvas.inner(data)
-        return result
+            out = canvas.blank(len(data)) if guide is data else guide
+            guide = np.multiply(guide, self.gains[:, None, None, None], out=out)
+        # Whole rows, margins and all, are contiguous and so faster for NumPy.
+        sums = self._sums(canvas, noisy, guide, data, checkpoint)
+        result, totals = sums[:-1], sums[-1]
+        totals += np.float32(self.centre)
+        result /= totals
+        result += data
+        return canvas.inner(result)
 
     def _sums(
         self,
@@ -103,8 +111,8 @@ class Mean:
         run = kernel("means", len(data), window.patch, self.spread, window.depth > 1, varying)
         variance = guide if noisy.variance is None else canvas.draw(noisy.holding(noisy.variance))
         sums = canvas.blank(len(data) + 1)
-        pitch = whole_vectors(width + 3 * self.reach.pixels + 4 * LANES)
-        scratch = aligned(1 + window.patch + self.spread, window.search, pitch)
+        pitch = whole_vectors(width + 3 * self.reach.pixels + 6 * LANES)
+        scratch = aligned(3 + window.patch + self.spread, window.search, pitch)
         per_call = math.ceil(PAIRS_PER_CALL / (data[:, 0].size * window.search * window.depth))
         first = noisy.box.start[0] - canvas.box.start[0]  # of the planes that exist
         last = min(noisy.box.stop[0] - canvas.box.start[0], planes + window.frames // 2)
@@ -139,17 +147,6 @@ class Mean:
                         cap=self.table.cap,
                     )
         return sums
-
-
-def _mix(canvas: Canvas, noisy: Block, pilot: Block, share: float) -> np.ndarray:
-    """pilot + share * (noisy − pilot), on the canvas."""
-    if share == 1 or pilot is noisy:
-        return canvas.draw(noisy)
-    box = canvas.outer.within(noisy.box)
-    mixed = noisy.take(box) - pilot.take(box)
-    mixed *= np.float32(share)
-    mixed += pilot.take(box)
-    return canvas.draw(Block(mixed, box))
 
 
 class JamesStein:
@@ -196,11 +193,11 @@ class Median:
         window, channels, canvas = self.window, len(noisy.pixels), Canvas(box, self.reach)
         data, change = canvas.draw(noisy), canvas.blank(channels)
         variance = canvas.blank(1)
-        variance[:] = (
-            1 if noisy.variance is None else noisy.holding(noisy.variance).take(canvas.outer)
-        )
+        given = 1 if noisy.variance is None else noisy.holding(noisy.variance).take(box)
+        variance += 1
+        canvas.inner(variance)[:] = given
         pitch = window.patch + window.search - 1 + MEDIAN_BLOCK
-        scratch = aligned(2 + 2 * channels, pitch, pitch, LANES)
+        scratch = aligned(3 + 2 * channels, pitch, pitch, LANES)
         run = kernel("median")
         for z, y in np.ndindex(box.shape[:2]):
             checkpoint()

@@ -1,16 +1,13 @@
 """The two weight functions, probabilistic and classic, and their tables for the kernels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pnlm_kernels.jobs import LAW
 
 from ..statistics import chi2_critical_values, log_gamma
-
-NEGLIGIBLE = 24 * math.log(2)  # weights this far below their peak vanish in a float32 sum
-FIT_TOLERANCE = 3e-4  # of the peak weight
 
 
 @dataclass(frozen=True)
@@ -27,6 +24,11 @@ class Weights:
     low: np.ndarray
     high: np.ndarray
     centre: float
+    negligible: float = 2.0**-24  # of the peak: what would vanish in a float32 sum
+    tolerance: float = 3e-4  # of the peak, for the kernel's polynomial
+
+
+_PER_OFFSET = "a", "b", "c", "hold", "low", "high"
 
 
 def probabilistic(
@@ -53,7 +55,10 @@ def held(weights: Weights, sharpness: float = 1.0, centre: float = 1.0) -> Weigh
     c = a - a * np.log(np.maximum(mode, 1e-300))
     with np.errstate(invalid="ignore"):
         high = mode + np.maximum(weights.high - mode, 0) / math.sqrt(sharpness)
-    return Weights(a * sharpness, weights.b * sharpness, c * sharpness, mode, 0 * a, high, centre)
+    a, b, c = a * sharpness, weights.b * sharpness, c * sharpness
+    # A tuned weight needs less precision than the paper's, which lets the polynomial fit it.
+    result = Weights(a, b, c, mode, 0 * a, high, centre)
+    return result if sharpness == 1 else replace(result, negligible=2.0**-15, tolerance=0.01)
 
 
 def classic(count: int, h: float) -> Weights:
@@ -73,9 +78,14 @@ class Table:
 
 def tabulate(weights: Weights, terms: int, peak: float = 1.0) -> Table:
     """The table for a kernel that sums `terms` quantised squares, each biased by `unit`'s bits."""
+    # Offsets with the same overlap have the same law, so each is fitted once.
+    _, first, inverse = np.unique(
+        weights.a + 1j * weights.b, return_index=True, return_inverse=True
+    )
+    weights = replace(weights, **{name: getattr(weights, name)[first] for name in _PER_OFFSET})
     # Kernels do not halve the squares, so their distance is 2D.
     a, b, c = weights.a, weights.b / 2, weights.c - weights.a * math.log(2)
-    low, high = _support(np.maximum(a, 0), b)
+    low, high = _support(np.maximum(a, 0), b, weights.negligible)
     low = np.where(weights.hold > 0, 0, np.maximum(low, 2 * weights.low))
     high = np.maximum(np.minimum(high, 2 * weights.high), low)
     # One capped term rejects a patch. A patch of them must fit 31 bits, and the polynomial's
@@ -105,14 +115,14 @@ def tabulate(weights: Weights, terms: int, peak: float = 1.0) -> Table:
     coefficients, error = _fit_root(u / top, log_weight)
     coefficients = coefficients * peak ** (1 / 16) / top ** np.arange(7)
     laws["polynomial"] = np.where(abs(coefficients) < 2e-38, 0, coefficients)
-    laws["exact"] = error > FIT_TOLERANCE
-    return Table(laws, unit, cap)
+    laws["exact"] = error > weights.tolerance
+    return Table(laws[inverse], unit, cap)
 
 
-def _support(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _support(a: np.ndarray, b: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray]:
     """The distances between which D ** a * exp(−b D) is not negligible."""
     a = np.maximum(a, 1e-9)
-    drop = NEGLIGIBLE / a  # solve t − 1 − log t = drop, with t = D / mode
+    drop = -math.log(negligible) / a  # solve t − 1 − log t = drop, with t = D / mode
     log_low, high = -1 - drop, 2 + 2 * drop
     for _ in range(12):
         log_low -= (np.exp(log_low) - 1 - log_low - drop) / (np.exp(log_low) - 1)
