@@ -1,14 +1,15 @@
 """Measures a `NoiseModel` from a sample of the image alone. docs/noise.md explains the rules."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from . import repair, spectra
+from . import spectra
+from .evidence import Evidence, gather, rotate
 from .grain import FREQUENCIES, Grain
 from .model import OPPONENT, NoiseModel, white
-from .sample import SIDE, Sample
+from .sample import Sample
 from .spectra import HIGH, MIDDLE
 from .stabilise import anscombe
 
@@ -20,28 +21,6 @@ CURVE_RANGE = 0.4, 2.0  # of a camera's variance over brightness, against its ty
 LUMA_OVER_CHROMA, CHROMA_OVER_LUMA = 8, 3  # the most that a camera's noise shows
 KURTOSIS, TEXTURE_TRUST = (3.9, 4.8), 0.02  # from noise to texture, and the share then believed
 FLAT = np.ones(len(FREQUENCIES))
-
-# The variance of a unit Gaussian, against the share of it that is clipped on one side.
-_CLIPPED = (0, 0.0013, 0.0228, 0.0668, 0.1587, 0.3085, 0.5, 0.6915)
-_KEPT = (1, 0.9975, 0.9602, 0.8884, 0.7511, 0.5534, 0.3408, 0.1705)
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """Squares that can show noise, as (channels, squares, ...)."""
-
-    values: np.ndarray
-    means: np.ndarray
-    dct: np.ndarray  # in multiples of `unit`, which keeps its squares within float32
-    unit: float
-    kept: np.ndarray  # (2, channels, squares): the variance left by clipping at black and at white
-
-    def powers(self, rotation: np.ndarray | None = None) -> np.ndarray:
-        """Band powers of the channels, or of their combinations in `rotation`, as if unclipped."""
-        dct, kept = self.dct, self.kept.prod(0)
-        if rotation is not None:
-            dct, kept = _rotate(rotation, dct), rotation**2 @ kept / (rotation**2).sum(1)[:, None]
-        return spectra.band_powers(dct) * (self.unit**2 / kept)[..., None, None]
 
 
 def estimate(sample: Sample, kind: str = "auto", impulses: bool = False) -> NoiseModel:
@@ -58,7 +37,7 @@ def estimate(sample: Sample, kind: str = "auto", impulses: bool = False) -> Nois
         # Channels such as an opaque alpha, or the empty blue of a two-stain image, have no noise.
         squares = sample.squares
         live = (squares[:, :, 1:] != squares[:, :, :-1]).any((1, 2, 3))
-        evidence = _gather(squares if live.all() else squares[live], sample, impulses)
+        evidence = gather(squares if live.all() else squares[live], sample, impulses)
         model = _fit(evidence, kind) if evidence else None
     if model is None or not 0 < model.sigma < math.inf:
         return replace(white(0.0, len(squares)), kind="gaussian" if kind == "auto" else kind)
@@ -70,70 +49,6 @@ def estimate(sample: Sample, kind: str = "auto", impulses: bool = False) -> Nois
     return _model(model.kind, model.sigma, np.array(model.levels), variances, shapes, False)
 
 
-def _gather(values: np.ndarray, sample: Sample, impulses: bool) -> Evidence | None:
-    if not values.size or values.shape[2:] != (SIDE, SIDE):
-        return None
-    finite = np.isfinite(
-        values.sum((0, 2, 3), dtype=float) if sample.limits is None else values[0, :, 0, 0]
-    )
-    values = values if finite.all() else values[:, finite]
-    if not finite.any() or not (usable := _usable(values)).any():
-        return None
-    values = values if usable.all() else values[:, usable]
-    if impulses:
-        steps = abs(np.diff(values[:, :, ::4])).reshape(len(values), -1)
-        values = repair.remove_impulses(values, np.median(steps, axis=1)[:, None, None, None])
-    flat = values.reshape(*values.shape[:2], -1)
-    clipped = np.zeros((2, *values.shape[:2]))
-    for share, rail in zip(clipped, sample.limits or (), strict=False):
-        if (at_rail := flat == rail).any():
-            share[:] = at_rail.sum(2, dtype=np.uint16) / SIDE**2
-    means = flat.mean(2)
-    centred = values - means[..., None, None]
-    unit = float(np.median(abs(centred[:, :, 5, 5:9]))) or float(abs(centred).max())
-    centred *= 1 / unit
-    dct = spectra.coefficients(
-        np.clip(centred, -1e12, 1e12, out=centred).astype(np.float32, copy=False)
-    )
-    return Evidence(values, means.astype(float), dct, unit, np.interp(clipped, _CLIPPED, _KEPT))
-
-
-def _usable(values: np.ndarray) -> np.ndarray:
-    """Leaves out the squares that touch bars, borders, blown highlights and drawn graphics."""
-    across = (values[..., 1:] == values[..., :-1]).all(0)
-    ties = across.reshape(len(across), -1).sum(1, dtype=np.uint16) / across[0].size
-    suspects = np.flatnonzero(ties > 0.15)
-    usable = np.ones(len(across), bool)
-    if len(suspects):
-        tied = values[:, suspects]
-        cells = (
-            tied.reshape(len(values), -1, 4, 4, 4, 4)
-            .swapaxes(3, 4)
-            .reshape(len(values), -1, 16, 16)
-        )
-        painted = (cells == cells[..., :1]).all((0, 3)).any(1) | (ties[suspects] > 0.5)
-        # A smooth part of a clean photo has ties too, but among a few adjacent levels. It stays:
-        # it is the proof that there is little noise.
-        some = values[:, :: max(len(across) // 64, 1)]
-        steps = abs(np.diff(some))
-        step = steps[steps > 0].min(initial=np.inf)
-        spans = np.ptp(tied.reshape(*tied.shape[:2], -1), axis=2).max(0)
-        smooth = (
-            (spans > 0) & (spans < 4.5 * step) & (np.ptp(some) > 32 * step) & (ties[suspects] < 0.9)
-        )
-        usable[suspects] = ~painted | smooth
-        # What is left of a screenshot is its icons and thumbnails.
-        drawn = np.count_nonzero(painted & ~smooth & (spans > 0))
-        if usable.sum() < drawn / 2:
-            usable[:] = False
-    return usable
-
-
-def _rotate(rotation: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    by_square = planes.reshape(*planes.shape[:2], -1).swapaxes(0, 1)
-    return (rotation.astype(np.float32) @ by_square).swapaxes(0, 1).reshape(planes.shape)
-
-
 def _fit(evidence: Evidence, kind: str) -> NoiseModel:
     colour = len(evidence.means) == 3
     components = evidence.powers(OPPONENT if colour else None)
@@ -143,12 +58,22 @@ def _fit(evidence: Evidence, kind: str) -> NoiseModel:
     channels = evidence.powers() if colour else components
     if kind != "gaussian":
         # The line is fitted to what was recorded near black, where counts of zero are real.
-        lines = [
-            _line(*spectra.by_brightness(powers * kept[:, None, None], means, FLAT, HIGH, 0.5))
+        points = [
+            spectra.by_brightness(powers * kept[:, None, None], means, FLAT, HIGH, 0.5)
             for powers, means, kept in zip(channels, evidence.means, evidence.kept[0], strict=True)
         ]
-        if kind == "poisson" or any(map(_grows, channels, evidence.means)):
-            return _poisson(evidence, *np.array(lines).T)
+        counted = all(
+            np.allclose(variances, evidence.step * levels, 0.3, 0)
+            for levels, variances, _ in points
+        )
+        # Texture that goes with brightness mimics growing noise, but hardly in chroma.
+        telling = (
+            [(components[1:].mean(0), evidence.means.mean(0))]
+            if colour
+            else zip(channels, evidence.means, strict=True)
+        )
+        if kind == "poisson" or counted or any(_grows(*pair) for pair in telling):
+            return _poisson(evidence, *np.array([_line(*each) for each in points]).T)
     return _gaussian(channels, floors, colour)
 
 
@@ -158,7 +83,7 @@ def _is_correlated(floors: np.ndarray, colour: bool) -> bool:
     tilts = middle / high
     if colour and high[1:].sum() > 0.5 * high[0]:
         return bool(tilts[1:].mean() > CORRELATED)
-    return bool(tilts.max() > CORRELATED_IN_LUMA)
+    return bool(middle.sum() / high.sum() > CORRELATED_IN_LUMA)
 
 
 def _gaussian(channels: np.ndarray, floors: np.ndarray, colour: bool) -> NoiseModel:
@@ -207,7 +132,7 @@ def _poisson(evidence: Evidence, gain: np.ndarray, intercept: np.ndarray) -> Noi
     step = max(evidence.values.shape[1] // 500, 1) if colour else 1
     uniform = anscombe(evidence.values[:, ::step], a, b)
     dct = spectra.coefficients((uniform - uniform[:, :, :1, :1]).astype(np.float32))
-    powers = spectra.band_powers(_rotate(OPPONENT, dct) if colour else dct)
+    powers = spectra.band_powers(rotate(OPPONENT, dct) if colour else dct)
     shapes = np.array([_levelled(spectra.floor(p, QUIET), 4) for p in powers])
     # The line was fitted at high frequencies. A detector's slight blur adds power below them.
     shapes = np.clip(shapes / spectra.level(shapes, HIGH)[:, None], 1, 3.2)
@@ -247,7 +172,7 @@ def _camera(evidence: Evidence, powers: np.ndarray, colour: bool, doubt: bool) -
     levelled = np.array([_levelled(f, 2 if f[2] > CLIFF * f[3] else 3) for f in floors])
     # Texture differs from noise in three ways. It keeps climbing at low frequencies, it is far
     # stronger in luma than in chroma, and it has edges.
-    trust = np.minimum(levelled[:, 1] / floors[:, 1], 1)
+    trust = np.minimum(1.4 * levelled[:, 1] / floors[:, 1], 1)
     if colour:
         balance = levelled[1:, 1] / levelled[0, 3]
         trust[0] = max(0.3 * trust[0], min(LUMA_OVER_CHROMA * balance.mean(), 1))
