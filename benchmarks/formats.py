@@ -1,6 +1,7 @@
 """Sends every file under a folder through `pnlm batch`, and checks what comes out.
 
-With `--strength 0`, ImageMagick or tifffile must see the same pixels, and exiftool the same metadata.
+With `--strength 0`, ImageMagick or tifffile must see the same pixels,
+and exiftool the same metadata.
 """
 
 import json
@@ -93,7 +94,7 @@ def main() -> int:
     source = arguments(__doc__).parse_args().data
     if not (shutil.which("exiftool") and shutil.which("convert")):
         sys.exit(
-            "this check needs exiftool and ImageMagick: apt install libimage-exiftool-perl imagemagick"
+            "this needs exiftool and ImageMagick: apt install libimage-exiftool-perl imagemagick"
         )
     with tempfile.TemporaryDirectory() as scratch:
         same, changed = Path(scratch, "same"), Path(scratch, "changed")

@@ -59,7 +59,8 @@ def _scikit_image(image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
 
 def _ffmpeg(image: np.ndarray, h: float, threads: int) -> np.ndarray:
     raw = f"-f rawvideo -pix_fmt gray -s {image.shape[1]}x{image.shape[0]}"
-    command = f"ffmpeg -v error -filter_threads {threads} {raw} -i - -vf nlmeans=s={min(h, 30)}:p=7:r=21 {raw} -"
+    nlmeans = f"nlmeans=s={min(h, 30)}:p=7:r=21"  # it takes no more than 30
+    command = f"ffmpeg -v error -filter_threads {threads} {raw} -i - -vf {nlmeans} {raw} -"
     done = subprocess.run(
         command.split(), input=as_bytes(image).tobytes(), stdout=subprocess.PIPE, check=True
     )

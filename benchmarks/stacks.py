@@ -57,7 +57,10 @@ def drift(results: Results) -> None:
 
 def larger_than_memory(results: Results) -> None:
     """The cap is on the process's data segment, so going over it ends the run."""
-    capped = "import resource as r, os, sys; r.setrlimit(r.RLIMIT_DATA, (10**9,) * 2); os.execv(sys.argv[1], sys.argv[1:])"
+    capped = (
+        "import resource as r, os, sys; r.setrlimit(r.RLIMIT_DATA, (10**9,) * 2); "
+        "os.execv(sys.argv[1], sys.argv[1:])"
+    )
     clean = megapixel()
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.zarr"), Path(folder, "out.zarr")

@@ -119,7 +119,7 @@ def _solve(job: Job, pilot: Pointer, matrix: Pointer, count: int) -> None:
     """B = (I + PᵀP / ridge)⁻¹ for the pilot P less its mean block (column 0).
 
     B's eigenvalues, between 0 and 1, are the shares that ridge regression removes along each
-    principal direction of the group. Each round of B <- 3B² − 2B³ pushes them towards 0 and 1, which
+    principal direction of the group. Each round of B <- 3B² − 2B³ moves them towards 0 and 1, which
     makes a low-rank estimate without an eigendecomposition.
     """
     lanes, trace = lane_numbers(PARTS), 0.0

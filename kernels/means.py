@@ -14,7 +14,7 @@ their difference. All of it is int32 that wraps around, and so exact: nothing dr
 forgotten once it leaves the patch, the rings need no clearing, and a pixel's result does not depend
 on where its tile starts.
 
-Measuring is shuffles and additions, and weighing is multiplications, so one loop does both and keeps
+Measuring is shuffles and additions, and weighing multiplications, so one loop does both and keeps
 all units busy. They work on different rows because, chained, they are too long for the CPU to
 overlap. Gathering a whole run at once saves two stores per channel and offset.
 """

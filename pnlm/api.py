@@ -47,7 +47,7 @@ def denoise(
         dtype's range, or of 1 for floats. An array is a map of the deviation at each pixel.
         Left out, the noise is measured.
     channel_axis : "auto", None or int
-        "auto" takes a last axis of length 4 or less, on an array of three or more axes, as channels.
+        "auto" takes a last axis of length 4 or less, on an array of 3 or more axes, as channels.
         Three channels are taken as RGB. More than four are denoised one by one.
     noise : "auto", "gaussian", "poisson", "camera", a `NoiseModel`, or the path of a profile
     preset : "balanced", "fast", "best" or "paper"

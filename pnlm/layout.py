@@ -1,4 +1,4 @@
-"""Which axes of an array are what. Everything behind the public functions sees (z, y, x, channels)."""
+"""Which axes of an array are what. Behind the public functions, all is (z, y, x, channels)."""
 
 import math
 import operator
@@ -16,7 +16,7 @@ MOST_JOINT_CHANNELS = 4  # more than this are spectral bands or stains, each den
 
 @dataclass(frozen=True)
 class Layout:
-    """`order` lists the array's axes as (other..., z, y, x, channels); None stands for a new one."""
+    """`order` lists the array's axes as (other..., z, y, x, channels); None is a new one."""
 
     order: tuple[int | None, ...]
 

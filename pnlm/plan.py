@@ -96,7 +96,7 @@ class Plan:
         box: Box | None = None,
         advance: Callable[[int], object] | None = None,
     ) -> None:
-        """Denoise `box` (by default all) of `source` into `out`. `advance` hears of samples done."""
+        """Denoise `box` (or all) of `source` into `out`. `advance` hears of samples done."""
         box = box or source.box
 
         def work(tile: Box, checkpoint: Checkpoint) -> None:

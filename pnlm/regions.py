@@ -112,7 +112,10 @@ class Canvas:
         self.plane = self.outer.shape[0] * self.depth_stride
 
     def blank(self, channels: int) -> np.ndarray:
-        """Zeros over the outer box, in padded rows. Kernels may read, but never use, a row and a little beyond."""
+        """Zeros over the outer box, in padded rows.
+
+        Kernels may read, but never use, a row and a little beyond.
+        """
         depth, height, _ = self.outer.shape
         return aligned(
             channels, depth, height, self.row, slack=self.row + 2 * self._left + 8 * LANES

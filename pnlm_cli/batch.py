@@ -213,6 +213,7 @@ def run(
     console.say(
         f"{counts['denoised']} {'to denoise' if dry_run else 'denoised'}, "
         f"{counts['skipped']} skipped (output exists), {counts['failed']} failed, "
-        f"{found.passed_over} passed over (hidden or not images); {time.perf_counter() - start:.2f} s"
+        f"{found.passed_over} passed over (hidden or not images); "
+        f"{time.perf_counter() - start:.2f} s"
     )
     return 1 if counts["failed"] else 0

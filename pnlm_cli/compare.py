@@ -39,7 +39,7 @@ def _colours(frame: Frame) -> np.ndarray:
 
 
 def _scale(frame: Frame, other: Frame) -> tuple[float, float]:
-    """Black and the range. Floats are from 0 to 1 if they look it, and else in the other's values."""
+    """Black and the range. Floats are from 0 to 1 if they look it, else in the other's values."""
     if frame.limits:
         return frame.limits[0], full_scale(frame.limits)
     values = frame.read()

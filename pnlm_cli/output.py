@@ -41,7 +41,7 @@ def _prefix(target: Path) -> str:
 
 @contextlib.contextmanager
 def partial(target: Path, folder: bool = False) -> Iterator[Path]:
-    """A new, hidden file or folder beside `target`. Unless renamed, it is removed, on Ctrl-C too."""
+    """A new, hidden file or folder beside `target`. It is removed unless renamed, on Ctrl-C too."""
     path = target.with_name(f"{_prefix(target)}{os.urandom(4).hex()}.part")
     with _lock:
         if folder:
@@ -104,7 +104,7 @@ def _streaming(name: str | Path) -> Iterator[IO[bytes]]:
 
 
 def replace_folder(finished: Path, target: Path) -> None:
-    """A folder cannot replace another in one step, so the old one is set aside until the new is in."""
+    """A folder cannot replace another in one step, so the old one waits until the new is in."""
     aside = finished.with_suffix(".old")
     with _lock:
         if target.exists():

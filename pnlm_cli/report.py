@@ -1,4 +1,4 @@
-"""The batch report: a JSON line per file. docs/batch.md describes the format, which is versioned."""
+"""The batch report: a JSON line per file. docs/batch.md describes its versioned format."""
 
 import contextlib
 import json

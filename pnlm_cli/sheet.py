@@ -13,28 +13,28 @@ PANEL, CROP, GAP, LINE = 384, 96, 8, 18
 
 
 def draw(file: IO[bytes], scores: Sequence[Score]) -> None:
-    """The first score is the reference's. With two images or more, the first of them is taken as the
+    """The first score is the reference's. With two images or more, their first is taken as the
     noisy one, and the last row is the method noise: the noisy image less each result.
     """
     reference = scores[0].plane
     base = scores[1 if len(scores) > 2 else 0]
     top, left = _busiest(reference)
     crop = slice(top, top + CROP), slice(left, left + CROP)
-    shift = np.nan_to_num(base.plane - (reference if base is not scores[0] else scores[1].plane))[
-        crop
-    ]
+    shift = np.nan_to_num(scores[1].plane[crop] - reference[crop])
     gain = 0.15 / max(float(shift.std()), 1e-6)
     columns = []
     for score in scores:
         words = "reference" if score is scores[0] else score.in_words()
         other = scores[0] if score is base else score
         removed = 0.5 + gain * (base.plane[crop] - other.plane[crop])
-        names = (os.path.basename(entry.name) for entry in (base, other))
-        columns.append([
-            (f"{os.path.basename(score.name)}\n{words}", score.plane),
-            (f"crop at x {left}, y {top}", score.plane[crop]),
-            (("{} - {}".format(*names) + f", x{gain:.2g}", removed) if score is not scores[0] else None),
-        ])  # fmt: skip
+        difference = " - ".join(os.path.basename(entry.name) for entry in (base, other))
+        columns.append(
+            [
+                (f"{os.path.basename(score.name)}\n{words}", score.plane),
+                (f"crop at x {left}, y {top}", score.plane[crop]),
+                None if score is scores[0] else (f"{difference}, x{gain:.2g}", removed),
+            ]
+        )
 
     heights = [
         round(PANEL * view.shape[0] / max(view.shape[:2])) for view in (reference, shift, shift)

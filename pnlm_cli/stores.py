@@ -1,4 +1,4 @@
-"""Zarr stores, block by block. Each task reads its own margin, so memory is that of a few blocks."""
+"""Zarr stores, block by block. Each task reads its own margin, so memory is a few blocks'."""
 
 import contextlib
 import math

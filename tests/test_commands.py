@@ -44,10 +44,25 @@ def test_the_input_is_replaced_only_with_overwrite(cli):
 
 @pytest.mark.parametrize(
     "flags",
-    ["--sigma -1", "--sigma x", "--sigma nan", "--patch-size 4", "--alpha 2", "--preset x", "--threads 0",
-     "--noise x", "--quality 0", "--format gif", "--frames 3", "--stack time --method nlem", "--strength inf",
-     "--scheduler x", "--sigma-map in.png --sigma 3", "--nonsense"],
-)  # fmt: skip
+    [
+        "--sigma -1",
+        "--sigma x",
+        "--sigma nan",
+        "--patch-size 4",
+        "--alpha 2",
+        "--preset x",
+        "--threads 0",
+        "--noise x",
+        "--quality 0",
+        "--format gif",
+        "--frames 3",
+        "--stack time --method nlem",
+        "--strength inf",
+        "--scheduler x",
+        "--sigma-map in.png --sigma 3",
+        "--nonsense",
+    ],
+)
 def test_wrong_usage(cli, flags):
     (line,) = cli("denoise", "in.png", "out.png", *flags.split(), code=2).lines
     assert flags.split()[0] in line and os.listdir() == ["in.png"]
@@ -55,12 +70,21 @@ def test_wrong_usage(cli, flags):
 
 @pytest.mark.parametrize(
     ("arguments", "named"),
-    [("gone.png out.png", "gone.png"), ("empty.png out.png", "empty.png"), ("text.png out.png", "text.png"),
-     (". out.png", "."), ("in.png no/out.png", "no/out.png"), ("in.png out.gif", "out.gif"),
-     ("in.png folder.png", "folder.png"), ("in.png out.png --noise gone.json", "gone.json"),
-     ("in.png out.png --noise text.png", "text.png"), ("in.png out.png --sigma-map in.png", "in.png"),
-     ("in.png out.png --max-pixels 99", "in.png"), ("in.png /dev/full --format png", "/dev/full")],
-)  # fmt: skip
+    [
+        ("gone.png out.png", "gone.png"),
+        ("empty.png out.png", "empty.png"),
+        ("text.png out.png", "text.png"),
+        (". out.png", "."),
+        ("in.png no/out.png", "no/out.png"),
+        ("in.png out.gif", "out.gif"),
+        ("in.png folder.png", "folder.png"),
+        ("in.png out.png --noise gone.json", "gone.json"),
+        ("in.png out.png --noise text.png", "text.png"),
+        ("in.png out.png --sigma-map in.png", "in.png"),
+        ("in.png out.png --max-pixels 99", "in.png"),
+        ("in.png /dev/full --format png", "/dev/full"),
+    ],
+)
 def test_bad_files(cli, arguments, named):
     Path("empty.png").touch()
     Path("text.png").write_text("hello")

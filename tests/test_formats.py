@@ -149,10 +149,15 @@ def test_jpeg_quality(cli):
 
 @pytest.mark.parametrize(
     ("dtype", "how"),
-    [("u2", {"byteorder": ">", "compression": "lzw", "predictor": True}), ("i2", {"bigtiff": True}),
-     ("f4", {"compression": "zstd", "tile": (32, 48)}), ("f8", {"byteorder": ">"}),
-     ("u1", {"planarconfig": "separate", "compression": "zlib"}), ("i1", {"compression": "packbits"})],
-)  # fmt: skip
+    [
+        ("u2", {"byteorder": ">", "compression": "lzw", "predictor": True}),
+        ("i2", {"bigtiff": True}),
+        ("f4", {"compression": "zstd", "tile": (32, 48)}),
+        ("f8", {"byteorder": ">"}),
+        ("u1", {"planarconfig": "separate", "compression": "zlib"}),
+        ("i1", {"compression": "packbits"}),
+    ],
+)
 def test_tiff_storage(cli, dtype, how):
     image = (photo() // 2).astype(dtype)
     planar = (lambda a: np.moveaxis(a, -1, 0)) if "planarconfig" in how else (lambda a: a)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageDraw
 from scenes import as_bytes, grainy, noisy, rms, scene
+from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import pnlm
@@ -72,6 +73,26 @@ def test_screenshots_and_line_art_are_left_as_they_are():
 def test_clean_photos_and_textures_are_hardly_touched(name):
     image = getattr(data, name)()
     assert pnlm.psnr(image, pnlm.denoise(image)) > 38
+
+
+@pytest.mark.parametrize("name", ["gravel", "coins", "text"])
+def test_a_soft_clean_scene_is_not_taken_for_coarse_grain(name):
+    image = as_bytes(gaussian_filter(getattr(data, name)().astype(float), 2))
+    assert pnlm.psnr(image, pnlm.denoise(image)) > 45
+
+
+def test_a_clean_alpha_does_not_make_white_noise_look_coarse():
+    image = np.dstack([noisy(ASTRONAUT), CAMERA])
+    assert pnlm.estimate_noise(image).kind == "gaussian"
+
+
+@pytest.mark.parametrize("peak", [0.3, 2, 100])
+def test_photon_counts_however_sparse(peak):
+    clean = CAMERA * peak / 255
+    counts = np.random.default_rng(0).poisson(clean).astype(np.uint16)
+    model = pnlm.estimate_noise(counts)
+    assert (model.kind, model.sigma) == ("poisson", pytest.approx(clean.mean() ** 0.5, rel=0.15))
+    assert rms(pnlm.denoise(counts.astype(float)), clean) < 0.5 * rms(counts, clean)
 
 
 def test_poisson_gaussian_with_a_black_level():

@@ -36,7 +36,7 @@ class Shrinkage:
 
 @dataclass(frozen=True)
 class Acceptance:
-    """For each offset (dy, dx): the factor on its distance for ranking, and the largest admitted."""
+    """Per offset (dy, dx): the factor on its distance for ranking, and the largest admitted."""
 
     scales: np.ndarray
     limits: np.ndarray

@@ -41,7 +41,7 @@ def _doubled(box: Box) -> Box:
 
 
 class Pyramid:
-    """`coarse` works on the halved image, whose noise has the given `deviations`. Each channel takes
+    """`coarse` works on the halved image, whose noise has these `deviations`. Each channel takes
     the given share of its low frequencies from it.
     """
 

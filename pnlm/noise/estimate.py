@@ -16,7 +16,7 @@ from .stabilise import anscombe
 QUIET = 0.3  # the share of squares that is taken to show noise alone
 CORRELATED, CORRELATED_IN_LUMA = 1.7, 2.0  # middle over high frequencies' power
 BEND = 0.45  # see `_levelled`
-CLIFF = 5  # no scene loses this much power from one band to the next
+CLIFF = 5  # no sharp scene loses this much power from one band to the next
 CURVE_RANGE = 0.4, 2.0  # of a camera's variance over brightness, against its typical value
 LUMA_OVER_CHROMA, CHROMA_OVER_LUMA = 8, 3  # the most that a camera's noise shows
 KURTOSIS, TEXTURE_TRUST = (3.9, 4.8), 0.02  # from noise to texture, and the share then believed
@@ -78,7 +78,7 @@ def _fit(evidence: Evidence, kind: str) -> NoiseModel:
 
 
 def _is_correlated(floors: np.ndarray, colour: bool) -> bool:
-    """Faint texture also tilts the floor, but hardly in chroma, so chroma decides if it has noise."""
+    """Faint texture also tilts the floor, but hardly in chroma, so noisy chroma decides."""
     middle, high = spectra.level(floors, MIDDLE), spectra.level(floors, HIGH)
     tilts = middle / high
     if colour and high[1:].sum() > 0.5 * high[0]:
@@ -120,7 +120,9 @@ def _grows(powers: np.ndarray, means: np.ndarray) -> bool:
         return False
     gain, intercept = _line(levels, variances, counts)
     fitted = np.maximum(gain * levels + intercept, 1e-3 * variances.min())
-    misfit, spread = (abs(np.log(variances / v)).mean() for v in (fitted, np.median(variances)))
+    # Texture only ever adds, so a point below a fit says more against it than one above.
+    errors = (np.log(variances / v) for v in (fitted, np.quantile(variances, 0.25)))
+    misfit, spread = (np.maximum(error, -3 * error).mean() for error in errors)
     return bool(fitted[-1] > 1.4 * fitted[0] and misfit < 0.5 * spread)
 
 
@@ -168,8 +170,11 @@ def _camera(evidence: Evidence, powers: np.ndarray, colour: bool, doubt: bool) -
     curve = np.exp(np.convolve(np.pad(np.log(curve), 1, "edge"), [0.25, 0.5, 0.25], "valid"))
     local = np.interp(brightness, levels, curve)
 
-    floors = np.array([spectra.floor(p / local[:, None, None], 0.25) for p in powers])
-    levelled = np.array([_levelled(f, 2 if f[2] > CLIFF * f[3] else 3) for f in floors])
+    even = powers / local[:, None, None]
+    floors = np.array([spectra.floor(p, 0.25) for p in even])
+    coarse = floors[:, 2] > CLIFF * floors[:, 3]
+    coarse[0] = coarse[0] and _is_grain(even[0], floors[0])
+    levelled = np.array([_levelled(f, 2 if c else 3) for f, c in zip(floors, coarse, strict=True)])
     # Texture differs from noise in three ways. It keeps climbing at low frequencies, it is far
     # stronger in luma than in chroma, and it has edges.
     trust = np.minimum(1.4 * levelled[:, 1] / floors[:, 1], 1)
@@ -188,6 +193,14 @@ def _camera(evidence: Evidence, powers: np.ndarray, colour: bool, doubt: bool) -
     return _model(
         "camera", math.sqrt(total * local.mean()), levels, variances, floors / total, colour
     )
+
+
+def _is_grain(powers: np.ndarray, floor: np.ndarray) -> bool:
+    """Whether a steep floor levels off at low frequencies, and the very quietest squares share it.
+    A soft scene without noise is as steep, but does neither.
+    """
+    bends = floor[1] / floor[2] < (floor[2] / floor[3]) ** 0.7
+    return bool(bends and (spectra.floor(powers, 0.05)[2:5] / floor[2:5]).mean() > 0.8)
 
 
 def _mean_variance(shapes: np.ndarray) -> float:

@@ -22,7 +22,7 @@ def dct_matrix(size: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Grain:
-    """`power` is (channels, 32, 32), in FFT order. Its mean over a channel is that one's variance."""
+    """`power` is (channels, 32, 32), in FFT order. A channel's mean power is its variance."""
 
     power: np.ndarray
 

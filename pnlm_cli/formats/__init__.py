@@ -1,7 +1,7 @@
 """The file formats: how each is recognised, and what it can hold.
 
 Each has a module with `read(Input) -> Picture` and `write(file, picture, pixels, encoding)`. It is
-imported on first use, as the codec libraries take longer to load than a small image takes to denoise.
+imported on first use, as the codecs take longer to load than a small image takes to denoise.
 """
 
 import contextlib

@@ -19,7 +19,7 @@ _NAMES = {"icc": "the ICC profile", "exif": "EXIF", "xmp": "XMP", "dpi": "DPI", 
 
 
 class Conversion:
-    """Raises at once if the format cannot take the picture. `losses` says what it changes or drops."""
+    """Raises at once if the format cannot take it. `losses` says what it changes or drops."""
 
     def __init__(self, picture: Picture, target: Format, name: str) -> None:
         self.target, self.picture = target, picture

@@ -1,4 +1,4 @@
-"""PBM, PGM and PPM. Pillow rescales any maxval, and narrows 16-bit colour, so they are parsed here."""
+"""PBM, PGM and PPM. They are parsed here, as Pillow rescales maxval and narrows 16-bit colour."""
 
 import re
 from typing import IO
