@@ -120,6 +120,8 @@ def batches(results: Results, folder: Path) -> None:
 if __name__ == "__main__":
     report = Results("command")
     output([*PNLM, "warmup"])
+    # pip does this when it installs a wheel, but not for a checkout.
+    output([sys.executable, "-m", "compileall", "-q", "pnlm", "pnlm_cli", "kernels"])
     with tempfile.TemporaryDirectory() as scratch:
         for part in start_up, batches, large_photos:
             part(report, Path(scratch))

@@ -117,8 +117,8 @@ class Plan:
             None if a is None else a[region] for a in (source.sigma_map, source.hidden)
         )
         with np.errstate(all="ignore"):
-            block, undo = self.stabiliser(source.pixels[region], outer, sigma_map, hidden)
-            result = undo(self.stage(block, block, tile, checkpoint), tile)
+            block, undo = self.stabiliser(source.pixels[region], outer, tile, sigma_map, hidden)
+            result = undo(self.stage(block, block, tile, checkpoint))
         if self.limits:
             # The largest 64-bit integers round up, out of range, as floats.
             top = (

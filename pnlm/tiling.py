@@ -19,7 +19,7 @@ def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
     Results do not depend on the tiles, so the tiles may depend on the thread count.
     """
     depth, height, width = box.shape
-    side = 256 if reach.planes else min(max(512, 10 * reach.pixels), 1024)
+    side = 256 if reach.planes else min(max(512, 10 * reach.pixels), 900)
     if threads > 2:  # all threads' tiles together should take a bounded amount of memory
         side = max(min(side, int(1024 * math.sqrt(2 / threads))), 256)
     layers = math.ceil(depth / max(16 * reach.planes, 1))

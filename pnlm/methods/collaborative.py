@@ -160,7 +160,8 @@ class Collaborative:
                     floor=s.floor,
                     **shared,
                 )
-        result = canvas.view(changes, box).copy()
+        del data, guide, clean, variance
+        result = canvas.view(changes, box)
         before = Box((box.start[0], box.start[1] - BLOCK + 1, box.start[2] - BLOCK + 1), box.stop)
         for plane, weights in zip(result, canvas.view(totals, before), strict=True):
             plane /= _spread(weights)

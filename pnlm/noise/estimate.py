@@ -9,6 +9,7 @@ from . import spectra
 from .evidence import Evidence, gather, rotate
 from .grain import FREQUENCIES, Grain
 from .model import OPPONENT, NoiseModel, white
+from .order import median, quantile
 from .sample import Sample
 from .spectra import HIGH, MIDDLE
 from .stabilise import anscombe
@@ -91,7 +92,7 @@ def _gaussian(channels: np.ndarray, floors: np.ndarray, colour: bool) -> NoiseMo
     components, shapes = spectra.level(floors, HIGH), np.ones_like(floors)
     if colour and variances.max() < 1.25 * variances.min():
         if components.max() < 1.5 * components.min():  # the excess, in luma, is texture
-            components[:] = np.median(components)
+            components[:] = median(components)
         variances[:] = components.mean()
         shapes *= (components / components.mean())[:, None]
     return _model(
@@ -121,7 +122,7 @@ def _grows(powers: np.ndarray, means: np.ndarray) -> bool:
     gain, intercept = _line(levels, variances, counts)
     fitted = np.maximum(gain * levels + intercept, 1e-3 * variances.min())
     # Texture only ever adds, so a point below a fit says more against it than one above.
-    errors = (np.log(variances / v) for v in (fitted, np.quantile(variances, 0.25)))
+    errors = (np.log(variances / v) for v in (fitted, quantile(variances, 0.25)))
     misfit, spread = (np.maximum(error, -3 * error).mean() for error in errors)
     return bool(fitted[-1] > 1.4 * fitted[0] and misfit < 0.5 * spread)
 
@@ -166,7 +167,7 @@ def _camera(evidence: Evidence, powers: np.ndarray, colour: bool, doubt: bool) -
     shapes = np.array([spectra.floor(p, QUIET) for p in powers])
     pooled = (powers / np.maximum(shapes, 1e-300)[:, None, None]).mean(0)
     levels, curve, counts = spectra.by_brightness(pooled, brightness, FLAT, slice(3, 6), 0.25)
-    curve = np.clip(curve / np.median(np.repeat(curve, counts.astype(int))), *CURVE_RANGE)
+    curve = np.clip(curve / median(np.repeat(curve, counts.astype(int))), *CURVE_RANGE)
     curve = np.exp(np.convolve(np.pad(np.log(curve), 1, "edge"), [0.25, 0.5, 0.25], "valid"))
     local = np.interp(brightness, levels, curve)
 
@@ -217,7 +218,7 @@ def _kurtosis(values: np.ndarray) -> float:
         flat = flat - flat.mean(1, keepdims=True)
         squares = np.square(flat / abs(flat).max(1, keepdims=True))
         medians.append(
-            np.median(np.nan_to_num(np.square(squares).mean(1) / squares.mean(1) ** 2, nan=3))
+            median(np.nan_to_num(np.square(squares).mean(1) / squares.mean(1) ** 2, nan=3))
         )
     return float(np.mean(medians))
 

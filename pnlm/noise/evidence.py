@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import repair, spectra
+from .order import median
 from .sample import SIDE, Sample
 
 # The variance of a unit Gaussian, against the share of it that is clipped on one side.
@@ -43,7 +44,7 @@ def gather(values: np.ndarray, sample: Sample, impulses: bool) -> Evidence | Non
     values = values if usable.all() else values[:, usable]
     if impulses:
         steps = abs(np.diff(values[:, :, ::4])).reshape(len(values), -1)
-        values = repair.remove_impulses(values, np.median(steps, axis=1)[:, None, None, None])
+        values = repair.remove_impulses(values, median(steps.T)[:, None, None, None])
     flat = values.reshape(*values.shape[:2], -1)
     clipped = np.zeros((2, *values.shape[:2]))
     for share, rail in zip(clipped, sample.limits or (), strict=False):
@@ -51,7 +52,7 @@ def gather(values: np.ndarray, sample: Sample, impulses: bool) -> Evidence | Non
             share[:] = at_rail.sum(2, dtype=np.uint16) / SIDE**2
     means = flat.mean(2)
     centred = values - means[..., None, None]
-    unit = float(np.median(abs(centred[:, :, 5, 5:9]))) or float(abs(centred).max())
+    unit = float(median(abs(centred[:, :, 5, 5:9]).ravel())) or float(abs(centred).max())
     centred *= 1 / unit
     dct = spectra.coefficients(
         np.clip(centred, -1e12, 1e12, out=centred).astype(np.float32, copy=False)

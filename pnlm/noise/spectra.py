@@ -7,6 +7,7 @@ square's DCT coefficients are split like a chessboard: one half picks, and the o
 import numpy as np
 
 from .grain import FREQUENCIES, dct_matrix
+from .order import median
 from .sample import SIDE
 
 _DCT = dct_matrix(SIDE).astype(np.float32)
@@ -59,9 +60,10 @@ _VOTES = np.array([0.25, 0.5, 1, 1.5, 1.5, 1.5, 1, 1])
 
 def floor(powers: np.ndarray, share: float) -> np.ndarray:
     """The spectrum of the quietest squares."""
-    _, measured = quietest(powers, np.median(powers, axis=(0, 1)), share)
+    _, measured = quietest(powers, median(powers.reshape(-1, len(COUNTS))), share)
     # A rare square is quiet in one half only, as when it holds a single straight edge.
-    return np.minimum(measured, np.median(measured, axis=(0, 1)) * _OUTLIER).mean((0, 1))
+    measured = measured.reshape(-1, len(COUNTS))
+    return np.minimum(measured, median(measured) * _OUTLIER).mean(0)
 
 
 _OUTLIER = 1.5 + 12 / np.sqrt(COUNTS)
@@ -83,7 +85,7 @@ def by_brightness(
         if len(members) >= min(8, len(order)):
             picked, measured = quietest(powers[members], shape, share)
             ratios = level(measured / np.maximum(shape, 1e-300), bands)
-            ratios = np.minimum(ratios, 2.5 * np.median(ratios))
+            ratios = np.minimum(ratios, 2.5 * median(ratios.ravel()))
             points.append((brightness[members][picked].mean(), ratios.mean(), len(picked)))
     levels, ratios, counts = np.array(points).T
     return levels, ratios, counts

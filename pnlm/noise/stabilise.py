@@ -52,10 +52,15 @@ class Stabiliser:
         )
 
     def __call__(
-        self, raw: np.ndarray, box: Box, sigma_map: np.ndarray | None, hidden: np.ndarray | None
-    ) -> tuple[Block, Callable[[np.ndarray, Box], np.ndarray]]:
+        self,
+        raw: np.ndarray,
+        box: Box,
+        inner: Box,
+        sigma_map: np.ndarray | None,
+        hidden: np.ndarray | None,
+    ) -> tuple[Block, Callable[[np.ndarray], np.ndarray]]:
         """The uniform block for `raw` (z, y, x, channels), and the function that turns its denoised
-        planes over an inner box back into (channels, z, y, x) sample values.
+        planes over `inner` back into (channels, z, y, x) sample values.
         """
         source = np.moveaxis(raw, -1, 0)
         roomy = 1e-15 < self.model.sigma < 1e15
@@ -85,15 +90,18 @@ class Stabiliser:
             pixels = np.clip(pixels, -LARGEST, LARGEST, out=pixels).astype(np.float32, copy=False)
         block = Block(pixels, box, self._variance(values, box, sigma_map))
 
-        def undo(denoised: np.ndarray, inner: Box) -> np.ndarray:
-            region = (slice(None), *inner.slices(box))
-            change = (denoised - pixels[region]).astype(values.dtype, copy=False)
+        region = (slice(None), *inner.slices(box))
+        # Under a wide margin, a copy lets most of the memory go.
+        before = (uniform if self.poisson else values)[region]
+        before = before.copy() if 3 * before.size < 2 * values.size else before
+
+        def undo(denoised: np.ndarray) -> np.ndarray:
+            change = (denoised - pixels[region]).astype(before.dtype, copy=False)
             result = _combine(self.backward, change)
+            result += before
             if self.poisson:
-                result = inverse_anscombe(uniform[region] + result, *self._lines(values.dtype))
-                result = np.where(self.deviations[:, None, None, None] > 0, result, values[region])
-            else:
-                result += values[region]
+                result = inverse_anscombe(result, *self._lines(before.dtype))
+                result[self.deviations == 0] = source[region][self.deviations == 0]
             for untouched in holes, None if sigma_map is None else (sigma_map == 0)[None]:
                 if untouched is not None:
                     np.copyto(result, source[region], where=untouched[region])

@@ -17,7 +17,8 @@ _XMP = "XML:com.adobe.xmp"
 _COLOUR_SPACE = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"}
 # The standard says to drop other chunks that are marked "unsafe to copy" when pixels change.
 _KNOWN = _COLOUR_SPACE | set(b"IDAT PLTE tRNS iCCP sBIT bKGD hIST sPLT tIME sCAL pCAL sTER".split())
-_LARGEST_TEXT = 1 << 26
+_LARGEST_TEXT, _IDAT_SIZE = 1 << 26, 1 << 18
+_FILTER_UP = 2
 
 Chunk = tuple[bytes, bytes]
 
@@ -119,24 +120,34 @@ def _chunks_for(metadata: Metadata) -> Iterator[Chunk]:
     yield b"IDAT", b""
 
 
+def _compressed(image: np.ndarray, small: bool) -> bytes:
+    """The stream that the IDAT chunks hold."""
+    if small:  # libpng picks a filter for each row
+        stream = imagecodecs.png_encode(np.ascontiguousarray(image), level=9)
+        return b"".join(body for kind, body in _chunks(stream) if kind == b"IDAT")
+    # One filter for all rows and libdeflate take half the time of libpng's fastest setting.
+    rows = np.ascontiguousarray(image, image.dtype.newbyteorder(">"))
+    rows = rows.reshape(len(rows), -1).view(np.uint8)
+    filtered = np.empty((len(rows), 1 + rows.shape[1]), np.uint8)
+    filtered[:, 0], filtered[0, 1:] = _FILTER_UP, rows[0]
+    np.subtract(rows[1:], rows[:-1], out=filtered[1:, 1:])
+    return imagecodecs.deflate_encode(filtered.ravel(), level=1)
+
+
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
     frame, image = picture.frames[0], next(pixels)
     height, width, samples = frame.shape
     depth = frame.peak.bit_length() if frame.peak else 8 * frame.dtype.itemsize
     if depth < 8:  # PNG filters work on bytes, so packed rows encode just as 8-bit grey does
         image = pack(image[..., 0], depth)
-    png = imagecodecs.PNG
-    fast = {"level": 1, "strategy": png.STRATEGY.RLE, "filter": png.FILTER.UP}
-    stream = imagecodecs.png_encode(
-        np.ascontiguousarray(image), **({"level": 9} if encoding.small else fast)
-    )
+    data = _compressed(image, encoding.small)
     header = struct.pack(">IIBB3x", width, height, depth, (0, 4, 2, 6)[samples - 1])
     file.write(SIGNATURE + _encoded(b"IHDR", header))
-    data = memoryview(stream)[stream.index(b"IDAT", 33) - 4 : -12]
     for kind, body in picture.native or _chunks_for(picture.metadata):
         if kind == b"IDAT":
-            file.write(data)
-            data = data[:0]
+            for start in range(0, len(data), _IDAT_SIZE):
+                file.write(_encoded(kind, data[start : start + _IDAT_SIZE]))
+            data = b""
         else:
             file.write(_encoded(kind, body))
     file.write(_encoded(b"IEND", b""))
