@@ -167,7 +167,9 @@ def grouping(results: Results, clean: list[np.ndarray]) -> None:
                 np.where(own.limits < 0, -1, 64 * limits[1] / sigma**2).astype("f4"),
             )
 
-        with mock.patch.object(presets, "chi2_acceptance", fixed):
+        with mock.patch.multiple(
+            presets, chi2_acceptance=fixed, _stages=presets._stages.__wrapped__
+        ):
             classic = score(pairs, best)
         rows.append(
             {

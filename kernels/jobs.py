@@ -1,7 +1,7 @@
 """The record that each kernel takes. Importing this does not import Numba.
 
 Addresses point at pixel (0, 0) of the tile, in float32 planes with enough margin around it.
-Strides count elements, not bytes.
+Strides count elements, except those of a file's samples, which count bytes.
 """
 
 import numpy as np
@@ -31,6 +31,14 @@ LAW = np.dtype(
 
 # Squared differences are rounded to quanta of `unit` / 2**23 and capped at `cap` (below `unit`).
 RECORDS = {
+    "enter": _record(
+        "samples samples_row height width matrix shifts planes plane", "level largest"
+    ),
+    "leave": _record(
+        "samples samples_row height width matrix shifts"
+        " before before_plane before_row after after_plane after_row out out_row"
+    ),
+    "blend": _record("data guide count", "data_noise guide_noise gain"),
     "means": _record(
         "guide_a guide_b variance_a variance_b data_a data_b sums_a sums_b"
         " depth depth_stride plane row height width"

@@ -11,7 +11,8 @@ from .layout import MOST_JOINT_CHANNELS, Layout, channel_groups, checked_map, sa
 from .noise.model import NoiseModel
 from .noise.sample import MEASURING, Sample, limits_of
 from .options import NOISE_KINDS, Options, check_choice
-from .plan import Plan, Source, noise_model, sample_size
+from .plan import Plan, noise_model, sample_size
+from .regions import Source
 
 
 def denoise(

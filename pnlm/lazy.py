@@ -13,8 +13,8 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap
 from .layout import Layout, channel_groups, sampled_parts
 from .noise.sample import Sample, limits_of
 from .options import Options
-from .plan import Plan, Source, needs_measuring, sample_size
-from .regions import Box, Reach, triple
+from .plan import Plan, needs_measuring, sample_size
+from .regions import Box, Reach, Source, triple
 
 
 def denoise_lazily(image: Any, layout: Layout, options: Options) -> Any:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,25 +11,8 @@ from .noise.model import NoiseModel, white
 from .noise.sample import MEASURING, PLANNING, Sample, full_scale
 from .noise.stabilise import Stabiliser
 from .options import NOISE_KINDS, OptionError, Options, resolve_sigma
-from .regions import Box, Reach
+from .regions import Box, Reach, Source
 from .tiling import in_parallel, tiles
-
-
-@dataclass(frozen=True)
-class Source:
-    """`pixels` is (z, y, x, channels) and begins at `origin` of the whole image. `sigma_map` and
-    `hidden` (pixels to keep as they are and never learn from) are (z, y, x).
-    """
-
-    pixels: np.ndarray
-    sigma_map: np.ndarray | None = None
-    hidden: np.ndarray | None = None
-    origin: tuple[int, int, int] = (0, 0, 0)
-
-    @property
-    def box(self) -> Box:
-        (z, y, x), (depth, height, width, _) = self.origin, self.pixels.shape
-        return Box(self.origin, (z + depth, y + height, x + width))
 
 
 def needs_measuring(options: Options) -> bool:
@@ -108,22 +90,10 @@ class Plan:
                 advance(math.prod(tile.shape) * out.shape[-1])
 
     def _denoise(self, source: Source, tile: Box, out: np.ndarray, checkpoint: Checkpoint) -> None:
-        outer = tile.grown(self.reach).within(source.box)
-        region = outer.slices(source.box)
         if self.stage is None:
-            out[...] = source.pixels[region]
+            out[...] = source.cut(tile).pixels
             return
-        sigma_map, hidden = (
-            None if a is None else a[region] for a in (source.sigma_map, source.hidden)
-        )
+        outer = source.cut(tile.grown(self.reach).within(source.box))
         with np.errstate(all="ignore"):
-            block, undo = self.stabiliser(source.pixels[region], outer, tile, sigma_map, hidden)
-            result = undo(self.stage(block, block, tile, checkpoint))
-        if self.limits:
-            # The largest 64-bit integers round up, out of range, as floats.
-            top = (
-                self.limits[1] if self.limits[1] < 2**53 else np.nextafter(float(self.limits[1]), 0)
-            )
-            np.clip(np.rint(result, out=result), self.limits[0], top, out=result)
-        for channel, plane in enumerate(result):
-            out[..., channel] = plane
+            block, undo = self.stabiliser(outer, tile, out)
+            undo(self.stage(block, block, tile, checkpoint))

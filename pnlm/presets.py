@@ -4,6 +4,7 @@ They were fitted by coordinate search to mean PSNR on public test sets (see docs
 rules of the noise alone: its level against the image's contrast, and the coarseness of its grain.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -115,7 +116,20 @@ def build(
 ) -> Stage:
     """`grain` and `chroma` (which of them are colour) describe the planes that the stage gets."""
     level = next((name for name, bound in LEVELS.items() if sigma < bound * contrast), "heavy")
-    recipe = _Recipe(options, chroma, sigma, "grainy" if grain.coarseness[0] > GRAINY else level)
+    level = "grainy" if grain.coarseness[0] > GRAINY else level
+    # Only what the stages depend on, so that images with like noise share them.
+    h = options.h and min(max(options.h / sigma / sigma, 1e-9), 1e12)
+    bare = replace(options, sigma=None, noise="auto", h=h)
+    return _stages(bare, grain.power.tobytes(), grain.power.shape, tuple(chroma), level)
+
+
+@functools.lru_cache(16)
+def _stages(
+    options: Options, power: bytes, shape: tuple[int, ...], colours: tuple[bool, ...], level: str
+) -> Stage:
+    """Fitting the weight tables takes as long as denoising a 256 × 256 image."""
+    grain, chroma = Grain(np.frombuffer(power).reshape(shape)), np.array(colours)
+    recipe = _Recipe(options, chroma, level)
     luma = recipe.stage(grain, options.strength)
     if options.chroma == 1 or not chroma.any():
         return luma
@@ -125,9 +139,8 @@ def build(
 
 @dataclass(frozen=True)
 class _Recipe:
-    options: Options
+    options: Options  # with `h` in units of σ²
     chroma: np.ndarray
-    sigma: float
     level: str
 
     def stage(self, grain: Grain, strength: float) -> Stage:
@@ -162,9 +175,7 @@ class _Recipe:
             chosen = self._probabilistic(window, grain, strength)
             chosen = chosen if options.preset == "paper" else weights.held(chosen)
         else:
-            h = window.terms * len(self.chroma) * (NLEM_H if method == "nlem" else 1)
-            if options.h is not None:
-                h = min(max(options.h / self.sigma / self.sigma, 1e-9), 1e12)
+            h = options.h or window.terms * len(self.chroma) * (NLEM_H if method == "nlem" else 1)
             chosen = weights.classic(len(window.forward_offsets()), h * strength**2)
         estimator = {"nlm": Mean, "jsnlm": JamesStein, "nlem": Median}[method.removeprefix("p")]
         return estimator(window, chosen)
@@ -188,6 +199,9 @@ class _Recipe:
         passes = list(PASSES["fast" if options.preset == "fast" else "balanced"][self.level])
         if options.stack != "planes":
             passes = list(STACKED[options.stack][: 1 if options.preset == "fast" else None])
+        elif self.chroma.any() and self.level != "grainy":
+            # This pays for the chroma pass.
+            passes[-1] = replace(passes[-1], search=max(passes[-1].search - 2, 5))
         # An explicit patch is the first pass's and an explicit search the last one's; in a stack,
         # every pass's. The other passes shrink to fit.
         patch, search = (

@@ -53,6 +53,28 @@ def triple(values: Iterable[int]) -> Triple:
 
 
 @dataclass(frozen=True)
+class Source:
+    """`pixels` is (z, y, x, channels) and begins at `origin` of the whole image. `sigma_map` and
+    `hidden` (pixels to keep as they are and never learn from) are (z, y, x).
+    """
+
+    pixels: np.ndarray
+    sigma_map: np.ndarray | None = None
+    hidden: np.ndarray | None = None
+    origin: tuple[int, int, int] = (0, 0, 0)
+
+    @property
+    def box(self) -> Box:
+        (z, y, x), (depth, height, width, _) = self.origin, self.pixels.shape
+        return Box(self.origin, (z + depth, y + height, x + width))
+
+    def cut(self, box: Box) -> "Source":
+        region = box.slices(self.box)
+        maps = (None if each is None else each[region] for each in (self.sigma_map, self.hidden))
+        return Source(self.pixels[region], next(maps), next(maps), box.start)
+
+
+@dataclass(frozen=True)
 class Block:
     """Float32 planes (channels, z, y, x) over `box`, in units of each channel's noise deviation.
 

@@ -22,4 +22,6 @@ def compile_all() -> int:
     variants = [(channels, *shape) for channels, shape in product((1, 3), sorted(shapes))]
     variants += [(2, CHROMA_PASS.patch, 1, False, varying) for varying in (False, True)]
     kernels = [kernel("means", *variant) for variant in variants]
-    return len(kernels + [kernel(name) for name in ("median", "matching", "groups")])
+    kernels += [kernel(name) for name in ("blend", "median", "matching", "groups")]
+    layouts = product(("enter", "leave"), (1, 2, 4), ((1, 1), (3, 1), (3, 3)))
+    return len(kernels + [kernel(name, size, *shape) for name, size, shape in layouts])

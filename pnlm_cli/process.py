@@ -10,7 +10,8 @@ import numpy as np
 from pnlm.noise.model import NoiseModel
 from pnlm.noise.sample import PLANES, Sample, crossings, spaced
 from pnlm.options import OptionError, Options
-from pnlm.plan import Plan, Source, needs_measuring, noise_model, sample_size
+from pnlm.plan import Plan, needs_measuring, noise_model, sample_size
+from pnlm.regions import Source
 
 from .errors import Problem
 from .picture import Frame, Picture, Pixels

@@ -15,8 +15,8 @@ import numpy as np
 from pnlm.layout import Layout, channel_groups, sampled_parts
 from pnlm.noise.sample import Sample, limits_of
 from pnlm.options import Options
-from pnlm.plan import Plan, Source, sample_size
-from pnlm.regions import Box, triple
+from pnlm.plan import Plan, sample_size
+from pnlm.regions import Box, Source, triple
 
 from . import output
 from .errors import Problem, accessing, brief, decoding, missing_extra

@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from scenes import noisy, rms, scene
+from scenes import grainy, noisy, rms, scene
 
 import pnlm
 from pnlm import presets
 from pnlm.methods import collaborative, weights
 from pnlm.methods.estimators import Mean, Window
+from pnlm.noise import packed
 from pnlm.noise.grain import Grain, dct_matrix
 from pnlm.regions import Block, Box
 from pnlm.statistics import distance_moments
@@ -133,3 +134,16 @@ def test_collaborative_filtering(s, rho):
     error = abs(got[..., 0] - expected)
     assert np.quantile(error, 0.8) < 1e-4 and error.max() < 0.05  # a near tie can reorder a group
     assert rms(expected, clean) < 0.7
+
+
+@pytest.mark.parametrize("add", [noisy, grainy], ids=["white", "grainy"])
+@pytest.mark.parametrize("layout", ["grey", "colour", "grey as RGB"])
+@pytest.mark.parametrize(("dtype", "white"), [("u1", 255), ("u2", 65535), ("f4", 1)])
+def test_packed_samples_give_the_bits_that_numpy_does(monkeypatch, dtype, white, layout, add):
+    values = add(2 * scene(70, 91, 3 if layout == "colour" else 1) - 120, 25) / 255
+    image = (white * np.clip(values, 0, 1)).astype(dtype)
+    image = (image.repeat(3, 2) if layout == "grey as RGB" else image)[::-1, 1:]
+    assert packed.fits(image[None])
+    result = pnlm.denoise(image, preset="fast")
+    monkeypatch.setattr(packed, "fits", lambda samples: False)
+    assert (result == pnlm.denoise(image, preset="fast")).all() and (result != image).any()

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import pnlm
-from pnlm.noise.stabilise import anscombe, inverse_anscombe
+from pnlm.noise.anscombe import anscombe, inverse_anscombe
 
 ASTRONAUT, CAMERA = data.astronaut().astype(float), data.camera().astype(float)
 

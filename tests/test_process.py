@@ -58,7 +58,8 @@ def test_a_cache_that_is_missing_damaged_or_unwritable_gives_the_same_result(tmp
         return "compiling" in said
 
     assert not compiles(cache)
-    (saved,) = cache.iterdir()
+    assert not list(cache.glob("*.part"))
+    (saved,) = cache.glob("means*")
     saved.write_bytes(saved.read_bytes()[:-100] + bytes(100))
     assert compiles(cache) and not compiles(cache)
     assert compiles(tmp_path / "in.png" / "cache")

@@ -81,14 +81,17 @@ class Mean:
         data = guide = canvas.draw(pilot)
         if pilot is not noisy:  # put some of the noise back
             guide = canvas.draw(noisy)
-            guide -= data
-            back = guide * np.float32(self.data_noise)
-            guide *= np.float32(self.guide_noise)
-            guide += data
-            data += back
-        if self.gains is not None:
-            out = canvas.blank(len(data)) if guide is data else guide
-            guide = np.multiply(guide, self.gains[:, None, None, None], out=out)
+            for c in range(len(data)):
+                kernel("blend")(
+                    data=data[c].ctypes.data,
+                    guide=guide[c].ctypes.data,
+                    count=canvas.plane,
+                    data_noise=self.data_noise,
+                    guide_noise=self.guide_noise,
+                    gain=1 if self.gains is None else self.gains[c],
+                )
+        elif self.gains is not None:
+            guide = np.multiply(data, self.gains[:, None, None, None], out=canvas.blank(len(data)))
         # Whole rows, margins and all, are contiguous and so faster for NumPy.
         sums = self._sums(canvas, noisy, guide, data, checkpoint)
         result, totals = sums[:-1], sums[-1]

@@ -54,14 +54,15 @@ class LumaAndChroma:
 
 
 class ChromaOnly:
-    """Runs `stage` on the pilot's `chroma` planes, and passes its luma through."""
+    """Ends a chain: runs `stage` on the pilot's `chroma` planes, in place."""
 
     def __init__(self, stage: Stage, chroma: np.ndarray) -> None:
-        self.stage, self.chroma, self.reach = stage, chroma, stage.reach
+        self.stage, self.reach = stage, stage.reach
+        self.luma = int(np.count_nonzero(~chroma))  # these planes come first
 
     def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
         variance = None if noisy.variance is None else noisy.holding(noisy.variance).take(pilot.box)
-        colour = Block(pilot.pixels[self.chroma], pilot.box, variance)
-        result = pilot.take(box).copy()
-        result[self.chroma] = self.stage(colour, colour, box, checkpoint)
+        colour = Block(pilot.pixels[self.luma :], pilot.box, variance)
+        result = pilot.take(box)
+        result[self.luma :] = self.stage(colour, colour, box, checkpoint)
         return result

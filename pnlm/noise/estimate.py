@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from . import spectra
+from .anscombe import anscombe
 from .evidence import Evidence, gather, rotate
 from .grain import FREQUENCIES, Grain
 from .model import OPPONENT, NoiseModel, white
 from .order import median, quantile
 from .sample import Sample
 from .spectra import HIGH, MIDDLE
-from .stabilise import anscombe
 
 QUIET = 0.3  # the share of squares that is taken to show noise alone
 CORRELATED, CORRELATED_IN_LUMA = 1.7, 2.0  # middle over high frequencies' power

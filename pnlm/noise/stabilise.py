@@ -5,11 +5,13 @@ local, with no BLAS call, so that a pixel's value does not depend on its tile.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from ..regions import Block, Box, Reach, box_sums
-from . import repair
+from ..regions import Block, Box, Reach, Source, box_sums
+from . import packed, repair
+from .anscombe import anscombe, inverse_anscombe
 from .grain import Grain
 from .model import OPPONENT, NoiseModel
 from .sample import Limits
@@ -17,7 +19,6 @@ from .sample import Limits
 # A sample at black or white was, on average, about this many σ beyond it. Moving it there leaves a
 # bias below 0.04σ at every brightness, where clipping alone leaves up to 0.4σ.
 OVERSHOOT = 0.73
-LARGEST = 1e9  # in σ; sums of squares of this stay finite in float32
 SMOOTHING = 2  # the radius over which brightness is averaged to look up a camera's variance
 
 
@@ -29,6 +30,7 @@ class Stabiliser:
     ) -> None:
         self.model, self.limits, self.impulses = model, limits, impulses
         self.poisson = model.kind == "poisson"
+        self.roomy = 1e-15 < model.sigma < 1e15  # whether float32 has the range
         self.declip = declip and limits is not None and model.kind != "camera"
         self.deviations = model.sigma * np.sqrt(np.mean(model.relative_variances, axis=1))
         # Rounded coarsely, so that no single pixel can move it.
@@ -52,22 +54,38 @@ class Stabiliser:
         )
 
     def __call__(
-        self,
-        raw: np.ndarray,
-        box: Box,
-        inner: Box,
-        sigma_map: np.ndarray | None,
-        hidden: np.ndarray | None,
-    ) -> tuple[Block, Callable[[np.ndarray], np.ndarray]]:
-        """The uniform block for `raw` (z, y, x, channels), and the function that turns its denoised
-        planes over `inner` back into (channels, z, y, x) sample values.
+        self, tile: Source, inner: Box, out: np.ndarray
+    ) -> tuple[Block, Callable[[np.ndarray], None]]:
+        """The uniform block for `tile`, and the function that turns its denoised planes over
+        `inner` back into samples, in `out`.
         """
-        source = np.moveaxis(raw, -1, 0)
-        roomy = 1e-15 < self.model.sigma < 1e15
-        values = source.astype(np.result_type(raw.dtype, "f4" if roomy else "f8"), order="C")
-        holes = None if hidden is None or not hidden.any() else hidden[None]
-        if raw.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
+        raw, holes = tile.pixels, None
+        if tile.hidden is not None and tile.hidden.any():
+            holes = tile.hidden[None]
+        if raw.dtype.kind == "f" and not (finite := np.moveaxis(np.isfinite(raw), -1, 0)).all():
             holes = ~finite if holes is None else holes | ~finite
+        linear = holes is None and tile.sigma_map is None and not (self.poisson or self.impulses)
+        if linear and self.roomy and packed.fits(raw) and packed.fits(out):
+            return self._packed(tile, inner, out)
+        return self._general(tile, holes, inner, out)
+
+    def _packed(
+        self, tile: Source, inner: Box, out: np.ndarray
+    ) -> tuple[Block, Callable[[np.ndarray], None]]:
+        """The same bits as `_general` gives, sooner."""
+        raw, box, region = tile.pixels, tile.box, inner.slices(tile.box)
+        shifts = np.outer([-OVERSHOOT, OVERSHOOT], self.declip * self.deviations).astype(np.float32)
+        combined = partial(packed.enter, raw, shifts=shifts)
+        pixels = combined(self.forward, self.level)
+        undo = partial(packed.leave, raw[region], self.backward, shifts, pixels[:, *region], out)
+        return Block(pixels, box, self._variance(combined, tile)), undo
+
+    def _general(
+        self, tile: Source, holes: np.ndarray | None, inner: Box, out: np.ndarray
+    ) -> tuple[Block, Callable[[np.ndarray], None]]:
+        source, sigma_map = np.moveaxis(tile.pixels, -1, 0), tile.sigma_map
+        dtype = np.result_type(source.dtype, "f4" if self.roomy else "f8")
+        values = source.astype(dtype, order="C")
         if holes is not None:
             values = repair.fill_holes(values, holes, self.level)
         if self.impulses:
@@ -76,36 +94,32 @@ class Stabiliser:
             # Photon counts of zero are real, not clipped.
             for rail, way in [(self.limits[1], 1), (self.limits[0], -1)][: 2 - self.poisson]:
                 if (clipped := values == rail).any():
-                    beyond = (
-                        way * OVERSHOOT * self._deviation(np.full((1, 1, 1, 1), rail), sigma_map)
-                    )
-                    values += clipped * beyond.astype(values.dtype)
-
+                    deviation = self._deviation(np.full((1, 1, 1, 1), rail), sigma_map)
+                    values += clipped * (way * OVERSHOOT * deviation).astype(dtype)
         if self.poisson:
-            uniform = anscombe(values, *self._lines(values.dtype))
-        else:
-            uniform = values - values.dtype.type(self.level) if self.level else values
-        pixels = _combine(self.forward, uniform)
-        if raw.dtype.kind == "f" or raw.dtype.itemsize > 2 or self.model.sigma < 1e-4:
-            pixels = np.clip(pixels, -LARGEST, LARGEST, out=pixels).astype(np.float32, copy=False)
-        block = Block(pixels, box, self._variance(values, box, sigma_map))
+            values = anscombe(values, *self._lines(dtype))
+        pixels = _entered(values, self.forward, 0 if self.poisson else self.level)
+        block = Block(pixels, tile.box, self._variance(partial(_entered, values), tile))
 
-        region = (slice(None), *inner.slices(box))
-        # Under a wide margin, a copy lets most of the memory go.
-        before = (uniform if self.poisson else values)[region]
-        before = before.copy() if 3 * before.size < 2 * values.size else before
+        region = (slice(None), *inner.slices(tile.box))
+        before = values[region].copy()  # so that the margin's memory can go
 
-        def undo(denoised: np.ndarray) -> np.ndarray:
-            change = (denoised - pixels[region]).astype(before.dtype, copy=False)
-            result = _combine(self.backward, change)
+        def undo(denoised: np.ndarray) -> None:
+            result = _combine(self.backward, (denoised - pixels[region]).astype(dtype, copy=False))
             result += before
             if self.poisson:
-                result = inverse_anscombe(result, *self._lines(before.dtype))
+                result = inverse_anscombe(result, *self._lines(dtype))
                 result[self.deviations == 0] = source[region][self.deviations == 0]
             for untouched in holes, None if sigma_map is None else (sigma_map == 0)[None]:
                 if untouched is not None:
                     np.copyto(result, source[region], where=untouched[region])
-            return result
+            if self.limits:
+                # The largest 64-bit integers round up, out of range, as floats.
+                black, white = self.limits
+                top = white if white < 2**53 else np.nextafter(float(white), 0)
+                np.clip(np.rint(result, out=result), black, top, out=result)
+            for channel, plane in enumerate(result):
+                out[..., channel] = plane
 
         return block, undo
 
@@ -123,21 +137,29 @@ class Stabiliser:
         return self.deviations[:, None, None, None]
 
     def _variance(
-        self, values: np.ndarray, box: Box, sigma_map: np.ndarray | None
+        self, combined: Callable[[np.ndarray, float], np.ndarray], tile: Source
     ) -> np.ndarray | None:
-        if sigma_map is not None:
-            relative = np.clip(sigma_map[None] / self.model.sigma, 1e-4, 1e6)
+        """`combined(matrix, level)` gives matrix @ (samples − level)."""
+        if tile.sigma_map is not None:
+            relative = np.clip(tile.sigma_map[None] / self.model.sigma, 1e-4, 1e6)
             return np.square(relative).astype(np.float32)
         if not self.curved:
             return None
         levels, curve = self.model.levels, np.mean(self.model.relative_variances, axis=0)
         table = np.interp(np.linspace(levels[0], levels[-1], 256), levels, curve / curve.mean())
-        shares = np.full((1, len(values)), 255 / (levels[-1] - levels[0]) / len(values))
-        position = _combine(shares, values - values.dtype.type(levels[0]))
-        position = np.clip(position, 0, 255, out=position).astype(np.float32, copy=False)
-        padded = Block(position, box).take(box.grown(Reach(0, SMOOTHING)))
+        channels = len(self.deviations)
+        shares = np.full((1, channels), 255 / (levels[-1] - levels[0]) / channels)
+        position = combined(shares, levels[0])
+        np.clip(position, 0, 255, out=position)
+        padded = Block(position, tile.box).take(tile.box.grown(Reach(0, SMOOTHING)))
         index = box_sums(padded, 2 * SMOOTHING + 1) * np.float32(1 / (2 * SMOOTHING + 1) ** 2)
         return np.maximum(table, 1e-4).astype(np.float32).take(index.astype(np.uint8))
+
+
+def _entered(values: np.ndarray, matrix: np.ndarray, level: float) -> np.ndarray:
+    planes = _combine(matrix, values - values.dtype.type(level) if level else values)
+    np.clip(planes, -packed.LARGEST, packed.LARGEST, out=planes)
+    return planes.astype(np.float32, copy=False)
 
 
 def _combine(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
@@ -149,35 +171,3 @@ def _combine(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
             if factor:
                 result += plane * factor
     return out
-
-
-def anscombe(x: np.ndarray, gain: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-    """The generalised Anscombe transform: variance gain·x + intercept becomes about 1.
-
-    It is written as (2 / gain) (√(gain·x + c) − √c₀) without the subtraction, so that it also holds
-    as the gain goes to 0.
-    """
-    c = intercept + 3 / 8 * gain**2
-    origin = np.maximum(c, 3 / 8 * gain**2)
-    darkest = np.where(gain > 0, -c / np.where(gain > 0, gain, 1), -np.inf)
-    x = np.maximum(x, darkest)
-    root = np.sqrt(np.maximum(gain * x + c, 0))
-    return 2 * (x - _black(gain, intercept)) / (root + np.sqrt(origin))
-
-
-def _black(gain: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-    """The brightness at which the variance reaches 0, if that is positive; else 0."""
-    return np.maximum(-intercept, 0) / np.where(gain > 0, gain, 1)
-
-
-def inverse_anscombe(t: np.ndarray, gain: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-    """The mean x whose noisy samples have the mean transform t.
-
-    The algebraic inverse is too dark by up to a quarter of a photon. The correction is Mäkitalo and
-    Foi's closed-form approximation (2013) to the exact unbiased inverse.
-    """
-    root = np.sqrt(np.maximum(intercept, 0) + 3 / 8 * gain**2)
-    algebraic = _black(gain, intercept) + t * (root + gain * t / 4)
-    r = gain / np.maximum(gain * t + 2 * root, 1.5**0.5 * gain)  # 1 / the usual transform
-    photons = 1 / 4 + r * (1.5**0.5 / 4 + r * (-11 / 8 + r * (5 / 8 * 1.5**0.5)))
-    return algebraic + gain * photons
