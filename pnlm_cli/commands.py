@@ -245,7 +245,7 @@ def estimate(
             if not given["as_json"]:
                 click.echo("\n".join(estimate.in_words(label, model, sample.limits)))
             if plot:
-                plotted[label] = model, sample
+                plotted[label if len(sources) > 1 else os.path.basename(label)] = model, sample
         if save:
             by_file[name] = samples
     with contextlib.ExitStack() as stack:
@@ -332,7 +332,7 @@ def add_noise(console: Console, source: str, target: str, seed: int | None, **gi
 @cli.command()
 @click.pass_obj
 def warmup(console: Console) -> None:
-    """Compile the kernels of every preset and method now, as for a container image."""
+    """Compile the kernels ahead of time. This is useful for a container image."""
     from pnlm.warmup import compile_all
     from pnlm_kernels.cache import folder
 

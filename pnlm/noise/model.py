@@ -21,9 +21,8 @@ Numbers = tuple[float, ...]
 class NoiseModel:
     """Noise as a function of brightness, spatial frequency and channel.
 
-    Get one from `pnlm.estimate_noise` or `NoiseModel.load`, and give it to
-    `pnlm.denoise(noise=...)`.
-    `kind`, `sigma`, `variance`, `save` and `load` are public; the other fields may change.
+    Get one from `pnlm.estimate_noise` or `NoiseModel.load`, and give it to `pnlm.denoise` as
+    `noise`. `kind`, `sigma`, `variance`, `save` and `load` are public; the rest may change.
 
     Attributes
     ----------
