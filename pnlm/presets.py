@@ -13,7 +13,7 @@ from .methods import weights
 from .methods.collaborative import Collaborative, Shrinkage, chi2_acceptance
 from .methods.estimators import JamesStein, Mean, Median, Window
 from .methods.pyramid import Pyramid
-from .methods.stages import Chain, ChromaOnly, LumaAndChroma, Stage
+from .methods.stages import Blend, Chain, ChromaOnly, LumaAndChroma, Stage
 from .noise.grain import Grain
 from .options import Options
 from .statistics import distance_moments
@@ -92,6 +92,7 @@ SECOND_STAGE = Shrinkage(
 # The test's null hypothesis is a perfect match, but a group also gains from blocks that are merely
 # alike, so it is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
+MEANS_SHARE = 0.12  # `balanced` errs in other places than the groups do, so a little of it helps
 
 # Bounds on coarseness, the pixels that one grain covers.
 GRAINY, ONE_HALVING, TWO_HALVINGS = 2.5, 1.6, 12
@@ -144,12 +145,17 @@ class _Recipe:
     level: str
 
     def stage(self, grain: Grain, strength: float) -> Stage:
-        strength, preset = min(max(strength, 1e-4), 1e4), self.options.preset
-        if preset == "paper":
+        strength = min(max(strength, 1e-4), 1e4)
+        if self.options.preset == "paper":
             return self._one_scale(grain, strength)
-        coarse = COARSE_GROUPS if self.options.chosen_method == "pbm3d" else COARSE_MEANS
+        if self.options.chosen_method != "pbm3d":
+            return self._all_scales(grain, strength, COARSE_MEANS)
+        means = replace(self, options=Options()).stage(grain, strength)
+        return Blend(self._all_scales(grain, strength, COARSE_GROUPS), means, MEANS_SHARE)
+
+    def _all_scales(self, grain: Grain, strength: float, coarse: Coarse) -> Stage:
         strength *= 1 + coarse.boost * max(1 - 1 / grain.coarseness[0], 0) ** 3
-        bounds = (ONE_HALVING,) if preset == "fast" else (ONE_HALVING, TWO_HALVINGS)
+        bounds = (ONE_HALVING, TWO_HALVINGS)[: 1 if self.options.preset == "fast" else 2]
         below = [strength * coarse.below for bound in bounds if grain.coarseness.max() > bound]
         return self._pyramid(grain, [strength, *below])
 

@@ -5,6 +5,7 @@ import platform
 import pty
 import re
 import signal
+import socket
 import subprocess
 import sys
 import termios
@@ -138,6 +139,14 @@ def test_shell_examples():
     before, after = re.findall(r"PSNR (\S+)", call("sh", EXAMPLES / "demo.sh").stdout)
     assert float(after) > float(before) + 10
     assert Path("before-after.png").exists()
+
+
+def test_cluster_example():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    call("sh", EXAMPLES / "cluster.sh", ".", "clean", str(port))
+    assert (iio.imread("clean/in.png") == pnlm.denoise(photo(None))).all()
 
 
 @pytest.mark.parametrize(
