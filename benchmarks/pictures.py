@@ -2,8 +2,11 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import cv2
+import numpy as np
 from matplotlib.figure import Figure
 from skimage import data
 
@@ -11,12 +14,17 @@ from .common import OUT, as_bytes, noisy, psnr
 from .peers import OURS, peers
 
 
+def _opencv(image: np.ndarray, h: float, threads: int) -> np.ndarray:
+    """On white noise in RGB this does better than fastNlMeansDenoisingColored."""
+    return cv2.fastNlMeansDenoising(image, None, h, 7, 21)
+
+
 def crops(path: Path) -> None:
     clean, sigma = data.astronaut(), 30
     image = as_bytes(noisy(clean, sigma))
     results = {"noisy": image}
     for name, denoiser in {
-        "OpenCV, best h": peers()["OpenCV"],
+        "OpenCV, best h": replace(peers()["OpenCV"], run=_opencv),
         "balanced": OURS["balanced"],
         "best": OURS["best"],
     }.items():

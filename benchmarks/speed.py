@@ -3,6 +3,7 @@
 import json
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,43 @@ def side_by_side(
     return rows
 
 
+def _multiplications(x: int, count: int) -> int:
+    """Each waits for the one before, which takes three cycles on current x86 CPUs."""
+    for _ in range(count):
+        x *= x
+    return x
+
+
+def cycles(image: np.ndarray) -> dict[str, float]:
+    import numba  # not at the top, where it would count towards everyone's peak memory
+
+    count, pairs = 50_000_000, image.size * (21**2 // 2)
+    times = interleaved(
+        {
+            "clock": partial(numba.njit(_multiplications), 3, count),
+            "paper": partial(pnlm.denoise, image, SIGMA, preset="paper", threads=1),
+        }
+    )
+    hertz = 3 * count / times["clock"]
+    return {"GHz": hertz / 1e9, "cycles per patch pair": times["paper"] * hertz / pairs}
+
+
+def scaling(image: np.ndarray) -> dict[str, float]:
+    """Separate one-thread runs at once show what the machine's cores allow."""
+    paper = partial(pnlm.denoise, image, SIGMA, preset="paper")
+    with ThreadPoolExecutor(THREADS) as pool:
+        runs = {
+            "one": partial(paper, threads=1),
+            "all": paper,
+            "apart": lambda: list(pool.map(lambda _: paper(threads=1), range(THREADS))),
+        }
+        times = interleaved(runs, rounds=101)
+    return {
+        "speed-up": times["one"] / times["all"],
+        "of separate runs": THREADS * times["one"] / times["apart"],
+    }
+
+
 def main() -> None:
     results, everyone = Results("speed"), [*OURS, *peers()]
     grey = side_by_side(False, THREADS, everyone, memory=True)
@@ -54,9 +92,10 @@ def main() -> None:
         results.table("Grey, pnlm held to AVX2", json.loads(output([*THIS, "pair"], **AVX2)))
 
     image, colour = noisy(megapixel(), SIGMA), noisy(megapixel(True), SIGMA)
+    results.table("paper on one thread", [cycles(image)])
+    results.table(f"paper on {THREADS} threads", [scaling(image)])
     paper, small = partial(pnlm.denoise, sigma=SIGMA, preset="paper"), image[:256, :256]
     pairs = {
-        f"one thread : {THREADS}": (partial(paper, image, threads=1), partial(paper, image)),
         "patch 21 : patch 7": (partial(paper, image, patch_size=21), partial(paper, image)),
         "measuring : denoising, grey": (
             partial(pnlm.estimate_noise, image),

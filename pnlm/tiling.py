@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
-from itertools import pairwise, product
+from itertools import accumulate, pairwise, product
 from typing import TypeVar
 
 from .methods.stages import Checkpoint
@@ -14,7 +14,7 @@ Task = TypeVar("Task")
 
 
 def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
-    """Even tiles that keep `threads` busy, large against `reach`, whose margin is computed twice.
+    """Tiles that keep `threads` busy, large against `reach`, whose margin is computed twice.
 
     Results do not depend on the tiles, so the tiles may depend on the thread count.
     """
@@ -28,9 +28,12 @@ def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
         (count := layers * rows * columns) < 8 * threads and count % threads and height > 64 * rows
     ):
         rows += 1
+    shares = [4] * rows
+    if rows > 1 and threads > 1 and columns % threads == 0 and 16 * reach.pixels < height / rows:
+        shares[-1:] = 2, 1  # cores differ in speed, and small last tiles let them end together
     cuts = (
         {depth * i // layers for i in range(layers + 1)},
-        {height * i // rows for i in range(rows + 1)},
+        {height * done // sum(shares) for done in accumulate(shares, initial=0)},
         {min(whole_vectors(width * i // columns), width) for i in range(columns + 1)},
     )
     edges = [

@@ -180,6 +180,11 @@ def test_what_is_not_an_image(image):
         pnlm.denoise(image, 1)
 
 
+def test_tapered_tiles_give_the_same_bytes():
+    image = photo(None, size=(801, 999))
+    assert (pnlm.denoise(image, 20, threads=2) == pnlm.denoise(image, 20, threads=1)).all()
+
+
 def test_volume_and_time_gain_over_planes_and_a_cut_leaves_no_ghost():
     texture = gaussian_filter(noisy(np.zeros((64, 110)), 150, 5), 1.2) + 128
     clean = np.stack([texture[:, 2 * t : 2 * t + 80] for t in range(7)])
