@@ -3,6 +3,7 @@
 A sample of `size` 1 or 2 bytes is an unsigned integer, and one of 4 a float32.
 """
 
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -66,15 +67,14 @@ def transform(_: Any, matrix: Any, pack: Any, rows: Any) -> Any:
     result = Pack(types.float32, rows.literal_value)
 
     def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
-        sums = []
-        for row in range(result.parts):
-            total = None
-            for k, part in enumerate(split(context, b, args[1], pack, pack)):
-                factor = b.load(b.gep(args[0], [INT32(row * pack.parts + k)]))
-                term = b.fmul(part, split(context, b, factor, types.float32, pack)[0])
-                total = term if total is None else b.fadd(total, term)
-            sums.append(total)
-        return join(b, sums)
+        parts = split(context, b, args[1], pack, pack)
+
+        def term(row: int, k: int) -> Any:
+            factor = b.load(b.gep(args[0], [INT32(row * pack.parts + k)]))
+            return b.fmul(parts[k], split(context, b, factor, types.float32, pack)[0])
+
+        terms = [[term(row, k) for k in range(pack.parts)] for row in range(result.parts)]
+        return join(b, [reduce(b.fadd, each) for each in terms])
 
     return result(matrix, pack, rows), generate
 

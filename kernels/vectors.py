@@ -10,6 +10,7 @@ No fast-math flag is set anywhere: results must not depend on how LLVM orders a 
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -187,17 +188,10 @@ def unary(pack: Pack, result: Any, emit: Callable[..., Any], *literals: Any) -> 
     return signature(result, pack, *literals), generate
 
 
-def _reduce(b: Any, parts: list[Any], combine: Callable[..., Any]) -> Any:
-    total = parts[0]
-    for part in parts[1:]:
-        total = combine(total, part)
-    return total
-
-
 @intrinsic
 def sum_lanes(_: Any, x: Any) -> Any:
     def emit(b: Any, parts: list[Any]) -> Any:
-        v = _reduce(b, parts, b.fadd)
+        v = reduce(b.fadd, parts)
         for step in 8, 4, 2, 1:
             v = b.fadd(v, shuffle(b, v, v, [i ^ step for i in range(LANES)]))
         return b.extract_element(v, INT32(0))
@@ -208,7 +202,7 @@ def sum_lanes(_: Any, x: Any) -> Any:
 @intrinsic
 def any_lane(_: Any, mask: Any) -> Any:
     def emit(b: Any, parts: list[Any]) -> Any:
-        word = b.bitcast(_reduce(b, parts, b.or_), ir.IntType(LANES))
+        word = b.bitcast(reduce(b.or_, parts), ir.IntType(LANES))
         return b.icmp_unsigned("!=", word, word.type(0))
 
     return unary(mask, types.boolean, emit)

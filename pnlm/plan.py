@@ -59,7 +59,7 @@ def _typical(sigma_map: np.ndarray) -> float:
 
 class Plan:
     def __init__(self, sample: Sample, options: Options) -> None:
-        self.options, self.limits = options, sample.limits
+        self.options = options
         self.model = noise_model(sample, options)
         level, contrast = sample.brightness()
         declip = options.preset != "paper"

@@ -155,7 +155,7 @@ class _Recipe:
 
     def _all_scales(self, grain: Grain, strength: float, coarse: Coarse) -> Stage:
         strength *= 1 + coarse.boost * max(1 - 1 / grain.coarseness[0], 0) ** 3
-        bounds = (ONE_HALVING, TWO_HALVINGS)[: 1 if self.options.preset == "fast" else 2]
+        bounds = (ONE_HALVING,) if self.options.preset == "fast" else (ONE_HALVING, TWO_HALVINGS)
         below = [strength * coarse.below for bound in bounds if grain.coarseness.max() > bound]
         return self._pyramid(grain, [strength, *below])
 

@@ -70,8 +70,9 @@ class Source:
 
     def cut(self, box: Box) -> "Source":
         region = box.slices(self.box)
-        maps = (None if each is None else each[region] for each in (self.sigma_map, self.hidden))
-        return Source(self.pixels[region], next(maps), next(maps), box.start)
+        sigma_map = None if self.sigma_map is None else self.sigma_map[region]
+        hidden = None if self.hidden is None else self.hidden[region]
+        return Source(self.pixels[region], sigma_map, hidden, box.start)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from itertools import product
 
 from pnlm_kernels.loader import kernel
 
+from .noise.packed import DTYPES
 from .presets import CHROMA_PASS, PASSES, STACKED
 
 
@@ -23,5 +24,6 @@ def compile_all() -> int:
     variants += [(2, CHROMA_PASS.patch, 1, False, varying) for varying in (False, True)]
     kernels = [kernel("means", *variant) for variant in variants]
     kernels += [kernel(name) for name in ("blend", "median", "matching", "groups")]
-    layouts = product(("enter", "leave"), (1, 2, 4), ((1, 1), (3, 1), (3, 3)))
+    sizes = [dtype.itemsize for dtype in DTYPES]
+    layouts = product(("enter", "leave"), sizes, ((1, 1), (3, 1), (3, 3)))
     return len(kernels + [kernel(name, size, *shape) for name, size, shape in layouts])

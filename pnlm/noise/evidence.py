@@ -38,8 +38,11 @@ def gather(values: np.ndarray, sample: Sample, impulses: bool) -> Evidence | Non
     finite = np.isfinite(
         values.sum((0, 2, 3), dtype=float) if sample.limits is None else values[0, :, 0, 0]
     )
+    if not finite.any():
+        return None
     values = values if finite.all() else values[:, finite]
-    if not finite.any() or not (usable := _usable(values, step := _step(values))).any():
+    step = _step(values)
+    if not (usable := _usable(values, step)).any():
         return None
     values = values if usable.all() else values[:, usable]
     if impulses:

@@ -8,7 +8,7 @@ import numpy as np
 from pnlm_kernels.jobs import LANES
 from pnlm_kernels.loader import kernel
 
-DTYPES = np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.float32)
+DTYPES: tuple[np.dtype, ...] = np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.float32)
 LARGEST = 1e9  # in σ; sums of squares of this stay finite in float32
 
 
