@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 
-from .jobs import LANES
-from .vectors import Job, floats, load, store
+from .jobs import Blend
+from .target import LANES
+from .vectors import load, store
 
 
-def build() -> Callable[..., None]:
-    def blend(job: Job) -> None:
-        """`data` comes as the pilot and `guide` as the noisy plane."""
-        data, guide = floats(job.data), floats(job.guide)
-        for i in range(0, job.count, LANES):
+def build() -> Callable[[Blend], None]:
+    def blend(job: Blend) -> None:
+        data, guide = job.data, job.guide
+        for i in range(0, job.length, LANES):
             pilot = load(data, i, 1, 0)
             noise = load(guide, i, 1, 0) - pilot
             store(data, i, pilot + noise * job.data_noise, 0)

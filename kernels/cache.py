@@ -9,10 +9,11 @@ import functools
 import hashlib
 import importlib.util
 import os
+import stat
 import sys
 from pathlib import Path
 
-_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "NUMBA_OPT")
+_SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_ENABLE_AVX", "NUMBA_OPT")
 
 
 def folder() -> Path:
@@ -28,9 +29,10 @@ def _fingerprint() -> bytes:
     import llvmlite
     import llvmlite.binding as llvm
 
+    from . import target
+
     facts = [llvmlite.__version__, llvm.get_process_triple(), llvm.get_host_cpu_name()]
-    with contextlib.suppress(RuntimeError):  # not every platform can list its features
-        facts.append(llvm.get_host_cpu_features().flatten())
+    facts += [target.NAME, target.features()]
     facts += [os.environ.get(name) for name in _SETTINGS]
     digest = hashlib.sha256(repr(facts).encode())
     sources = sorted(Path(__file__).parent.glob("*.py"))
@@ -50,12 +52,21 @@ def _digest(name: str, body: bytes) -> bytes:
     return hashlib.sha256(_fingerprint() + name.encode() + body).digest()
 
 
+def _is_ours_alone(status: os.stat_result) -> bool:
+    """This is code that we are about to run, so nobody but our user and root may have written it.
+
+    Windows has no such modes. There, the cache's folder lies in the user's own profile.
+    """
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid in (0, os.getuid()) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
 def read(name: str) -> tuple[str, bytes] | None:
     """The symbol and object code saved under `name`, if they are there and sound."""
     try:
         with _path(name).open("rb") as file:
-            # This is code that we are about to run: trust only our own user and root.
-            if hasattr(os, "getuid") and os.fstat(file.fileno()).st_uid not in (0, os.getuid()):
+            if not _is_ours_alone(os.fstat(file.fileno())):
                 return None
             digest, body = file.read(32), file.read()
     except (OSError, RuntimeError):  # RuntimeError: there is no home folder
@@ -71,9 +82,10 @@ def write(name: str, symbol: str, code: bytes) -> None:
     body = symbol.encode() + b"\n" + code
     with contextlib.suppress(OSError, RuntimeError):
         path = _path(name)
-        path.parent.mkdir(parents=True, exist_ok=True)
+        path.parent.mkdir(0o755, parents=True, exist_ok=True)
         partial = path.with_suffix(f".{os.urandom(6).hex()}.part")
         try:
+            partial.touch(0o644, exist_ok=False)
             partial.write_bytes(_digest(name, body) + body)
             partial.replace(path)
         finally:

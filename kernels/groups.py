@@ -1,217 +1,190 @@
-"""Collaborative filtering of a row of groups in one channel: gather, shrink, regress, aggregate.
+"""Collaborative filtering of a row of groups: gather, centre, solve, regress, aggregate.
 
-A group is a matrix of (64 pixels or coefficients, blocks), with the blocks along the lanes. The 2-D
-transform is then plain arithmetic between vectors, and the Haar transform across blocks a few
-shuffles. Coefficients are whitened, so their noise has variance 1. What is aggregated is the
-*change* to the noisy blocks, which keeps flat areas exact.
+A group is a matrix of (coefficients, blocks), with the blocks along the lanes, so the DCT is plain
+arithmetic between vectors. Coefficients are whitened: their noise has variance 1. Only the *live*
+rows, in which the pilot's blocks differ, take part in the regression, so a flat area costs little.
+What is aggregated is the change to the noisy blocks, which keeps a constant exact.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .jobs import BLOCK, GROUP, HAAR_LEVELS, INDEX_MASK, LANES, NO_MATCH
-from .shuffles import add_rows, gather_rows, swap
+from .arguments import Pointer
+from .dct import dct, inverse_dct
+from .jobs import WINDOW, AREA, BLOCK, GROUP, GROUPS, Groups
+from .shuffles import add_block, gather_rows, scatter_rows
+from .target import LANES, PRODUCT_ROWS, PRODUCT_VECTORS
 from .vectors import (
-    Job,
-    Pointer,
+    as_ints,
     at,
     below,
-    floats,
+    constants,
     fma,
     full,
+    given,
     inlined,
-    ints,
     lane_numbers,
     load,
+    outer_product,
     outlined,
     splats,
-    sqrt,
     store,
+    store_planes,
     sum_lanes,
     where,
 )
 
-AREA = BLOCK * BLOCK
-SIZE, PARTS = GROUP, GROUP // LANES  # a row of any matrix here is SIZE floats
-ROWS = 4  # the Haar transform takes this many rows at once, to overlap their dependency chains
-ROWS_PARTS = ROWS * PARTS
+PARTS = GROUP // LANES  # the vectors in a row of any matrix here
+SUMS = PRODUCT_ROWS * PRODUCT_VECTORS
+ONE = np.float32(1)
+STEADYING = np.float32(1e-6)  # of the trace: keeps float32 stable at a contrast of thousands of σ
+_window = constants(WINDOW)
+
+
+class Live(NamedTuple):
+    rows: int
+    freedom: float  # the sum of their gains
+    noise_in_mean: float  # the sum of the squared gains of the group's mean block
+
+
+@outlined
+def _gather(image: Pointer, row: int, places: Pointer, whitening: Pointer, out: Pointer) -> None:
+    level = image[places[0]]
+    for lane in range(0, GROUP, LANES):
+        for y in range(BLOCK):
+            pixels = gather_rows(at(image, y * row), at(places, lane)) - level
+            store(out, y * BLOCK * GROUP + lane, dct(pixels), GROUP)
+        for u in range(BLOCK):
+            waves = dct(load(out, u * GROUP + lane, BLOCK, BLOCK * GROUP))
+            store(out, u * GROUP + lane, waves * splats(whitening, u, BLOCK, BLOCK), BLOCK * GROUP)
 
 
 @inlined
-def _product(
-    left: Pointer, strides: Any, right: Pointer, step: int, depth: int, out: Pointer
+def _centre(job: Groups, count: int, variance: float) -> Live:
+    """Shrinks the mean block by Wiener's gain, and each row's spread about it by the row's own.
+
+    Leaves that change in place of the noisy rows, and packs the live rows.
+    """
+    noisy, pilot = at(job.scratch, GROUPS.noisy), at(job.scratch, GROUPS.pilot)
+    sources, gains = at(as_ints(job.scratch), GROUPS.rows), at(job.scratch, GROUPS.gains)
+    members = where(lane_numbers(PARTS) < count, full(1.0, 1), 0.0)
+    share = ONE / np.float32(count)
+    floor, knee = job.floor * variance / share, job.knee * variance * share
+    live, freedom, noise_in_mean = 0, np.float32(0), np.float32(0)
+    for k in range(job.channels * AREA):
+        p, y = load(pilot, k * GROUP, PARTS, LANES), load(noisy, k * GROUP, PARTS, LANES)
+        pilot_mean, mean = sum_lanes(p * members) * share, sum_lanes(y * members) * share
+        p, y = (p - pilot_mean) * members, (y - mean) * members
+        doubt = floor / max(sum_lanes(p * p), floor)
+        # The group's brightness stays, so that an offset in the data changes nothing.
+        mean_doubt = knee / (pilot_mean * pilot_mean + knee) if k % AREA else np.float32(0)
+        store(noisy, k * GROUP, fma(y, -doubt, -mean_doubt * mean), LANES)
+        store(job.scratch, GROUPS.live_pilot + live * GROUP, p, LANES)
+        store(job.scratch, GROUPS.live_noisy + live * GROUP, y, LANES)
+        sources[live], gains[live] = k, ONE - doubt
+        live += doubt < ONE
+        freedom += ONE - doubt
+        noise_in_mean += (ONE - mean_doubt) * (ONE - mean_doubt)
+    return Live(live, freedom, noise_in_mean)
+
+
+@outlined
+def _multiply(
+    left: Pointer, down: int, along: int, right: Pointer, rows: int, depth: int, out: Pointer
 ) -> None:
-    """Eight rows of a matrix product. `strides` lie between left's rows and between its columns;
-    `step` lies between the rows of `right` and of `out`, which may be the same memory.
-    """
-    low = high = full(0.0, 8)
-    for k in range(depth):
-        column = splats(left, k * strides[1], 8, strides[0])
-        low = fma(column, load(right, k * step, 1, 0), low)
-        high = fma(column, load(right, k * step + LANES, 1, 0), high)
-    store(out, 0, low, step)
-    store(out, LANES, high, step)
-
-
-@outlined
-def _multiply(left: Pointer, right: Pointer, rows: int, depth: int, out: Pointer) -> None:
-    for i in range(0, rows * SIZE, 8 * SIZE):
-        _product(at(left, i), (SIZE, 1), right, SIZE, depth, at(out, i))
-
-
-@outlined
-def _transform(group: Pointer, matrix: Pointer) -> None:
-    """The separable 2-D transform of every block, in place."""
-    for i in range(2 * BLOCK):
-        line = at(group, i * BLOCK * SIZE if i < BLOCK else (i - BLOCK) * SIZE)
-        _product(matrix, (BLOCK, 1), line, SIZE if i < BLOCK else BLOCK * SIZE, BLOCK, line)
+    """out = left @ right. `down` and `along` are the strides of `left`'s rows and columns."""
+    for i in range(0, rows, PRODUCT_ROWS):
+        for j in range(0, GROUP, PRODUCT_VECTORS * LANES):
+            sums = full(0.0, SUMS)
+            for k in range(depth):
+                column = splats(left, i * down + k * along, PRODUCT_ROWS, down)
+                sums = outer_product(column, load(right, k * GROUP + j, PRODUCT_VECTORS, LANES), sums)
+            store_planes(out, i * GROUP + j, sums, GROUP, PRODUCT_VECTORS)
 
 
 @inlined
-def _haar_level(v: Any, partner: Any, table: Pointer) -> Any:
-    """A level is its own inverse. The table makes it do nothing if the group is too small."""
-    keep = load(table, 0, PARTS, LANES)
-    return fma(partner, load(table, SIZE, PARTS, LANES), v * keep)
-
-
-@outlined
-def _gather(job: Job, image: Pointer, places: Pointer, haar: Any, group: Pointer) -> None:
-    table, deviation = haar
-    level, whiten = image[places[0]], at(floats(job.noise), AREA * SIZE)
-    for lane in range(0, SIZE, LANES):
-        for i in range(BLOCK):
-            rows = gather_rows(at(image, i * job.row), at(places, lane))
-            store(group, i * BLOCK * SIZE + lane, rows - level, SIZE)
-    _transform(group, floats(job.forward))
-    scale = full(1 / deviation, 1)
-    for i in range(0, AREA * SIZE, ROWS * SIZE):
-        v = load(group, i, ROWS_PARTS, LANES) * (load(whiten, i, ROWS_PARTS, LANES) * scale)
-        v = _haar_level(v, swap(v, 1), table)
-        v = _haar_level(v, swap(v, 2), at(table, 2 * SIZE))
-        v = _haar_level(v, swap(v, 4), at(table, 4 * SIZE))
-        v = _haar_level(v, swap(v, 8), at(table, 6 * SIZE))
-        store(group, i, _haar_level(v, swap(v, 16), at(table, 8 * SIZE)), LANES)
-
-
-@inlined
-def _shrink(job: Job, noisy: Pointer, pilot: Pointer, out: Pointer, count: int) -> Any:
-    """BM3D's estimate: a hard threshold or, given a pilot, Wiener's gain.
-
-    Writes what is removed from each coefficient. Returns the noise variance left in the group.
-    """
-    lanes, noise, knee, wiener = lane_numbers(PARTS), floats(job.noise), job.knee, job.pilot != 0
-    left = full(0.0, PARTS)
-    for k in range(AREA):
-        power = load(pilot, k * SIZE, PARTS, LANES)
-        power *= power
-        gain = power / (power + knee) if wiener else where(power < knee, 0.0, full(1.0, PARTS))
-        if k == 0:  # the group's mean stays, so that an offset in the data changes nothing
-            gain = where(lanes < 1, 1.0, gain)
-        left = fma(gain * gain, noise[k * SIZE] ** 2, left)
-        store(out, k * SIZE, (1.0 - gain) * load(noisy, k * SIZE, PARTS, LANES), LANES)
-    return sum_lanes(where(lanes < count, left, 0.0))
-
-
-@outlined
-def _solve(job: Job, pilot: Pointer, matrix: Pointer, count: int) -> None:
-    """B = (I + PᵀP / ridge)⁻¹ for the pilot P less its mean block (column 0).
+def _solve(matrix: Pointer, ridge: float) -> None:
+    """From the pilot's Gram matrix G to B = (I + G / ridge)⁻¹, by Gauss-Jordan in place.
 
     B's eigenvalues, between 0 and 1, are the shares that ridge regression removes along each
-    principal direction of the group. Each round of B <- 3B² − 2B³ moves them towards 0 and 1, which
-    makes a low-rank estimate without an eigendecomposition.
+    principal direction of the group.
     """
-    lanes, trace = lane_numbers(PARTS), 0.0
-    for i in range(0, count, 8):
-        _product(at(pilot, i), (1, SIZE), pilot, SIZE, AREA, at(matrix, i * SIZE))
-    for i in range(1, count):
-        trace += matrix[i * SIZE + i]
-    # The second term keeps float32 stable where the contrast is thousands of σ.
-    scale, diagonal = 1 / job.ridge, 1 + 1e-6 * trace / job.ridge
-    store(matrix, 0, full(0.0, PARTS), LANES)
-    for i in range(1, count):
-        line = where(below(lanes - 1, count - 1), load(matrix, i * SIZE, PARTS, LANES) * scale, 0.0)
-        store(matrix, i * SIZE, where(below(lanes - i, 1), line + diagonal, line), LANES)
-    for j in range(1, count):  # Gauss-Jordan, in place
+    lanes, trace = lane_numbers(PARTS), np.float32(0)
+    for i in range(GROUP):
+        trace += matrix[i * GROUP + i]
+    scale = ONE / (ridge + STEADYING * trace)
+    for i in range(GROUP):
+        identity = where(below(lanes - i, 1), full(1.0, 1), 0.0)
+        store(matrix, i * GROUP, fma(load(matrix, i * GROUP, PARTS, LANES), scale, identity), LANES)
+    for j in range(GROUP):
         is_pivot = below(lanes - j, 1)
-        pivot = where(is_pivot, 1.0, load(matrix, j * SIZE, PARTS, LANES)) / matrix[j * SIZE + j]
-        against = 0.0 - pivot
-        for i in range(SIZE, count * SIZE, SIZE):
-            rest = where(is_pivot, 0.0, load(matrix, i, PARTS, LANES))
+        pivot = where(is_pivot, 1.0, load(matrix, j * GROUP, PARTS, LANES))
+        pivot *= ONE / matrix[j * GROUP + j]
+        against, others = 0.0 - pivot, where(is_pivot, 0.0, full(1.0, 1))
+        for i in range(0, GROUP * GROUP, GROUP):
+            rest = load(matrix, i, PARTS, LANES) * others
             store(matrix, i, fma(against, matrix[i + j], rest), LANES)
-        store(matrix, j * SIZE, pivot, LANES)
-    square = at(matrix, SIZE * SIZE)
-    for _ in range(job.sharpenings):
-        _multiply(matrix, matrix, count, count, square)
-        _multiply(matrix, square, count, count, matrix)
-        for i in range(0, count * SIZE, SIZE):
-            cube = load(matrix, i, PARTS, LANES)
-            store(matrix, i, fma(load(square, i, PARTS, LANES), 3.0, cube * -2.0), LANES)
+        store(matrix, j * GROUP, pivot, LANES)
 
 
 @inlined
-def _aggregate(
-    job: Job, removed: Pointer, places: Pointer, haar: Any, count: int, weight: Any
-) -> None:
-    table, deviation = haar
-    noise, row = floats(job.noise), job.row
-    for i in range(0, AREA * SIZE, ROWS * SIZE):
-        v = load(removed, i, ROWS_PARTS, LANES) * (load(noise, i, ROWS_PARTS, LANES) * -deviation)
-        v = _haar_level(v, swap(v, 16), at(table, 8 * SIZE))
-        v = _haar_level(v, swap(v, 8), at(table, 6 * SIZE))
-        v = _haar_level(v, swap(v, 4), at(table, 4 * SIZE))
-        v = _haar_level(v, swap(v, 2), at(table, 2 * SIZE))
-        store(removed, i, _haar_level(v, swap(v, 1), table), LANES)
-    _transform(removed, floats(job.inverse))
-    weights = where(lane_numbers(1) < count, full(weight, 1), 0.0)
-    for lane in range(0, count, LANES):
-        for i in range(BLOCK):
-            window = splats(floats(job.window), i * BLOCK, 8, 1) * weights
-            change = load(removed, i * BLOCK * SIZE + lane, 8, SIZE) * window
-            add_rows(at(floats(job.changes), i * row), at(places, lane), change)
-    for i in range(count):  # the caller spreads these over the window
-        floats(job.totals)[places[i]] += weight
+def _regress(job: Groups, live: Live, variance: float) -> None:
+    """Adds to the change what regressing each block on the others removes."""
+    noisy, matrix = at(job.scratch, GROUPS.noisy), at(job.scratch, GROUPS.matrix)
+    sources, gains = at(as_ints(job.scratch), GROUPS.rows), at(job.scratch, GROUPS.gains)
+    pilot = removed = at(job.scratch, GROUPS.live_pilot)
+    _multiply(pilot, 1, GROUP, pilot, GROUP, live.rows, matrix)
+    _solve(matrix, (job.ridge * live.freedom + job.ridge_base) * variance)
+    _multiply(at(job.scratch, GROUPS.live_noisy), GROUP, 1, matrix, live.rows, GROUP, removed)
+    for i in range(live.rows):
+        change = load(noisy, sources[i] * GROUP, PARTS, LANES)
+        change = fma(load(removed, i * GROUP, PARTS, LANES), -gains[i], change)
+        store(noisy, sources[i] * GROUP, change, LANES)
 
 
-def build() -> Callable[..., None]:
-    def groups(job: Job) -> None:
-        noisy, row = floats(job.scratch), job.row
-        spare, removed, matrix = (
-            at(noisy, AREA * SIZE),
-            at(noisy, 2 * AREA * SIZE),
-            at(noisy, 3 * AREA * SIZE),
-        )
-        places = at(ints(job.scratch), 5 * AREA * SIZE)
-        pilot = spare if job.pilot else noisy
+@inlined
+def _as_blocks(change: Pointer, deviations: Pointer, blocks: Pointer) -> None:
+    """The reverse of `_gather`, under the window."""
+    for lane in range(0, GROUP, LANES):
+        for u in range(BLOCK):
+            waves = load(change, u * GROUP + lane, BLOCK, BLOCK * GROUP)
+            waves *= splats(deviations, u, BLOCK, BLOCK)
+            store(change, u * GROUP + lane, inverse_dct(waves) * _window(), BLOCK * GROUP)
+        for y in range(BLOCK):
+            pixels = inverse_dct(load(change, y * BLOCK * GROUP + lane, BLOCK, GROUP))
+            scatter_rows(at(blocks, lane * AREA + y * BLOCK), AREA, pixels * _window())
+
+
+def build() -> Callable[[Groups], None]:
+    def groups(job: Groups) -> None:
+        row, scratch = job.row, job.scratch
+        noisy, pilot = at(scratch, GROUPS.noisy), at(scratch, GROUPS.pilot)
+        matrix, blocks = at(scratch, GROUPS.matrix), at(scratch, GROUPS.blocks)
+        weights = at(scratch, GROUPS.weights)
         for n in range(job.column_count):
-            matches, count, level = at(ints(job.matches), n * GROUP), 1, 0
-            while count < SIZE and matches[2 * count - 1] != NO_MATCH:
-                count, level = 2 * count, level + 1
-            variance = 0.0
-            for i in range(SIZE):
-                index = matches[i & (count - 1)] & INDEX_MASK
-                x = ints(job.columns)[n] + index % GROUP - GROUP // 2
-                places[i] = (job.y + index // GROUP - job.radius) * row + x
-                variance += (floats(job.variance)[places[i]] if job.variance else 1.0) / SIZE
-            haar = at(floats(job.haar), level * HAAR_LEVELS * 2 * SIZE), sqrt(variance)
-            _gather(job, floats(job.noisy), places, haar, noisy)
-            if job.pilot:
-                _gather(job, floats(job.pilot), places, haar, pilot)
-            left = _shrink(job, noisy, pilot, removed, count) * variance
-            if count > 2:
-                _solve(job, pilot, matrix, count)
-                regressed = at(matrix, SIZE * SIZE)
-                _multiply(noisy, matrix, AREA, count, regressed)
-                floor = job.floor * np.float32(count)
-                blend = where(lane_numbers(PARTS) < 1, 0.0, full(job.blend, PARTS))
-                for i in range(0, AREA * SIZE, SIZE):
-                    v, r = load(removed, i, PARTS, LANES), load(regressed, i, PARTS, LANES)
-                    # A coefficient that is the same in all of the pilot's blocks is noise here.
-                    p = where(lane_numbers(PARTS) < 1, 0.0, load(pilot, i, PARTS, LANES))
-                    idle = floor / (floor + sum_lanes(p * p))
-                    r = fma(load(noisy, i, PARTS, LANES) - r, idle, r)
-                    store(removed, i, fma(r - v, blend, v), LANES)
-            _aggregate(job, removed, places, haar, count, 1 / sqrt(left))
+            places, count, variance = at(job.places, n * GROUP), job.counts[n], ONE
+            if given(job.variance):
+                centres, variance = at(job.variance, BLOCK // 2 * (row + 1)), np.float32(0)
+                for i in range(count):
+                    variance += centres[places[i]] / np.float32(count)
+            for c in range(job.channels):
+                whitening, rows = at(job.whitening, c * AREA), c * AREA * GROUP
+                _gather(at(job.noisy, c * job.plane), row, places, whitening, at(noisy, rows))
+                _gather(at(job.pilot, c * job.plane), row, places, whitening, at(pilot, rows))
+            live = _centre(job, count, variance)
+            if live.rows:
+                _regress(job, live, variance)
+            for i in range(count):  # a block is trusted more, the less noise is left in it
+                own_share = ONE - matrix[i * GROUP + i] if live.rows else np.float32(0)
+                left = live.freedom * own_share + live.noise_in_mean / np.float32(count)
+                weights[i] = ONE / (left + job.evenness)
+                add_block(at(job.totals, places[i]), row, job.window, weights[i])
+            for c in range(job.channels):
+                _as_blocks(at(noisy, c * AREA * GROUP), at(job.deviations, c * AREA), blocks)
+                for i in range(count):
+                    place = at(job.changes, c * job.plane + places[i])
+                    add_block(place, row, at(blocks, i * AREA), weights[i])
 
     return groups

@@ -1,19 +1,19 @@
 """Turns a kernel's name into something callable: from the cache if possible, else by compiling."""
 
-import contextlib
 import ctypes
-import importlib
 import logging
 import os
+import platform
+import sys
 import threading
-from typing import Any
+from types import ModuleType
 
-import numpy as np
-
-from . import cache
-from .jobs import RECORDS
+from . import arguments, cache
 
 log = logging.getLogger("pnlm.compile")
+
+# Elsewhere, object code may need helpers that only Numba resolves, such as Windows's stack probe.
+LINKS_WITHOUT_NUMBA = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
 
 _lock = threading.Lock()
 _loaded: dict[str, "Kernel"] = {}
@@ -25,18 +25,19 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the midd
 
 
 class Kernel:
-    """A compiled function of one job record. It runs without the GIL."""
+    """A compiled function of one job (see `jobs`). It runs without the GIL."""
 
-    def __init__(self, record: np.dtype, address: int, owner: object) -> None:
-        self._record = record
+    def __init__(self, module: str, address: int, owner: object) -> None:
+        self._job_name = module.capitalize()
         # Numba's calling convention: status = function(&result, &exception, arguments...)
         self._function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)(address)
         self._owner = owner  # keeps the machine code mapped
 
-    def __call__(self, **fields: float) -> None:
-        values = tuple(fields[name] for name in self._record.names or ())
+    def __call__(self, job: arguments.Job) -> None:
+        if type(job).__name__ != self._job_name:
+            raise TypeError(f"this kernel takes a {self._job_name}, not a {type(job).__name__}")
         unused = (ctypes.c_void_p * 2)()
-        self._function(unused, unused, np.array(values, self._record).tobytes())
+        self._function(unused, unused, arguments.packed(job))
 
 
 def kernel(module: str, *variant: int) -> Kernel:
@@ -44,52 +45,48 @@ def kernel(module: str, *variant: int) -> Kernel:
     name = _name(module, variant)
     with _lock:
         if name not in _loaded:
-            _loaded[name] = Kernel(RECORDS[module], *(_link(name) or _compile(module, variant)))
+            _loaded[name] = Kernel(module, *(_from_cache(name) or _compile(module, variant)))
         return _loaded[name]
 
 
-def is_cached(module: str, *variant: int) -> bool:
-    return cache.read(_name(module, variant)) is not None
-
-
 def _name(module: str, variant: tuple[int, ...]) -> str:
-    return "-".join([module, *(str(int(value)) for value in variant)])
+    form = [] if LINKS_WITHOUT_NUMBA else ["numba"]
+    return "-".join([module, *(str(int(value)) for value in variant), *form])
 
 
-def _link(name: str) -> tuple[int, Any] | None:
+def _from_cache(name: str) -> tuple[int, object] | None:
     if (saved := cache.read(name)) is None:
         return None
-    import llvmlite.binding as llvm
-
-    symbol, code = saved
     try:
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine()
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        address = engine.get_function_address(symbol)
+        address, owner = _link(*saved) if LINKS_WITHOUT_NUMBA else _compiler().restored(*saved)
     except (RuntimeError, OSError):
         return None
-    return (address, engine) if address else None
+    return (address, owner) if address else None
 
 
-def _compile(module: str, variant: tuple[int, ...]) -> tuple[int, Any]:
+def _link(symbol: str, code: bytes) -> tuple[int, object]:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine.get_function_address(symbol), engine
+
+
+def _compiler() -> ModuleType:
+    from . import compiler
+
+    return compiler
+
+
+def _compile(module: str, variant: tuple[int, ...]) -> tuple[int, object]:
     log.info("compiling kernels for this CPU; later runs reuse them")
-    import numba
-
-    from .vectors import outlined
-
-    function = outlined(importlib.import_module(f"{__package__}.{module}").build(*variant))
-    function.compile((numba.from_dtype(RECORDS[module]),))
-    (compiled,) = function.overloads.values()
-    library, symbol = compiled.library, compiled.fndesc.llvm_func_name
-    # Numba has no public way to the object code. If this one goes, we lose only the cache.
-    with contextlib.suppress(AttributeError, RuntimeError, ValueError):
-        # LLVM aborts the process on a symbol that it cannot find, so save no code that needs one.
-        module_ir = library._final_module
-        values = [*module_ir.functions, *module_ir.global_variables]
-        if all(value.name.startswith("llvm.") for value in values if value.is_declaration):
-            cache.write(_name(module, variant), symbol, library._get_compiled_object())
-    return library.get_pointer_to_function(symbol), function
+    compiler = _compiler()
+    compiled = compiler.compile_kernel(module, variant)
+    saved = compiler.object_code if LINKS_WITHOUT_NUMBA else compiler.serialised
+    if code := saved(compiled):
+        cache.write(_name(module, variant), compiled.symbol, code)
+    return compiled.address, compiled.owner

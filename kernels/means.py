@@ -20,56 +20,78 @@ overlap. Gathering a whole run at once saves two stores per channel and offset.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from .jobs import LANES
+from . import jobs
+from .arguments import Pointer, round_up
+from .jobs import DISTANCE_LINES, RING_LINES, SPARE_LINES, WEIGHT_LINES, Means
 from .shuffles import history_parts, sliding_sum
+from .target import LANES, MEASURING_VECTORS, gathering_vectors
 from .vectors import (
-    Job,
     Lanes,
-    Pointer,
     any_lane,
+    as_ints,
     at,
     below,
     bits,
-    floats,
     fma,
     full,
+    given,
     inlined,
-    ints,
     load,
-    maximum,
+    load_planes,
     minimum,
     store,
+    store_planes,
     to_float,
     to_int,
-    where,
 )
-from .weights import exact_weight, fitted_weight, read_law
+from .weights import Law, exact_weight, fitted_weight, read_law
 
-WIDE = 3  # vectors per step, so that their dependency chains overlap
+WIDE = MEASURING_VECTORS
 STEP = WIDE * LANES
+_pitch, _round_up = inlined(jobs.means_pitch), inlined(round_up)
+
+
+class Integrals(NamedTuple):
+    """Two rows of a ring. The oldest is overwritten by the next."""
+
+    newest: Pointer
+    oldest: Pointer
+
+
+class Run(NamedTuple):
+    """The weights of `length` adjacent offsets, as they line up with a row of pixels."""
+
+    weights: Pointer
+    pitch: int
+    length: int
+    way: int  # 1 for the offsets themselves, and -1 for their mirrors
+
+
+@inlined
+def _integrals(ring: Pointer, step: int, size: int, stride: int) -> Integrals:
+    return Integrals(at(ring, (step - 1) % size * stride), at(ring, step % size * stride))
 
 
 def _box(size: int) -> Any:
     @inlined
-    def box_sum(values: Lanes, rows: Any, x: int, history: Lanes) -> Any:
-        """Sums over the size × size box that ends at x. `rows`: the newest and oldest integrals."""
-        integral = load(rows[0], x, WIDE, LANES) + values
-        columns = integral - load(rows[1], x, WIDE, LANES)
-        store(rows[1], x, integral, LANES)
+    def box_sum(values: Lanes, rows: Integrals, x: int, history: Lanes) -> tuple[Lanes, Lanes]:
+        """Sums over the size × size box that ends at x, and the history for the next call."""
+        integral = load(rows.newest, x, WIDE, LANES) + values
+        columns = integral - load(rows.oldest, x, WIDE, LANES)
+        store(rows.oldest, x, integral, LANES)
         return sliding_sum(columns, history, size)
 
     return box_sum
 
 
 @inlined
-def _weigh_exactly(distances: Pointer, line: Pointer, length: int, law: Any) -> None:
-    (low, span, hold), _, formula, _ = law
+def _weigh_exactly(distances: Pointer, line: Pointer, length: int, law: Law) -> None:
     for x in range(0, length, STEP):
-        d, weights = load(distances, x, WIDE, LANES) - low, full(0.0, WIDE)
-        if any_lane(below(d, span)):
-            weights = where(below(d, span), exact_weight(maximum(d, hold), formula), 0.0)
+        distance, weights = load(distances, x, WIDE, LANES), full(0.0, WIDE)
+        if any_lane(below(distance - law.low, law.span)):
+            weights = exact_weight(distance, law)
         store(line, x, weights, LANES)
 
 
@@ -79,100 +101,101 @@ def build(channels: int, patch: int, spread: int, deep: bool, varying: bool) -> 
     """
     rim = patch // 2 + spread // 2
     patch_sum, patch_history = _box(patch), history_parts(patch)
-    spread_sum, spread_history = (
-        patch_sum if spread == patch else _box(spread),
-        history_parts(spread),
-    )
+    spread_sum = patch_sum if spread == patch else _box(spread)
+    spread_history, broad = history_parts(spread), gathering_vectors(channels)
 
     @inlined
     def measure_and_weigh(
-        job: Job, p: int, q: int, rows: Any, lines: Any, length: int, law: Any
+        job: Means,
+        p: int,
+        q: int,
+        rows: Integrals,
+        distances: Pointer,
+        line: Pointer,
+        length: int,
+        law: Law,
     ) -> None:
-        (distances, line), ((low, span, hold), polynomial, _, _) = lines, law
-        a, b = at(floats(job.guide_a), p), at(floats(job.guide_b), q)
-        variance_a, variance_b = at(floats(job.variance_a), p), at(floats(job.variance_b), q)
-        plane, depth, depth_stride = job.plane, job.depth if deep else 1, job.depth_stride
+        a, b = at(job.guide_a, p), at(job.guide_b, q)
+        variance_a, variance_b = at(job.variance_a, p), at(job.variance_b, q)
+        plane, layer, depth = job.plane, job.layer, job.depth if deep else 1
         unit, ceiling = full(job.unit, WIDE), full(job.unit + job.cap, 1)
         history = full(0, patch_history)
         for x in range(0, length, STEP):
             total = unit  # so the sum is rounded to whole quanta, which its low bits then count
             for z in range(depth):
-                i = x + z * depth_stride
+                i = x + z * layer
                 if varying:
-                    precision = 2.0 / (
-                        load(variance_a, i, WIDE, LANES) + load(variance_b, i, WIDE, LANES)
-                    )
+                    both = load(variance_a, i, WIDE, LANES) + load(variance_b, i, WIDE, LANES)
+                    precision = 2.0 / both
                 for c in range(channels):
                     d = load(a, i + c * plane, WIDE, LANES) - load(b, i + c * plane, WIDE, LANES)
                     total = fma(d * precision if varying else d, d, total)
             fresh, history = patch_sum(bits(minimum(total, ceiling)), rows, x, history)
-            u = load(distances, x, WIDE, LANES) - low
+            waiting = load(distances, x, WIDE, LANES)
             store(distances, x, fresh, LANES)
             # Skipping the polynomial when all lanes are rejected costs as much as it saves.
-            weights = fitted_weight(maximum(u, hold), polynomial)
-            store(line, x, where(below(u, span), weights, 0.0), LANES)
+            store(line, x, fitted_weight(waiting, law), LANES)
 
     @inlined
-    def spread_out(rows: Any, line: Pointer, length: int) -> None:
+    def spread_out(rows: Integrals, line: Pointer, length: int) -> None:
         history = full(0, spread_history)
         for x in range(0, length, STEP):
             sums, history = spread_sum(to_int(load(line, x, WIDE, LANES)), rows, x, history)
             store(line, x, to_float(sums), LANES)
 
     @inlined
-    def gather(job: Job, own: Pointer, other: Pointer, sums: Pointer, run: Any) -> None:
-        weights, count, way = run  # `way` is 1 for the offsets themselves, -1 for their mirrors
+    def gather(job: Means, own: Pointer, other: Pointer, sums: Pointer, run: Run) -> None:
         plane = job.plane
-        step = job.scratch_row + (way >> 1)
         totals = at(sums, channels * plane)
-        for x in range(0, job.width, LANES):
-            pixel = load(own, x, channels, plane)
-            change, total = load(sums, x, channels, plane), load(totals, x, 1, 0)
-            for k in range(count):
-                w = load(weights, x + k * step, 1, 0)
-                change = fma(w, load(other, x + k * way, channels, plane) - pixel, change)
-                total += w
-            store(sums, x, change, plane)
-            store(totals, x, total, 0)
+        step = run.pitch if run.way > 0 else run.pitch - 1  # a mirror's weight lies at its partner
+        for x in range(0, job.width, broad * LANES):
+            pixel = load_planes(own, x, channels, plane, broad)
+            change = load_planes(sums, x, channels, plane, broad)
+            total = load(totals, x, broad, LANES)
+            for k in range(run.length):
+                weight = load(run.weights, x + k * step, broad, LANES)
+                neighbour = load_planes(other, x + k * run.way, channels, plane, broad)
+                change = fma(weight, neighbour - pixel, change)
+                total += weight
+            store_planes(sums, x, change, plane, broad)
+            store(totals, x, total, LANES)
 
-    def means(job: Job) -> None:
-        row, height, width, pitch = job.row, job.height, job.width, job.scratch_row
-        runs, first = ints(job.runs), 0
-        for run in range(job.run_count):
-            dy, dx0, count = runs[3 * run], runs[3 * run + 1], runs[3 * run + 2]
-            # Scratch holds groups of one line per offset: weights, distances, a spare, two rings.
+    def means(job: Means) -> None:
+        row, height, width = job.row, job.height, job.width
+        pitch, first_law = _pitch(width, job.margin), 0
+        for number in range(job.run_count):
+            entry = at(job.runs, 3 * number)
+            dy, first_dx, count = entry[0], entry[1], entry[2]
             group = count * pitch
-            weights = at(floats(job.scratch), -(-(max(dx0 + count, 0) + 2 * rim) & -LANES))
-            distances, rings = at(ints(job.scratch), group), at(ints(job.scratch), 3 * group)
-            spare = at(floats(job.scratch), 2 * group)
-            top = -max(dy, 0)
-            for t in range(height + abs(dy) + 2 * rim + 1):
-                y = top + t - 2 * rim - 1  # the row whose weights this step completes
+            left_margin = _round_up(max(first_dx + count, 0) + 2 * rim, LANES)
+            weights = at(job.scratch, WEIGHT_LINES * group + left_margin)
+            spare = at(job.scratch, SPARE_LINES * group)
+            distances = at(as_ints(job.scratch), DISTANCE_LINES * group)
+            rings = at(as_ints(job.scratch), RING_LINES * group)
+            for step in range(height + abs(dy) + 2 * rim + 1):
+                y = step - max(dy, 0) - 2 * rim - 1  # the row whose weights this step completes
                 for k in range(count):
-                    dx = dx0 + k
+                    dx = first_dx + k
                     start = -max(dx, 0) - 2 * rim
                     length = width + max(-dx, 0) - start
-                    line, ring = at(weights, k * pitch + start), at(rings, k * pitch)
-                    p = (y + rim + 1) * row + start + rim
-                    rows = at(ring, (t - 1) % patch * group), at(ring, t % patch * group)
-                    law, waiting = read_law(job.laws, first + k), at(distances, k * pitch)
-                    if law[3]:  # no polynomial fits this weight
+                    line, waiting = at(weights, k * pitch + start), at(distances, k * pitch)
+                    law = read_law(job.laws, first_law + k)
+                    if law.is_exact:  # no polynomial fits this weight
                         _weigh_exactly(waiting, line, length, law)
-                    lines = waiting, spare if law[3] else line
-                    measure_and_weigh(job, p, p + dy * row + dx, rows, lines, length, law)
+                    p = (y + rim + 1) * row + start + rim
+                    rows = _integrals(at(rings, k * pitch), step, patch, group)
+                    fitted = spare if law.is_exact else line
+                    measure_and_weigh(job, p, p + dy * row + dx, rows, waiting, fitted, length, law)
                     if spread > 1:
-                        ring = at(ring, patch * group)
-                        rows = at(ring, (t - 1) % spread * group), at(ring, t % spread * group)
-                        spread_out(rows, line, length)
-                a, b = at(floats(job.data_a), y * row), at(floats(job.data_b), (y + dy) * row)
+                        ring = at(rings, patch * group + k * pitch)
+                        spread_out(_integrals(ring, step, spread, group), line, length)
+                a, b = at(job.data_a, y * row), at(job.data_b, (y + dy) * row)
                 for way in (1, -1):
-                    target = y if way > 0 else y + dy
-                    if 0 <= target < height:
-                        own, other, shift = (a, b, 0) if way > 0 else (b, a, -dx0)
-                        sums = at(floats(job.sums_a if way > 0 else job.sums_b), target * row)
-                        gather(
-                            job, own, at(other, way * dx0), sums, (at(weights, shift), count, way)
-                        )
-            first += count
+                    target, sums = (y, job.sums_a) if way > 0 else (y + dy, job.sums_b)
+                    if 0 <= target < height and given(sums):
+                        own, other, shift = (a, b, 0) if way > 0 else (b, a, -first_dx)
+                        run = Run(at(weights, shift), pitch, count, way)
+                        gather(job, own, at(other, way * first_dx), at(sums, target * row), run)
+            first_law += count
 
     return means

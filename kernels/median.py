@@ -1,6 +1,6 @@
 """The weighted Euclidean median of a pixel's neighbouring patches (Chaudhury and Singer, 2012).
 
-A call does one row. Lanes are 16 adjacent pixels. Their search window is first copied to scratch as
+A call does one row. Lanes are adjacent pixels. Their search window is first copied to scratch as
 one aligned vector per position, because every iteration reads each position `patch`² times, and
 unaligned loads cost nearly twice as much.
 """
@@ -8,21 +8,18 @@ unaligned loads cost nearly twice as much.
 from collections.abc import Callable
 from typing import Any
 
-from .jobs import LANES, MEDIAN_BLOCK
+from .arguments import Pointer
+from .jobs import MEDIAN_BLOCK, Median
+from .target import LANES
 from .vectors import (
-    Job,
-    Pointer,
+    as_ints,
     any_lane,
     at,
-    below,
     bits,
-    floats,
     fma,
     full,
     inlined,
-    ints,
     load,
-    maximum,
     minimum,
     sqrt,
     store,
@@ -95,21 +92,21 @@ def _keep_heavier_half(weights: Pointer, search: int, pitch: int) -> None:
 
 
 def build() -> Callable[..., None]:
-    def median(job: Job) -> None:
+    def median(job: Median) -> None:
         channels, patch, search, row = job.channels, job.patch, job.search, job.row
         side, pitch = patch + search - 1, patch + search - 1 + BLOCK
         sizes = channels, patch, search, pitch
         reach, area = side // 2, pitch * pitch * LANES
-        weights = floats(job.scratch)
+        weights = job.scratch
         work, window, estimate = (
             at(weights, area),
             at(weights, 2 * area),
             at(weights, (2 + channels) * area),
         )
-        places = at(ints(job.scratch), (2 + 2 * channels) * area)
+        places = at(as_ints(job.scratch), (2 + 2 * channels) * area)
         for x in range(0, job.width, LANES):
             for c in range(channels):
-                data = at(floats(job.data), c * job.plane + x)
+                data = at(job.data, c * job.plane + x)
                 for i in range(side):
                     for j in range(side):
                         v = load(data, (i - reach) * row + j - reach, 1, 0) - load(data, 0, 1, 0)
@@ -117,7 +114,7 @@ def build() -> Callable[..., None]:
                         pi, pj = i - search // 2, j - search // 2
                         if 0 <= pi < patch and 0 <= pj < patch:
                             store(estimate, ((c * patch + pi) * pitch + pj) * LANES, v, 0)
-            variance = load(floats(job.variance), x, 1, 0)
+            variance = load(job.variance, x, 1, 0)
             for k in range(search * search):
                 store(weights, (k // search * pitch + k % search) * LANES, full(1.0, 1), 0)
             for iteration in range(job.iterations + 1):
@@ -130,10 +127,8 @@ def build() -> Callable[..., None]:
                     elif k == search * search // 2:
                         store(weights, i, full(job.centre, 1), 0)
                     else:
-                        (low, span, hold), _, formula, _ = read_law(job.laws, k)
-                        u = to_int(minimum(d, job.cap) * (2.0**23 / job.unit)) - low
-                        w = exact_weight(maximum(u, hold), formula)
-                        store(weights, i, where(below(u, span), w, 0.0), 0)
+                        quanta = to_int(minimum(d, job.cap) * (2.0**23 / job.unit))
+                        store(weights, i, exact_weight(quanta, read_law(job.laws, k)), 0)
                 if iteration == 0:
                     _keep_heavier_half(weights, search, pitch)
                 _average(window, work if iteration else weights, places, estimate, sizes)
@@ -141,6 +136,6 @@ def build() -> Callable[..., None]:
                 change = load(
                     estimate, ((c * patch + patch // 2) * pitch + patch // 2) * LANES, 1, 0
                 )
-                store(floats(job.out), c * job.plane + x, change, 0)
+                store(job.out, c * job.plane + x, change, 0)
 
     return median

@@ -10,14 +10,13 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from .jobs import LANES
+from .arguments import Pointer
+from .target import LANES
 from .vectors import (
     FLOATS,
     INT32,
-    Job,
     Lanes,
     Pack,
-    floats,
     inlined,
     join,
     shuffle,
@@ -32,20 +31,20 @@ def _stored(size: int, count: int) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def load_samples(_: Any, address: Any, size: Any, channels: Any) -> Any:
+def load_samples(_: Any, samples: Any, size: Any, channels: Any) -> Any:
     count = channels.literal_value
     stored = _stored(size.literal_value, count * LANES)
 
     def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
-        wide = b.load(b.inttoptr(args[0], stored.as_pointer()), align=1)
+        wide = b.load(b.bitcast(args[0], stored.as_pointer()), align=1)
         parts = [shuffle(b, wide, wide, range(c, stored.count, count)) for c in range(count)]
         return join(b, [p if p.type == FLOATS else b.uitofp(p, FLOATS) for p in parts])
 
-    return Pack(types.float32, count)(types.int64, size, channels), generate
+    return Pack(types.float32, count)(samples, size, channels), generate
 
 
 @intrinsic(prefer_literal=True)
-def store_samples(_: Any, address: Any, size: Any, pack: Any) -> Any:
+def store_samples(_: Any, samples: Any, size: Any, pack: Any) -> Any:
     """Integer samples must be whole and in range already."""
     narrow, count = _stored(size.literal_value, LANES), pack.parts
 
@@ -56,9 +55,9 @@ def store_samples(_: Any, address: Any, size: Any, pack: Any) -> Any:
             shuffle(b, parts[i % count], parts[(i + 1) % count], range(2 * LANES)) for i in (0, 2)
         )
         wide = shuffle(b, x, y, (i % count * LANES + i // count for i in range(count * LANES)))
-        b.store(wide, b.inttoptr(args[0], wide.type.as_pointer()), align=1)
+        b.store(wide, b.bitcast(args[0], wide.type.as_pointer()), align=1)
 
-    return types.void(types.int64, size, pack), generate
+    return types.void(samples, size, pack), generate
 
 
 @intrinsic(prefer_literal=True)
@@ -80,15 +79,15 @@ def transform(_: Any, matrix: Any, pack: Any, rows: Any) -> Any:
 
 
 def declipped(size: int, channels: int) -> Any:
-    """A function that loads samples, and moves those at black or white by the job's `shifts`."""
+    """A function that loads samples, and moves those at black or white by `shifts`."""
     white = 256.0**size - 1
 
     @inlined
-    def values(job: Job, address: int) -> Lanes:
-        v = load_samples(address, size, channels)
+    def values(samples: Pointer, shifts: Pointer) -> Lanes:
+        v = load_samples(samples, size, channels)
         if size < 4:
-            down = splats(floats(job.shifts), 0, channels, 1)
-            up = splats(floats(job.shifts), channels, channels, 1)
+            down = splats(shifts, 0, channels, 1)
+            up = splats(shifts, channels, channels, 1)
             v += where(v < 0.5, down, where(v < white, 0.0, up))
         return v
 

@@ -1,15 +1,14 @@
-"""Operations on packs that move values between lanes: sliding sums, transposes and sorting."""
+"""Operations on packs that move values between lanes: sliding sums and transposes."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from .jobs import LANES
-from .vectors import INT64, INTS, Pack, call_llvm, join, shuffle, split, unary
+from .jobs import BLOCK
+from .target import LANES
+from .vectors import INT64, Pack, join, shuffle, split, unary
 
 
 def _window_steps(size: int) -> list[int]:
@@ -49,34 +48,60 @@ def sliding_sum(_: Any, x: Any, history: Any, size: Any) -> Any:
     return result(x, history, size), generate
 
 
-@intrinsic(prefer_literal=True)
-def swap(_: Any, x: Any, distance: Any) -> Any:
-    """Lane i takes lane i ^ distance, counting through all parts. `distance` is a constant."""
-    across, within = divmod(distance.literal_value, LANES)
+@intrinsic
+def overlap_add(_: Any, pack: Any, carries: Any) -> Any:
+    """Σ part j, moved j lanes on. `carries` holds what the vector before left over, as one vector
+    for each part but the first, and gets this one's. The order of the sum is the same in each lane.
+    """
+
+    def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
+        *rest, total = split(context, b, args[0], pack, pack)
+        for j, part in enumerate(reversed(rest)):
+            place = b.bitcast(b.gep(args[1], [INT64(j * LANES)]), pack.vector.as_pointer())
+            before = b.load(place, align=4)
+            b.store(total, place, align=4)
+            total = b.fadd(shuffle(b, before, total, range(LANES - 1, 2 * LANES - 1)), part)
+        return join(b, [total])
+
+    return Pack(pack.dtype, 1)(pack, carries), generate
+
+
+@intrinsic
+def sum_of_neighbours(_: Any, x: Any) -> Any:
+    """For each part, the one before it plus the one after. The first part counts as absent."""
 
     def emit(b: Any, parts: list[Any]) -> Any:
-        sources = [parts[(i ^ across) % len(parts)] for i in range(len(parts))]
-        return join(b, [shuffle(b, v, v, [i ^ within for i in range(LANES)]) for v in sources])
+        before, after = [parts[1], parts[2], *parts[1:-1]], [*parts[1:], parts[-2]]
+        return join(b, [b.fadd(*pair) for pair in zip(before, after, strict=True)])
 
-    return unary(x, x, emit, distance)
-
-
-def _transposed(b: Any, parts: list[Any]) -> list[Any]:
-    """Transposes the two 8 × 8 matrices that eight parts hold side by side."""
-    for step in 1, 2, 4:
-        low = [LANES + i - step if i & step else i for i in range(LANES)]
-        high = [LANES + i if i & step else i + step for i in range(LANES)]
-        parts = [
-            shuffle(b, parts[j & ~step], parts[j | step], high if j & step else low)
-            for j in range(8)
-        ]
-    return parts
+    return unary(x, x, emit)
 
 
-def _rows(b: Any, base: Any, places: Any) -> list[Any]:
-    starts = [b.sext(b.load(b.gep(places, [INT64(i)])), INT64) for i in range(LANES)]
-    kind = ir.VectorType(ir.FloatType(), 8).as_pointer()
-    return [b.bitcast(b.gep(base, [start]), kind) for start in starts]
+QUAD = 4  # every target can shuffle cheaply within groups of this many lanes
+
+
+def _transposed_quads(b: Any, four: list[Any]) -> list[Any]:
+    """Transposes each 4 × 4 matrix that four vectors hold side by side."""
+
+    def pick(x: Any, y: Any, pattern: tuple[int, ...]) -> Any:
+        lanes = [q + i % QUAD + LANES * (i // QUAD) for q in range(0, LANES, QUAD) for i in pattern]
+        return shuffle(b, x, y, lanes)
+
+    low = [pick(four[i], four[i + 1], (0, 4, 1, 5)) for i in (0, 2)]
+    high = [pick(four[i], four[i + 1], (2, 6, 3, 7)) for i in (0, 2)]
+    halves = (0, 1, 4, 5), (2, 3, 6, 7)
+    return [pick(pair[0], pair[1], half) for pair in (low, high) for half in halves]
+
+
+def _quad_at(b: Any, base: Any, index: Any) -> Any:
+    return b.bitcast(b.gep(base, [index]), ir.VectorType(ir.FloatType(), QUAD).as_pointer())
+
+
+def _joined(b: Any, pieces: list[Any]) -> Any:
+    while len(pieces) > 1:
+        pairs = zip(pieces[::2], pieces[1::2], strict=True)
+        pieces = [shuffle(b, x, y, range(2 * x.type.count)) for x, y in pairs]
+    return pieces[0]
 
 
 @intrinsic
@@ -84,61 +109,48 @@ def gather_rows(_: Any, pointer: Any, places: Any) -> Any:
     """Eight parts: lane i of part j is pointer[places[i] + j]."""
 
     def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
-        rows = [b.load(row, align=4) for row in _rows(b, *args)]
-        pairs = [shuffle(b, rows[i], rows[i + 8], range(LANES)) for i in range(8)]
-        return join(b, _transposed(b, pairs))
-
-    return Pack(types.float32, 8)(pointer, places), generate
-
-
-@intrinsic
-def add_rows(_: Any, pointer: Any, places: Any, pack: Any) -> Any:
-    """The reverse of `gather_rows`, adding to what is there, lane by lane."""
-
-    def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
-        pairs = _transposed(b, split(context, b, args[2], pack, pack))
-        for i, row in enumerate(_rows(b, args[0], args[1])):
-            half = shuffle(b, pairs[i % 8], pairs[i % 8], range(i // 8 * 8, i // 8 * 8 + 8))
-            b.store(b.fadd(b.load(row, align=4), half), row, align=4)
-
-    return types.void(pointer, places, pack), generate
-
-
-@intrinsic
-def keep_smallest(_: Any, best: Any, candidates: Any) -> Any:
-    """The smaller half of two integer packs, in rising order. `best` must be in rising order."""
-    count = best.parts * LANES
-
-    def exchange(b: Any, parts: list[Any], distance: int, falling: Callable[[int], bool]) -> Any:
-        result = []
-        for p, v in enumerate(parts):
-            other = parts[p ^ distance // LANES]
-            other = shuffle(b, other, other, [i ^ distance % LANES for i in range(LANES)])
-            low, high = (
-                call_llvm(b, f"llvm.s{op}.v16i32", INTS, v, other) for op in ("min", "max")
-            )
-            lanes = range(p * LANES, (p + 1) * LANES)
-            picks = [i % LANES + LANES * (bool(i & distance) != falling(i)) for i in lanes]
-            result.append(shuffle(b, low, high, picks))
-        return result
-
-    def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
-        # A bitonic network sorts the candidates into falling order; the lanewise minimum with a
-        # rising pack is then bitonic, and one merge sorts it.
-        kept, parts = (split(context, b, arg, best, best) for arg in args)
-        levels = count.bit_length() - 1
-        for level in range(1, levels + 1):
-            for step in reversed(range(level)):
-                parts = exchange(b, parts, 1 << step, partial(_bit_clear, level))
-        parts = [
-            call_llvm(b, "llvm.smin.v16i32", INTS, *pair) for pair in zip(kept, parts, strict=True)
-        ]
-        for step in reversed(range(levels)):
-            parts = exchange(b, parts, 1 << step, lambda _: False)
+        starts = [b.sext(b.load(b.gep(args[1], [INT64(i)])), INT64) for i in range(LANES)]
+        parts = []
+        for column in range(0, BLOCK, QUAD):
+            quads = [
+                b.load(_quad_at(b, args[0], b.add(start, INT64(column))), align=4)
+                for start in starts
+            ]
+            parts += _transposed_quads(b, [_joined(b, quads[i::QUAD]) for i in range(QUAD)])
         return join(b, parts)
 
-    return best(best, candidates), generate
+    return Pack(types.float32, BLOCK)(pointer, places), generate
 
 
-def _bit_clear(bit: int, lane: int) -> bool:
-    return not lane >> bit & 1
+@intrinsic
+def scatter_rows(_: Any, pointer: Any, stride: Any, pack: Any) -> Any:
+    """The reverse of `gather_rows`, for places that lie `stride` apart."""
+
+    def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
+        parts = split(context, b, args[2], pack, pack)
+        for column in range(0, BLOCK, QUAD):
+            four = _transposed_quads(b, parts[column : column + QUAD])
+            for lane in range(LANES):
+                vector, first = four[lane % QUAD], lane // QUAD * QUAD
+                place = _quad_at(b, args[0], b.add(b.mul(args[1], INT64(lane)), INT64(column)))
+                b.store(shuffle(b, vector, vector, range(first, first + QUAD)), place, align=4)
+
+    return types.void(pointer, types.int64, pack), generate
+
+
+@intrinsic
+def add_block(_: Any, image: Any, row: Any, block: Any, weight: Any) -> Any:
+    """Adds `weight` times the 8 × 8 floats at `block` to an image."""
+    line = ir.VectorType(ir.FloatType(), BLOCK)
+
+    def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
+        image, row, block, weight = args
+        weights = b.insert_element(ir.Constant(line, ir.Undefined), weight, INT64(0))
+        weights = shuffle(b, weights, weights, [0] * BLOCK)
+        for i in range(BLOCK):
+            source = b.bitcast(b.gep(block, [INT64(i * BLOCK)]), line.as_pointer())
+            place = b.bitcast(b.gep(image, [b.mul(row, INT64(i))]), line.as_pointer())
+            added = b.fmul(b.load(source, align=4), weights)
+            b.store(b.fadd(b.load(place, align=4), added), place, align=4)
+
+    return types.void(image, types.int64, block, types.float32), generate

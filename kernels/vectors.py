@@ -1,9 +1,8 @@
 """Explicit SIMD for Numba.
 
-A `Pack` is one or more *parts*, each a vector of 16 lanes. LLVM maps a part to one AVX-512
-register, two AVX2 ones or four NEON ones. Arithmetic broadcasts scalars to all lanes and one-part
-packs to all parts. Parts hold the channels of a pixel, or adjacent vectors whose long dependency
-chains should overlap.
+A `Pack` is one or more *parts*, each of which fills one vector register of the `target`. Arithmetic
+broadcasts scalars to all lanes, and repeats a shorter pack to the length of a longer one. Parts
+hold the channels of a pixel, or adjacent vectors whose long dependency chains should overlap.
 
 No fast-math flag is set anywhere: results must not depend on how LLVM orders a sum.
 """
@@ -11,7 +10,8 @@ No fast-math flag is set anywhere: results must not depend on how LLVM orders a 
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from itertools import product
+from typing import Any, Protocol
 
 from llvmlite import ir
 from numba import njit
@@ -19,11 +19,20 @@ from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from .jobs import LANES
+from .target import LANES
 
-Lanes = Any  # a Pack, in annotations
-Pointer = Any
-Job = Any
+
+class Lanes(Protocol):
+    """A `Pack`, in annotations."""
+
+    def __add__(self, other: "Lanes | float") -> "Lanes": ...
+    def __sub__(self, other: "Lanes | float") -> "Lanes": ...
+    def __mul__(self, other: "Lanes | float") -> "Lanes": ...
+    def __truediv__(self, other: "Lanes | float") -> "Lanes": ...
+    def __radd__(self, other: float) -> "Lanes": ...
+    def __rsub__(self, other: float) -> "Lanes": ...
+    def __lt__(self, other: "Lanes | float") -> "Lanes": ...
+
 
 COMPILE_OPTIONS = {"error_model": "numpy", "_nrt": False}
 inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **COMPILE_OPTIONS)
@@ -116,25 +125,37 @@ _operator([operator.truediv], lambda b, x, y: b.fdiv(x, y))
 _operator([operator.and_], lambda b, x, y: b.and_(x, y))
 _operator([operator.or_], lambda b, x, y: b.or_(x, y))
 _operator([operator.lshift], lambda b, x, y: b.shl(x, y))
-_operator([operator.rshift], lambda b, x, y: b.lshr(x, y))
+_operator([operator.rshift], lambda b, x, y: b.ashr(x, y))
 _operator([operator.lt], _less, types.boolean)
 
 FLOATS, INTS = Pack(types.float32, 1).vector, Pack(types.int32, 1).vector
 
 
+def fused(b: Any, x: Any, y: Any, z: Any) -> Any:
+    return call_llvm(b, f"llvm.fmuladd.v{LANES}f32", FLOATS, x, y, z)
+
+
 @intrinsic
 def fma(_: Any, x: Any, y: Any, z: Any) -> Any:
     """x * y + z, fused where the CPU can."""
-    return _lanewise(lambda b, *v: call_llvm(b, "llvm.fmuladd.v16f32", FLOATS, *v), (x, y, z))
+    return _lanewise(fused, (x, y, z))
+
+
+@intrinsic
+def outer_product(_: Any, x: Any, y: Any, sums: Any) -> Any:
+    """sums + each part of x times each part of y, with y's parts running fastest."""
+
+    def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
+        xs, ys, totals = (split(context, b, *each, each[1]) for each in zip(args, sig.args, strict=True))
+        pairs = zip(product(xs, ys), totals, strict=True)
+        return join(b, [fused(b, *pair, total) for pair, total in pairs])
+
+    return sums(x, y, sums), generate
 
 
 @intrinsic
 def sqrt(_: Any, x: Any) -> Any:
-    """Of a pack or a float32. `math.sqrt` would leave the object code with a symbol to resolve."""
-    if not isinstance(x, Pack):
-        real = types.float32
-        return real(real), lambda c, b, _, args: call_llvm(b, "llvm.sqrt.f32", args[0].type, *args)
-    return _lanewise(lambda b, v: call_llvm(b, "llvm.sqrt.v16f32", FLOATS, v), (x,))
+    return _lanewise(lambda b, v: call_llvm(b, f"llvm.sqrt.v{LANES}f32", FLOATS, v), (x,))
 
 
 @intrinsic
@@ -188,15 +209,43 @@ def unary(pack: Pack, result: Any, emit: Callable[..., Any], *literals: Any) -> 
     return signature(result, pack, *literals), generate
 
 
+def _total(b: Any, parts: list[Any]) -> Any:
+    return reduce(b.fadd if _is_float(parts[0]) else b.add, parts)
+
+
+@intrinsic
+def sum_parts(_: Any, x: Any) -> Any:
+    return unary(x, Pack(x.dtype, 1), lambda b, parts: join(b, [_total(b, parts)]))
+
+
 @intrinsic
 def sum_lanes(_: Any, x: Any) -> Any:
+    """Over all parts."""
+
     def emit(b: Any, parts: list[Any]) -> Any:
-        v = reduce(b.fadd, parts)
-        for step in 8, 4, 2, 1:
-            v = b.fadd(v, shuffle(b, v, v, [i ^ step for i in range(LANES)]))
+        v = _total(b, parts)
+        while (half := v.type.count // 2) >= 1:
+            v = _total(b, [shuffle(b, v, v, range(first, first + half)) for first in (0, half)])
         return b.extract_element(v, INT32(0))
 
-    return unary(x, types.float32, emit)
+    return unary(x, x.dtype, emit)
+
+
+@intrinsic
+def lane_bits(_: Any, mask: Any) -> Any:
+    """An integer with one bit for each lane of each part."""
+
+    def emit(b: Any, parts: list[Any]) -> Any:
+        words = [b.zext(b.bitcast(part, ir.IntType(LANES)), INT64) for part in parts]
+        return reduce(b.or_, [b.shl(word, INT64(i * LANES)) for i, word in enumerate(words)])
+
+    return unary(mask, types.int64, emit)
+
+
+@intrinsic
+def lowest_bit(_: Any, word: Any) -> Any:
+    """The position of the lowest bit that is set."""
+    return types.int64(word), lambda c, b, _, args: b.cttz(args[0], ir.IntType(1)(1))
 
 
 @intrinsic
@@ -255,16 +304,50 @@ def splats(_: Any, pointer: Any, index: Any, parts: Any, stride: Any) -> Any:
     return pack(pointer, types.int64, parts, types.int64), generate
 
 
-def _pointer_to(dtype: Any) -> Any:
+@intrinsic(prefer_literal=True)
+def load_planes(_: Any, pointer: Any, index: Any, planes: Any, stride: Any, parts: Any) -> Any:
+    """`parts` adjacent vectors from each of `planes` planes, which lie `stride` elements apart."""
+    pack = Pack(pointer.dtype, planes.literal_value * parts.literal_value)
+
+    def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
+        places = _in_planes(b, args[0], args[1], args[3], pack, parts.literal_value)
+        return join(b, [b.load(place, align=4) for place in places])
+
+    return pack(pointer, types.int64, planes, types.int64, parts), generate
+
+
+@intrinsic(prefer_literal=True)
+def store_planes(_: Any, pointer: Any, index: Any, pack: Any, stride: Any, parts: Any) -> Any:
+    def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
+        places = _in_planes(b, args[0], args[1], args[3], pack, parts.literal_value)
+        for part, place in zip(split(context, b, args[2], pack, pack), places, strict=True):
+            b.store(part, place, align=4)
+
+    return types.void(pointer, types.int64, pack, types.int64, parts), generate
+
+
+def _in_planes(b: Any, base: Any, index: Any, stride: Any, pack: Pack, parts: int) -> list[Any]:
+    starts = [b.add(index, b.mul(stride, INT64(i))) for i in range(pack.parts // parts)]
+    rows = [_addresses(b, base, start, INT64(LANES), parts, pack.vector) for start in starts]
+    return [place for row in rows for place in row]
+
+
+def _cast_to(dtype: Any) -> Any:
     @intrinsic
-    def pointer(_: Any, address: Any) -> Any:
+    def cast(_: Any, pointer: Any) -> Any:
         kind = _ELEMENTS[dtype].as_pointer()
-        return types.CPointer(dtype)(types.int64), lambda c, b, _, args: b.inttoptr(args[0], kind)
+        return types.CPointer(dtype)(pointer), lambda c, b, _, args: b.bitcast(args[0], kind)
 
-    return pointer
+    return cast
 
 
-floats, ints = _pointer_to(types.float32), _pointer_to(types.int32)
+as_floats, as_ints = _cast_to(types.float32), _cast_to(types.int32)
+
+
+@intrinsic
+def given(_: Any, pointer: Any) -> Any:
+    """Whether an optional array is there."""
+    return types.boolean(pointer), lambda c, b, _, args: cgutils.is_not_null(b, args[0])
 
 
 @intrinsic
@@ -279,3 +362,14 @@ def lane_numbers(_: Any, parts: Any) -> Any:
     starts = range(0, parts.literal_value * LANES, LANES)
     vectors = [ir.Constant(INTS, list(range(start, start + LANES))) for start in starts]
     return Pack(types.int32, len(vectors))(parts), lambda c, b, _, args: join(b, vectors)
+
+
+def constants(values: Any) -> Any:
+    """A function that gives a pack with each of these floats in one part."""
+    vectors = [ir.Constant(FLOATS, [float(value)] * LANES) for value in values]
+
+    @intrinsic
+    def pack(_: Any) -> Any:
+        return Pack(types.float32, len(vectors))(), lambda c, b, _, args: join(b, vectors)
+
+    return pack

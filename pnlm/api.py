@@ -2,16 +2,26 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .layout import MOST_JOINT_CHANNELS, Layout, channel_groups, checked_map, sampled_parts
+from .layout import (
+    MOST_JOINT_CHANNELS,
+    Layout,
+    channel_groups,
+    checked_map,
+    doubt_about_axes,
+    places_in,
+    sampled_parts,
+)
+from .measuring.sample import MEASURING, Sample, limits_of
 from .noise.model import NoiseModel
-from .noise.sample import MEASURING, Sample, limits_of
 from .options import NOISE_KINDS, Options, check_choice
-from .plan import Plan, noise_model, sample_size
+from .plan import NOTABLE_ROUNDING_LOSS, Plan, noise_model, sample_size
 from .regions import Source
 
 
@@ -35,6 +45,10 @@ def denoise(
     impulses: bool = False,
     threads: int | None = None,
     progress: bool = False,
+    dtype: DTypeLike | None = None,
+    axes: str | None = None,
+    mosaic: bool | None = None,
+    spacing: Sequence[float] | None = None,
 ) -> Any:
     """Remove noise from an image or a stack. Start with no option at all.
 
@@ -50,7 +64,9 @@ def denoise(
     channel_axis : "auto", None or int
         "auto" takes a last axis of length 4 or less, on an array of 3 or more axes, as channels.
         Three channels are taken as RGB. More than four are denoised one by one.
-    noise : "auto", "gaussian", "poisson", "camera", a `NoiseModel`, or the path of a profile
+    noise : "auto", a kind, a `NoiseModel`, or the path of a profile
+        The kinds are "gaussian", "poisson", "camera", "speckle" (multiplicative) and "rician" (MRI
+        magnitudes). "auto" finds all but the last, which may be given with a `sigma`.
     preset : "balanced", "fast", "best" or "paper"
         Sets the options below; one that is given wins.
     method : "pnlm", "nlm", "pnlem", "nlem", "pjsnlm", "jsnlm" or "pbm3d"
@@ -64,19 +80,28 @@ def denoise(
     strength, chroma : float
         1 is neutral, more is smoother, 0 changes nothing. `chroma` acts on colour alone.
     stack : "planes", "volume" or "time"
-        Plane by plane; with 3-D patches, along the axis before y; or searching `frames` frames
-        (default 5) along the first axis.
+        Plane by plane; with 3-D patches, along the axis before y; or following motion through
+        `frames` frames (default 5) along the first axis.
     impulses : bool
         Also remove hot pixels and salt-and-pepper noise. Stars look the same, and go too.
     threads : int, optional
         All allowed cores by default. The result is the same for any number.
     progress : bool
         Show a bar on stderr.
+    dtype : optional
+        The result's type, with values unscaled. Integers are rounded and clipped. A warning says
+        when rounding loses over 2% of the signal, as it does for sparse counts.
+    axes : text such as "ZYX", optional
+        A letter from T, Z, C, Y and X for each axis, in place of `channel_axis`.
+    mosaic : bool, optional
+        Whether a grey image is a sensor's 2 × 2 colour mosaic. Left out, that is detected.
+    spacing : (z, y, x), optional
+        A voxel's size in any one unit. It shapes patches and search for `stack="volume"`.
 
     Returns
     -------
-    An array of the same shape and dtype. Floats are never clipped or rescaled, and NaN and Inf come
-    back as they were.
+    An array of the same shape, and by default of the same dtype. Floats are never clipped or
+    rescaled, and NaN and Inf come back as they were.
 
     References
     ----------
@@ -100,24 +125,34 @@ def denoise(
         frames=frames,
         impulses=impulses,
         threads=threads,
+        dtype=_name_of(dtype),
+        axes=axes,
+        mosaic=mosaic,
+        spacing=spacing,  # type: ignore[arg-type]
     )
+    image = image if _is_dask(image) else np.asarray(image)
+    layout = Layout.of(image, channel_axis, stack, options.axes)
     if _is_dask(image):
         from .lazy import denoise_lazily
 
-        return denoise_lazily(image, Layout.of(image, channel_axis, stack), options)
+        return denoise_lazily(image, layout, options)
 
-    image = np.asarray(image)
-    layout, result = Layout.of(image, channel_axis, stack), np.empty_like(image, order="C")
+    result = np.empty(image.shape, image.dtype if dtype is None else dtype)
     if image.size == 0:
         return result
     pixels, out = layout.arrange(image), layout.arrange(result)
+    if axes is None and channel_axis == "auto":
+        _warn_about_axes(image.shape, *pixels.shape[-3:-1])
     sigma_map = layout.arrange_map(sigma, image) if options.has_sigma_map else None
+    places = places_in(pixels.shape)
     with _progress_bar(image.size, progress) as advance:
         for group in channel_groups(pixels.shape[-1]):
             parts = sampled_parts(pixels[..., group], sample_size(options))
             plan = Plan(Sample.of(parts, limits_of(image.dtype)), options)
+            _warn_about_rounding(plan)
             for i in np.ndindex(pixels.shape[:-4]):
-                source = Source(pixels[i][..., group], None if sigma_map is None else sigma_map[i])
+                own_map = None if sigma_map is None else sigma_map[i]
+                source = Source(pixels[i][..., group], own_map, places=places[i])
                 plan.run(source, out[i][..., group], advance=advance)
     return result
 
@@ -128,6 +163,8 @@ def estimate_noise(
     channel_axis: int | str | None = "auto",
     noise: str = "auto",
     impulses: bool = False,
+    axes: str | None = None,
+    mosaic: bool | None = None,
 ) -> NoiseModel:
     """Measure the noise of an image or a stack, from a sample of at most 262,144 pixels.
 
@@ -136,16 +173,33 @@ def estimate_noise(
     """
     check_choice("noise", noise, NOISE_KINDS)
     image = image if _is_dask(image) else np.asarray(image)
-    pixels = Layout.of(image, channel_axis).arrange(image)
+    options = Options(noise=noise, impulses=impulses, axes=axes, mosaic=mosaic)
+    pixels = Layout.of(image, channel_axis, axes=options.axes).arrange(image)
     if pixels.size == 0 or pixels.shape[-1] > MOST_JOINT_CHANNELS:
         raise ValueError(
             f"cannot measure an image of shape {image.shape}; it needs pixels, and at most "
             f"{MOST_JOINT_CHANNELS} channels (measure more one by one)"
         )
     parts = [np.asarray(part) for part in sampled_parts(pixels, MEASURING)]
-    return noise_model(
-        Sample.of(parts, limits_of(image.dtype)), Options(noise=noise, impulses=impulses)
-    )
+    return noise_model(Sample.of(parts, limits_of(image.dtype)), options)
+
+
+def _name_of(dtype: DTypeLike | None) -> str | None:
+    try:
+        return None if dtype is None else np.dtype(dtype).name
+    except TypeError:
+        return str(dtype)  # `Options` refuses it
+
+
+def _warn_about_axes(shape: tuple[int, ...], height: int, width: int) -> None:
+    if doubt := doubt_about_axes(shape, height, width):
+        warnings.warn(f"{doubt}; if that is wrong, give axes, such as axes='YXZ'", stacklevel=3)
+
+
+def _warn_about_rounding(plan: Plan) -> None:
+    if plan.rounding_loss > NOTABLE_ROUNDING_LOSS:
+        loss = f"rounding to integers loses about {plan.rounding_loss:.0%} of the signal"
+        warnings.warn(f"{loss}; give dtype='float32'", stacklevel=3)
 
 
 def _is_dask(image: Any) -> bool:

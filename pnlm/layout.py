@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .noise.sample import PLANES, crossings, spaced
+from .measuring.sample import crossings, place_of, sampled_planes
 from .options import OptionError
 
 MOST_JOINT_CHANNELS = 4  # more than this are spectral bands or stains, each denoised on its own
+NARROW = 48
 
 
 @dataclass(frozen=True)
@@ -21,35 +22,35 @@ class Layout:
     order: tuple[int | None, ...]
 
     @classmethod
-    def of(cls, image: Any, channel_axis: int | str | None, stack: str = "planes") -> "Layout":
+    def of(
+        cls, image: Any, channel_axis: int | str | None, stack: str = "planes", axes: str | None = None
+    ) -> "Layout":
         if image.dtype.kind not in "iuf" or image.dtype.itemsize > 8:
-            raise TypeError(
-                f"image must hold integers or floats, not {image.dtype}; convert it first"
-            )
-        axes: list[int] = list(range(image.ndim))
-        if isinstance(channel_axis, str):
+            raise TypeError(f"image must hold integers or floats, not {image.dtype}; convert it first")
+        if axes is not None:
             if channel_axis != "auto":
-                raise OptionError(
-                    "channel_axis", f"must be 'auto', None or an axis, not {channel_axis!r}"
-                )
-            channel_axis = (
-                -1 if image.ndim >= 3 and image.shape[-1] <= MOST_JOINT_CHANNELS else None
-            )
-        if (
-            channel_axis is not None
-            and not -image.ndim <= operator.index(channel_axis) < image.ndim
-        ):
-            raise OptionError(
-                "channel_axis", f"{channel_axis} is not an axis of shape {image.shape}"
-            )
-        channels = None if channel_axis is None else axes.pop(channel_axis)
-        if len(axes) < 2:
-            raise ValueError(
-                f"image needs two axes besides its channels, but has shape {image.shape}"
-            )
-        *others, y, x = axes
+                raise OptionError("axes", "cannot be combined with channel_axis; give only one")
+            if len(axes) != image.ndim:
+                problem = f"{axes} has {len(axes)} letters, but the shape is {image.shape}"
+                raise OptionError("axes", f"{problem}; give one for each axis")
+            return cls.named(axes, stack)
+        rest = list(range(image.ndim))
+        channel_axis = _channel_axis(image, channel_axis)
+        channels = None if channel_axis is None else rest.pop(channel_axis)
+        if len(rest) < 2:
+            raise ValueError(f"image needs two axes besides its channels, but has shape {image.shape}")
+        *others, y, x = rest
         z = others.pop(0 if stack == "time" else -1) if others else None
         return cls((*others, z, y, x, channels))
+
+    @classmethod
+    def named(cls, axes: str, stack: str) -> "Layout":
+        """Letters other than T, Z, C, Y and X are axes of unknown meaning."""
+        others = [i for i, letter in enumerate(axes) if letter not in "CYX"]
+        along = stack_axis("".join(axes[i] for i in others), stack)
+        z = None if along is None else others.pop(along)
+        channels = axes.index("C") if "C" in axes else None
+        return cls((*others, z, axes.index("Y"), axes.index("X"), channels))
 
     def arrange(self, image: Any) -> Any:
         """A view with the axes in `order`."""
@@ -77,6 +78,34 @@ class Layout:
         ]
 
 
+def _channel_axis(image: Any, given: int | str | None) -> int | None:
+    if isinstance(given, str):
+        if given != "auto":
+            raise OptionError("channel_axis", f"must be 'auto', None or an axis, not {given!r}")
+        return -1 if image.ndim >= 3 and image.shape[-1] <= MOST_JOINT_CHANNELS else None
+    if given is not None and not -image.ndim <= operator.index(given) < image.ndim:
+        raise OptionError("channel_axis", f"{given} is not an axis of shape {image.shape}")
+    return given
+
+
+def stack_axis(axes: str, mode: str) -> int | None:
+    """The axis that `mode` runs along: by name, or else among those that are no channels."""
+    named = axes.find("T" if mode == "time" else "Z")
+    if named >= 0:
+        return named
+    rest = [i for i, axis in enumerate(axes) if axis != "C"]  # ImageJ calls any plain stack Z
+    return (rest[0] if mode == "time" else rest[-1]) if rest else None
+
+
+def doubt_about_axes(shape: tuple[int, ...], height: int, width: int) -> str | None:
+    """Whether an array's planes are so narrow that its stack probably runs along the last axis."""
+    longer_axes = sum(size >= 2 * width for size in shape)
+    if width < NARROW and height >= 2 * width and longer_axes >= 2:
+        size = " × ".join(map(str, shape))
+        return f"the shape {size} was taken as planes of {height} × {width} pixels"
+    return None
+
+
 def checked_map(sigma_map: Any) -> np.ndarray:
     values = np.asarray(sigma_map)
     if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
@@ -93,6 +122,13 @@ def channel_groups(channels: int) -> Iterator[slice]:
 def sampled_parts(arranged: Any, squares: int) -> list[Any]:
     """The `crossings` of a few planes from all over an arranged array."""
     leading = arranged.shape[:-3]
-    chosen = spaced(math.prod(leading), PLANES)
+    chosen = sampled_planes(math.prod(leading))
     planes = (arranged[tuple(map(int, np.unravel_index(i, leading)))] for i in chosen)
     return [crossings(plane, squares // len(chosen)) for plane in planes]
+
+
+def places_in(shape: tuple[int, ...]) -> np.ndarray:
+    """Each plane's `Source.places`, for an arranged array of this shape."""
+    leading = shape[:-3]
+    count = math.prod(leading)
+    return place_of(np.arange(count), count).reshape(leading)

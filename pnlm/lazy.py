@@ -10,10 +10,10 @@ import dask.array as da
 import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap
 
-from .layout import Layout, channel_groups, sampled_parts
-from .noise.sample import Sample, limits_of
+from .layout import Layout, channel_groups, places_in, sampled_parts
+from .measuring.sample import Sample, limits_of
 from .options import Options
-from .plan import Plan, needs_measuring, sample_size
+from .plan import Plan, sample_size
 from .regions import Box, Reach, Source, triple
 
 
@@ -23,7 +23,7 @@ def denoise_lazily(image: Any, layout: Layout, options: Options) -> Any:
             "the Dask array's chunk sizes are unknown; call compute_chunk_sizes() first"
         )
     if image.size == 0:
-        return image
+        return image.astype(options.dtype or image.dtype)
     pixels = layout.arrange(image)
     sigma_map = layout.arrange_map(options.sigma, image) if options.has_sigma_map else None
     # Dask already runs a chunk on each core.
@@ -40,19 +40,16 @@ def _plan(parts: list[np.ndarray], options: Options) -> Plan:
 
 def _denoise(pixels: Any, sigma_map: np.ndarray | None, options: Options) -> Any:
     parts = sampled_parts(pixels, sample_size(options))
-    if needs_measuring(options):  # the reach depends on the noise, so this cannot wait
+    if options.measures_noise:  # the reach depends on the noise, so this cannot wait
         known = _plan(list(dask.compute(*parts)), options)
         plan, reach = dask.delayed(known, traverse=False), known.reach
     else:  # the plan waits for the image's contrast; without any, its windows are the widest
         plan = dask.delayed(_plan)(parts, dask.delayed(options, traverse=False))
-        reach = _plan([np.zeros((1, 1, pixels.shape[-1]), pixels.dtype)], options).reach
+        reach = _widest_reach(pixels, options)
 
-    margins = (0,) * (pixels.ndim - 4) + (
-        reach.planes,
-        reach.pixels,
-        reach.pixels,
-        pixels.shape[-1],
-    )
+    dtype = np.dtype(options.dtype or pixels.dtype)
+    channels = pixels.shape[-1]
+    margins = (*[0] * (pixels.ndim - 4), reach.planes, reach.pixels, reach.pixels, channels)
     chunks = tuple(
         (size,) if margin >= size else ensure_minimum_chunksize(max(margin, 1), sizes)
         for margin, size, sizes in zip(margins, pixels.shape, pixels.chunks, strict=True)
@@ -62,19 +59,32 @@ def _denoise(pixels: Any, sigma_map: np.ndarray | None, options: Options) -> Any
         _chunk,
         overlap(pixels.rechunk(chunks), depths, "none"),
         plan,
-        dask.delayed(_Setting(chunks, reach, sigma_map), traverse=False),
+        dask.delayed(_Setting(chunks, reach, sigma_map, dtype), traverse=False),
         chunks=chunks,
-        dtype=pixels.dtype,
-        meta=np.empty((0,) * pixels.ndim, pixels.dtype),
+        dtype=dtype,
+        meta=np.empty((0,) * pixels.ndim, dtype),
     )
+
+
+def _widest_reach(pixels: Any, options: Options) -> Reach:
+    channels = pixels.shape[-1]
+    reach = _plan([np.zeros((2, 2, channels), pixels.dtype)], options).reach
+    if channels == 1 and options.mosaic is None:  # it may turn out to be one
+        return _widest_reach(pixels, replace(options, mosaic=True))
+    return reach
 
 
 class _Setting:
     """What every chunk needs to know, as one object that Dask does not look into."""
 
-    def __init__(self, chunks: Any, reach: Reach, sigma_map: np.ndarray | None) -> None:
+    def __init__(
+        self, chunks: Any, reach: Reach, sigma_map: np.ndarray | None, dtype: np.dtype
+    ) -> None:
         self.edges = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
-        self.reach, self.sigma_map = reach, sigma_map
+        self.places = places_in(tuple(map(sum, chunks)))
+        self.reach = reach
+        self.sigma_map = sigma_map
+        self.dtype = dtype
 
 
 def _chunk(
@@ -84,12 +94,17 @@ def _chunk(
     box = Box(*map(triple, zip(*bounds[-4:-1], strict=True)))
     whole = Box((0, 0, 0), triple(edges[-1] for edges in setting.edges[-4:-1]))
     outer = box.grown(setting.reach).within(whole)
-    out = np.empty([stop - start for start, stop in bounds], block.dtype)
+    out = np.empty([stop - start for start, stop in bounds], setting.dtype)
+    planes, rows, columns = outer.slices(whole)
     for i in np.ndindex(block.shape[:-4]):
-        place = (
-            *(j + start for j, (start, _) in zip(i, bounds, strict=False)),
-            *outer.slices(whole),
+        stack = tuple(j + start for j, (start, _) in zip(i, bounds, strict=False))
+        sigma_map = setting.sigma_map
+        source = Source(
+            pixels=block[i],
+            sigma_map=None if sigma_map is None else sigma_map[stack][planes, rows, columns],
+            origin=outer.start,
+            frame=whole.shape[1:],
+            places=setting.places[stack][planes],
         )
-        sigma_map = None if setting.sigma_map is None else setting.sigma_map[place]
-        plan.run(Source(block[i], sigma_map, origin=outer.start), out[i], box)
+        plan.run(source, out[i], box)
     return out

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .layout import Layout
-from .noise.sample import full_scale, limits_of
+from .measuring.sample import full_scale, limits_of
 
 _SSIM_RADIUS, _SSIM_SIGMA = 5, 1.5
 _BAND = 512  # rows at a time, so that a large photo needs little memory

@@ -9,10 +9,23 @@ from typing import Any
 
 PRESETS = ("balanced", "fast", "best", "paper")
 METHODS = ("pnlm", "nlm", "pnlem", "nlem", "pjsnlm", "jsnlm", "pbm3d")
-NOISE_KINDS = ("auto", "gaussian", "poisson", "camera")
+NOISE_KINDS = ("auto", "gaussian", "poisson", "camera", "speckle", "rician")
 STACK_MODES = ("planes", "volume", "time")
-STACK_METHODS = ("pnlm", "nlm", "pjsnlm", "jsnlm")
+STACK_METHODS = ("pnlm", "nlm", "pjsnlm", "jsnlm", "pbm3d")
+KINDS_WITH_A_SIGMA = ("auto", "gaussian", "rician")
+DTYPES = (
+    *(f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)),
+    *(f"float{bits}" for bits in (16, 32, 64)),
+)
+AXIS_LETTERS = "TZCYX"
 LARGEST_WINDOW = 255
+RANGES = {
+    "rho": (1e-3, 1e3),
+    "alpha": (1e-3, 1),
+    "h": (1e-300, 1e300),
+    "strength": (0, 1e3),
+    "chroma": (0, 1e3),
+}
 
 
 class OptionError(ValueError):
@@ -45,36 +58,39 @@ class Options:
     frames: int | None = None
     impulses: bool = False
     threads: int | None = None
+    dtype: str | None = None
+    axes: str | None = None
+    mosaic: bool | None = None
+    spacing: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         check_choice("preset", self.preset, PRESETS)
         check_choice("method", self.chosen_method, METHODS)
         check_choice("stack", self.stack, STACK_MODES)
-        for name in "patch_size", "search_size", "frames":
-            if (size := getattr(self, name)) is not None:
-                if not _whole(size) or size % 2 == 0 or not 1 <= size <= LARGEST_WINDOW:
-                    wanted = f"an odd whole number from 1 to {LARGEST_WINDOW}"
-                    raise OptionError(name, f"must be {wanted}, not {size!r}")
-                object.__setattr__(self, name, operator.index(size))
+        if self.dtype is not None:
+            check_choice("dtype", self.dtype, DTYPES)
         if self.threads is not None and (not _whole(self.threads) or self.threads < 1):
             raise OptionError("threads", f"must be a whole number from 1 up, not {self.threads!r}")
-        for name, least, most in [
-            ("rho", 1e-3, 1e3),
-            ("alpha", 1e-3, 1),
-            ("h", 1e-300, 1e300),
-            ("strength", 0, 1e3),
-            ("chroma", 0, 1e3),
-        ]:
+        if self.mosaic not in (None, True, False):
+            raise OptionError("mosaic", f"must be True, False or None, not {self.mosaic!r}")
+        checks = {
+            **dict.fromkeys(("patch_size", "search_size", "frames"), _checked_size),
+            **dict.fromkeys(RANGES, _checked_number),
+            "axes": _checked_axes,
+            "spacing": _checked_spacing,
+        }
+        for name, checked in checks.items():
             value = getattr(self, name)
-            if value is not None or least == 0:
-                if not isinstance(value, numbers.Real) or not least <= float(value) <= most:
-                    wanted = "above 0" if name == "h" else f"from {least:g} to {most:g}"
-                    raise OptionError(name, f"must be a number {wanted}, not {value!r}")
-                object.__setattr__(self, name, float(value))
+            if value is not None or name in ("strength", "chroma"):
+                object.__setattr__(self, name, checked(name, value))
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
         if self.sigma is not None:
             if not self.has_sigma_map:
                 resolve_sigma(self.sigma, 1)
-            if self.noise not in ("auto", "gaussian"):
+            kinds = ("auto", "gaussian") if self.has_sigma_map else KINDS_WITH_A_SIGMA
+            if self.noise not in kinds:
                 raise OptionError("noise", "cannot be combined with a stated sigma; give only one")
         if self.stack != "planes" and self.chosen_method not in STACK_METHODS:
             raise OptionError(
@@ -84,6 +100,16 @@ class Options:
             )
         if self.frames is not None and self.stack != "time":
             raise OptionError("frames", "needs the stack mode 'time'")
+
+    @property
+    def measures_noise(self) -> bool:
+        return self.sigma is None and isinstance(self.noise, str) and self.noise in NOISE_KINDS
+
+    @property
+    def plane_distance(self) -> float:
+        """In pixels."""
+        z, y, x = self.spacing or (1, 1, 1)
+        return z / math.sqrt(y * x)
 
     @property
     def chosen_method(self) -> str:
@@ -104,9 +130,10 @@ class Options:
         return os.cpu_count() or 1
 
     def unused(self) -> list[str]:
-        """The options that were given, but mean nothing to the chosen method."""
+        """The options that were given, but mean nothing to the chosen method and mode."""
         names = ["h"] if self.chosen_method.startswith("p") else ["rho", "alpha"]
         names += ["patch_size"] if self.chosen_method == "pbm3d" else []
+        names += ["spacing"] if self.stack != "volume" else []
         return [name for name in names if getattr(self, name) is not None]
 
 
@@ -125,6 +152,41 @@ def resolve_sigma(sigma: Any, full_scale: float) -> float:
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise OptionError(name, f"must be one of {', '.join(choices)}, not {value!r}")
+
+
+def _checked_size(name: str, size: Any) -> int:
+    if not _whole(size) or size % 2 == 0 or not 1 <= size <= LARGEST_WINDOW:
+        wanted = f"an odd whole number from 1 to {LARGEST_WINDOW}"
+        raise OptionError(name, f"must be {wanted}, not {size!r}")
+    return operator.index(size)
+
+
+def _checked_number(name: str, value: Any) -> float:
+    least, most = RANGES[name]
+    if not isinstance(value, numbers.Real) or not least <= float(value) <= most:
+        wanted = "above 0" if name == "h" else f"from {least:g} to {most:g}"
+        raise OptionError(name, f"must be a number {wanted}, not {value!r}")
+    return float(value)
+
+
+def _checked_axes(name: str, axes: Any) -> str:
+    letters = axes.upper() if isinstance(axes, str) else ""
+    are_known = {"Y", "X"} <= set(letters) <= set(AXIS_LETTERS)
+    if not are_known or len(set(letters)) < len(letters):
+        wanted = "Y, X and any of T, Z and C, each once and in the array's order, such as ZYX"
+        raise OptionError(name, f"must be {wanted}, not {axes!r}")
+    return letters
+
+
+def _checked_spacing(name: str, spacing: Any) -> tuple[float, ...]:
+    try:
+        sizes = tuple(map(float, spacing.split(",") if isinstance(spacing, str) else spacing))
+    except (TypeError, ValueError):
+        sizes = ()
+    if len(sizes) != 3 or not all(1e-100 < size < 1e100 for size in sizes):
+        wanted = "three sizes above 0, as Z,Y,X, such as 2,0.5,0.5"
+        raise OptionError(name, f"must be {wanted}, not {spacing!r}")
+    return sizes
 
 
 def _whole(value: object) -> bool:

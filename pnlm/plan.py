@@ -1,48 +1,60 @@
-"""A plan holds every decision about an image. After it is made, tiles are independent."""
+"""The one way through the library: sample, model, plan, run.
+
+Arrays, Dask arrays, files and streams each take a `Sample` in their own way, and make a `Plan` of
+it. A plan holds every decision about an image, so after that its tiles are independent.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from . import presets
+from . import mosaic, recipes
+from .measuring.estimate import estimate
+from .measuring.sample import MEASURING, PLANNING, Sample, full_scale
 from .methods.stages import Checkpoint, Stage
-from .noise.model import NoiseModel, white
-from .noise.sample import MEASURING, PLANNING, Sample, full_scale
-from .noise.stabilise import Stabiliser
-from .options import NOISE_KINDS, OptionError, Options, resolve_sigma
+from .noise.model import NoiseModel, as_rgb, repeated, white
+from .options import OptionError, Options, resolve_sigma
 from .regions import Box, Reach, Source
 from .tiling import in_parallel, tiles
+from .uniform.stabilise import Stabiliser, store
 
-
-def needs_measuring(options: Options) -> bool:
-    return options.sigma is None and isinstance(options.noise, str) and options.noise in NOISE_KINDS
+NOTABLE_ROUNDING_LOSS = 0.02
 
 
 def sample_size(options: Options) -> int:
-    return MEASURING if needs_measuring(options) else PLANNING
+    return MEASURING if options.measures_noise else PLANNING
+
+
+def _has_mosaic(sample: Sample, options: Options) -> bool:
+    if options.mosaic is None:
+        return options.preset != "paper" and mosaic.is_mosaic(sample)
+    if options.mosaic and sample.channels > 1:
+        raise OptionError(
+            "mosaic", f"needs one channel, but the image has {sample.channels}; leave it out"
+        )
+    return options.mosaic
 
 
 def noise_model(sample: Sample, options: Options) -> NoiseModel:
     """The noise that the options state, name or leave to be measured."""
-    channels = len(sample.squares)
-    if needs_measuring(options):
-        from .noise.estimate import estimate
-
-        return estimate(sample, options.noise, options.impulses)
-    if options.has_sigma_map:
-        return white(_typical(options.sigma), channels, sample.is_grey())
+    if options.measures_noise:
+        sample = mosaic.sample_of_phases(sample) if _has_mosaic(sample, options) else sample
+        return estimate(sample, options.noise, options.impulses, insist=options.strength > 1)
     if options.sigma is not None:
-        return white(
-            resolve_sigma(options.sigma, full_scale(sample.limits)), channels, sample.is_grey()
-        )
-    model = (
-        options.noise if isinstance(options.noise, NoiseModel) else NoiseModel.load(options.noise)
-    )
-    if len(model.spectra) != channels:
+        if options.has_sigma_map:
+            sigma = _typical(options.sigma)
+        else:
+            sigma = resolve_sigma(options.sigma, full_scale(sample.limits))
+        kind = "rician" if options.noise == "rician" else "gaussian"
+        return as_rgb(white(sigma, 1, kind)) if sample.is_grey() else white(sigma, sample.channels, kind)
+    given = options.noise
+    model = given if isinstance(given, NoiseModel) else NoiseModel.load(given)
+    if model.channels != sample.channels:
         raise OptionError(
             "noise",
-            f"describes {len(model.spectra)} channel(s), but the image has {channels}; "
+            f"describes {model.channels} channel(s), but the image has {sample.channels}; "
             "measure a profile on an image of the same kind",
         )
     return model
@@ -52,24 +64,41 @@ def _typical(sigma_map: np.ndarray) -> float:
     """The root mean square of the map where it is not zero."""
     if not (peak := float(sigma_map.max())):
         return 0.0
-    return peak * math.sqrt(
-        np.square(sigma_map / peak).sum(dtype=float) / np.count_nonzero(sigma_map)
-    )
+    squares = np.square(sigma_map / peak).sum(dtype=float)
+    return peak * math.sqrt(squares / np.count_nonzero(sigma_map))
 
 
 class Plan:
     def __init__(self, sample: Sample, options: Options) -> None:
-        self.options = options
-        self.model = noise_model(sample, options)
+        self.is_mosaic = _has_mosaic(sample, options)
+        self.options = replace(options, mosaic=self.is_mosaic)
+        self.model = noise_model(sample, self.options)
         level, contrast = sample.brightness()
-        declip = options.preset != "paper"
-        self.stabiliser = Stabiliser(self.model, level, sample.limits, declip, options.impulses)
+        self.stabiliser = Stabiliser(
+            repeated(self.model, mosaic.PHASES) if self.is_mosaic else self.model,
+            level,
+            sample.limits,
+            declip=options.preset != "paper",
+            impulses=options.impulses,
+            rotation=mosaic.ROTATION if self.is_mosaic else None,
+        )
         self.stage: Stage | None = None
         self.reach = Reach(0, 0)
+        self.rounding_loss = 0.0
         if options.strength > 0 and self.stabiliser.noisy.any():
-            grain, chroma = self.stabiliser.grain, self.stabiliser.chroma
-            self.stage = presets.build(options, grain, chroma, self.model.sigma, contrast)
+            planes = recipes.Planes(
+                grain=self.stabiliser.grain,
+                chroma=self.stabiliser.chroma,
+                scales=self.stabiliser.scales,
+                sigma=self.model.sigma,
+                contrast=contrast,
+            )
+            self.stage = recipes.build(options, planes)
             self.reach = self.stage.reach.plus(self.stabiliser.reach)
+            if self.is_mosaic:
+                self.reach = mosaic.reach_in_pixels(self.reach)
+            if np.dtype(options.dtype).kind in "iu" if options.dtype else sample.limits:
+                self.rounding_loss = sample.rounding_loss()
 
     def run(
         self,
@@ -82,7 +111,8 @@ class Plan:
         box = box or source.box
 
         def work(tile: Box, checkpoint: Checkpoint) -> None:
-            self._denoise(source, tile, out[tile.slices(box)], checkpoint)
+            with np.errstate(all="ignore"):
+                self._denoise(source, tile, out[tile.slices(box)], checkpoint)
 
         threads = self.options.thread_count
         for tile in in_parallel(work, tiles(box, self.reach, threads), threads):
@@ -90,10 +120,20 @@ class Plan:
                 advance(math.prod(tile.shape) * out.shape[-1])
 
     def _denoise(self, source: Source, tile: Box, out: np.ndarray, checkpoint: Checkpoint) -> None:
-        if self.stage is None:
-            out[...] = source.cut(tile).pixels
+        stage = self.stage
+        if stage is None:
+            store(source.cut(tile).pixels, out)
             return
+
+        def denoise(outer: Source, inner: Box, into: np.ndarray) -> None:
+            block, wanted, finish = self.stabiliser(outer, inner, into)
+            finish(stage(block, block, wanted, checkpoint))
+
         outer = source.cut(tile.grown(self.reach).within(source.box))
-        with np.errstate(all="ignore"):
-            block, undo = self.stabiliser(outer, tile, out)
-            undo(self.stage(block, block, tile, checkpoint))
+        if self.is_mosaic:
+            cells = tile.halved()
+            phases = np.empty((*cells.shape, mosaic.PHASES), out.dtype)
+            denoise(mosaic.as_phases(outer), cells, phases)
+            out[...] = mosaic.interleaved(phases)[tile.slices(cells.doubled())]
+        else:
+            denoise(outer, tile, out)

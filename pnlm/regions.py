@@ -1,13 +1,10 @@
 """Boxes in image coordinates, and the pixels that fill them."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-
-from pnlm_kernels.jobs import LANES
 
 Triple = tuple[int, int, int]
 
@@ -41,6 +38,15 @@ class Box(NamedTuple):
             triple(map(max, self.start, other.start)), triple(map(min, self.stop, other.stop))
         )
 
+    def halved(self) -> "Box":
+        """The 2 × 2 cells that it touches."""
+        (z0, y0, x0), (z1, y1, x1) = self
+        return Box((z0, y0 // 2, x0 // 2), (z1, (y1 + 1) // 2, (x1 + 1) // 2))
+
+    def doubled(self) -> "Box":
+        (z0, y0, x0), (z1, y1, x1) = self
+        return Box((z0, 2 * y0, 2 * x0), (z1, 2 * y1, 2 * x1))
+
     def slices(self, outer: "Box") -> tuple[slice, ...]:
         """Where this box lies in an array that fills `outer`."""
         bounds = zip(self.start, self.stop, outer.start, strict=True)
@@ -54,25 +60,34 @@ def triple(values: Iterable[int]) -> Triple:
 
 @dataclass(frozen=True)
 class Source:
-    """`pixels` is (z, y, x, channels) and begins at `origin` of the whole image. `sigma_map` and
-    `hidden` (pixels to keep as they are and never learn from) are (z, y, x).
-    """
+    """Samples (z, y, x, channels), and where in the whole image they lie."""
 
     pixels: np.ndarray
-    sigma_map: np.ndarray | None = None
-    hidden: np.ndarray | None = None
-    origin: tuple[int, int, int] = (0, 0, 0)
+    sigma_map: np.ndarray | None = None  # (z, y, x)
+    hidden: np.ndarray | None = None  # (z, y, x): pixels to keep as they are, and never learn from
+    origin: Triple = (0, 0, 0)
+    frame: tuple[int, int] | None = None  # the whole image's height and width, if this is a part
+    places: np.ndarray | None = None  # (z): from 0 for a stack's first plane to 1 for its last
 
     @property
     def box(self) -> Box:
         (z, y, x), (depth, height, width, _) = self.origin, self.pixels.shape
         return Box(self.origin, (z + depth, y + height, x + width))
 
+    @property
+    def frame_size(self) -> tuple[int, int]:
+        return self.frame or (self.pixels.shape[1], self.pixels.shape[2])
+
     def cut(self, box: Box) -> "Source":
         region = box.slices(self.box)
-        sigma_map = None if self.sigma_map is None else self.sigma_map[region]
-        hidden = None if self.hidden is None else self.hidden[region]
-        return Source(self.pixels[region], sigma_map, hidden, box.start)
+        return Source(
+            pixels=self.pixels[region],
+            sigma_map=None if self.sigma_map is None else self.sigma_map[region],
+            hidden=None if self.hidden is None else self.hidden[region],
+            origin=box.start,
+            frame=self.frame_size,
+            places=None if self.places is None else self.places[region[0]],
+        )
 
 
 @dataclass(frozen=True)
@@ -97,7 +112,7 @@ class Block:
         if out is None:
             if inner == box:
                 return pixels
-            out = np.empty((len(pixels), *box.shape), np.float32)
+            out = np.empty((len(pixels), *box.shape), self.pixels.dtype)
         out[:, *inner.slices(box)] = pixels
         for axis in 2, 1, 0:
             lines = np.moveaxis(out, axis + 1, 0)
@@ -111,59 +126,8 @@ class Block:
     def holding(self, pixels: np.ndarray) -> "Block":
         return replace(self, pixels=pixels)
 
-
-def aligned(*shape: int, slack: int = 0) -> np.ndarray:
-    """Float32 zeros that start on a vector boundary, with `slack` more before and after them."""
-    size, slack = math.prod(shape), whole_vectors(slack)
-    memory = np.zeros(size + 2 * slack + LANES, np.float32)
-    first = slack + -memory.ctypes.data % (4 * LANES) // 4
-    return memory[first : first + size].reshape(shape)
-
-
-def whole_vectors(length: int) -> int:
-    return -(-length // LANES) * LANES
-
-
-class Canvas:
-    """The memory layout that kernels read: `box` with a margin, each row of it vector-aligned."""
-
-    def __init__(self, box: Box, margin: Reach) -> None:
-        self.box, self.margin, self.outer = box, margin, box.grown(margin)
-        self._left = whole_vectors(margin.pixels)
-        self.row = whole_vectors(self._left + box.shape[2] + margin.pixels)
-        self.depth_stride = self.outer.shape[1] * self.row
-        self.plane = self.outer.shape[0] * self.depth_stride
-
-    def blank(self, channels: int) -> np.ndarray:
-        """Zeros over the outer box, in padded rows.
-
-        Kernels may read, but never use, a row and a little beyond.
-        """
-        depth, height, _ = self.outer.shape
-        return aligned(
-            channels, depth, height, self.row, slack=self.row + 2 * self._left + 8 * LANES
-        )
-
-    def draw(self, block: Block) -> np.ndarray:
-        planes = self.blank(len(block.pixels))
-        block.take(self.outer, self.view(planes, self.outer))
-        return planes
-
-    def view(self, planes: np.ndarray, box: Box) -> np.ndarray:
-        """The part of `planes` that holds `box`."""
-        return planes[..., self._left - self.margin.pixels :][:, *box.slices(self.outer)]
-
-    def inner(self, planes: np.ndarray) -> np.ndarray:
-        return self.view(planes, self.box)
-
-    def address(self, planes: np.ndarray, z: int = 0) -> int:
-        """Of the box's first pixel in its plane z."""
-        index = (
-            (self.margin.planes + z) * self.depth_stride
-            + self.margin.pixels * self.row
-            + self._left
-        )
-        return planes.ctypes.data + 4 * index
+    def channel(self, index: int) -> "Block":
+        return self.holding(self.pixels[index : index + 1])
 
 
 def box_sums(values: np.ndarray, size: int) -> np.ndarray:

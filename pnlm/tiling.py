@@ -7,8 +7,10 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from itertools import accumulate, pairwise, product
 from typing import TypeVar
 
+from pnlm_kernels.arguments import round_up
+
 from .methods.stages import Checkpoint
-from .regions import Box, Reach, whole_vectors
+from .regions import Box, Reach
 
 Task = TypeVar("Task")
 
@@ -34,7 +36,7 @@ def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
     cuts = (
         {depth * i // layers for i in range(layers + 1)},
         {height * done // sum(shares) for done in accumulate(shares, initial=0)},
-        {min(whole_vectors(width * i // columns), width) for i in range(columns + 1)},
+        {min(round_up(width * i // columns), width) for i in range(columns + 1)},
     )
     edges = [
         sorted(start + cut for cut in axis) for start, axis in zip(box.start, cuts, strict=True)

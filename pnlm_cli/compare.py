@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnlm.metrics import psnr, ssim
-from pnlm.noise.sample import full_scale
+from pnlm.measuring.sample import full_scale
 
 from .errors import Problem
 from .picture import Frame, Picture

@@ -6,10 +6,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from pnlm.noise import profile
 from pnlm.noise.grain import FREQUENCIES, Grain
-from pnlm.noise.model import NoiseModel
-from pnlm.noise.sample import MEASURING, Limits, Sample, full_scale, spaced
+from pnlm.noise.model import NoiseModel, as_profile
+from pnlm.measuring.sample import MEASURING, Limits, Sample, full_scale
 from pnlm.options import Options
 from pnlm.plan import noise_model
 
@@ -20,7 +19,9 @@ from .process import channels, sampled
 _WORDS = {
     "gaussian": "white Gaussian noise",
     "poisson": "Poisson-Gaussian noise, which grows with brightness",
-    "camera": "camera noise, with grain larger than a pixel",
+    "camera": "camera noise, whose grain or level is not the same throughout",
+    "speckle": "speckle, which multiplies the brightness",
+    "rician": "Rician noise, as in an MRI magnitude",
 }
 
 
@@ -51,15 +52,11 @@ def pooled(by_file: dict[str, list[Sample]], options: Options) -> list[NoiseMode
                 f"differs in channels or depth from {first_name}",
                 "save one profile for each kind of file",
             )
-    models = []
-    for same in zip(*by_file.values(), strict=True):
-        squares = np.concatenate([sample.squares for sample in same], 1)
-        models.append(
-            noise_model(
-                Sample(squares[:, spaced(squares.shape[1], 4 * MEASURING)], same[0].limits), options
-            )
-        )
-    return models
+    by_channel = zip(*by_file.values(), strict=True)
+    return [
+        noise_model(Sample.pooled(same, 4 * MEASURING) if same[1:] else same[0], options)
+        for same in by_channel
+    ]
 
 
 def _facts(model: NoiseModel) -> dict[str, Any]:
@@ -111,7 +108,7 @@ def in_words(name: str, model: NoiseModel, limits: Limits) -> list[str]:
 
 
 def save(file: IO[bytes], models: list[NoiseModel]) -> None:
-    file.write(profile.dumps(models).encode())
+    file.write(as_profile(models).encode())
 
 
 def new_figure() -> Any:

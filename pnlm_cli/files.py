@@ -11,8 +11,8 @@ from typing import IO
 import numpy as np
 
 from pnlm.layout import checked_map
-from pnlm.noise.model import NoiseModel
-from pnlm.noise.sample import full_scale
+from pnlm.noise.model import NoiseModel, load_all
+from pnlm.measuring.sample import full_scale
 from pnlm.options import NOISE_KINDS, OptionError, Options, resolve_sigma
 
 from . import formats, output
@@ -57,7 +57,7 @@ def with_files_loaded(options: Options, sigma_map: str | None, max_pixels: int) 
         from pnlm.noise import profile
 
         try:
-            options = replace(options, noise=profile.load(options.noise))
+            options = replace(options, noise=load_all(options.noise))
         except profile.ProfileError as error:
             cause, _, remedy = str(error).removeprefix(f"{options.noise}: ").rpartition("; ")
             raise Problem(options.noise, cause, remedy) from None

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from pnlm.layout import channel_groups
-from pnlm.noise.sample import Limits, limits_of
+from pnlm.measuring.sample import Limits, limits_of
 
 from .errors import Problem
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pnlm.noise.model import NoiseModel
-from pnlm.noise.sample import PLANES, Sample, crossings, spaced
+from pnlm.measuring.sample import Sample, crossings, sampled_planes
 from pnlm.options import OptionError, Options
-from pnlm.plan import Plan, needs_measuring, noise_model, sample_size
+from pnlm.plan import Plan, noise_model, sample_size
 from pnlm.regions import Source
 
 from .errors import Problem
@@ -39,7 +39,7 @@ def channels(picture: Picture) -> list[Channel]:
 
 def sampled(picture: Picture, channel: Channel, squares: int) -> list[np.ndarray]:
     """What `Sample.of` takes. Hidden pixels are marked as holes."""
-    chosen = [channel.frames[i] for i in spaced(len(channel.frames), PLANES)]
+    chosen = [channel.frames[i] for i in sampled_planes(len(channel.frames))]
     parts = []
     for frame in (picture.frames[i] for i in chosen):
         part = crossings(frame.read(), max(squares // len(chosen), 1))
@@ -76,7 +76,7 @@ def planned(name: str, sample: Sample, options: Options, warnings: list[str]) ->
     except OptionError as error:
         cause, _, remedy = error.problem.partition("; ")
         raise Problem(name, f"--{error.option} {cause}", remedy) from None
-    if plan.stage and not needs_measuring(options) and not options.has_sigma_map:
+    if plan.stage and not options.measures_noise and not options.has_sigma_map:
         stated = plan.model.sigma
         measured = noise_model(sample, Options(impulses=options.impulses)).sigma
         if measured > 0 and not 1 / 3 <= stated / measured <= 3 and not warnings:

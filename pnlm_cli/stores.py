@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pnlm.layout import Layout, channel_groups, sampled_parts
-from pnlm.noise.sample import Sample, limits_of
+from pnlm.measuring.sample import Sample, limits_of
 from pnlm.options import Options
 from pnlm.plan import Plan, sample_size
 from pnlm.regions import Box, Source, triple

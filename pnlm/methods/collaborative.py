@@ -1,190 +1,222 @@
-"""pbm3d: collaborative filtering (Dabov, Foi, Katkovnik and Egiazarian, 2007) on groups that the
-paper's χ² test admits, blended with a low-rank estimate of the same groups.
+"""pbm3d: groups of like blocks (Dabov, Foi, Katkovnik and Egiazarian, 2007), admitted by the
+paper's χ² test. Each block is regressed on the others of its group, with a ridge that the pilot
+decides (Herbreteau and Kervrann, 2022). All channels share one group and one regression.
 """
 
-import functools
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from pnlm_kernels.jobs import BLOCK, GROUP, HAAR_LEVELS
+from pnlm_kernels import jobs
+from pnlm_kernels.arguments import ALIGNMENT, aligned, round_up
+from pnlm_kernels.jobs import BLOCK, GROUP, WINDOW
 from pnlm_kernels.loader import kernel
 
+from ..canvas import Canvas, put_noise_back
 from ..noise.grain import Grain, dct_matrix
-from ..regions import Block, Box, Canvas, Reach, aligned
+from ..regions import Block, Box, Reach
 from ..statistics import chi2_critical_values, distance_moments
 from .stages import Checkpoint
 
-WINDOW = np.kaiser(BLOCK, 2.6).astype(np.float32)
-MARGIN = Reach(0, GROUP // 2)
+_WINDOW_2D = np.outer(WINDOW, WINDOW)
+NO_LIMIT = 1e30
+REJECTED = -1
 
 
 @dataclass(frozen=True)
-class Shrinkage:
-    """One stage's constants, with variances in units of the noise's."""
+class Round:
+    """One round's constants, with variances in units of the noise's."""
 
-    wiener: bool  # Wiener's gain from the pilot, or else a hard threshold
-    knee: float  # the power at which a coefficient is halved, or below which it is dropped
-    ridge: float  # the ridge penalty per coefficient
-    sharpenings: int  # see `groups._solve`
-    floor: float  # a coefficient that varies less than this across the pilot's blocks is averaged
-    blend: float  # the ridge estimate's share
-    guide_noise: float  # the share of the noise that is put back into the pilot for matching
     step: int  # between reference blocks
-    phase: int
+    phase: int  # where their grid begins
+    radius: int  # of the search
+    guide_noise: float  # the share of the noise that is put back into the pilot for matching
+    data_noise: float  # the same, for what is filtered
+    knee: float  # the power at which a coefficient of the group's mean block is halved
+    floor: float  # a coefficient that varies less than this across the pilot's blocks is averaged
+    ridge: float  # the penalty for each coefficient that does vary
+    ridge_base: float  # and the penalty that every group has
+    evenness: float  # the larger, the more alike are the blocks' weights
+    share: float  # of the change to the pilot that is made
 
 
-@dataclass(frozen=True)
-class Acceptance:
-    """Per offset (dy, dx): the factor on its distance for ranking, and the largest admitted."""
+class Search(NamedTuple):
+    """How far from a reference block its group may come."""
 
+    radius: int
+    planes: int = 0
+
+    @property
+    def across(self) -> int:
+        """The candidates in a line, which fill whole vectors."""
+        return round_up(max(2 * self.radius, 1), ALIGNMENT)
+
+    @property
+    def lines(self) -> np.ndarray:
+        """(dz, dy) for each line of candidates."""
+        spans = (range(-reach, reach + 1) for reach in (self.planes, self.radius))
+        return np.array(list(product(*spans)))
+
+
+class Acceptance(NamedTuple):
+    """For each line and dx: the factor on its distance for ranking, and the largest admitted."""
+
+    search: Search
     scales: np.ndarray
     limits: np.ndarray
 
 
-def chi2_acceptance(grain: Grain, radius: int, rho: float, alpha: float) -> Acceptance:
+def chi2_acceptance(grain: Grain, search: Search, rho: float, alpha: float) -> Acceptance:
     """Rank by distance over its mean at that offset; admit up to the upper critical value."""
-    shape = 2 * radius + 1, GROUP
-    offsets = np.indices((1, *shape)).reshape(3, -1).T - (0, radius, GROUP // 2)
-    own = radius * GROUP + GROUP // 2
-    offsets[own, 2] = 1  # any law will do: the reference block is in its group already
+    across = range(-search.across // 2, search.across // 2)
+    offsets = np.array([(dz, dy, dx) for dz, dy in search.lines for dx in across])
+    is_own = ~offsets.any(1)
+    offsets[is_own, 2] = 1  # any law will do: the reference block is in its group already
     mean, variance = distance_moments(offsets, BLOCK, 1, grain.covariances())
     gamma = variance / (2 * mean)
     _, high = chi2_critical_values(np.round(mean / gamma, 1), alpha)
-    limits = np.minimum(2 * rho**2 * gamma * high, 1e30)
-    limits[own] = -1
-    limits[abs(offsets[:, 2]) > radius] = -1
-    return Acceptance((1 / mean).astype(np.float32), limits.astype(np.float32))
-
-
-@functools.cache
-def haar_tables() -> np.ndarray:
-    """[log2 of the group's size, level, (keep, take), lane]: see `groups._haar_level`."""
-    tables = np.zeros((HAAR_LEVELS + 1, HAAR_LEVELS, 2, GROUP), np.float32)
-    tables[:, :, 0] = 1
-    for level in range(HAAR_LEVELS):
-        tables[level + 1 :, level, :, :: 1 << level] = 0.5**0.5
-        tables[level + 1 :, level, 0, 1 << level :: 2 << level] *= -1
-    return tables
-
-
-@functools.cache
-def wavelet_matrix() -> np.ndarray:
-    """The periodic biorthogonal spline 1.5 wavelet transform, with rows of unit length."""
-    matrix = np.eye(BLOCK)
-    for size in 8, 4, 2:
-        level, half = np.zeros((size, size)), size // 2
-        for k in range(half):
-            for j, tap in enumerate([3, -3, -22, 22, 128, 128, 22, -22, -3, 3]):
-                level[k, (2 * k + j - 4) % size] += tap
-            level[half + k, 2 * k : 2 * k + 2] = 1, -1
-        matrix[:size] = level @ matrix[:size]
-    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+    limits = np.minimum(2 * rho**2 * gamma * high, NO_LIMIT)
+    limits[is_own | (abs(offsets[:, 2]) > search.radius)] = REJECTED
+    return Acceptance(search, (1 / mean).astype(np.float32), limits.astype(np.float32))
 
 
 class Collaborative:
-    """One stage. Blocks are matched on the first `matched` channels and filtered in each."""
+    """One round. Blocks are matched on the first `matched` channels, and filtered in all."""
 
     def __init__(
-        self,
-        shrinkage: Shrinkage,
-        acceptance: Acceptance,
-        grain: Grain,
-        matched: int,
-        strength: float,
+        self, round_: Round, acceptance: Acceptance, grain: Grain, matched: int, strength: float
     ) -> None:
-        self.shrinkage, self.acceptance, self.matched = shrinkage, acceptance, matched
-        self.radius = len(acceptance.limits) // GROUP // 2
-        self.reach = Reach(0, 2 * self.radius + BLOCK - 1)
-        basis = dct_matrix(BLOCK) if shrinkage.wiener else wavelet_matrix()
-        self.forward, self.inverse = (
-            np.ascontiguousarray(matrix, np.float32) for matrix in (basis, np.linalg.inv(basis))
-        )
-        deviations = strength * np.sqrt(grain.coefficient_variances(basis))
-        both = np.stack([deviations, 1 / deviations], 1).reshape(len(deviations), -1)
-        self.noise = np.repeat(both, GROUP, axis=1).astype(np.float32)
+        self.round = round_
+        self.acceptance = acceptance
+        self.search = acceptance.search
+        self.matched = matched
+        self.reach = Reach(2 * self.search.planes, 2 * self.search.radius + BLOCK - 1)
+        deviations = strength * np.sqrt(grain.coefficient_variances(dct_matrix(BLOCK)))
+        self.deviations = deviations.astype(np.float32)
+        self.whitening = 1 / self.deviations
 
     def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
-        s, channels = self.shrinkage, len(noisy.pixels)
-        (z0, y0, x0), (z1, y1, x1) = known = box.grown(self.reach).within(noisy.box)
-        domain = Box(known.start, (z1, max(y1, y0 + BLOCK), max(x1, x0 + BLOCK)))
-        canvas = Canvas(domain, MARGIN)
-        data = guide = clean = canvas.draw(noisy)
-        if s.wiener:
-            clean, guide = canvas.draw(pilot), canvas.blank(self.matched)
-            guide[:] = (data[: self.matched] - clean[: self.matched]) * np.float32(s.guide_noise)
-            guide += clean[: self.matched]
-        variance = None if noisy.variance is None else canvas.draw(noisy.holding(noisy.variance))
-        changes, totals = canvas.blank(channels), canvas.blank(channels)
+        known = box.grown(self.reach).within(noisy.box)
+        (_, top, left), (z_stop, bottom, right) = known
+        domain = Box(known.start, (z_stop, max(bottom, top + BLOCK), max(right, left + BLOCK)))
+        canvas = Canvas(domain, Reach(0, 0))
+        guess = canvas.draw(pilot)
+        gains = np.ones(len(guess))
+        data, guide = put_noise_back(
+            canvas.draw(pilot), canvas.draw(noisy), self.round.data_noise, self.round.guide_noise, gains
+        )
+        images = _Images(
+            guide=guide,
+            data=data,
+            pilot=guess,
+            variance=canvas.draw_variance(noisy),
+            changes=canvas.blank(len(data)),
+            totals=canvas.blank(1),
+        )
+        self._filter(canvas, images, box, checkpoint)
 
-        rows, columns = (self._references(domain, box, axis) for axis in (1, 2))
-        matches, scratch = np.zeros((len(columns), GROUP), np.int32), aligned(6 * BLOCK**2 * GROUP)
-        match, collaborate = kernel("matching"), kernel("groups")
-        for z, y in ((z, y) for z in range(z1 - z0) for y in rows):
-            checkpoint()
-            shared = {
-                "variance": 0 if variance is None else canvas.address(variance, z),
-                "row": canvas.row,
-                "y": y,
-                "columns": columns.ctypes.data,
-                "column_count": len(columns),
-                "radius": self.radius,
-                "matches": matches.ctypes.data,
-                "scratch": scratch.ctypes.data,
-            }
-            match(
-                guide=canvas.address(guide, z),
-                plane=canvas.plane,
-                channels=self.matched,
-                height=domain.shape[1],
-                width=domain.shape[2],
-                scales=self.acceptance.scales.ctypes.data,
-                limits=self.acceptance.limits.ctypes.data,
-                **shared,
-            )
-            for c in range(channels):
-                collaborate(
-                    noisy=canvas.address(data[c], z),
-                    pilot=canvas.address(clean[c], z) if s.wiener else 0,
-                    changes=canvas.address(changes[c], z),
-                    totals=canvas.address(totals[c], z),
-                    forward=self.forward.ctypes.data,
-                    inverse=self.inverse.ctypes.data,
-                    haar=haar_tables().ctypes.data,
-                    window=_WINDOW_2D.ctypes.data,
-                    noise=self.noise[c].ctypes.data,
-                    sharpenings=s.sharpenings,
-                    knee=s.knee,
-                    ridge=s.ridge * BLOCK**2,
-                    blend=s.blend,
-                    floor=s.floor,
-                    **shared,
-                )
-        del data, guide, clean, variance
-        result = canvas.view(changes, box)
-        before = Box((box.start[0], box.start[1] - BLOCK + 1, box.start[2] - BLOCK + 1), box.stop)
-        for plane, weights in zip(result, canvas.view(totals, before), strict=True):
-            plane /= _spread(weights)
-        result += noisy.take(box)
+        result = canvas.view(images.changes, box)
+        result /= canvas.view(images.totals, box)
+        result += canvas.view(data, box)
+        if self.round.share != 1:
+            result -= canvas.view(guess, box)
+            result *= np.float32(self.round.share)
+            result += canvas.view(guess, box)
         return result
 
-    def _references(self, domain: Box, box: Box, axis: int) -> np.ndarray:
-        """The positions whose groups can touch `box`, on a grid that the whole image shares."""
+    def _filter(self, canvas: Canvas, images: "_Images", box: Box, checkpoint: Checkpoint) -> None:
+        """Matches, solves and aggregates, one row of reference blocks at a time."""
+        search, round_ = self.search, self.round
+        depth, height, width = canvas.box.shape
+        dz, dy = search.lines.T
+        table = np.stack([dz * canvas.layer + dy * canvas.row, np.arange(len(dz))], 1, dtype="i4")
+        keys = aligned(jobs.matching_scratch(len(table) * search.across))
+        matrices = aligned(jobs.GROUPS.end)
+        match, collaborate = kernel("matching"), kernel("groups")
+        for z in self._reference_planes(canvas.box, box):
+            rows, columns = (self._references(canvas.box, box, z, axis) for axis in (1, 2))
+            places = np.zeros((len(columns), GROUP), np.int32)
+            counts = np.zeros(len(columns), np.int32)
+            plane_exists = (z + dz >= 0) & (z + dz < depth)
+            for y in rows.tolist():
+                checkpoint()
+                lines = table[plane_exists & (y + dy >= 0) & (y + dy <= height - BLOCK)]
+                lowest, highest = int(lines[0, 0]), int(lines[-1, 0])
+                variance = canvas.corner_if_any(images.variance, z, y)
+                matching = jobs.Matching(
+                    guide=canvas.corner(images.guide, z, y),
+                    variance=variance,
+                    channels=self.matched,
+                    row=canvas.row,
+                    plane=canvas.plane,
+                    width=width,
+                    columns=columns,
+                    column_count=len(columns),
+                    lines=lines,
+                    line_count=len(lines),
+                    across=search.across,
+                    scales=self.acceptance.scales,
+                    limits=self.acceptance.limits,
+                    table_lines=len(table),
+                    lowest=lowest,
+                    highest=highest,
+                    places=places,
+                    counts=counts,
+                    scratch=keys,
+                )
+                match(matching)
+                groups = jobs.Groups(
+                    noisy=canvas.corner(images.data, z, y),
+                    pilot=canvas.corner(images.pilot, z, y),
+                    variance=variance,
+                    changes=canvas.corner(images.changes, z, y),
+                    totals=canvas.corner(images.totals, z, y),
+                    channels=len(images.data),
+                    row=canvas.row,
+                    plane=canvas.plane,
+                    places=places,
+                    counts=counts,
+                    column_count=len(columns),
+                    lowest=lowest,
+                    highest=highest + width - BLOCK,
+                    deviations=self.deviations,
+                    whitening=self.whitening,
+                    window=_WINDOW_2D,
+                    scratch=matrices,
+                    knee=round_.knee,
+                    floor=round_.floor,
+                    ridge=round_.ridge,
+                    ridge_base=round_.ridge_base,
+                    evenness=round_.evenness,
+                )
+                collaborate(groups)
+
+    def _reference_planes(self, domain: Box, box: Box) -> range:
+        near = box.grown(Reach(self.search.planes, 0)).within(domain)
+        return range(near.start[0] - domain.start[0], near.stop[0] - domain.start[0])
+
+    def _references(self, domain: Box, box: Box, z: int, axis: int) -> np.ndarray:
+        """The positions whose groups can touch `box`, on a grid that the whole image shares.
+
+        Where groups span planes, the grid shifts from each plane to the next.
+        """
+        step, radius = self.round.step, self.search.radius
         origin, last = domain.start[axis], domain.shape[axis] - BLOCK
-        grid = np.arange(
-            (self.shrinkage.phase - origin) % self.shrinkage.step, last, self.shrinkage.step
-        )
-        places = np.array(sorted({0, *grid.tolist(), last}), np.int32)
-        low, high = box.start[axis] - self.radius - BLOCK, box.stop[axis] + self.radius
+        shift = (domain.start[0] + z) * (axis + 1) if self.search.planes else 0
+        grid = range((self.round.phase + shift - origin) % step, last, step)
+        places = np.array(sorted({0, *grid, last}), np.int32)
+        low, high = box.start[axis] - radius - BLOCK, box.stop[axis] + radius
         return places[(places + origin > low) & (places + origin < high)]
 
 
-_WINDOW_2D = np.outer(WINDOW, WINDOW)
+class _Images(NamedTuple):
+    """All are drawn on one canvas."""
 
-
-def _spread(weights: np.ndarray) -> np.ndarray:
-    """Each pixel's total weight, from the weights at the blocks' top left corners."""
-    height, width = (size - BLOCK + 1 for size in weights.shape[-2:])
-    zero = np.zeros(1, np.float32)
-    columns = sum((w * weights[..., i : i + height, :] for i, w in enumerate(WINDOW)), zero)
-    return sum((w * columns[..., i : i + width] for i, w in enumerate(WINDOW)), zero)
+    guide: np.ndarray
+    data: np.ndarray
+    pilot: np.ndarray
+    variance: np.ndarray | None
+    changes: np.ndarray
+    totals: np.ndarray

@@ -4,19 +4,24 @@ Each takes either weight function of `weights`, which makes the paper's six meth
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from pnlm_kernels.jobs import LANES, MEDIAN_BLOCK
+from pnlm_kernels import jobs
+from pnlm_kernels.arguments import aligned
 from pnlm_kernels.loader import kernel
 
-from ..regions import Block, Box, Canvas, Reach, aligned, box_sums, whole_vectors
+from ..canvas import Canvas, put_noise_back
+from ..regions import Block, Box, Reach, box_sums
 from .stages import Checkpoint
 from .weights import Weights, tabulate
 
 PAIRS_PER_CALL = 2e8  # about 0.1 s of work between two checkpoints
+SPREAD_TOTAL = 2.0**28  # spread weights are summed as integers, and may add up to this
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,24 @@ class Window:
         return offsets[len(offsets) // 2 + 1 :]
 
 
+class Run(NamedTuple):
+    """Offsets at adjacent dx."""
+
+    dz: int
+    first_law: int
+    dy: int
+    first_dx: int
+    length: int
+
+
+def _runs(offsets: np.ndarray) -> Iterator[Run]:
+    done = 0
+    for (dz, dy), row in groupby(offsets.tolist(), lambda offset: offset[:2]):
+        across = [dx for _, _, dx in row]
+        yield Run(dz, done, dy, across[0], len(across))
+        done += len(across)
+
+
 class Mean:
     """The weighted mean of the pixels in the search window.
 
@@ -61,35 +84,28 @@ class Mean:
         guide_noise: float = 1.0,
         data_noise: float = 1.0,
     ) -> None:
-        self.window, self.spread, self.gains = window, spread, gains
-        self.guide_noise, self.data_noise = guide_noise, data_noise
-        peak = 1.0 if spread == 1 else 2.0**28 / spread**2  # spread weights are summed as integers
+        self.window = window
+        self.spread = spread
+        self.gains = gains
+        self.guide_noise = guide_noise
+        self.data_noise = data_noise
+        peak = 1.0 if spread == 1 else SPREAD_TOTAL / spread**2
         self.table = tabulate(weights, window.patch**2, peak)
         self.centre = weights.centre * peak * spread**2
+        self.runs = list(_runs(window.forward_offsets()))
         self.reach = Reach(
-            window.frames // 2 + window.depth // 2,
-            window.search // 2 + window.patch // 2 + spread // 2,
+            planes=window.frames // 2 + window.depth // 2,
+            pixels=window.search // 2 + window.patch // 2 + spread // 2,
         )
-        self.runs = []  # (dz, index of the first offset, dy, first dx, count)
-        offsets = enumerate(window.forward_offsets().tolist())
-        for (dz, dy), row in groupby(offsets, lambda entry: entry[1][:2]):
-            (index, (_, _, dx)), *rest = row
-            self.runs.append((dz, index, dy, dx, 1 + len(rest)))
 
     def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
         canvas = Canvas(box, self.reach)
         data = guide = canvas.draw(pilot)
-        if pilot is not noisy:  # put some of the noise back
-            guide = canvas.draw(noisy)
-            for c in range(len(data)):
-                kernel("blend")(
-                    data=data[c].ctypes.data,
-                    guide=guide[c].ctypes.data,
-                    count=canvas.plane,
-                    data_noise=self.data_noise,
-                    guide_noise=self.guide_noise,
-                    gain=1 if self.gains is None else self.gains[c],
-                )
+        if pilot is not noisy:
+            gains = np.ones(len(data)) if self.gains is None else self.gains
+            data, guide = put_noise_back(
+                data, canvas.draw(noisy), self.data_noise, self.guide_noise, gains
+            )
         elif self.gains is not None:
             guide = np.multiply(data, self.gains[:, None, None, None], out=canvas.blank(len(data)))
         # Whole rows, margins and all, are contiguous and so faster for NumPy.
@@ -100,6 +116,10 @@ class Mean:
         result += data
         return canvas.inner(result)
 
+    def variant(self, channels: int, varying: bool) -> tuple[int, ...]:
+        """Of the kernel."""
+        return channels, self.window.patch, self.spread, self.window.depth > 1, varying
+
     def _sums(
         self,
         canvas: Canvas,
@@ -109,47 +129,58 @@ class Mean:
         checkpoint: Checkpoint,
     ) -> np.ndarray:
         """Σ w (neighbour − pixel) for each channel, then Σ w."""
-        window, (planes, height, width) = self.window, canvas.box.shape
-        varying = noisy.variance is not None
-        run = kernel("means", len(data), window.patch, self.spread, window.depth > 1, varying)
-        variance = guide if noisy.variance is None else canvas.draw(noisy.holding(noisy.variance))
+        window = self.window
+        _, height, width = canvas.box.shape
+        variance = canvas.draw_variance(noisy)
+        means = kernel("means", *self.variant(len(data), variance is not None))
         sums = canvas.blank(len(data) + 1)
-        pitch = whole_vectors(width + 3 * self.reach.pixels + 6 * LANES)
-        scratch = aligned(3 + window.patch + self.spread, window.search, pitch)
-        per_call = math.ceil(PAIRS_PER_CALL / (data[:, 0].size * window.search * window.depth))
-        first = noisy.box.start[0] - canvas.box.start[0]  # of the planes that exist
-        last = min(noisy.box.stop[0] - canvas.box.start[0], planes + window.frames // 2)
-        for dz, group in groupby(self.runs, lambda entry: entry[0]):
-            runs = np.array(list(group), np.int32)
-            for z in range(max(-dz, first), min(planes, last - dz)):
-                front = z - window.depth // 2
-                for part in np.split(runs, range(per_call, len(runs), per_call)):
-                    checkpoint()
-                    rows = np.ascontiguousarray(part[:, 2:])
-                    run(
-                        guide_a=canvas.address(guide, front),
-                        guide_b=canvas.address(guide, front + dz),
-                        variance_a=canvas.address(variance, front),
-                        variance_b=canvas.address(variance, front + dz),
-                        data_a=canvas.address(data, z),
-                        data_b=canvas.address(data, z + dz),
-                        sums_a=canvas.address(sums, z),
-                        sums_b=canvas.address(sums, z + dz),
-                        depth=window.depth,
-                        depth_stride=canvas.depth_stride,
-                        plane=canvas.plane,
-                        row=canvas.row,
-                        height=height,
-                        width=width,
-                        runs=rows.ctypes.data,
-                        run_count=len(rows),
-                        laws=self.table.laws[part[0, 1] :].ctypes.data,
-                        scratch=scratch.ctypes.data,
-                        scratch_row=pitch,
-                        unit=self.table.unit,
-                        cap=self.table.cap,
-                    )
+        rings = window.patch + self.spread
+        scratch = aligned(jobs.means_scratch(width, self.reach.pixels, window.search, rings))
+        for z, runs in self._calls(canvas, noisy.box):
+            checkpoint()
+            dz, front = runs[0].dz, z - window.depth // 2
+            job = jobs.Means(
+                guide_a=canvas.corner(guide, front),
+                guide_b=canvas.corner(guide, front + dz),
+                variance_a=canvas.corner_if_any(variance, front),
+                variance_b=canvas.corner_if_any(variance, front + dz),
+                data_a=canvas.corner(data, z),
+                data_b=canvas.corner(data, z + dz),
+                sums_a=canvas.corner(sums, z),
+                sums_b=canvas.corner(sums, z + dz),
+                channels=len(data),
+                depth=window.depth,
+                height=height,
+                width=width,
+                margin=self.reach.pixels,
+                row=canvas.row,
+                layer=canvas.layer,
+                plane=canvas.plane,
+                runs=np.array([(run.dy, run.first_dx, run.length) for run in runs], np.int32),
+                run_count=len(runs),
+                longest_run=window.search,
+                laws=self.table.laws[runs[0].first_law :].view(np.uint8),
+                law_count=sum(run.length for run in runs),
+                rings=rings,
+                scratch=scratch,
+                unit=self.table.unit,
+                cap=self.table.cap,
+            )
+            means(job)
         return sums
+
+    def _calls(self, canvas: Canvas, known: Box) -> Iterator[tuple[int, list[Run]]]:
+        """Each plane with the runs that pair it with one other, in portions between checkpoints."""
+        window, planes = self.window, canvas.box.shape[0]
+        pairs_in_a_run = canvas.layer * window.search * window.depth
+        portion = math.ceil(PAIRS_PER_CALL / pairs_in_a_run)
+        first = known.start[0] - canvas.box.start[0]
+        stop = min(known.stop[0] - canvas.box.start[0], planes + window.frames // 2)
+        for dz, group in groupby(self.runs, lambda run: run.dz):
+            runs = list(group)
+            for z in range(max(-dz, first), min(planes, stop - dz)):
+                for done in range(0, len(runs), portion):
+                    yield z, runs[done : done + portion]
 
 
 class JamesStein:
@@ -186,40 +217,41 @@ class Median:
     EPSILON = 1e-4  # keeps the reweighting finite where the estimate lands on a patch
 
     def __init__(self, window: Window, weights: Weights) -> None:
-        self.window, self.centre = window, weights.centre
+        self.window = window
+        self.centre = weights.centre
         self.table = tabulate(weights, 0)
-        laws = self.table.laws
-        self.laws = np.concatenate([laws[::-1], np.zeros(1, laws.dtype), laws])
+        forward = self.table.laws
+        self.laws = np.concatenate([forward[::-1], np.zeros(1, forward.dtype), forward])
         self.reach = Reach(0, window.search // 2 + window.patch // 2)
 
     def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
-        window, channels, canvas = self.window, len(noisy.pixels), Canvas(box, self.reach)
+        window, channels = self.window, len(noisy.pixels)
+        canvas = Canvas(box, self.reach)
         data, change = canvas.draw(noisy), canvas.blank(channels)
         variance = canvas.blank(1)
-        given = 1 if noisy.variance is None else noisy.holding(noisy.variance).take(box)
         variance += 1
-        canvas.inner(variance)[:] = given
-        pitch = window.patch + window.search - 1 + MEDIAN_BLOCK
-        scratch = aligned(3 + 2 * channels, pitch, pitch, LANES)
-        run = kernel("median")
+        if noisy.variance is not None:
+            canvas.inner(variance)[:] = noisy.holding(noisy.variance).take(box)
+        scratch = aligned(jobs.median_scratch(channels, window.patch, window.search))
         for z, y in np.ndindex(box.shape[:2]):
             checkpoint()
-            run(
-                data=canvas.address(data, z) + 4 * y * canvas.row,
-                variance=canvas.address(variance, z) + 4 * y * canvas.row,
-                out=canvas.address(change, z) + 4 * y * canvas.row,
+            job = jobs.Median(
+                data=canvas.corner(data, z, y),
+                variance=canvas.corner(variance, z, y),
+                out=canvas.corner(change, z, y),
                 plane=canvas.plane,
                 row=canvas.row,
                 width=box.shape[2],
                 channels=channels,
                 patch=window.patch,
                 search=window.search,
-                laws=self.laws.ctypes.data,
+                laws=self.laws.view(np.uint8),
                 iterations=self.ITERATIONS,
-                scratch=scratch.ctypes.data,
+                scratch=scratch,
                 unit=self.table.unit,
                 cap=self.table.cap,
                 centre=self.centre,
                 epsilon=self.EPSILON,
             )
+            kernel("median")(job)
         return canvas.inner(data) + canvas.inner(change)

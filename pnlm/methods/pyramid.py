@@ -11,7 +11,7 @@ from .stages import Checkpoint, Stage
 
 def halve(block: Block, box: Box) -> np.ndarray:
     """The coarse pixels over the coarse `box`, by the filter (1, 3, 3, 1) / 8."""
-    v = block.take(_doubled(box).grown(Reach(0, 1)))
+    v = block.take(box.doubled().grown(Reach(0, 1)))
     v = (v[..., 1:-1:2, :] + v[..., 2::2, :]) * np.float32(3) + (v[..., :-3:2, :] + v[..., 3::2, :])
     v = (v[..., 1:-1:2] + v[..., 2::2]) * np.float32(3) + (v[..., :-3:2] + v[..., 3::2])
     return v * np.float32(1 / 64)
@@ -19,7 +19,7 @@ def halve(block: Block, box: Box) -> np.ndarray:
 
 def double(block: Block, box: Box) -> np.ndarray:
     """The fine pixels over the fine `box`, by linear interpolation."""
-    coarse = _halved(box)
+    coarse = box.halved()
     v = block.take(coarse.grown(Reach(0, 1))) * np.float32(1 / 16)
     for axis in 3, 2:
         lines = np.moveaxis(v, axis, 0)
@@ -27,17 +27,7 @@ def double(block: Block, box: Box) -> np.ndarray:
         out, near = np.moveaxis(v, axis, 0), lines[1:-1] * np.float32(3)
         np.add(near, lines[:-2], out=out[::2])
         np.add(near, lines[2:], out=out[1::2])
-    return v[:, *box.slices(_doubled(coarse))]
-
-
-def _halved(box: Box) -> Box:
-    (z0, y0, x0), (z1, y1, x1) = box
-    return Box((z0, y0 // 2, x0 // 2), (z1, -(-y1 // 2), -(-x1 // 2)))
-
-
-def _doubled(box: Box) -> Box:
-    (z0, y0, x0), (z1, y1, x1) = box
-    return Box((z0, 2 * y0, 2 * x0), (z1, 2 * y1, 2 * x1))
+    return v[:, *box.slices(coarse.doubled())]
 
 
 class Pyramid:
@@ -59,8 +49,8 @@ class Pyramid:
         )
 
     def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
-        whole = _halved(noisy.box)
-        wanted = _halved(box).grown(Reach(0, 1)).within(whole)
+        whole = noisy.box.halved()
+        wanted = box.halved().grown(Reach(0, 1)).within(whole)
         needed = wanted.grown(self.coarse.reach).within(whole)
         variance = None if noisy.variance is None else halve(noisy.holding(noisy.variance), needed)
         small = Block(halve(noisy, needed) / self.deviations, needed, variance)

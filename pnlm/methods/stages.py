@@ -40,18 +40,6 @@ def _total_reach(stages: Sequence[Stage]) -> Reach:
     return reduce(Reach.plus, (stage.reach for stage in stages), Reach(0, 0))
 
 
-class Blend:
-    """A weighted mean of two estimates, in which `minor` has the given `share`."""
-
-    def __init__(self, major: Stage, minor: Stage, share: float) -> None:
-        self.major, self.minor, self.share = major, minor, np.float32(share)
-        self.reach = Reach(*map(max, major.reach, minor.reach))
-
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
-        result = self.major(noisy, pilot, box, checkpoint)
-        return result + (self.minor(noisy, pilot, box, checkpoint) - result) * self.share
-
-
 class LumaAndChroma:
     """Takes the `chroma` planes from a second run, or leaves them as they are if there is none."""
 

@@ -1,0 +1,1 @@
+"""What is known about noise: the model, its grain, and its file."""

@@ -1,4 +1,4 @@
-"""Noise profiles: a `NoiseModel` as JSON. docs/noise.md describes the format.
+"""Noise profiles: the fields of noise models, as JSON. docs/noise.md describes the format.
 
 Profiles are stored by users, so every version that was ever written must stay readable.
 """
@@ -10,40 +10,44 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from ..options import NOISE_KINDS
 from .grain import FREQUENCIES
-from .model import KINDS, NoiseModel, Numbers
 
-FORMAT, VERSION = "pnlm-noise-profile", 1
-_FIELDS = ("kind", "sigma", "levels", "relative_variances", "spectra", "opponent")
-_LARGEST_FILE = 1 << 22
+Entry = dict[str, Any]  # one model's fields
+
+FORMAT = "pnlm-noise-profile"
+KINDS = {1: ("gaussian", "poisson", "camera"), 2: NOISE_KINDS[1:]}  # by version
+REQUIRED = ("kind", "sigma", "levels", "relative_variances", "spectra", "opponent")
+OPTIONAL = {1: (), 2: ("field", "drift")}
+MOST_CHANNELS = 4
+LARGEST_FILE = 1 << 22
+LARGEST_NUMBER = 1e150
 
 
 class ProfileError(ValueError):
     pass
 
 
-def dumps(models: Sequence[NoiseModel]) -> str:
-    """One model for each set of channels that is denoised on its own."""
-    first, *further = map(fields, models)
-    document = {"format": FORMAT, "version": VERSION, **first}
+def dumps(entries: Sequence[Entry]) -> str:
+    """As the oldest version that can hold them."""
+    entries = [{name: value for name, value in e.items() if value != ()} for e in entries]
+    fits_version_1 = all(e["kind"] in KINDS[1] and set(e) == set(REQUIRED) for e in entries)
+    first, *further = entries
+    document = {"format": FORMAT, "version": 1 if fits_version_1 else 2, **first}
     if further:
         document["further_channels"] = further
     lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def fields(model: NoiseModel) -> dict[str, Any]:
-    return {name: getattr(model, name) for name in _FIELDS}
-
-
-def load(path: str | os.PathLike[str]) -> list[NoiseModel]:
+def read(path: str | os.PathLike[str]) -> list[Entry]:
     try:
         with Path(path).open("rb") as file:
-            data = file.read(_LARGEST_FILE)
+            data = file.read(LARGEST_FILE)
     except OSError as error:
         raise ProfileError(
             f"{path}: cannot read this noise profile ({error.strerror}); "
-            f"give a saved profile, or one of auto, {', '.join(KINDS)}"
+            f"give a saved profile, or one of {', '.join(NOISE_KINDS)}"
         ) from None
     try:
         return _parse(json.loads(data))  # given bytes, json detects a BOM, UTF-16 and UTF-32
@@ -56,76 +60,73 @@ def load(path: str | os.PathLike[str]) -> list[NoiseModel]:
     raise ProfileError(f"{path}: {cause}; correct it, or save it again with `pnlm estimate --save`")
 
 
-def _parse(document: Any) -> list[NoiseModel]:
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ProfileError(f'field "format" must be "{FORMAT}"')
-    version = document.get("version")
-    if isinstance(version, bool) or version != VERSION:
-        raise ProfileError(
-            f'field "version" is {json.dumps(version)}, and this pnlm reads {VERSION}'
-        )
-    further = document.get("further_channels", [])
-    if not isinstance(further, list) or not all(isinstance(entry, dict) for entry in further):
-        raise ProfileError('field "further_channels" must be a list of objects')
-    own = {k: v for k, v in document.items() if k not in ("format", "version", "further_channels")}
-    return [_model(entry) for entry in (own, *further)]
+def _require(name: str, holds: bool, wanted: str) -> None:
+    if not holds:
+        raise ProfileError(f'field "{name}" must be {wanted}')
 
 
-def _model(entry: dict[str, Any]) -> NoiseModel:
-    def require(name: str, holds: bool, wanted: str) -> None:
-        if not holds:
-            raise ProfileError(f'field "{name}" must be {wanted}')
+def _parse(document: Any) -> list[Entry]:
+    is_ours = isinstance(document, dict) and document.pop("format", None) == FORMAT
+    _require("format", is_ours, f'"{FORMAT}"')
+    version = document.pop("version", None)
+    if isinstance(version, bool) or version not in list(KINDS):
+        known = " and ".join(map(str, KINDS))
+        raise ProfileError(f'field "version" is {json.dumps(version)}, and this pnlm reads {known}')
+    further = document.pop("further_channels", [])
+    are_objects = isinstance(further, list) and all(isinstance(each, dict) for each in further)
+    _require("further_channels", are_objects, "a list of objects")
+    return [_checked(entry, version) for entry in (document, *further)]
 
-    for name in (*entry, *_FIELDS):
-        if name not in entry or name not in _FIELDS:
-            raise ProfileError(f'field "{name}" is {"missing" if name in _FIELDS else "unknown"}')
-    kind, sigma, levels, curves, spectra, opponent = (entry[name] for name in _FIELDS)
-    require("kind", kind in KINDS, "one of " + ", ".join(KINDS))
-    require("sigma", _numbers([sigma], 0), "a number, 0 or more")
-    require(
-        "levels",
-        _numbers(levels, -1e150) and all(a < b for a, b in pairwise(levels)),
-        "a list of rising numbers",
-    )
-    require(
+
+def _checked(entry: Entry, version: int) -> Entry:
+    for name in entry:
+        if name not in REQUIRED + OPTIONAL[version]:
+            raise ProfileError(f'field "{name}" is unknown')
+    for name in REQUIRED:
+        if name not in entry:
+            raise ProfileError(f'field "{name}" is missing')
+    kind, sigma, levels, curves, spectra, opponent = (entry[name] for name in REQUIRED)
+    _require("kind", kind in KINDS[version], "one of " + ", ".join(KINDS[version]))
+    _require("sigma", _are_numbers([sigma]), "a number, 0 or more")
+    least = 0 if kind == "speckle" else -LARGEST_NUMBER
+    rises = _are_numbers(levels, least) and all(a < b for a, b in pairwise(levels))
+    _require("levels", rises, "a list of rising numbers")
+    _require(
         "relative_variances",
-        _table(curves, len(levels)) and len(curves) <= 4,
+        _is_table(curves, len(levels)) and len(curves) <= MOST_CHANNELS,
         f"one list per channel, each of {len(levels)} number(s), 0 or more",
     )
-    require(
+    _require(
         "relative_variances",
-        kind != "poisson" or all(curve[0] <= curve[-1] for curve in curves),
-        'rising, for the kind "poisson"',
+        kind not in ("poisson", "speckle") or all(curve[0] <= curve[-1] for curve in curves),
+        f'rising, for the kind "{kind}"',
     )
-    require(
+    _require(
         "spectra",
-        _table(spectra, len(FREQUENCIES)) and len(spectra) == len(curves),
+        _is_table(spectra, len(FREQUENCIES)) and len(spectra) == len(curves),
         f"{len(curves)} list(s) of {len(FREQUENCIES)} numbers, 0 or more",
     )
-    require(
-        "opponent",
-        opponent is False or (opponent is True and len(curves) == 3),
-        "false, or true for three channels",
-    )
-    tables = (tuple(map(_floats, table)) for table in (curves, spectra))
-    return NoiseModel(kind, float(sigma), _floats(levels), next(tables), next(tables), opponent)
+    is_possible = opponent is False or (opponent is True and len(curves) == 3)
+    _require("opponent", is_possible, "false, or true for three channels")
+    _require("field", _is_table(entry.get("field", [[1]])), "equal rows of numbers, 0 or more")
+    _require("drift", _are_numbers(entry.get("drift", [1])), "a list of numbers, 0 or more")
+    return {name: _frozen(value) for name, value in entry.items()}
 
 
-def _numbers(values: Any, least: float) -> bool:
-    return (
-        isinstance(values, list)
-        and len(values) > 0
-        and all(type(value) in (int, float) and least <= value <= 1e150 for value in values)
-    )
+def _are_numbers(values: Any, least: float = 0) -> bool:
+    if not isinstance(values, list) or not values:
+        return False
+    return all(type(value) in (int, float) and least <= value <= LARGEST_NUMBER for value in values)
 
 
-def _table(rows: Any, width: int) -> bool:
-    return (
-        isinstance(rows, list)
-        and bool(rows)
-        and all(_numbers(r, 0) and len(r) == width for r in rows)
-    )
+def _is_table(rows: Any, width: int | None = None) -> bool:
+    if not isinstance(rows, list) or not rows or not all(map(_are_numbers, rows)):
+        return False
+    return all(len(row) == (width or len(rows[0])) for row in rows)
 
 
-def _floats(values: list[float]) -> Numbers:
-    return tuple(map(float, values))
+def _frozen(value: Any) -> Any:
+    """Lists become tuples, and whole numbers floats."""
+    if isinstance(value, list):
+        return tuple(map(_frozen, value))
+    return float(value) if type(value) is int else value

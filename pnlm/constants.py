@@ -1,0 +1,103 @@
+"""Every tuned number, with its reason. `recipes` builds the stages from them.
+
+They are rules of the noise alone: its level against the image's contrast, and the coarseness of its
+grain. `benchmarks/tune.py` finds them again, by coordinate search on scenes that no reported figure
+is measured on. Sizes and steps are not searched: they are as large as the time allows.
+"""
+
+from dataclasses import dataclass
+
+from .methods.collaborative import Round
+from .methods.residual import Test
+from .methods.wiener import Gains
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One pass of PNLM. `estimators.Mean` and `weights.held` explain the terms."""
+
+    patch: int
+    search: int
+    spread: int
+    rho: float
+    sharpness: float
+    centre: float = 0.3
+    guide_noise: float = 1.0
+    data_noise: float = 1.0
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """Neighbours share part of a grain, so averaging them removes less than the laws expect."""
+
+    boost: float  # the most that the strength grows by, with luma's coarseness
+    below: float  # the factor on it under the finest scale
+    luma_share: float  # of luma's low frequencies that are taken from the coarser scale
+    chroma_gain: float  # chroma's say in the distance, where its noise is as strong as luma's
+
+
+# Each level of noise reaches up to this σ over contrast, and beyond them it is "heavy". Noise with
+# coarse grain is "grainy", whatever its level.
+LEVELS = {"light": 0.06, "medium": 0.115, "strong": 0.2}
+# Bounds on coarseness, the pixels that one grain covers.
+GRAINY, ONE_HALVING, TWO_HALVINGS = 2.5, 1.6, 12
+COARSE = {"means": Coarse(boost=1.15, below=1.3, luma_share=0.75, chroma_gain=0.35)}
+
+# The probability kept between the critical values. What lies beyond them has next to no weight.
+ALPHA = 0.9999
+PAPER_ALPHA = 1.0  # docs/reproduction.md says why
+PAPER_PATCH, PAPER_SEARCH = 7, 21
+QUICK_PATCH, QUICK_SEARCH = 5, 7  # for the paper's methods under `fast`, and in volumes
+NLEM_H = 100 / 49  # h = (10σ)² at patch 7, as the median method's authors set it; per patch pixel
+
+# `balanced` begins with a wide patch in a narrow search, whose result guides a narrow patch in a
+# wide search. From one level to the next the numbers move towards more smoothing, so that a larger
+# σ never gives a noisier result.
+FIRST_PASS = {
+    "light": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.3),
+    "medium": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.3),
+    "strong": Pass(patch=7, search=7, spread=5, rho=1.0, sharpness=0.33),
+    "heavy": Pass(patch=7, search=7, spread=5, rho=1.0, sharpness=0.36),
+    "grainy": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.3),
+}
+SECOND_PASS = {
+    "light": Pass(patch=3, search=15, spread=3, rho=0.14, sharpness=0.28, guide_noise=0.24, data_noise=0.5),
+    "medium": Pass(patch=3, search=15, spread=3, rho=0.17, sharpness=0.28, guide_noise=0.24, data_noise=0.5),
+    "strong": Pass(patch=3, search=17, spread=1, rho=0.22, sharpness=0.27, guide_noise=0.24, data_noise=0.45),
+    "heavy": Pass(patch=3, search=17, spread=1, rho=0.25, sharpness=0.27, guide_noise=0.24, data_noise=0.55),
+    "grainy": Pass(patch=3, search=15, spread=3, rho=0.14, sharpness=0.24, guide_noise=0.3, data_noise=0.6),
+}
+WIENER = {
+    "white": Gains(knee=0.6, neighbours=0.05, doubt=0.5, share=0.6, mean_share=0.5),
+    "grainy": Gains(knee=0.6, neighbours=0.05, doubt=0.5, share=0.6, mean_share=0.5),
+}
+FAST_PASS = {
+    "light": Pass(patch=5, search=5, spread=3, rho=0.91, sharpness=0.4, centre=0.7),
+    "medium": Pass(patch=5, search=7, spread=3, rho=0.91, sharpness=0.4, centre=0.55),
+    "strong": Pass(patch=5, search=7, spread=3, rho=0.91, sharpness=0.4, centre=0.5),
+    "heavy": Pass(patch=5, search=7, spread=3, rho=0.91, sharpness=0.4, centre=0.4),
+    "grainy": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.4, centre=0.5),
+}
+# Chroma holds less detail than luma, so it has less say in the distance, and a pass of its own
+# cleans it where luma had no match. Coarse grain has the pyramid for that.
+CHROMA_GAIN = 0.75
+CHROMA_PASS = Pass(patch=3, search=5, spread=1, rho=0.8, sharpness=0.2, centre=1.0)
+COLOUR_SEARCH_CUT = 2  # from the last search's width, which pays for the chroma pass
+
+# In a volume the other planes add neighbours, so a narrower search does.
+VOLUME_PASS = Pass(patch=5, search=5, spread=3, rho=0.95, sharpness=0.4)
+FRAMES = 5
+
+RESIDUAL = {"white": Test(threshold=3.5, full=4.5), "grainy": Test(threshold=4.5, full=6.0)}
+
+# The test's null hypothesis is a perfect match, but a group also gains from blocks that are merely
+# alike, so it is taken at a larger σ.
+GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
+_ROUND = dict(knee=0.6, floor=0.02, ridge=0.5, ridge_base=4.0, evenness=1.0, share=1.0)
+ROUNDS = {
+    "first": Round(step=5, phase=0, radius=16, guide_noise=0.2, data_noise=1.0, **_ROUND),
+    "second": Round(step=5, phase=2, radius=16, guide_noise=0.2, data_noise=1.0, **_ROUND),
+    "grainy": Round(step=5, phase=0, radius=16, guide_noise=0.5, data_noise=1.0, **_ROUND),
+    "volume": Round(step=5, phase=0, radius=5, guide_noise=0.2, data_noise=1.0, **_ROUND),
+}
+GROUP_PLANES = 4  # each way

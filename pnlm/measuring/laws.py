@@ -1,0 +1,69 @@
+"""Fits the laws of photon, multiplicative and Rician noise to a `Reading`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..noise.model import EXPONENTS
+from .order import median, quantile
+from .reading import Reading
+from .sample import Sample
+
+REFITS = 5
+OUTLYING = 0.25  # an error in log variance at which a square counts half
+COUNTING_TOLERANCE = 0.2  # in log variance
+# The mean and the deviation of a complex noise's magnitude, in units of each part's deviation.
+RAYLEIGH_MEAN, RAYLEIGH_DEVIATION = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2)
+BACKGROUND_TOLERANCE = 0.15
+LEAST_BACKGROUND = 0.03  # of the squares
+
+
+class Law(NamedTuple):
+    """variance = gain·xᵖ + intercept"""
+
+    gain: float
+    intercept: float
+    misfit: float  # the mean error in log variance
+
+
+def fit(reading: Reading, kind: str) -> Law:
+    """By least squares on relative errors, robustly."""
+    x_unit, y_unit = abs(reading.brightness).max() or 1, reading.variances.max()
+    x = (reading.brightness / x_unit) ** EXPONENTS[kind]
+    y = reading.variances / y_unit
+
+    def errors(gain: float, intercept: float) -> np.ndarray:
+        return np.log(np.maximum(gain * x + intercept, y.min() / 4) / y)
+
+    trust = np.ones_like(y)
+    for _ in range(REFITS):
+        weights = reading.weights * trust * (y.min() / y) ** 2
+        x_mean, y_mean = np.average(x, weights=weights), np.average(y, weights=weights)
+        spread = weights @ (x - x_mean) ** 2
+        gain = max(float(weights @ ((x - x_mean) * (y - y_mean)) / (spread or 1)), 0)
+        intercept = float(y_mean - gain * x_mean)
+        if kind == "speckle" and intercept < 0:
+            gain, intercept = float(weights @ (x * y) / (weights @ x**2)), 0.0
+        trust = 1 / (1 + (errors(gain, intercept) / OUTLYING) ** 2)
+
+    # Bare counts have a law that is known exactly.
+    counting = reading.step * x_unit / y_unit
+    if kind == "poisson" and reading.weights @ abs(errors(counting, 0)) < COUNTING_TOLERANCE:
+        gain, intercept = counting, 0.0
+    misfit = float(reading.weights @ abs(errors(gain, intercept)))
+    return Law(gain * y_unit / x_unit ** EXPONENTS[kind], intercept * y_unit, misfit)
+
+
+def rician_sigma(sample: Sample, reading: Reading) -> float:
+    """From the empty background's mean if there is one, and else from the bright parts' noise."""
+    squares = sample.squares.reshape(-1, sample.squares[0, 0].size)
+    means, deviations = squares.mean(1, dtype=float), squares.std(1, dtype=float)
+    against_rayleigh = np.log(means / deviations * RAYLEIGH_DEVIATION / RAYLEIGH_MEAN)
+    is_bright = reading.brightness >= quantile(reading.brightness, 0.7)
+    in_the_bright = math.sqrt(median(reading.variances[is_bright]))
+    # Texture can have the same ratio by chance, but then it is far above the noise.
+    is_empty = (abs(against_rayleigh) < BACKGROUND_TOLERANCE) & (means < 3 * in_the_bright)
+    if is_empty.mean() > LEAST_BACKGROUND:
+        return float(median(means[is_empty])) / RAYLEIGH_MEAN
+    return in_the_bright

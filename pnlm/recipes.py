@@ -1,0 +1,229 @@
+"""From options and noise to the stages that denoise a tile. The numbers are in `constants`."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from . import constants
+from .constants import Pass
+from .methods import weights
+from .methods.collaborative import Collaborative, Search, chi2_acceptance
+from .methods.estimators import JamesStein, Mean, Median, Window
+from .methods.pyramid import Pyramid
+from .methods.residual import Restore
+from .methods.stages import Chain, ChromaOnly, LumaAndChroma, Stage
+from .methods.wiener import Wiener
+from .noise.grain import Grain
+from .options import Options
+from .statistics import distance_moments
+
+ESTIMATORS = {"nlm": Mean, "jsnlm": JamesStein, "nlem": Median}
+WEAKEST, STRONGEST = 1e-4, 1e4  # strengths that the weight tables can hold
+
+
+class Planes(NamedTuple):
+    """What the stages will be given."""
+
+    grain: Grain
+    chroma: np.ndarray  # which planes hold colour
+    scales: np.ndarray  # each plane's noise before it was made 1
+    sigma: float
+    contrast: float
+
+
+def build(options: Options, planes: Planes) -> Stage:
+    grain, sigma = planes.grain, planes.sigma
+    levels = (name for name, bound in constants.LEVELS.items() if sigma < bound * planes.contrast)
+    level = "grainy" if grain.coarseness[0] > constants.GRAINY else next(levels, "heavy")
+    # Only what the stages depend on, so that images with like noise share them.
+    h = options.h and min(max(options.h / sigma / sigma, 1e-9), 1e12)
+    bare = replace(options, sigma=None, noise="auto", h=h, threads=None)
+    recipe = _Recipe(bare, tuple(planes.chroma), tuple(planes.scales / planes.scales[0]), level)
+    return _stages(recipe, grain.power.tobytes(), grain.power.shape)
+
+
+@functools.lru_cache(16)
+def _stages(recipe: "_Recipe", power: bytes, shape: tuple[int, ...]) -> Stage:
+    """Fitting the weight tables takes as long as denoising a 256 × 256 image."""
+    grain, options = Grain(np.frombuffer(power).reshape(shape)), recipe.options
+    luma = recipe.stage(grain, options.strength)
+    if options.chroma == 1 or not recipe.chroma.any():
+        return luma
+    colour = recipe.stage(grain, options.strength * options.chroma) if options.chroma else None
+    return LumaAndChroma(luma, colour, recipe.chroma)
+
+
+def forget() -> None:
+    """For those who change the constants."""
+    _stages.cache_clear()
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    options: Options  # with `h` in units of σ²
+    colours: tuple[bool, ...]
+    scales: tuple[float, ...]  # against the first plane's
+    level: str
+
+    @property
+    def chroma(self) -> np.ndarray:
+        return np.array(self.colours)
+
+    @property
+    def texture(self) -> str:
+        return "grainy" if self.level == "grainy" else "white"
+
+    def stage(self, grain: Grain, strength: float) -> Stage:
+        strength = min(max(strength, WEAKEST), STRONGEST)
+        if self.options.preset == "paper":
+            return self._one_scale(grain, strength)
+        test = Restore(constants.RESIDUAL[self.texture], grain, strength)
+        return Chain([self._all_scales(grain, strength), test])
+
+    def _all_scales(self, grain: Grain, strength: float) -> Stage:
+        coarse = constants.COARSE["means"]
+        strength *= 1 + coarse.boost * max(1 - 1 / grain.coarseness[0], 0) ** 3
+        bounds = [constants.ONE_HALVING, constants.TWO_HALVINGS]
+        bounds = bounds[:1] if self.options.preset == "fast" else bounds
+        halvings = sum(grain.coarseness.max() > bound for bound in bounds)
+        return self._pyramid(grain, strength, strength * coarse.below, halvings)
+
+    def _pyramid(self, grain: Grain, strength: float, below: float, halvings: int) -> Stage:
+        fine = self._one_scale(grain, strength)
+        if not halvings:
+            return fine
+        halved = grain.halved()
+        coarse = self._without_groups()._pyramid(halved.normalised(), below, below, halvings - 1)
+        shares = np.where(self.chroma, 1, constants.COARSE["means"].luma_share)
+        return Pyramid(fine, coarse, halved.deviations, shares)
+
+    def _without_groups(self) -> "_Recipe":
+        """`balanced` in place of pbm3d: for its pilot, and for the coarser scales."""
+        options = self.options
+        if options.chosen_method != "pbm3d":
+            return self
+        plain = Options(stack=options.stack, frames=options.frames, spacing=options.spacing)
+        return replace(self, options=plain)
+
+    def _one_scale(self, grain: Grain, strength: float) -> Stage:
+        method = self.options.chosen_method
+        if method == "pbm3d":
+            pilot = self._without_groups()._one_scale(grain, strength)
+            return Chain([pilot, *self._rounds(grain, strength)])
+        if method == "pnlm" and self.options.preset != "paper":
+            return self._tuned(grain, strength)
+        return self._from_the_paper(grain, strength)
+
+    def _from_the_paper(self, grain: Grain, strength: float) -> Stage:
+        """Its six methods: two weight functions times three estimators."""
+        options, method = self.options, self.options.chosen_method
+        patch, search = constants.PAPER_PATCH, constants.PAPER_SEARCH
+        if options.preset == "fast" or options.stack == "volume":
+            patch, search = constants.QUICK_PATCH, constants.QUICK_SEARCH
+        window = self._window(options.patch_size or patch, options.search_size or search)
+        if method.startswith("p"):
+            chosen = self._probabilistic(window, grain, strength)
+            chosen = chosen if options.preset == "paper" else weights.held(chosen)
+        else:
+            per_term = constants.NLEM_H if method == "nlem" else 1
+            h = options.h or window.terms * len(self.chroma) * per_term
+            chosen = weights.classic(len(window.forward_offsets()), h * strength**2)
+        return ESTIMATORS[method.removeprefix("p")](window, chosen)
+
+    def _window(self, patch: int, search: int) -> Window:
+        options = self.options
+        if options.stack == "volume":
+            depth = 2 * self._in_planes(patch // 2) + 1
+            frames = 2 * max(self._in_planes(search // 2), min(search // 2, 1)) + 1
+            return Window(patch, search, depth, frames)
+        frames = (options.frames or constants.FRAMES) if options.stack == "time" else 1
+        return Window(patch, search, frames=frames)
+
+    def _in_planes(self, pixels: int) -> int:
+        """The same length along z. Planes that lie very close count as half a pixel apart."""
+        return round(pixels / max(self.options.plane_distance, 0.5))
+
+    def _probabilistic(self, window: Window, grain: Grain, rho: float) -> weights.Weights:
+        options, covariances = self.options, grain.covariances()
+        moments = distance_moments(window.forward_offsets(), window.patch, window.depth, covariances)
+        alpha = constants.PAPER_ALPHA if options.preset == "paper" else constants.ALPHA
+        terms = window.terms * len(covariances)
+        return weights.probabilistic(*moments, terms, rho * (options.rho or 1), options.alpha or alpha)
+
+    def _tuned(self, grain: Grain, strength: float) -> Stage:
+        """`fast` and `balanced`."""
+        passes = self._passes()
+        gains = self._gains()
+        weighed = grain if gains is None else Grain(grain.power * gains[:, None, None] ** 2)
+        stages: list[Stage] = []
+        for each in passes:
+            window = self._window(each.patch, each.search)
+            held = self._held(each, window, weighed, strength)
+            spread = min(each.spread, each.patch)
+            stages.append(Mean(window, held, spread, gains, each.guide_noise, each.data_noise))
+        if self._has_chroma_pass:
+            each = constants.CHROMA_PASS
+            window = Window(each.patch, min(each.search, passes[-1].search))
+            held = self._held(each, window, Grain(grain.power[self.chroma]), strength)
+            stages.append(ChromaOnly(Mean(window, held), self.chroma))
+        if self.options.preset != "fast" and self.options.stack == "planes":
+            stages.append(Wiener(constants.WIENER[self.texture], grain, strength))
+        return Chain(stages)
+
+    @property
+    def _has_chroma_pass(self) -> bool:
+        return self.chroma.any() and self.level != "grainy"
+
+    def _gains(self) -> np.ndarray | None:
+        """Each plane's say in the distance.
+
+        Where chroma's noise is faint, as after a codec, scaling it to 1 has magnified its detail.
+        """
+        if not self.chroma.any():
+            return None
+        gains = constants.CHROMA_GAIN * np.minimum(self.scales, 1)
+        if self.level == "grainy":
+            gains = constants.COARSE["means"].chroma_gain * np.minimum(self.scales, 1)
+        return np.where(self.chroma, gains, 1).astype(np.float32)
+
+    def _passes(self) -> list[Pass]:
+        """A stated patch is the first pass's, and a stated search the last one's. The rest fit in."""
+        options = self.options
+        if options.stack == "volume":
+            passes = [constants.VOLUME_PASS]
+        elif options.preset == "fast":
+            passes = [constants.FAST_PASS[self.level]]
+        else:
+            passes = [constants.FIRST_PASS[self.level], constants.SECOND_PASS[self.level]]
+        search = passes[-1].search
+        if self._has_chroma_pass:
+            search = max(search - constants.COLOUR_SEARCH_CUT, constants.CHROMA_PASS.search)
+        patch = options.patch_size or passes[0].patch
+        search = options.search_size or search
+        passes = [replace(p, patch=min(p.patch, patch), search=min(p.search, search)) for p in passes]
+        passes[0] = replace(passes[0], patch=patch)
+        passes[-1] = replace(passes[-1], search=search)
+        return passes
+
+    def _held(self, each: Pass, window: Window, grain: Grain, strength: float) -> weights.Weights:
+        density = self._probabilistic(window, grain, strength * each.rho)
+        return weights.held(density, each.sharpness, each.centre)
+
+    def _rounds(self, grain: Grain, strength: float) -> list[Stage]:
+        options = self.options
+        names, planes = ["grainy"] if self.level == "grainy" else ["first", "second"], 0
+        if options.stack == "volume":
+            names, planes = ["volume"], max(self._in_planes(constants.GROUP_PLANES), 1)
+        matched = int(np.count_nonzero(~self.chroma)) or len(self.chroma)
+        rho = strength * (options.rho or constants.GROUP_RHO)
+        alpha = options.alpha or constants.GROUP_ALPHA
+        stages: list[Stage] = []
+        for name in names:
+            round_ = constants.ROUNDS[name]
+            radius = min(round_.radius, (options.search_size or 2 * round_.radius) // 2)
+            search = Search(radius, planes)
+            acceptance = chi2_acceptance(Grain(grain.power[:matched]), search, rho, alpha)
+            stages.append(Collaborative(round_, acceptance, grain, matched, strength))
+        return stages

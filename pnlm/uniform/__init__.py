@@ -1,0 +1,1 @@
+"""Makes noise uniform for the methods, and undoes that afterwards."""

@@ -1,0 +1,202 @@
+"""Makes a tile's noise uniform for the methods, and undoes that afterwards.
+
+The methods see one plane per noisy component, each with variance 1. Every step is elementwise or
+local, with no BLAS call, so that a pixel's value does not depend on its tile.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..measuring.sample import Limits, limits_of
+from ..noise.grain import Grain
+from ..noise.model import OPPONENT, NoiseModel
+from ..regions import Block, Box, Reach, Source
+from . import packed, repair, transforms, variation
+
+# A sample at black or white was, on average, about this many σ beyond it. Moving it there leaves a
+# bias below 0.04σ at every brightness, where clipping alone leaves up to 0.4σ.
+OVERSHOOT = 0.73
+FLOAT32_SIGMAS = 1e-15, 1e15  # beyond these, squares leave its range
+LEVEL_STEP = 256  # in σ
+
+Combiner = Callable[[np.ndarray, float], np.ndarray]  # gives matrix @ (samples − level)
+
+
+class Uniform(NamedTuple):
+    """A tile as the methods see it. `finish` takes its denoised planes over `wanted`."""
+
+    block: Block
+    wanted: Box
+    finish: Callable[[np.ndarray], None]
+
+
+class Stabiliser:
+    """`level` is a typical brightness. It is subtracted first, to spare float32's precision.
+
+    `rotation` turns the channels into luma and chroma, where the model does not say how.
+    """
+
+    def __init__(
+        self,
+        model: NoiseModel,
+        level: float,
+        limits: Limits,
+        *,
+        declip: bool,
+        impulses: bool,
+        rotation: np.ndarray | None = None,
+    ) -> None:
+        self.model = model
+        self.limits = limits
+        self.impulses = impulses
+        self.declip = declip
+        self.transform = transforms.for_model(model)
+        self.fits_float32 = FLOAT32_SIGMAS[0] < model.sigma < FLOAT32_SIGMAS[1]
+        self.deviations = model.sigma * np.sqrt(np.mean(model.relative_variances, axis=1))
+        step = LEVEL_STEP * model.sigma  # so coarse that no single pixel can move the level
+        self.level = float(np.round(level / step) * step) if step else 0.0
+        curve = self.transform.curve() if model.sigma else None
+        self.curve = variation.Curve(*curve, model.channels) if curve else None
+
+        has_chroma = model.opponent or rotation is not None
+        if rotation is None:
+            rotation = OPPONENT if model.opponent else np.eye(model.channels)
+        grain = Grain.from_radial(np.array(model.spectra))
+        self.noisy = (grain.deviations > 0) & (abs(rotation) @ self.deviations > 0)
+        self.grain = Grain(grain.power[self.noisy]).normalised()
+        self.chroma = (np.arange(model.channels) > 0)[self.noisy] & has_chroma
+        self.scales = grain.deviations[self.noisy]  # of each plane, against the channels' noise
+        scales, rotation = self.scales[:, None], rotation[self.noisy]
+        gains = np.ones(model.channels) if self.transform.rescales else self.deviations
+        self.forward = rotation / scales / np.where(gains > 0, gains, np.inf)
+        self.backward = (rotation * scales * gains).T
+
+        repairs = Reach(0, repair.FILL_REACH + impulses * repair.IMPULSE_REACH)
+        self.reach = repairs.plus(variation.SMOOTHING).plus(self.transform.rim)
+
+    def __call__(self, tile: Source, inner: Box, out: np.ndarray) -> Uniform:
+        """`out` is where the samples over `inner` will go."""
+        holes = _holes(tile)
+        is_linear = self.transform.is_identity and not self.impulses
+        is_whole = holes is None and tile.sigma_map is None
+        is_packed = packed.fits(tile.pixels) and packed.fits(out) and out.dtype == tile.pixels.dtype
+        has_own_limits = self.limits != limits_of(out.dtype)
+        if is_linear and is_whole and is_packed and self.fits_float32 and not has_own_limits:
+            return self._packed(tile, inner, out)
+        return self._general(tile, holes, inner, out)
+
+    def _packed(self, tile: Source, inner: Box, out: np.ndarray) -> Uniform:
+        """The same bits as `_general` gives, sooner."""
+        region = inner.slices(tile.box)
+        shifts = np.zeros((2, self.model.channels), np.float32)
+        for shift, (_, overshoot) in zip(shifts, self._overshoots(None), strict=False):
+            shift[:] = overshoot.ravel()
+        combined = partial(packed.enter, tile.pixels, shifts=shifts)
+        pixels = combined(self.forward, self.level)
+        before = pixels[:, *region]
+        finish = partial(packed.leave, tile.pixels[region], self.backward, shifts, before, out)
+        return Uniform(Block(pixels, tile.box, self._variance(combined, tile)), inner, finish)
+
+    def _general(
+        self, tile: Source, holes: np.ndarray | None, inner: Box, out: np.ndarray
+    ) -> Uniform:
+        transform, samples = self.transform, np.moveaxis(tile.pixels, -1, 0)
+        dtype = np.result_type(samples.dtype, np.float32 if self.fits_float32 else np.float64)
+        values = self._repaired(samples.astype(dtype, order="C"), holes, tile.sigma_map)
+        uniform = transform.forward(values)
+        pixels = _entered(uniform, self.forward, 0 if transform.rescales else self.level)
+        block = Block(pixels, tile.box, self._variance(partial(_entered, values), tile))
+
+        wanted = inner.grown(transform.rim).within(tile.box)
+        region = (slice(None), *wanted.slices(tile.box))
+        kept = (slice(None), *inner.slices(tile.box))
+
+        def finish(denoised: np.ndarray) -> None:
+            change = (denoised - pixels[region]).astype(dtype, copy=False)
+            result = transform.inverse(_combine(self.backward, change) + uniform[region])
+            result = transform.rebalanced(result, values[region], wanted, inner)
+            is_silent = self.deviations == 0
+            result[is_silent] = samples[kept][is_silent]
+            if holes is not None:
+                np.copyto(result, samples[kept], where=holes[kept])
+            if tile.sigma_map is not None:
+                np.copyto(result, samples[kept], where=(tile.sigma_map == 0)[None][kept])
+            store(np.moveaxis(result, 0, -1), out, self.limits if out.dtype == samples.dtype else None)
+
+        return Uniform(block, wanted, finish)
+
+    def _repaired(
+        self, values: np.ndarray, holes: np.ndarray | None, sigma_map: np.ndarray | None
+    ) -> np.ndarray:
+        """With stand-ins for holes and impulses, and for what clipping has cut off."""
+        if holes is not None:
+            values = repair.fill_holes(values, holes, self.level)
+        if self.impulses:
+            values = repair.remove_impulses(values, self._deviation(values, sigma_map))
+        for rail, overshoot in self._overshoots(sigma_map):
+            if (clipped := values == rail).any():
+                values += clipped * overshoot.astype(values.dtype)
+        return values
+
+    def _overshoots(self, sigma_map: np.ndarray | None) -> list[tuple[float, np.ndarray]]:
+        """Black and white, each with what is added to a sample there."""
+        if not (self.declip and self.limits):
+            return []
+        ways = -1 if self.transform.clips_at_black else 0, 1
+        return [
+            (rail, way * OVERSHOOT * self._deviation(np.full((1, 1, 1, 1), float(rail)), sigma_map))
+            for rail, way in zip(self.limits, ways, strict=True)
+        ]
+
+    def _deviation(self, values: np.ndarray, sigma_map: np.ndarray | None) -> np.ndarray:
+        return self.transform.deviation(values) if sigma_map is None else sigma_map[None]
+
+    def _variance(self, combined: Combiner, tile: Source) -> np.ndarray | None:
+        if tile.sigma_map is not None:
+            return variation.from_sigma_map(tile.sigma_map, self.model.sigma)
+        factors = variation.by_place(self.model, tile)
+        if self.curve is None:
+            return None if factors is None else np.broadcast_to(factors, (1, *tile.box.shape))
+        variance = self.curve(combined(self.curve.matrix, self.curve.black), tile.box)
+        return variance if factors is None else variance * factors
+
+
+def store(values: np.ndarray, out: np.ndarray, limits: Limits = None) -> None:
+    """Into integers, values are rounded and clipped: to `limits`, or else to the type's range."""
+    if out.dtype.kind in "iu" and values.dtype != out.dtype:
+        black, white = limits or limits_of(out.dtype) or (0, 0)
+        values = values.astype(np.result_type(values, out, np.float32), copy=False)
+        # The largest 64-bit integers round up, out of range, as floats.
+        top = white if white < 2**53 else np.nextafter(float(white), 0)
+        values = np.clip(np.rint(np.nan_to_num(values)), black, top)
+    for channel in range(out.shape[-1]):  # far sooner than all at once
+        out[..., channel] = values[..., channel]
+
+
+def _holes(tile: Source) -> np.ndarray | None:
+    """(1 or channels, z, y, x): the samples that are hidden, NaN or infinite."""
+    holes = tile.hidden[None] if tile.hidden is not None and tile.hidden.any() else None
+    if tile.pixels.dtype.kind == "f" and not (finite := np.isfinite(tile.pixels)).all():
+        missing = ~np.moveaxis(finite, -1, 0)
+        return missing if holes is None else holes | missing
+    return holes
+
+
+def _entered(values: np.ndarray, matrix: np.ndarray, level: float) -> np.ndarray:
+    planes = _combine(matrix, values - values.dtype.type(level) if level else values)
+    np.clip(planes, -packed.LARGEST, packed.LARGEST, out=planes)
+    return planes.astype(np.float32, copy=False)
+
+
+def _combine(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """matrix @ planes, along the first axis."""
+    out = np.empty((len(matrix), *planes.shape[1:]), planes.dtype)
+    for row, result in zip(matrix.astype(planes.dtype), out, strict=True):
+        np.multiply(planes[0], row[0], out=result)
+        for factor, plane in zip(row[1:], planes[1:], strict=True):
+            if factor:
+                result += plane * factor
+    return out

@@ -1,0 +1,58 @@
+"""Lossy compression. A codec takes 8-bit frames (y, x, channels), and gives back the last one."""
+
+import io
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+from PIL import Image
+
+from .chance import Random, one_of
+
+Codec = Callable[[Sequence[np.ndarray]], np.ndarray]
+
+
+def _through_pillow(frames: Sequence[np.ndarray], **options: object) -> np.ndarray:
+    image, file = Image.fromarray(frames[-1].squeeze()), io.BytesIO()
+    image.save(file, **options)
+    return np.atleast_3d(np.asarray(Image.open(file).convert(image.mode)))
+
+
+def _through_ffmpeg(frames: Sequence[np.ndarray], name: str, options: dict[str, str]) -> np.ndarray:
+    import av
+
+    layout = "rgb24" if frames[0].shape[2] == 3 else "gray"
+    encoder = av.CodecContext.create(name, "w")
+    encoder.time_base = Fraction(1, 25)
+    encoder.height, encoder.width = frames[0].shape[:2]
+    encoder.pix_fmt, encoder.thread_count, encoder.options = "yuv420p", 1, options
+    packets = []
+    for number, pixels in enumerate(frames):
+        frame = av.VideoFrame.from_ndarray(pixels.squeeze(), layout).reformat(format="yuv420p")
+        frame.pts = number
+        packets += encoder.encode(frame)
+    packets += encoder.encode(None)
+    decoder = av.CodecContext.create(name.replace("libx", "h"), "r")
+    decoded = [frame for packet in (*packets, None) for frame in decoder.decode(packet)]
+    return np.atleast_3d(decoded[-1].to_ndarray(format=layout))
+
+
+def jpeg(random: Random) -> Codec:
+    quality = one_of(random, (75, int(random.integers(55, 100)), int(random.integers(85, 100))))
+    subsampling = one_of(random, ("4:4:4", "4:2:2", "4:2:0", "4:2:0"))
+    return partial(_through_pillow, format="JPEG", quality=quality, subsampling=subsampling)
+
+
+def webp(random: Random) -> Codec:
+    return partial(_through_pillow, format="WEBP", quality=int(random.integers(65, 98)), method=1)
+
+
+def video(random: Random) -> Codec:
+    step = str(random.integers(2, 7))
+    choices = [
+        ("libx264", {"qp": str(random.integers(14, 30)), "preset": "veryfast"}),
+        ("mpeg4", {"qmin": step, "qmax": step}),
+    ]
+    name, options = one_of(random, choices)
+    return partial(_through_ffmpeg, name=name, options=options)
