@@ -32,7 +32,8 @@ MOST_CANDIDATES = 1 << 12  # for a group; each one's index is kept in its distan
 MOST_CHANNELS = 4
 MEDIAN_BLOCK = 7  # neighbours, or patch columns, that the median kernel keeps in registers
 SCALES = 3  # at which what was removed is tested for being noise
-TEST_REACH = 2**SCALES - 1
+TEST_REACH = 2**SCALES - 1 + 2 ** (SCALES - 1)  # smoothing, and then widening the gate
+RESTORE_PLANES = 2 * SCALES + 1
 WINDOW = np.kaiser(BLOCK, 2.6).astype(np.float32)  # under which blocks are added up
 
 # One row per offset. Let D be the patch distance in whole quanta, x = D - low (wrapping around) and
@@ -366,21 +367,23 @@ class Restore(NamedTuple):
     """One plane. Puts back into `result` what in noisy − result fails the test for being noise."""
 
     noisy: Floats
-    result: Floats
+    result: WrittenFloats
     variance: MaybeFloats
-    out: WrittenFloats
     height: int
     width: int
     row: int
-    limits: Floats  # (SCALES): the power beyond which a smoothed residual is no noise
+    plane: int  # of the scratch, which is laid out like an image
+    limits: Floats  # (SCALES + 1): the power at which each gate begins to open
+    slopes: Floats  # and how much it opens for each unit of power
     scratch: WrittenFloats
 
     def spans(self) -> dict[str, Span]:
-        image = _image(self.row, self.height, TEST_REACH + 1)
+        image = _image(self.row, self.height, TEST_REACH)
+        last = (RESTORE_PLANES - 1) * self.plane
         return {
-            **{"noisy": image, "result": image, "variance": image, "out": image},
-            "limits": Span(SCALES),
-            "scratch": Span(0),
+            **dict.fromkeys(("noisy", "result", "variance"), image),
+            **dict.fromkeys(("limits", "slopes"), Span(SCALES + 1)),
+            "scratch": _image(self.row, self.height, TEST_REACH, last),
         }
 
 

@@ -8,7 +8,7 @@ is measured on. Sizes and steps are not searched: they are as large as the time 
 from dataclasses import dataclass
 
 from .methods.collaborative import Round
-from .methods.residual import Test
+from .methods.residual import Bounds
 from .methods.wiener import Gains
 
 
@@ -88,16 +88,17 @@ COLOUR_SEARCH_CUT = 2  # from the last search's width, which pays for the chroma
 VOLUME_PASS = Pass(patch=5, search=5, spread=3, rho=0.95, sharpness=0.4)
 FRAMES = 5
 
-RESIDUAL = {"white": Test(threshold=3.5, full=4.5), "grainy": Test(threshold=4.5, full=6.0)}
+# Lower bounds keep more of a faint star, and let more peaks of the noise through as false ones.
+RESIDUAL = Bounds(closed=4.2, open=5.1, single_pixels=0.7)
 
 # The test's null hypothesis is a perfect match, but a group also gains from blocks that are merely
 # alike, so it is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
-_ROUND = dict(knee=0.6, floor=0.02, ridge=0.5, ridge_base=4.0, evenness=1.0, share=1.0)
 ROUNDS = {
-    "first": Round(step=5, phase=0, radius=16, guide_noise=0.2, data_noise=1.0, **_ROUND),
-    "second": Round(step=5, phase=2, radius=16, guide_noise=0.2, data_noise=1.0, **_ROUND),
-    "grainy": Round(step=5, phase=0, radius=16, guide_noise=0.5, data_noise=1.0, **_ROUND),
-    "volume": Round(step=5, phase=0, radius=5, guide_noise=0.2, data_noise=1.0, **_ROUND),
+    "first": Round(step=5, phase=0, radius=16, guide_noise=0.8, data_noise=0.7, pilot_noise=0.15, knee=0.02, floor=0.02, ridge=1.0, ridge_base=20.0, evenness=1.0, share=1.0),
+    "second": Round(step=5, phase=2, radius=16, guide_noise=0.45, data_noise=0.7, pilot_noise=0.05, knee=0.1, floor=0.01, ridge=0.5, ridge_base=8.0, evenness=1.0, share=0.9),
+    "third": Round(step=5, phase=4, radius=16, guide_noise=0.3, data_noise=0.8, pilot_noise=0.02, knee=0.25, floor=0.005, ridge=0.5, ridge_base=6.0, evenness=1.0, share=0.6),
+    "grainy": Round(step=5, phase=0, radius=16, guide_noise=0.5, data_noise=0.8, pilot_noise=0.05, knee=0.3, floor=0.01, ridge=0.6, ridge_base=10.0, evenness=1.0, share=0.8),
+    "volume": Round(step=5, phase=0, radius=5, guide_noise=0.2, data_noise=1.0, pilot_noise=0.05, knee=0.3, floor=0.01, ridge=0.5, ridge_base=8.0, evenness=1.0, share=0.9),
 }
 GROUP_PLANES = 4  # each way

@@ -79,7 +79,7 @@ class _Recipe:
         strength = min(max(strength, WEAKEST), STRONGEST)
         if self.options.preset == "paper":
             return self._one_scale(grain, strength)
-        test = Restore(constants.RESIDUAL[self.texture], grain, strength)
+        test = Restore(constants.RESIDUAL, grain, strength)
         return Chain([self._all_scales(grain, strength), test])
 
     def _all_scales(self, grain: Grain, strength: float) -> Stage:
@@ -213,7 +213,7 @@ class _Recipe:
 
     def _rounds(self, grain: Grain, strength: float) -> list[Stage]:
         options = self.options
-        names, planes = ["grainy"] if self.level == "grainy" else ["first", "second"], 0
+        names, planes = ["grainy"] if self.level == "grainy" else ["first", "second", "third"], 0
         if options.stack == "volume":
             names, planes = ["volume"], max(self._in_planes(constants.GROUP_PLANES), 1)
         matched = int(np.count_nonzero(~self.chroma)) or len(self.chroma)

@@ -20,6 +20,7 @@ class Exposure:
     is_level: bool = False  # the same at every brightness
     channel_gains: np.ndarray | float = 1.0  # deviations, where channels have noise of their own
     is_display: bool = True  # from 0 to 255; or else a detector's own values
+    law: tuple[float, float] = (0, 0)  # a and b in variance = a·xᵖ + b, for the kinds with one
 
 
 def _as_channels(scene: np.ndarray, channels: int) -> np.ndarray:
@@ -30,6 +31,13 @@ def _channel_gains(random: Random, channels: int) -> np.ndarray:
     if channels == 1 or happens(random, 0.75):
         return np.ones(channels, np.float32)
     return np.exp(random.uniform(-0.7, 0.7, channels)).astype(np.float32)
+
+
+def _variance_left(radius: float) -> float:
+    """Of white noise, after a blur."""
+    point = np.zeros((15, 15, 1), np.float32)
+    point[7, 7] = 1
+    return float(np.square(blurred(point, radius)).sum())
 
 
 def nothing(random: Random, scene: np.ndarray, channels: int) -> Exposure:
@@ -100,7 +108,9 @@ def poisson(random: Random, scene: np.ndarray, channels: int) -> Exposure:
         shot = (random.poisson(photons) - photons).astype(np.float32)
         return gain * blurred(shot, radius) + read * normal(random, photons.shape)
 
-    return Exposure(gain * photons + black, noise, "poisson", is_white, is_display=False)
+    slope = gain * _variance_left(radius)
+    law = slope, read**2 - slope * black
+    return Exposure(gain * photons + black, noise, "poisson", is_white, is_display=False, law=law)
 
 
 def speckle(random: Random, scene: np.ndarray, channels: int) -> Exposure:
@@ -119,7 +129,8 @@ def speckle(random: Random, scene: np.ndarray, channels: int) -> Exposure:
             return clean * blurred(random.gamma(looks, 1 / looks, clean.shape) - 1, radius)
         return clean * blurred(normal(random, clean.shape), radius) / looks**0.5
 
-    return Exposure(clean, noise, "speckle", is_white, is_display=False)
+    law = _variance_left(radius) / looks, 0
+    return Exposure(clean, noise, "speckle", is_white, is_display=False, law=law)
 
 
 def rician(random: Random, scene: np.ndarray, channels: int) -> Exposure:

@@ -1,5 +1,6 @@
 """What the noise of a trial really was, in the terms that the network answers in."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,13 +8,15 @@ import numpy as np
 from pnlm.measuring import network, spectra
 from pnlm.measuring.features import Description
 from pnlm.measuring.network import Outputs, Traits
-from pnlm.measuring.sample import SIDE
+from pnlm.measuring.estimate import assemble
+from pnlm.measuring.reading import STIFFNESS, interpret
+from pnlm.measuring.sample import SIDE, Sample, limits_of
 from pnlm.measuring.spectra import BAND_MEMBERS, BAND_SHARES, BANDS
-from pnlm.noise.model import OPPONENT
+from pnlm.noise.model import EXPONENTS, OPPONENT, NoiseModel
 
 from .families import Trial
 
-CURVE_STIFFNESS = 0.003
+CERTAIN = 20.0  # log odds
 FAINTEST = 1e-12  # a power, against the anchor, that stands for none
 # Noise is too faint to matter below a share of the scene's own quietest squares, below the
 # rounding to whole steps, or below a share of the contrast.
@@ -62,7 +65,7 @@ def truth(trial: Trial, seen: Description) -> Truth:
     curve = np.zeros(network.KNOTS)
     if not exposure.is_level:
         logs = np.log(totals + 0.01 * np.quantile(totals[weights >= weights.mean() / 2], 0.1))
-        curve = network.smooth_curve(basis, logs, weights, CURVE_STIFFNESS, np)
+        curve = network.smooth_curve(basis, logs, weights, STIFFNESS, np)
         curve -= weights @ basis @ curve
     spectrum = np.einsum("rscb,s->rcb", powers, weights / np.exp(basis @ curve)).min(0)
     if exposure.is_white:
@@ -96,3 +99,22 @@ def truth(trial: Trial, seen: Description) -> Truth:
         traits=traits,
     )
     return Truth(outputs, np.array(negligible), np.arange(3) < channels)
+
+
+def true_model(trial: Trial, seen: Description) -> NoiseModel:
+    """The model that a perfect estimator would give."""
+    known, kind = truth(trial, seen).outputs, trial.exposure.kind
+    sure = Traits(*np.where(known.traits, CERTAIN, -CERTAIN))
+    sample = Sample(squares_of(trial.noisy), limits_of(trial.noisy.dtype), seen.brightness.shape[1])
+    reading = interpret(sample, seen, known._replace(traits=sure._replace(follows_brightness=CERTAIN)))
+    model = assemble("camera", [reading], reading, sample)
+    if kind not in EXPONENTS:
+        return model
+    gain, intercept = trial.exposure.law
+    clean = trial.clean[~trial.covered].astype(float)
+    low = max(-intercept / gain, 0)
+    levels = np.array([low, max(clean.max(), low + 1)])
+    mean = float(np.mean(gain * clean ** EXPONENTS[kind] + intercept))
+    curve = np.maximum(gain * levels ** EXPONENTS[kind] + intercept, 0) / mean
+    curves = (tuple(curve),) * model.channels
+    return replace(model, kind=kind, sigma=mean**0.5, levels=tuple(levels), relative_variances=curves)

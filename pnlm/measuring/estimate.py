@@ -59,17 +59,26 @@ def _measured(sample: Sample, kind: str, insist: bool) -> NoiseModel | None:
     if kind == "auto":
         kind = _kind(found, photons=(joint or found[0]).photons)
     if kind == "rician":
-        return white(laws.rician_sigma(sample, found[0]), sample.channels, kind)
-    if kind in EXPONENTS:
-        model = _by_law(kind, readings, joint)
-    else:
-        model = _by_curve(kind, [joint] if joint else readings, opponent=joint is not None)
-    if sample.has_places:
-        model = _with_variation(model, joint or found[0], sample.planes)
+        return white(laws.rician_sigma(found[0]), sample.channels, kind)
+    model = assemble(kind, readings, joint, sample)
     presence = 1 if insist else max(reading.presence for reading in ([joint] if joint else found))
     sigma = model.sigma * math.sqrt(presence)
     is_below_rounding = sample.limits is not None and sigma < ROUNDING and kind != "poisson"
     return replace(model, sigma=0.0 if is_below_rounding and not insist else sigma)
+
+
+def assemble(
+    kind: str, readings: Sequence[Reading | None], joint: Reading | None, sample: Sample
+) -> NoiseModel:
+    """From a reading of each channel, or of all of them together, or both."""
+    is_opponent = joint is not None and sample.channels == 3
+    if kind in EXPONENTS:
+        model = _by_law(kind, readings, joint)
+    else:
+        model = _by_curve(kind, [joint] if joint else readings, is_opponent)
+    if not sample.has_places:
+        return model
+    return _with_variation(model, joint or next(filter(None, readings)), sample.planes)
 
 
 def _kind(readings: Sequence[Reading], photons: float) -> str:

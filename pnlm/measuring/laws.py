@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..noise.model import EXPONENTS
 from .order import median, quantile
 from .reading import Reading
-from .sample import Sample
+from .sample import SIDE
 
 REFITS = 5
 OUTLYING = 0.25  # an error in log variance at which a square counts half
+LEAST_SIGNAL_SHARE = 0.4  # of a mean square; fully developed speckle has 0.5
 COUNTING_TOLERANCE = 0.2  # in log variance
 # The mean and the deviation of a complex noise's magnitude, in units of each part's deviation.
 RAYLEIGH_MEAN, RAYLEIGH_DEVIATION = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2)
@@ -29,9 +29,9 @@ class Law(NamedTuple):
 
 def fit(reading: Reading, kind: str) -> Law:
     """By least squares on relative errors, robustly."""
-    x_unit, y_unit = abs(reading.brightness).max() or 1, reading.variances.max()
-    x = (reading.brightness / x_unit) ** EXPONENTS[kind]
-    y = reading.variances / y_unit
+    drivers = reading.mean_squares if kind == "speckle" else reading.brightness
+    x_unit, y_unit = abs(drivers).max() or 1, reading.variances.max()
+    x, y = drivers / x_unit, reading.variances / y_unit
 
     def errors(gain: float, intercept: float) -> np.ndarray:
         return np.log(np.maximum(gain * x + intercept, y.min() / 4) / y)
@@ -52,12 +52,15 @@ def fit(reading: Reading, kind: str) -> Law:
     if kind == "poisson" and reading.weights @ abs(errors(counting, 0)) < COUNTING_TOLERANCE:
         gain, intercept = counting, 0.0
     misfit = float(reading.weights @ abs(errors(gain, intercept)))
-    return Law(gain * y_unit / x_unit ** EXPONENTS[kind], intercept * y_unit, misfit)
+    gain *= y_unit / x_unit
+    if kind == "speckle":  # the mean squares included the noise itself
+        gain /= max(1 - gain, LEAST_SIGNAL_SHARE)
+    return Law(gain, intercept * y_unit, misfit)
 
 
-def rician_sigma(sample: Sample, reading: Reading) -> float:
+def rician_sigma(reading: Reading) -> float:
     """From the empty background's mean if there is one, and else from the bright parts' noise."""
-    squares = sample.squares.reshape(-1, sample.squares[0, 0].size)
+    squares = reading.sample.squares.reshape(-1, SIDE**2)
     means, deviations = squares.mean(1, dtype=float), squares.std(1, dtype=float)
     against_rayleigh = np.log(means / deviations * RAYLEIGH_DEVIATION / RAYLEIGH_MEAN)
     is_bright = reading.brightness >= quantile(reading.brightness, 0.7)

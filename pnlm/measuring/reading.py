@@ -4,18 +4,20 @@ The network gives the odds of each trait, such as grain or a curve over brightne
 with its probability, so the result is continuous, and yet is exactly plain where the noise is.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from . import network
-from .features import describe
+from .features import Description, describe
 from .sample import SIDE, Sample
 from .spectra import BAND_SHARES
 
 FADE = 0.25, 0.6  # the probabilities between which a trait fades in
 PRESENCE_FADE = 0.1, 0.5  # the same, for there being any noise
 CURVE_LEVELS = 17
+STIFFNESS = 0.003
 EVEN_SHARE = 0.2  # of the weight in a fit that goes to all squares alike
 
 
@@ -23,6 +25,7 @@ EVEN_SHARE = 0.2  # of the weight in a fit that goes to all squares alike
 class Reading:
     # For each square that can show noise:
     brightness: np.ndarray
+    tone: np.ndarray
     variances: np.ndarray  # without the field
     weights: np.ndarray  # how well it shows the noise; they sum to 1
 
@@ -35,6 +38,16 @@ class Reading:
     presence: float  # from 0 for a clean image to 1
     photons: float  # the probability that the noise is of photons, or is multiplicative
     step: float
+    sample: Sample
+
+    @functools.cached_property
+    def mean_squares(self) -> np.ndarray:
+        """Of each square's samples, smoothed over brightness as the variances are."""
+        squares = self.sample.squares[:, self.usable.ravel()]
+        sums = np.einsum("cnyx,cnyx->n", squares, squares, dtype=float)
+        logs = np.log(sums / squares[:, 0].size)
+        knots = network.smooth_curve(network.tents(self.tone), logs, self.weights, STIFFNESS, np)
+        return np.exp(_along(knots, self.tone))
 
     @property
     def is_plain(self) -> bool:
@@ -54,7 +67,10 @@ def read(sample: Sample) -> Reading | None:
     seen = describe(sample.squares, sample.columns, sample.limits)
     if seen is None:
         return None
-    outputs = network.evaluate(network.fitted(), seen.inputs)
+    return interpret(sample, seen, network.evaluate(network.fitted(), seen.inputs))
+
+
+def interpret(sample: Sample, seen: Description, outputs: network.Outputs) -> Reading:
     traits, usable = outputs.traits, seen.inputs.usable > 0
     tone, brightness = seen.inputs.tone[usable], seen.brightness[usable]
     weights = (1 - EVEN_SHARE) * outputs.weights[usable] + EVEN_SHARE / usable.sum()
@@ -67,6 +83,7 @@ def read(sample: Sample) -> Reading | None:
     gains = np.exp(outputs.channels.astype(float) * _faded(traits.differs_by_channel))
     return Reading(
         brightness=brightness,
+        tone=tone,
         variances=np.exp(_along(knots, tone)),
         weights=weights,
         levels=levels,
@@ -78,6 +95,7 @@ def read(sample: Sample) -> Reading | None:
         presence=_faded(traits.present, PRESENCE_FADE),
         photons=float(network.sigmoid(traits.counts_photons)),
         step=seen.step,
+        sample=sample,
     )
 
 

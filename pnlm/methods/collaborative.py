@@ -34,6 +34,7 @@ class Round:
     radius: int  # of the search
     guide_noise: float  # the share of the noise that is put back into the pilot for matching
     data_noise: float  # the same, for what is filtered
+    pilot_noise: float  # and for what the regression is learnt on
     knee: float  # the power at which a coefficient of the group's mean block is halved
     floor: float  # a coefficient that varies less than this across the pilot's blocks is averaged
     ridge: float  # the penalty for each coefficient that does vary
@@ -102,10 +103,13 @@ class Collaborative:
         (_, top, left), (z_stop, bottom, right) = known
         domain = Box(known.start, (z_stop, max(bottom, top + BLOCK), max(right, left + BLOCK)))
         canvas = Canvas(domain, Reach(0, 0))
-        guess = canvas.draw(pilot)
-        gains = np.ones(len(guess))
-        data, guide = put_noise_back(
-            canvas.draw(pilot), canvas.draw(noisy), self.round.data_noise, self.round.guide_noise, gains
+        round_, data, residual = self.round, canvas.draw(pilot), canvas.draw(noisy)
+        guide = canvas.blank(self.matched)
+        np.subtract(residual[: self.matched], data[: self.matched], out=guide)
+        guide *= np.float32(round_.guide_noise)
+        guide += data[: self.matched]
+        data, guess = put_noise_back(
+            data, residual, round_.data_noise, round_.pilot_noise, gains=np.ones(len(data))
         )
         images = _Images(
             guide=guide,
@@ -120,10 +124,10 @@ class Collaborative:
         result = canvas.view(images.changes, box)
         result /= canvas.view(images.totals, box)
         result += canvas.view(data, box)
-        if self.round.share != 1:
-            result -= canvas.view(guess, box)
-            result *= np.float32(self.round.share)
-            result += canvas.view(guess, box)
+        if round_.share != 1:
+            result -= pilot.take(box)
+            result *= np.float32(round_.share)
+            result += pilot.take(box)
         return result
 
     def _filter(self, canvas: Canvas, images: "_Images", box: Box, checkpoint: Checkpoint) -> None:

@@ -59,6 +59,12 @@ class Grain:
         response = abs(basis @ np.exp(2j * np.pi * np.outer(np.arange(len(basis)), _AXIS))) ** 2
         return response @ self.power @ response.T / _GRID**2
 
+    def smoothed_variances(self, scales: int) -> np.ndarray:
+        """(channels, scales + 1): before and after each step of `restore`'s smoothing."""
+        steps = [np.cos(np.pi * _AXIS * 2**scale) ** 4 for scale in range(scales)]
+        responses = np.cumprod([np.ones(_GRID), *steps], axis=0)
+        return np.einsum("sy,cyx,sx->cs", responses, self.power, responses) / _GRID**2
+
     def halved(self) -> "Grain":
         """What is left after `pyramid.halve`."""
         response = np.cos(np.pi * _AXIS) ** 6

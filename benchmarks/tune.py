@@ -1,0 +1,160 @@
+"""Finds the numbers in pnlm/constants.py again, by coordinate search on simulated noise.
+
+    python -m benchmarks.tune --data DATA best white ROUNDS.first ROUNDS.second.knee
+
+searches every real number of ROUNDS["first"] and one of ROUNDS["second"], for the mean PSNR of
+`best` on the set "white". Scenes come from the album for fitting alone.
+"""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import pnlm
+from pnlm import constants, recipes
+from simulator.families import trial
+from simulator.scenes import Album
+
+from .common import arguments, noisy
+
+SEED = 5
+SIDE = 160
+FIRST_FACTOR = 1.6
+MOST_STEPS = 3  # for one number in one sweep
+LEAST_GAIN = 0.001  # dB
+SHARES = {"doubt", "share", "mean_share", "guide_noise", "data_noise", "luma_share"}  # at most 1
+
+
+class Example(NamedTuple):
+    clean: np.ndarray
+    noisy: np.ndarray
+    options: dict[str, Any]
+
+
+def _crops(album: Album) -> Iterator[np.ndarray]:
+    """Half of them are reduced first, as the classic test images were."""
+    random = np.random.default_rng(SEED)
+    for number, photo in enumerate(album.photos):
+        if number % 2 and min(photo.shape[:2]) >= 2 * SIDE:
+            height, width = (size // 2 for size in photo.shape[:2])
+            photo = photo[: 2 * height, : 2 * width].reshape(height, 2, width, 2, 3).mean((1, 3))
+        top, left = (random.integers(size - SIDE + 1) for size in photo.shape[:2])
+        yield photo[top : top + SIDE, left : left + SIDE].astype(np.float32)
+
+
+def white(album: Album, sigmas: tuple[int, ...] = (15, 25, 25, 50)) -> Iterator[Example]:
+    for number, crop in enumerate(_crops(album)):
+        clean = crop if number % 3 == 2 else crop.mean(2)
+        sigma = sigmas[number % len(sigmas)]
+        yield Example(clean, noisy(clean, sigma, number), {"sigma": sigma})
+
+
+def camera(album: Album) -> Iterator[Example]:
+    for number in range(30):
+        family = ("camera JPEG", "camera", "camera JPEG", "film", "resized")[number % 5]
+        made = trial(family, album, np.random.default_rng([SEED, number]), SIDE)
+        yield Example(made.clean, made.noisy, {"noise": pnlm.estimate_noise(made.noisy)})
+
+
+def _drifting(album: Album, step: tuple[int, int], planes: int) -> Iterator[np.ndarray]:
+    """Stacks whose planes move, and slowly turn into another scene."""
+    crops = [crop.mean(2) for crop in _crops(album)][:8]
+    for first, second in zip(crops[::2], crops[1::2], strict=True):
+        stack = []
+        for z in range(planes):
+            mixed = first + (second - first) * z / (3 * planes)
+            moved = np.roll(mixed, (z * step[0], z * step[1]), (0, 1))
+            stack.append(moved.reshape(SIDE // 2, 2, SIDE // 2, 2).mean((1, 3)))
+        yield np.array(stack)
+
+
+def video(album: Album) -> Iterator[Example]:
+    for number, clean in enumerate([*_drifting(album, (1, 3), 7), *_drifting(album, (0, 0), 7)]):
+        yield Example(clean, noisy(clean, 20, number), {"sigma": 20, "stack": "time"})
+
+
+def volume(album: Album) -> Iterator[Example]:
+    for number, clean in enumerate(_drifting(album, (1, 1), 12)):
+        yield Example(clean, noisy(clean, 25, number), {"sigma": 25, "stack": "volume"})
+
+
+SETS: dict[str, Callable[[Album], Iterator[Example]]] = {
+    "white": white,
+    "light": lambda album: white(album, (5, 8)),
+    "heavy": lambda album: white(album, (40, 60)),
+    "camera": camera,
+    "video": video,
+    "volume": volume,
+}
+
+
+def _get(path: list[str]) -> Any:
+    value = getattr(constants, path[0])
+    for part in path[1:]:
+        value = value[part] if isinstance(value, dict) else getattr(value, part)
+    return value
+
+
+def _put(path: list[str], value: Any) -> None:
+    *owner, name = path
+    if not owner:
+        setattr(constants, name, value)
+    elif isinstance(_get(owner), dict):
+        _get(owner)[name] = value
+    else:
+        _put(owner, replace(_get(owner), **{name: value}))
+    recipes.forget()
+
+
+def _numbers(name: str) -> list[list[str]]:
+    path = name.split(".")
+    if not is_dataclass(value := _get(path)):
+        return [path]
+    return [[*path, f.name] for f in fields(value) if isinstance(getattr(value, f.name), float)]
+
+
+def search(score: Callable[[], float], paths: list[list[str]], sweeps: int) -> None:
+    best, factor = score(), FIRST_FACTOR
+    print(f"{best:.3f} dB at the start", flush=True)
+    for _ in range(sweeps):
+        for path in paths:
+            for way in factor, 1 / factor:
+                start = value = _get(path)
+                for _ in range(MOST_STEPS):
+                    tried = float(f"{value * way:.2g}")
+                    tried = min(tried, 1.0) if path[-1] in SHARES else tried
+                    _put(path, tried)
+                    if tried == value or (result := score()) < best + LEAST_GAIN:
+                        break
+                    best, value = result, tried
+                _put(path, value)
+                if value != start:
+                    break
+        factor **= 0.6
+        print(f"{best:.3f} dB:", *(f"{'.'.join(path)}={_get(path)}" for path in paths), flush=True)
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("preset")
+    parser.add_argument("set", choices=SETS)
+    parser.add_argument("names", nargs="+", metavar="NAME")
+    parser.add_argument("--sweeps", type=int, default=3)
+    parser.add_argument("--threads", type=int, default=2)
+    given = parser.parse_args()
+    examples = list(SETS[given.set](Album.for_fitting(given.data)))
+
+    def psnr(example: Example) -> float:
+        options = example.options | {"preset": given.preset, "threads": 1, "dtype": "float32"}
+        return pnlm.psnr(example.clean, pnlm.denoise(example.noisy, **options), 255)
+
+    with ThreadPoolExecutor(given.threads) as pool:
+        paths = [path for name in given.names for path in _numbers(name)]
+        search(lambda: float(np.mean(list(pool.map(psnr, examples)))), paths, given.sweeps)
+
+
+if __name__ == "__main__":
+    main()
