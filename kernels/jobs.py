@@ -30,6 +30,7 @@ AREA = BLOCK * BLOCK
 GROUP = 32  # the most blocks in a group
 MOST_CANDIDATES = 1 << 12  # for a group; each one's index is kept in its distance's low bits
 MOST_CHANNELS = 4
+MOTION_BLOCK = 16
 MEDIAN_BLOCK = 7  # neighbours, or patch columns, that the median kernel keeps in registers
 SCALES = 3  # at which what was removed is tested for being noise
 TEST_REACH = 2**SCALES - 1 + 2 ** (SCALES - 1)  # smoothing, and then widening the gate
@@ -399,3 +400,63 @@ class Blend(NamedTuple):
 
     def spans(self) -> dict[str, Span]:
         return dict.fromkeys(("data", "guide"), Span(round_up(self.length)))
+
+
+class Motion(NamedTuple):
+    """Each block takes the best of its guesses, and then searches within `radius` of that."""
+
+    own: Floats
+    other: Floats
+    row: int
+    side: int  # of a block: a multiple of MOTION_BLOCK
+    rows: int  # of blocks
+    columns: int
+    guesses: Ints  # (rows, columns, guess_count, 2)
+    guess_count: int
+    radius: int
+    enough: float  # a mismatch that ends the search
+    discount: float  # a move must bring the mismatch below this share of the first guess's
+    vectors: WrittenInts  # (rows, columns, 2)
+    facts: WrittenFloats  # (rows, columns, 3): the mismatch, and the two blocks' means
+
+    def spans(self) -> dict[str, Span]:
+        blocks, farthest = self.rows * self.columns, _farthest(self.guesses) + self.radius
+        height, width = self.rows * self.side, self.columns * self.side
+        return {
+            "own": _blocks(self.row, height, width, 0),
+            "other": _blocks(self.row, height, width, farthest),
+            "guesses": Span(2 * blocks * self.guess_count),
+            "vectors": Span(2 * blocks),
+            "facts": Span(3 * blocks),
+        }
+
+
+class Warp(NamedTuple):
+    source: Floats
+    row: int
+    out: WrittenFloats
+    out_row: int
+    rows: int  # of blocks
+    columns: int
+    vectors: Ints
+    gains: Floats
+    offsets: Floats
+
+    def spans(self) -> dict[str, Span]:
+        blocks = self.rows * self.columns
+        height, width = self.rows * MOTION_BLOCK, self.columns * MOTION_BLOCK
+        return {
+            "source": _blocks(self.row, height, width, _farthest(self.vectors)),
+            "out": _blocks(self.out_row, height, width, 0),
+            "vectors": Span(2 * blocks),
+            **dict.fromkeys(("gains", "offsets"), Span(blocks)),
+        }
+
+
+def _farthest(vectors: Ints) -> int:
+    return int(abs(np.asarray(vectors)).max())
+
+
+def _blocks(row: int, height: int, width: int, margin: int) -> Span:
+    edge = margin * (row + 1)
+    return Span((height - 1) * row + width + edge, -edge, row)

@@ -81,7 +81,7 @@ def denoise(
         1 is neutral, more is smoother, 0 changes nothing. `chroma` acts on colour alone.
     stack : "planes", "volume" or "time"
         Plane by plane; with 3-D patches, along the axis before y; or following motion through
-        `frames` frames (default 5) along the first axis.
+        `frames` frames (default 9) along the first axis.
     impulses : bool
         Also remove hot pixels and salt-and-pepper noise. Stars look the same, and go too.
     threads : int, optional

@@ -41,7 +41,7 @@ class Coarse:
 LEVELS = {"light": 0.06, "medium": 0.115, "strong": 0.2}
 # Bounds on coarseness, the pixels that one grain covers.
 GRAINY, ONE_HALVING, TWO_HALVINGS = 2.5, 1.6, 12
-COARSE = {"means": Coarse(boost=1.15, below=1.3, luma_share=0.75, chroma_gain=0.35)}
+COARSE = {"means": Coarse(boost=0.54, below=1.3, luma_share=0.47, chroma_gain=0.2)}
 
 # The probability kept between the critical values. What lies beyond them has next to no weight.
 ALPHA = 0.9999
@@ -68,8 +68,10 @@ SECOND_PASS = {
     "grainy": Pass(patch=3, search=15, spread=3, rho=0.14, sharpness=0.24, guide_noise=0.3, data_noise=0.6),
 }
 WIENER = {
-    "white": Gains(knee=0.6, neighbours=0.05, doubt=0.5, share=0.6, mean_share=0.5),
-    "grainy": Gains(knee=0.6, neighbours=0.05, doubt=0.5, share=0.6, mean_share=0.5),
+    "white": Gains(knee=0.6, neighbours=0.091, doubt=0.8, share=0.96, mean_share=0.12),
+    "time": Gains(knee=0.6, neighbours=0.09, doubt=1.0, share=0.9, mean_share=0.64),
+    "volume": Gains(knee=1.0, neighbours=0.09, doubt=0.2, share=0.4, mean_share=0.05),
+    "grainy": Gains(knee=1.7, neighbours=0.05, doubt=1.0, share=0.8, mean_share=0.8),
 }
 FAST_PASS = {
     "light": Pass(patch=5, search=5, spread=3, rho=0.91, sharpness=0.4, centre=0.7),
@@ -80,13 +82,21 @@ FAST_PASS = {
 }
 # Chroma holds less detail than luma, so it has less say in the distance, and a pass of its own
 # cleans it where luma had no match. Coarse grain has the pyramid for that.
-CHROMA_GAIN = 0.75
+CHROMA_GAIN = 0.57
 CHROMA_PASS = Pass(patch=3, search=5, spread=1, rho=0.8, sharpness=0.2, centre=1.0)
 COLOUR_SEARCH_CUT = 2  # from the last search's width, which pays for the chroma pass
 
 # In a volume the other planes add neighbours, so a narrower search does.
 VOLUME_PASS = Pass(patch=5, search=5, spread=3, rho=0.95, sharpness=0.4)
-FRAMES = 5
+# Across frames, only a wide patch tells the same spot from one that looks like it. Their average
+# is clean enough for a narrower search.
+FRAMES = 9
+TIME = {
+    "merge": Pass(patch=9, search=1, spread=7, rho=1.0, sharpness=0.4),
+    "first": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.3),
+    "second": Pass(patch=3, search=11, spread=3, rho=0.17, sharpness=0.28, guide_noise=0.24, data_noise=0.5),
+}
+TIME_DECAY = 1.0  # see `temporal.Temporal`
 
 # Lower bounds keep more of a faint star, and let more peaks of the noise through as false ones.
 RESIDUAL = Bounds(closed=4.2, open=5.1, single_pixels=0.7)
@@ -95,10 +105,11 @@ RESIDUAL = Bounds(closed=4.2, open=5.1, single_pixels=0.7)
 # alike, so it is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
 ROUNDS = {
-    "first": Round(step=5, phase=0, radius=16, guide_noise=0.8, data_noise=0.7, pilot_noise=0.15, knee=0.02, floor=0.02, ridge=1.0, ridge_base=20.0, evenness=1.0, share=1.0),
-    "second": Round(step=5, phase=2, radius=16, guide_noise=0.45, data_noise=0.7, pilot_noise=0.05, knee=0.1, floor=0.01, ridge=0.5, ridge_base=8.0, evenness=1.0, share=0.9),
+    "first": Round(step=5, phase=0, radius=16, guide_noise=1.0, data_noise=0.7, pilot_noise=0.094, knee=0.032, floor=0.032, ridge=0.24, ridge_base=20.0, evenness=1.0, share=1.0),
+    "second": Round(step=5, phase=2, radius=16, guide_noise=1.0, data_noise=0.7, pilot_noise=0.05, knee=0.1, floor=0.01, ridge=0.31, ridge_base=13.0, evenness=1.0, share=0.56),
     "third": Round(step=5, phase=4, radius=16, guide_noise=0.3, data_noise=0.8, pilot_noise=0.02, knee=0.25, floor=0.005, ridge=0.5, ridge_base=6.0, evenness=1.0, share=0.6),
     "grainy": Round(step=5, phase=0, radius=16, guide_noise=0.5, data_noise=0.8, pilot_noise=0.05, knee=0.3, floor=0.01, ridge=0.6, ridge_base=10.0, evenness=1.0, share=0.8),
+    "time": Round(step=5, phase=0, radius=8, guide_noise=0.2, data_noise=0.8, pilot_noise=0.05, knee=0.3, floor=0.01, ridge=0.5, ridge_base=8.0, evenness=1.0, share=0.7),
     "volume": Round(step=5, phase=0, radius=5, guide_noise=0.2, data_noise=1.0, pilot_noise=0.05, knee=0.3, floor=0.01, ridge=0.5, ridge_base=8.0, evenness=1.0, share=0.9),
 }
-GROUP_PLANES = 4  # each way
+GROUP_PLANES = {"volume": 4, "time": 3}  # each way

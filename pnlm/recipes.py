@@ -14,9 +14,10 @@ from .methods.estimators import JamesStein, Mean, Median, Window
 from .methods.pyramid import Pyramid
 from .methods.residual import Restore
 from .methods.stages import Chain, ChromaOnly, LumaAndChroma, Stage
+from .methods.temporal import Temporal
 from .methods.wiener import Wiener
 from .noise.grain import Grain
-from .options import Options
+from .options import LARGEST_WINDOW, Options
 from .statistics import distance_moments
 
 ESTIMATORS = {"nlm": Mean, "jsnlm": JamesStein, "nlem": Median}
@@ -73,14 +74,40 @@ class _Recipe:
 
     @property
     def texture(self) -> str:
-        return "grainy" if self.level == "grainy" else "white"
+        if self.level == "grainy":
+            return "grainy"
+        return "white" if self.options.stack == "planes" else self.options.stack
 
     def stage(self, grain: Grain, strength: float) -> Stage:
         strength = min(max(strength, WEAKEST), STRONGEST)
         if self.options.preset == "paper":
             return self._one_scale(grain, strength)
         test = Restore(constants.RESIDUAL, grain, strength)
+        if self._follows_motion:
+            return Chain([*self._through_time(grain, strength), test])
         return Chain([self._all_scales(grain, strength), test])
+
+    @property
+    def _follows_motion(self) -> bool:
+        """The paper's methods search the other frames in place."""
+        options = self.options
+        is_tuned = options.preset != "paper" and options.chosen_method in ("pnlm", "pbm3d")
+        return options.stack == "time" and is_tuned
+
+    def _through_time(self, grain: Grain, strength: float) -> list[Stage]:
+        merge = constants.TIME["merge"]
+        one_frame_on = Window(merge.patch, search=1, frames=3)
+        means = self._without_groups()
+        temporal = Temporal(
+            weights=means._held(merge, one_frame_on, grain, strength),
+            patch=merge.patch,
+            spread=merge.spread,
+            frames=self.options.frames or constants.FRAMES,
+            decay=constants.TIME_DECAY,
+            spatial=means._all_scales(grain, strength),
+        )
+        has_groups = self.options.chosen_method == "pbm3d"
+        return [temporal, *(self._rounds(grain, strength) if has_groups else [])]
 
     def _all_scales(self, grain: Grain, strength: float) -> Stage:
         coarse = constants.COARSE["means"]
@@ -138,8 +165,9 @@ class _Recipe:
             depth = 2 * self._in_planes(patch // 2) + 1
             frames = 2 * max(self._in_planes(search // 2), min(search // 2, 1)) + 1
             return Window(patch, search, depth, frames)
-        frames = (options.frames or constants.FRAMES) if options.stack == "time" else 1
-        return Window(patch, search, frames=frames)
+        if options.stack == "time" and not self._follows_motion:
+            return Window(patch, search, frames=options.frames or constants.FRAMES)
+        return Window(patch, search)
 
     def _in_planes(self, pixels: int) -> int:
         """The same length along z. Planes that lie very close count as half a pixel apart."""
@@ -168,7 +196,7 @@ class _Recipe:
             window = Window(each.patch, min(each.search, passes[-1].search))
             held = self._held(each, window, Grain(grain.power[self.chroma]), strength)
             stages.append(ChromaOnly(Mean(window, held), self.chroma))
-        if self.options.preset != "fast" and self.options.stack == "planes":
+        if self.options.preset != "fast":
             stages.append(Wiener(constants.WIENER[self.texture], grain, strength))
         return Chain(stages)
 
@@ -195,6 +223,8 @@ class _Recipe:
             passes = [constants.VOLUME_PASS]
         elif options.preset == "fast":
             passes = [constants.FAST_PASS[self.level]]
+        elif options.stack == "time":
+            passes = [constants.TIME["first"], constants.TIME["second"]]
         else:
             passes = [constants.FIRST_PASS[self.level], constants.SECOND_PASS[self.level]]
         search = passes[-1].search
@@ -215,7 +245,10 @@ class _Recipe:
         options = self.options
         names, planes = ["grainy"] if self.level == "grainy" else ["first", "second", "third"], 0
         if options.stack == "volume":
-            names, planes = ["volume"], max(self._in_planes(constants.GROUP_PLANES), 1)
+            names, planes = ["volume"], max(self._in_planes(constants.GROUP_PLANES["volume"]), 1)
+        elif options.stack == "time":
+            names = ["time"]
+            planes = min(constants.GROUP_PLANES["time"], (options.frames or LARGEST_WINDOW) // 2)
         matched = int(np.count_nonzero(~self.chroma)) or len(self.chroma)
         rho = strength * (options.rho or constants.GROUP_RHO)
         alpha = options.alpha or constants.GROUP_ALPHA

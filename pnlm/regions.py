@@ -38,6 +38,10 @@ class Box(NamedTuple):
             triple(map(max, self.start, other.start)), triple(map(min, self.stop, other.stop))
         )
 
+    def flat(self) -> "Box":
+        """One plane of it, at z = 0."""
+        return Box((0, *self.start[1:]), (1, *self.stop[1:]))
+
     def halved(self) -> "Box":
         """The 2 × 2 cells that it touches."""
         (z0, y0, x0), (z1, y1, x1) = self
@@ -125,6 +129,12 @@ class Block:
 
     def holding(self, pixels: np.ndarray) -> "Block":
         return replace(self, pixels=pixels)
+
+    def plane(self, z: int) -> "Block":
+        """Moved to z = 0."""
+        one = slice(z - self.box.start[0], z - self.box.start[0] + 1)
+        variance = None if self.variance is None else self.variance[:, one]
+        return Block(self.pixels[:, one], self.box.flat(), variance)
 
     def channel(self, index: int) -> "Block":
         return self.holding(self.pixels[index : index + 1])

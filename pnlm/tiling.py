@@ -15,21 +15,42 @@ from .regions import Box, Reach
 Task = TypeVar("Task")
 
 
-def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
-    """Tiles that keep `threads` busy, large against `reach`, whose margin is computed twice.
+# A tile's side, in pixels. Its margin is computed twice, so it grows with the reach.
+SMALLEST_SIDE, USUAL_SIDE, LARGEST_SIDE = 256, 512, 900
+SIDE_PER_REACH = 10
+WHOLE_FRAME = 2048  # where motion is followed, the margin is so wide that frames are rarely cut
+PIXELS_IN_FLIGHT = 2 * 1024**2  # in all threads' tiles together
+VOXELS_IN_A_TILE = 4 * 1024**2
+DEPTH_PER_REACH = 16
+THINNEST_STRIP = 64
 
-    Results do not depend on the tiles, so the tiles may depend on the thread count.
-    """
+
+def _side(reach: Reach, threads: int) -> int:
+    if reach.planes:
+        return WHOLE_FRAME if reach.pixels > SMALLEST_SIDE // 2 else SMALLEST_SIDE
+    side = min(max(USUAL_SIDE, SIDE_PER_REACH * reach.pixels), LARGEST_SIDE)
+    return max(min(side, math.isqrt(PIXELS_IN_FLIGHT // threads)), SMALLEST_SIDE)
+
+
+def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
+    """Tiles that keep `threads` busy. Results do not depend on them, so they may depend on that."""
     depth, height, width = box.shape
-    side = 256 if reach.planes else min(max(512, 10 * reach.pixels), 900)
-    if threads > 2:  # all threads' tiles together should take a bounded amount of memory
-        side = max(min(side, int(1024 * math.sqrt(2 / threads))), 256)
-    layers = math.ceil(depth / max(16 * reach.planes, 1))
+    side = _side(reach, threads)
     rows, columns = (max(round(size / side), 1) for size in (height, width))
-    while (
-        (count := layers * rows * columns) < 8 * threads and count % threads and height > 64 * rows
-    ):
-        rows += 1
+    affordable = VOXELS_IN_A_TILE * rows * columns // (height * width)
+    layers = math.ceil(depth / max(min(DEPTH_PER_REACH * reach.planes, affordable), 1))
+
+    def leaves_threads_idle() -> bool:
+        count = layers * rows * columns
+        return count < 8 * threads and count % threads > 0
+
+    while leaves_threads_idle():
+        if side == WHOLE_FRAME and layers < depth:
+            layers += 1
+        elif height > THINNEST_STRIP * rows:
+            rows += 1
+        else:
+            break
     shares = [4] * rows
     if rows > 1 and threads > 1 and columns % threads == 0 and 16 * reach.pixels < height / rows:
         shares[-1:] = 2, 1  # cores differ in speed, and small last tiles let them end together
@@ -41,9 +62,8 @@ def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
     edges = [
         sorted(start + cut for cut in axis) for start, axis in zip(box.start, cuts, strict=True)
     ]
-    return [
-        Box((z[0], y[0], x[0]), (z[1], y[1], x[1])) for z, y, x in product(*map(pairwise, edges))
-    ]
+    spans = product(*map(pairwise, edges))
+    return [Box((z0, y0, x0), (z1, y1, x1)) for (z0, z1), (y0, y1), (x0, x1) in spans]
 
 
 def in_parallel(

@@ -1,0 +1,111 @@
+"""`time`: each frame is averaged with its lined-up neighbours, and then denoised on its own.
+
+A neighbour counts only where its patch passes the paper's test. How many did so says how much
+noise is left at each pixel, so a cut or a sudden event simply gets the full spatial filter.
+"""
+
+import numpy as np
+
+from pnlm_kernels import jobs
+from pnlm_kernels.arguments import aligned
+from pnlm_kernels.loader import kernel
+
+from ..canvas import Canvas
+from ..regions import Block, Box, Reach
+from . import motion
+from .estimators import SPREAD_TOTAL
+from .motion import Aligner, Prepared
+from .stages import Checkpoint, Stage
+from .weights import Weights, tabulate
+
+
+class Temporal:
+    """`weights` has one law: that of two patches which share no noise.
+
+    With neighbours of total weight W, the variance left is (1 + W) ** −`decay`.
+    """
+
+    def __init__(
+        self, weights: Weights, patch: int, spread: int, frames: int, decay: float, spatial: Stage
+    ) -> None:
+        self.patch = patch
+        self.spread = spread
+        self.decay = np.float32(decay)
+        self.spatial = spatial
+        self.table = tabulate(weights, patch**2, SPREAD_TOTAL / spread**2)
+        self.rim = Reach(0, patch // 2 + spread // 2)
+        self.reach = Reach(frames // 2, motion.REACH).plus(self.rim).plus(spatial.reach)
+
+    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+        wanted = box.flat()
+        merged_box = wanted.grown(self.spatial.reach).within(noisy.box.flat())
+        aligner = Aligner(merged_box.grown(self.rim), noisy.box)
+        canvas = Canvas(merged_box, self.rim.plus(Reach(0, jobs.MOTION_BLOCK)))
+        result = np.empty((len(noisy.pixels), *box.shape), np.float32)
+        frames: dict[int, Prepared] = {}
+        for index, z in enumerate(range(box.start[0], box.stop[0])):
+            first = max(z - self.reach.planes, noisy.box.start[0])
+            near = range(first, min(z + self.reach.planes + 1, noisy.box.stop[0]))
+            frames = {t: frames[t] for t in near if t in frames}
+            frames |= {t: aligner.prepared(noisy.plane(t)) for t in near if t not in frames}
+            checkpoint()
+            others = [frames[t] for t in near if t != z]
+            merged = self._merged(noisy.plane(z), frames[z], others, aligner, canvas)
+            result[:, index] = self.spatial(merged, merged, wanted, checkpoint)[:, 0]
+        return result
+
+    def _merged(
+        self, frame: Block, own: Prepared, others: list[Prepared], aligner: Aligner, canvas: Canvas
+    ) -> Block:
+        data, variance = canvas.draw(frame), canvas.draw_variance(frame)
+        sums = canvas.blank(len(data) + 1)
+        for other in others:
+            warped = aligner.warped(other, aligner.matches(own, other), canvas)
+            self._add(canvas, data, warped, variance, sums)
+        changes, totals = sums[:-1], sums[-1:]
+        totals += np.float32(SPREAD_TOTAL)
+        changes /= totals
+        changes += data
+        left = (np.float32(SPREAD_TOTAL) / totals) ** self.decay
+        if variance is not None:
+            left *= variance
+        return Block(canvas.inner(changes), canvas.box, canvas.inner(left))
+
+    def _add(
+        self,
+        canvas: Canvas,
+        data: np.ndarray,
+        warped: np.ndarray,
+        variance: np.ndarray | None,
+        sums: np.ndarray,
+    ) -> None:
+        _, height, width = canvas.box.shape
+        rings, margin = self.patch + self.spread, self.rim.pixels
+        job = jobs.Means(
+            guide_a=canvas.corner(data),
+            guide_b=canvas.corner(warped),
+            variance_a=canvas.corner_if_any(variance),
+            variance_b=canvas.corner_if_any(variance),
+            data_a=canvas.corner(data),
+            data_b=canvas.corner(warped),
+            sums_a=canvas.corner(sums),
+            sums_b=None,
+            channels=len(data),
+            depth=1,
+            height=height,
+            width=width,
+            margin=margin,
+            row=canvas.row,
+            layer=canvas.layer,
+            plane=canvas.plane,
+            runs=np.array([(0, 0, 1)], np.int32),
+            run_count=1,
+            longest_run=1,
+            laws=self.table.laws.view(np.uint8),
+            law_count=1,
+            rings=rings,
+            scratch=aligned(jobs.means_scratch(width, margin, 1, rings)),
+            unit=self.table.unit,
+            cap=self.table.cap,
+        )
+        kernel("means", len(data), self.patch, self.spread, False, variance is not None)(job)
