@@ -1,9 +1,9 @@
 """Finds the numbers in pnlm/constants.py again, by coordinate search on simulated noise.
 
-    python -m benchmarks.tune --data DATA best white ROUNDS.first ROUNDS.second.knee
+    python -m benchmarks.tune --data DATA best grey ROUNDS.first ROUNDS.second.knee
 
 searches every real number of ROUNDS["first"] and one of ROUNDS["second"], for the mean PSNR of
-`best` on the set "white". Scenes come from the album for fitting alone.
+`best` on the set "grey". Scenes come from the album for fitting alone.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,10 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, NamedTuple
 
+import cv2
 import numpy as np
 
 import pnlm
 from pnlm import constants, recipes
+from simulator import scenes
+from simulator.chance import resized
 from simulator.families import trial
 from simulator.scenes import Album
 
@@ -22,6 +25,7 @@ from .common import arguments, noisy
 
 SEED = 5
 SIDE = 160
+ZOOMS = 0.7, 1, 1.5
 FIRST_FACTOR = 1.6
 MOST_STEPS = 3  # for one number in one sweep
 LEAST_GAIN = 0.001  # dB
@@ -35,21 +39,22 @@ class Example(NamedTuple):
 
 
 def _crops(album: Album) -> Iterator[np.ndarray]:
-    """Half of them are reduced first, as the classic test images were."""
+    """At three scales, as photos differ in how sharp they are, and then three drawings."""
     random = np.random.default_rng(SEED)
     for number, photo in enumerate(album.photos):
-        if number % 2 and min(photo.shape[:2]) >= 2 * SIDE:
-            height, width = (size // 2 for size in photo.shape[:2])
-            photo = photo[: 2 * height, : 2 * width].reshape(height, 2, width, 2, 3).mean((1, 3))
-        top, left = (random.integers(size - SIDE + 1) for size in photo.shape[:2])
-        yield photo[top : top + SIDE, left : left + SIDE].astype(np.float32)
+        side = min(round(SIDE * ZOOMS[number % len(ZOOMS)]), *photo.shape[:2])
+        top, left = (random.integers(size - side + 1) for size in photo.shape[:2])
+        crop = photo[top : top + side, left : left + side].astype(np.float32)
+        yield resized(crop, SIDE, cv2.INTER_AREA if side > SIDE else cv2.INTER_CUBIC)
+    for _ in range(3):
+        yield scenes.scene(random, album, SIDE, {scenes.graphics: 1})
 
 
-def white(album: Album, sigmas: tuple[int, ...] = (15, 25, 25, 50)) -> Iterator[Example]:
+def white(album: Album, sigmas: tuple[int, ...], colour: bool = False) -> Iterator[Example]:
     for number, crop in enumerate(_crops(album)):
-        clean = crop if number % 3 == 2 else crop.mean(2)
-        sigma = sigmas[number % len(sigmas)]
-        yield Example(clean, noisy(clean, sigma, number), {"sigma": sigma})
+        if not colour or number % 2:
+            clean, sigma = crop if colour else crop.mean(2), sigmas[number // 2 % len(sigmas)]
+            yield Example(clean, noisy(clean, sigma, number), {"sigma": sigma})
 
 
 def camera(album: Album) -> Iterator[Example]:
@@ -82,7 +87,8 @@ def volume(album: Album) -> Iterator[Example]:
 
 
 SETS: dict[str, Callable[[Album], Iterator[Example]]] = {
-    "white": white,
+    "grey": lambda album: white(album, (15, 25, 25, 40)),
+    "colour": lambda album: white(album, (15, 25, 25, 40), colour=True),
     "light": lambda album: white(album, (5, 8)),
     "heavy": lambda album: white(album, (40, 60)),
     "camera": camera,

@@ -13,7 +13,7 @@ import numpy as np
 
 from .arguments import Pointer
 from .dct import dct, inverse_dct
-from .jobs import WINDOW, AREA, BLOCK, GROUP, GROUPS, Groups
+from .jobs import AREA, BLOCK, GROUP, GROUPS, WINDOW, Groups
 from .shuffles import add_block, gather_rows, scatter_rows
 from .target import LANES, PRODUCT_ROWS, PRODUCT_VECTORS
 from .vectors import (
@@ -100,7 +100,9 @@ def _multiply(
             sums = full(0.0, SUMS)
             for k in range(depth):
                 column = splats(left, i * down + k * along, PRODUCT_ROWS, down)
-                sums = outer_product(column, load(right, k * GROUP + j, PRODUCT_VECTORS, LANES), sums)
+                sums = outer_product(
+                    column, load(right, k * GROUP + j, PRODUCT_VECTORS, LANES), sums
+                )
             store_planes(out, i * GROUP + j, sums, GROUP, PRODUCT_VECTORS)
 
 

@@ -12,8 +12,8 @@ from .arguments import Pointer
 from .jobs import MEDIAN_BLOCK, Median
 from .target import LANES
 from .vectors import (
-    as_ints,
     any_lane,
+    as_ints,
     at,
     bits,
     fma,

@@ -53,7 +53,9 @@ def build() -> Callable[[Restore], None]:
                     store(residuals, scale * plane + i, residual, 0)
         for y in range(job.height):
             for i in range(y * row, y * row + job.width, LANES):
-                back = load(residuals, SCALES * plane + i, 1, 0) * load(gates, SCALES * plane + i, 1, 0)
+                back = load(residuals, SCALES * plane + i, 1, 0) * load(
+                    gates, SCALES * plane + i, 1, 0
+                )
                 for scale in range(SCALES - 1, -1, -1):
                     residual = load(residuals, scale * plane + i, 1, 0)
                     coarser = _smoothed(at(gates, (scale + 1) * plane), i, 1 << scale, row)

@@ -146,7 +146,9 @@ def outer_product(_: Any, x: Any, y: Any, sums: Any) -> Any:
     """sums + each part of x times each part of y, with y's parts running fastest."""
 
     def generate(context: Any, b: Any, sig: Any, args: Any) -> Any:
-        xs, ys, totals = (split(context, b, *each, each[1]) for each in zip(args, sig.args, strict=True))
+        xs, ys, totals = (
+            split(context, b, *each, each[1]) for each in zip(args, sig.args, strict=True)
+        )
         pairs = zip(product(xs, ys), totals, strict=True)
         return join(b, [fused(b, *pair, total) for pair, total in pairs])
 

@@ -11,7 +11,20 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from .arguments import Pointer
 from .jobs import LAW
-from .vectors import Lanes, as_floats, as_ints, at, below, bits, fma, from_bits, inlined, maximum, to_float, where
+from .vectors import (
+    Lanes,
+    as_floats,
+    as_ints,
+    at,
+    below,
+    bits,
+    fma,
+    from_bits,
+    inlined,
+    maximum,
+    to_float,
+    where,
+)
 
 LAW_BYTES = LAW.itemsize
 

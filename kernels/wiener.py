@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from .arguments import Pointer, round_up
 from .dct import dct, inverse_dct
-from .jobs import WINDOW, AREA, BLOCK, WIENER, WIENER_STEP, Wiener
+from .jobs import AREA, BLOCK, WIENER, WIENER_STEP, WINDOW, Wiener
 from .shuffles import overlap_add, sum_of_neighbours
 from .target import LANES
 from .vectors import Lanes, at, constants, fma, full, given, inlined, load, splats, store, sum_parts

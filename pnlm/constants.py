@@ -61,15 +61,25 @@ FIRST_PASS = {
     "grainy": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.3),
 }
 SECOND_PASS = {
-    "light": Pass(patch=3, search=15, spread=3, rho=0.14, sharpness=0.28, guide_noise=0.24, data_noise=0.5),
-    "medium": Pass(patch=3, search=15, spread=3, rho=0.17, sharpness=0.28, guide_noise=0.24, data_noise=0.5),
-    "strong": Pass(patch=3, search=17, spread=1, rho=0.22, sharpness=0.27, guide_noise=0.24, data_noise=0.45),
-    "heavy": Pass(patch=3, search=17, spread=1, rho=0.25, sharpness=0.27, guide_noise=0.24, data_noise=0.55),
-    "grainy": Pass(patch=3, search=15, spread=3, rho=0.14, sharpness=0.24, guide_noise=0.3, data_noise=0.6),
+    "light": Pass(
+        patch=3, search=15, spread=3, rho=0.14, sharpness=0.28, guide_noise=0.24, data_noise=0.5
+    ),
+    "medium": Pass(
+        patch=3, search=15, spread=3, rho=0.36, sharpness=0.28, guide_noise=0.24, data_noise=1.0
+    ),
+    "strong": Pass(
+        patch=3, search=17, spread=1, rho=0.26, sharpness=0.27, guide_noise=0.24, data_noise=0.53
+    ),
+    "heavy": Pass(
+        patch=3, search=17, spread=1, rho=0.25, sharpness=0.27, guide_noise=0.24, data_noise=0.55
+    ),
+    "grainy": Pass(
+        patch=3, search=15, spread=3, rho=0.14, sharpness=0.24, guide_noise=0.3, data_noise=0.6
+    ),
 }
 WIENER = {
-    "white": Gains(knee=0.6, neighbours=0.091, doubt=0.8, share=0.96, mean_share=0.12),
-    "time": Gains(knee=0.6, neighbours=0.09, doubt=1.0, share=0.9, mean_share=0.64),
+    "white": Gains(knee=0.32, neighbours=0.0098, doubt=0.95, share=0.72, mean_share=0.047),
+    "time": Gains(knee=0.6, neighbours=0.035, doubt=0.75, share=0.68, mean_share=1.0),
     "volume": Gains(knee=1.0, neighbours=0.09, doubt=0.2, share=0.4, mean_share=0.05),
     "grainy": Gains(knee=1.7, neighbours=0.05, doubt=1.0, share=0.8, mean_share=0.8),
 }
@@ -92,9 +102,18 @@ VOLUME_PASS = Pass(patch=5, search=5, spread=3, rho=0.95, sharpness=0.4)
 # is clean enough for a narrower search.
 FRAMES = 9
 TIME = {
-    "merge": Pass(patch=9, search=1, spread=7, rho=1.0, sharpness=0.4),
+    "merge": Pass(patch=9, search=1, spread=7, rho=1.0, sharpness=0.64),
     "first": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.3),
-    "second": Pass(patch=3, search=11, spread=3, rho=0.17, sharpness=0.28, guide_noise=0.24, data_noise=0.5),
+    "second": Pass(
+        patch=3,
+        search=11,
+        spread=3,
+        rho=0.17,
+        sharpness=0.28,
+        guide_noise=0.24,
+        data_noise=0.5,
+        centre=0.3,
+    ),
 }
 TIME_DECAY = 1.0  # see `temporal.Temporal`
 
@@ -105,11 +124,125 @@ RESIDUAL = Bounds(closed=4.2, open=5.1, single_pixels=0.7)
 # alike, so it is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
 ROUNDS = {
-    "first": Round(step=5, phase=0, radius=16, guide_noise=1.0, data_noise=0.7, pilot_noise=0.094, knee=0.032, floor=0.032, ridge=0.24, ridge_base=20.0, evenness=1.0, share=1.0),
-    "second": Round(step=5, phase=2, radius=16, guide_noise=1.0, data_noise=0.7, pilot_noise=0.05, knee=0.1, floor=0.01, ridge=0.31, ridge_base=13.0, evenness=1.0, share=0.56),
-    "third": Round(step=5, phase=4, radius=16, guide_noise=0.3, data_noise=0.8, pilot_noise=0.02, knee=0.25, floor=0.005, ridge=0.5, ridge_base=6.0, evenness=1.0, share=0.6),
-    "grainy": Round(step=5, phase=0, radius=16, guide_noise=0.5, data_noise=0.8, pilot_noise=0.05, knee=0.3, floor=0.01, ridge=0.6, ridge_base=10.0, evenness=1.0, share=0.8),
-    "time": Round(step=5, phase=0, radius=8, guide_noise=0.2, data_noise=0.8, pilot_noise=0.05, knee=0.3, floor=0.01, ridge=0.5, ridge_base=8.0, evenness=1.0, share=0.7),
-    "volume": Round(step=5, phase=0, radius=5, guide_noise=0.2, data_noise=1.0, pilot_noise=0.05, knee=0.3, floor=0.01, ridge=0.5, ridge_base=8.0, evenness=1.0, share=0.9),
+    "first": Round(
+        step=5,
+        phase=0,
+        radius=16,
+        guide_noise=1.0,
+        data_noise=0.7,
+        pilot_noise=0.15,
+        knee=0.082,
+        floor=0.032,
+        ridge=0.24,
+        ridge_base=20.0,
+        evenness=0.62,
+        share=1.0,
+    ),
+    "second": Round(
+        step=5,
+        phase=2,
+        radius=16,
+        guide_noise=0.75,
+        data_noise=0.7,
+        pilot_noise=0.038,
+        knee=0.1,
+        floor=0.01,
+        ridge=0.31,
+        ridge_base=13.0,
+        evenness=0.39,
+        share=1.0,
+    ),
+    "third": Round(
+        step=5,
+        phase=4,
+        radius=16,
+        guide_noise=0.53,
+        data_noise=0.8,
+        pilot_noise=0.0081,
+        knee=0.19,
+        floor=0.005,
+        ridge=0.5,
+        ridge_base=9.6,
+        evenness=0.11,
+        share=0.96,
+    ),
+    "colour_1": Round(
+        step=6,
+        phase=0,
+        radius=16,
+        guide_noise=1.0,
+        data_noise=0.7,
+        pilot_noise=0.12,
+        knee=0.03,
+        floor=0.04,
+        ridge=0.4,
+        ridge_base=9.1,
+        evenness=1.0,
+        share=1.0,
+    ),
+    "colour_2": Round(
+        step=6,
+        phase=3,
+        radius=16,
+        guide_noise=0.57,
+        data_noise=0.38,
+        pilot_noise=0.02,
+        knee=0.16,
+        floor=0.042,
+        ridge=0.4,
+        ridge_base=1.9,
+        evenness=1.0,
+        share=0.65,
+    ),
+    "grainy": Round(
+        step=5,
+        phase=0,
+        radius=16,
+        guide_noise=0.5,
+        data_noise=0.8,
+        pilot_noise=0.05,
+        knee=0.3,
+        floor=0.01,
+        ridge=0.6,
+        ridge_base=10.0,
+        evenness=1.0,
+        share=0.8,
+    ),
+    "time": Round(
+        step=5,
+        phase=0,
+        radius=8,
+        guide_noise=0.2,
+        data_noise=0.8,
+        pilot_noise=0.05,
+        knee=0.3,
+        floor=0.01,
+        ridge=0.5,
+        ridge_base=8.0,
+        evenness=1.0,
+        share=0.7,
+    ),
+    "volume": Round(
+        step=5,
+        phase=0,
+        radius=5,
+        guide_noise=0.2,
+        data_noise=1.0,
+        pilot_noise=0.05,
+        knee=0.3,
+        floor=0.01,
+        ridge=0.5,
+        ridge_base=8.0,
+        evenness=1.0,
+        share=0.9,
+    ),
+}
+# Later rounds gain less and less. Colour gains least from them, and they cost it the most.
+SEQUENCES = {
+    "grey": ("first", "second", "third"),
+    "colour": ("colour_1", "colour_2"),
+    "grainy": ("grainy",),
+    "volume": ("volume",),
+    "time": ("time",),
 }
 GROUP_PLANES = {"volume": 4, "time": 3}  # each way

@@ -23,10 +23,16 @@ class Layout:
 
     @classmethod
     def of(
-        cls, image: Any, channel_axis: int | str | None, stack: str = "planes", axes: str | None = None
+        cls,
+        image: Any,
+        channel_axis: int | str | None,
+        stack: str = "planes",
+        axes: str | None = None,
     ) -> "Layout":
         if image.dtype.kind not in "iuf" or image.dtype.itemsize > 8:
-            raise TypeError(f"image must hold integers or floats, not {image.dtype}; convert it first")
+            raise TypeError(
+                f"image must hold integers or floats, not {image.dtype}; convert it first"
+            )
         if axes is not None:
             if channel_axis != "auto":
                 raise OptionError("axes", "cannot be combined with channel_axis; give only one")
@@ -38,7 +44,9 @@ class Layout:
         channel_axis = _channel_axis(image, channel_axis)
         channels = None if channel_axis is None else rest.pop(channel_axis)
         if len(rest) < 2:
-            raise ValueError(f"image needs two axes besides its channels, but has shape {image.shape}")
+            raise ValueError(
+                f"image needs two axes besides its channels, but has shape {image.shape}"
+            )
         *others, y, x = rest
         z = others.pop(0 if stack == "time" else -1) if others else None
         return cls((*others, z, y, x, channels))

@@ -5,7 +5,7 @@ it. A plan holds every decision about an image, so after that its tiles are inde
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,7 @@ from .tiling import in_parallel, tiles
 from .uniform.stabilise import Stabiliser, store
 
 NOTABLE_ROUNDING_LOSS = 0.02
+POOLED_SQUARES = 2 * MEASURING
 
 
 def sample_size(options: Options) -> int:
@@ -48,7 +49,11 @@ def noise_model(sample: Sample, options: Options) -> NoiseModel:
         else:
             sigma = resolve_sigma(options.sigma, full_scale(sample.limits))
         kind = "rician" if options.noise == "rician" else "gaussian"
-        return as_rgb(white(sigma, 1, kind)) if sample.is_grey() else white(sigma, sample.channels, kind)
+        return (
+            as_rgb(white(sigma, 1, kind))
+            if sample.is_grey()
+            else white(sigma, sample.channels, kind)
+        )
     given = options.noise
     model = given if isinstance(given, NoiseModel) else NoiseModel.load(given)
     if model.channels != sample.channels:
@@ -58,6 +63,13 @@ def noise_model(sample: Sample, options: Options) -> NoiseModel:
             "measure a profile on an image of the same kind",
         )
     return model
+
+
+def pooled_model(samples: Sequence[Sample], options: Options) -> NoiseModel:
+    """Measured on several images together."""
+    if _has_mosaic(samples[0], options):
+        samples = [mosaic.sample_of_phases(sample) for sample in samples]
+    return noise_model(Sample.pooled(samples, POOLED_SQUARES), replace(options, mosaic=False))
 
 
 def _typical(sigma_map: np.ndarray) -> float:

@@ -17,7 +17,7 @@ from .methods.stages import Chain, ChromaOnly, LumaAndChroma, Stage
 from .methods.temporal import Temporal
 from .methods.wiener import Wiener
 from .noise.grain import Grain
-from .options import LARGEST_WINDOW, Options
+from .options import Options
 from .statistics import distance_moments
 
 ESTIMATORS = {"nlm": Mean, "jsnlm": JamesStein, "nlem": Median}
@@ -175,10 +175,14 @@ class _Recipe:
 
     def _probabilistic(self, window: Window, grain: Grain, rho: float) -> weights.Weights:
         options, covariances = self.options, grain.covariances()
-        moments = distance_moments(window.forward_offsets(), window.patch, window.depth, covariances)
+        moments = distance_moments(
+            window.forward_offsets(), window.patch, window.depth, covariances
+        )
         alpha = constants.PAPER_ALPHA if options.preset == "paper" else constants.ALPHA
         terms = window.terms * len(covariances)
-        return weights.probabilistic(*moments, terms, rho * (options.rho or 1), options.alpha or alpha)
+        return weights.probabilistic(
+            *moments, terms, rho * (options.rho or 1), options.alpha or alpha
+        )
 
     def _tuned(self, grain: Grain, strength: float) -> Stage:
         """`fast` and `balanced`."""
@@ -232,7 +236,9 @@ class _Recipe:
             search = max(search - constants.COLOUR_SEARCH_CUT, constants.CHROMA_PASS.search)
         patch = options.patch_size or passes[0].patch
         search = options.search_size or search
-        passes = [replace(p, patch=min(p.patch, patch), search=min(p.search, search)) for p in passes]
+        passes = [
+            replace(p, patch=min(p.patch, patch), search=min(p.search, search)) for p in passes
+        ]
         passes[0] = replace(passes[0], patch=patch)
         passes[-1] = replace(passes[-1], search=search)
         return passes
@@ -243,17 +249,19 @@ class _Recipe:
 
     def _rounds(self, grain: Grain, strength: float) -> list[Stage]:
         options = self.options
-        names, planes = ["grainy"] if self.level == "grainy" else ["first", "second", "third"], 0
+        planes = constants.GROUP_PLANES.get(options.stack, 0)
         if options.stack == "volume":
-            names, planes = ["volume"], max(self._in_planes(constants.GROUP_PLANES["volume"]), 1)
-        elif options.stack == "time":
-            names = ["time"]
-            planes = min(constants.GROUP_PLANES["time"], (options.frames or LARGEST_WINDOW) // 2)
+            planes = min(max(self._in_planes(planes), 1), 2 * planes)
+        elif options.frames:
+            planes = min(planes, options.frames // 2)
+        sequence = options.stack if options.stack != "planes" else self.texture
+        if sequence == "white":
+            sequence = "grey" if len(self.chroma) == 1 else "colour"
         matched = int(np.count_nonzero(~self.chroma)) or len(self.chroma)
         rho = strength * (options.rho or constants.GROUP_RHO)
         alpha = options.alpha or constants.GROUP_ALPHA
         stages: list[Stage] = []
-        for name in names:
+        for name in constants.SEQUENCES[sequence]:
             round_ = constants.ROUNDS[name]
             radius = min(round_.radius, (options.search_size or 2 * round_.radius) // 2)
             search = Search(radius, planes)

@@ -4,26 +4,25 @@ from itertools import product
 
 from pnlm_kernels.loader import kernel
 
-from .noise.packed import DTYPES
-from .presets import CHROMA_PASS, PASSES, STACKED
+from . import constants
+from .uniform.packed import DTYPES
+
+PLAIN_KERNELS = "blend", "wiener", "restore", "median", "matching", "groups", "motion", "warp"
+CHANNELS_AND_PLANES = (1, 1), (3, 1), (3, 3)  # grey, grey saved as RGB, and colour
 
 
 def compile_all() -> int:
     """For grey and colour, at the presets' own patch sizes. Returns how many there are."""
-    # (patch, spread, deep, varying); a camera's noise varies with brightness.
-    shapes = {(7, 1, False, False), (7, 1, False, True), (5, 1, False, False)}
-    passes = [p for levels in PASSES.values() for level in levels.values() for p in level]
-    for varying in False, True:
-        shapes |= {(p.patch, p.spread, False, varying) for p in passes}
-        shapes |= {
-            (p.patch, p.spread, mode == "volume", varying)
-            for mode in STACKED
-            for p in STACKED[mode]
-        }
+    tables = constants.FIRST_PASS, constants.SECOND_PASS, constants.FAST_PASS, constants.TIME
+    shapes = {(each.patch, each.spread, False) for table in tables for each in table.values()}
+    shapes.add((constants.PAPER_PATCH, 1, False))
+    shapes.add((constants.VOLUME_PASS.patch, constants.VOLUME_PASS.spread, True))
     variants = [(channels, *shape) for channels, shape in product((1, 3), sorted(shapes))]
-    variants += [(2, CHROMA_PASS.patch, 1, False, varying) for varying in (False, True)]
-    kernels = [kernel("means", *variant) for variant in variants]
-    kernels += [kernel(name) for name in ("blend", "median", "matching", "groups")]
-    sizes = [dtype.itemsize for dtype in DTYPES]
-    layouts = product(("enter", "leave"), sizes, ((1, 1), (3, 1), (3, 3)))
-    return len(kernels + [kernel(name, size, *shape) for name, size, shape in layouts])
+    variants.append((2, constants.CHROMA_PASS.patch, constants.CHROMA_PASS.spread, False))
+    kernels = [
+        kernel("means", *variant, varying) for variant in variants for varying in (False, True)
+    ]
+    kernels += [kernel(name) for name in PLAIN_KERNELS]
+    for name, dtype, layout in product(("enter", "leave"), DTYPES, CHANNELS_AND_PLANES):
+        kernels.append(kernel(name, dtype.itemsize, *layout))
+    return len(kernels)

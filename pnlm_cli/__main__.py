@@ -3,19 +3,27 @@
 import atexit
 import contextlib
 import ctypes
+import io
 import os
 import signal
 import sys
 import threading
 from types import FrameType
 
+STOPPING_SIGNALS = "SIGINT", "SIGTERM", "SIGHUP"
+# glibc's numbers for the settings, and their sizes in MB.
+MALLOC_SETTINGS = {"trim threshold": (-1, 64), "top pad": (-2, 16), "mmap threshold": (-3, 8)}
+
 
 def main() -> None:
     # BLAS's threads take time to start, and then spin on the cores that the kernels need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _reuse_freed_memory()
-    for number in signal.SIGINT, signal.SIGTERM:
-        signal.signal(number, _stop)
+    _prepare_streams()
+    for name in STOPPING_SIGNALS:
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, _stop)
     # Python handles signals between bytecodes of the main thread only. With the work on another
     # thread, Ctrl-C need not wait for a codec or the compiler to return.
     codes = [1]
@@ -30,9 +38,17 @@ def main() -> None:
 def _reuse_freed_memory() -> None:
     """glibc gives a tile's arrays back to the system, and then pays for their pages again."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        for setting, size in (trim_threshold, 64), (top_pad, 16), (mmap_threshold, 8):
-            mallopt(setting, size << 20)
+        for setting, megabytes in MALLOC_SETTINGS.values():
+            mallopt(setting, megabytes << 20)
+
+
+def _prepare_streams() -> None:
+    """Any name can be printed, and no file of ours takes the number of a closed stream."""
+    for stream in sys.stdin, sys.stdout, sys.stderr:
+        if stream is None:
+            os.open(os.devnull, os.O_RDWR)
+        elif stream is not sys.stdin and isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _leave(code: int) -> None:
@@ -44,16 +60,21 @@ def _leave(code: int) -> None:
 
 
 def _run() -> int:
-    from .commands import run
+    from .app import run
 
-    return run(sys.argv[1:])
+    return run()
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
-    from .output import abandon_all
+    """Dies by the signal itself: only then does a shell stop its loop."""
+    from .write.atomic import abandon_all
 
     abandon_all()
-    os.write(2, b"\npnlm: interrupted\n")
+    with contextlib.suppress(OSError):  # after a hang-up there is no terminal
+        os.write(2, b"\npnlm: interrupted\n")
+    if os.name == "posix":
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
     os._exit(128 + number)
 
 

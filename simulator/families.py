@@ -46,7 +46,9 @@ FAMILIES = {
     "resized": Family(5, _PICTURES, _ANY, _OFTEN_JPEG, resizing=1),
     "WebP": Family(2, _PICTURES, _LENS, {codecs.webp: 1}, colour=0.9),
     "video": Family(3, _PICTURES, _LENS, {codecs.video: 1}),
-    "varying": Family(8, {**_PICTURES, sources.white: 4}, _ANY, {None: 4, codecs.jpeg: 1}, 0.5, 0, 1),
+    "varying": Family(
+        8, {**_PICTURES, sources.white: 4}, _ANY, {None: 4, codecs.jpeg: 1}, 0.5, 0, 1
+    ),
 }
 COVERED = 0.12  # the share of images with bars, a mask or a blown sky
 VIDEO_FRAMES = 3

@@ -72,7 +72,9 @@ def loss(coefficients: Coefficients, inputs: Inputs, known: Truth) -> Array:
 
     got, true = network.evaluate(coefficients, inputs, xp), known.outputs
     basis = network.tents(inputs.tone, xp)
-    levels = [with_floor(o.level + basis @ o.curve + o.field, known.negligible) for o in (got, true)]
+    levels = [
+        with_floor(o.level + basis @ o.curve + o.field, known.negligible) for o in (got, true)
+    ]
     excess = levels[0] - levels[1]
     level_loss = size(excess) + OVERSTATING * xp.maximum(excess - OVERSTATED, 0)
 
@@ -89,7 +91,9 @@ def loss(coefficients: Coefficients, inputs: Inputs, known: Truth) -> Array:
         + TRAIT_WEIGHT * trait_losses[1:].sum()
     )
     matters = jax.nn.sigmoid(true.level - xp.log(known.negligible))
-    return (true.weights * level_loss).sum() + matters * detail_loss + TRAIT_WEIGHT * trait_losses[0]
+    return (
+        (true.weights * level_loss).sum() + matters * detail_loss + TRAIT_WEIGHT * trait_losses[0]
+    )
 
 
 def initial(random: np.random.Generator) -> Coefficients:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pnlm.measuring import network, spectra
+from pnlm.measuring.estimate import assemble
 from pnlm.measuring.features import Description
 from pnlm.measuring.network import Outputs, Traits
-from pnlm.measuring.estimate import assemble
 from pnlm.measuring.reading import STIFFNESS, interpret
 from pnlm.measuring.sample import SIDE, Sample, limits_of
 from pnlm.measuring.spectra import BAND_MEMBERS, BAND_SHARES, BANDS
@@ -83,9 +83,8 @@ def truth(trial: Trial, seen: Description) -> Truth:
         follows_brightness=np.ptp(curve) > 0.3,
         varies_across=trial.field is not None,
         has_grain=not exposure.is_white,
-        ties_channels=channels == 3 and not (
-            exposure.is_white and by_component.max() < 1.15 * by_component.min()
-        ),
+        ties_channels=channels == 3
+        and not (exposure.is_white and by_component.max() < 1.15 * by_component.min()),
         differs_by_channel=np.ptp(gains) > 0,
         counts_photons=exposure.kind in ("poisson", "speckle"),
     )
@@ -106,7 +105,9 @@ def true_model(trial: Trial, seen: Description) -> NoiseModel:
     known, kind = truth(trial, seen).outputs, trial.exposure.kind
     sure = Traits(*np.where(known.traits, CERTAIN, -CERTAIN))
     sample = Sample(squares_of(trial.noisy), limits_of(trial.noisy.dtype), seen.brightness.shape[1])
-    reading = interpret(sample, seen, known._replace(traits=sure._replace(follows_brightness=CERTAIN)))
+    reading = interpret(
+        sample, seen, known._replace(traits=sure._replace(follows_brightness=CERTAIN))
+    )
     model = assemble("camera", [reading], reading, sample)
     if kind not in EXPONENTS:
         return model
@@ -117,4 +118,6 @@ def true_model(trial: Trial, seen: Description) -> NoiseModel:
     mean = float(np.mean(gain * clean ** EXPONENTS[kind] + intercept))
     curve = np.maximum(gain * levels ** EXPONENTS[kind] + intercept, 0) / mean
     curves = (tuple(curve),) * model.channels
-    return replace(model, kind=kind, sigma=mean**0.5, levels=tuple(levels), relative_variances=curves)
+    return replace(
+        model, kind=kind, sigma=mean**0.5, levels=tuple(levels), relative_variances=curves
+    )

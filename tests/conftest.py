@@ -16,7 +16,7 @@ settings.load_profile("pnlm")
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs the command in this process, in an empty folder."""
-    from pnlm_cli.commands import run
+    from pnlm_cli.app import run
 
     monkeypatch.chdir(tmp_path)
 

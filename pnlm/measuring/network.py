@@ -145,7 +145,11 @@ def _against_peers(shown: Array, inputs: Inputs, basis: Array, xp: Any) -> Array
     for sums in basis @ by_knot, _blur(votes, NEAR, xp), _blur(votes, FAR, xp):
         mass, peers = sums[..., -2:-1] + 1e-4, sums[..., -1:] + 1e-4
         means = sums[..., :-2] / mass
-        facts += [xp.arcsinh(2 * (level - means[..., :1])), means[..., 1:], xp.log(mass / peers) / 2]
+        facts += [
+            xp.arcsinh(2 * (level - means[..., :1])),
+            means[..., 1:],
+            xp.log(mass / peers) / 2,
+        ]
     return xp.concatenate(facts, -1)
 
 

@@ -70,7 +70,9 @@ class Aligner:
         self.frame = frame
         self.blocks = _on_grid(box, MOTION_BLOCK)
         self.with_peers = self.blocks.grown(Reach(0, PEERS * MOTION_BLOCK))
-        around = _on_grid(self.with_peers.grown(Reach(0, NEIGHBOUR_ROUNDS * LARGE_BLOCK)), LARGE_BLOCK)
+        around = _on_grid(
+            self.with_peers.grown(Reach(0, NEIGHBOUR_ROUNDS * LARGE_BLOCK)), LARGE_BLOCK
+        )
         self.large_blocks = around.within(_on_grid(frame, LARGE_BLOCK))
         beyond_the_frame = (PEERS + 1) * MOTION_BLOCK
         self.fine = Canvas(self.large_blocks, Reach(0, FARTHEST + beyond_the_frame))
@@ -94,7 +96,9 @@ class Aligner:
             around = _neighbours(vectors)
             typical = np.sort(around, axis=2)[:, :, around.shape[2] // 2, None]
             guesses = np.concatenate([typical, around, still], axis=2)
-            vectors = _search(self.fine, self.large_blocks, own.full, other.full, guesses, level).vectors
+            vectors = _search(
+                self.fine, self.large_blocks, own.full, other.full, guesses, level
+            ).vectors
 
         above, beside = self._parents(1, rows), self._parents(2, columns)
         guesses = _neighbours(vectors)[above][:, beside]
@@ -110,7 +114,9 @@ class Aligner:
         is_inside, is_seen = np.ones((2, *vectors.shape[:2]), bool)
         for axis in 1, 2:
             low, high = self.frame.start[axis], self.frame.stop[axis]
-            starts = np.arange(self.with_peers.start[axis], self.with_peers.stop[axis], MOTION_BLOCK)
+            starts = np.arange(
+                self.with_peers.start[axis], self.with_peers.stop[axis], MOTION_BLOCK
+            )
             starts = np.expand_dims(starts, 2 - axis)
             stops, moves = np.minimum(starts + MOTION_BLOCK, high), vectors[..., axis - 1]
             is_inside &= (starts >= low) & (starts < high)
@@ -154,7 +160,9 @@ def _neighbours(vectors: np.ndarray) -> np.ndarray:
     """(rows, columns, 9, 2): each block's own vector, and then those of the eight around it."""
     rows, columns, _ = vectors.shape
     padded = np.pad(vectors, ((1, 1), (1, 1), (0, 0)), "reflect")
-    beside = (padded[y : y + rows, x : x + columns] for y, x in np.ndindex(3, 3) if (y, x) != (1, 1))
+    beside = (
+        padded[y : y + rows, x : x + columns] for y, x in np.ndindex(3, 3) if (y, x) != (1, 1)
+    )
     return np.stack([vectors, *beside], axis=2)
 
 

@@ -31,7 +31,9 @@ class Restore:
     def __init__(self, bounds: Bounds, grain: Grain, strength: float) -> None:
         variances = strength**2 * grain.smoothed_variances(SCALES)
         extra = bounds.single_pixels * (np.arange(SCALES + 1) == 0)
-        closed, opened = (variances * (bound + extra) ** 2 for bound in (bounds.closed, bounds.open))
+        closed, opened = (
+            variances * (bound + extra) ** 2 for bound in (bounds.closed, bounds.open)
+        )
         self.limits = closed.astype(np.float32)
         self.slopes = (1 / (opened - closed)).astype(np.float32)
 

@@ -124,7 +124,9 @@ class Stabiliser:
                 np.copyto(result, samples[kept], where=holes[kept])
             if tile.sigma_map is not None:
                 np.copyto(result, samples[kept], where=(tile.sigma_map == 0)[None][kept])
-            store(np.moveaxis(result, 0, -1), out, self.limits if out.dtype == samples.dtype else None)
+            store(
+                np.moveaxis(result, 0, -1), out, self.limits if out.dtype == samples.dtype else None
+            )
 
         return Uniform(block, wanted, finish)
 

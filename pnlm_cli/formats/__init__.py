@@ -1,133 +1,130 @@
-"""The file formats: how each is recognised, and what it can hold.
+"""The file formats: how each is recognised, what it can hold, and which extra brings it.
 
-Each has a module with `read(Input) -> Picture` and `write(file, picture, pixels, encoding)`. It is
-imported on first use, as the codecs take longer to load than a small image takes to denoise.
+A format is one row here and one module, which is imported on first use. The module has
+
+    read(Input) -> Picture
+    write(file, picture, pixels, encoding)      unless the row says that another is `written_as`
+    adapt(picture, name) -> Picture             optional: refuses it, or adds to its losses, in time
+    takes(field, value, frame) -> bool          optional: limits on the metadata that it `holds`
 """
 
-import contextlib
 import importlib
 import os
 import re
-import sys
-from collections.abc import Iterator
+import zlib
 from dataclasses import dataclass
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
-from ..errors import Problem, accessing, decoding
-from ..output import STDIO
-
-if TYPE_CHECKING:
-    from ..picture import Picture
+from ..tell.errors import Problem, missing_extra
 
 MAX_PIXELS = 1_000_000_000
+HEAD_BYTES = 1024
 
 
 @dataclass(frozen=True)
 class Format:
     name: str
-    extensions: tuple[str, ...]
+    extensions: str
     signature: bytes
-    bits: int | None  # the deepest unsigned samples; None for any dtype, and any number of pages
-    holds: frozenset[str]  # of alpha, cmyk, icc, exif, xmp, dpi and text
+    bits: int | None = None  # the deepest unsigned samples; None for any dtype, and for many pages
+    holds: str = ""  # of alpha, cmyk, icc, exif, xmp, dpi, cicp and text
     longest_side: int = 2**31 - 1
+    extra: str | None = None
+    written_as: str | None = None  # the extension that takes its place, if it cannot be written
+    only_from_itself: bool = False
+    stack: str = "planes"  # the mode that its files get by default
+    # `batch` passed over these before it could read them, and must not begin to fail on them.
+    is_optional: bool = True
 
     @property
-    def module(self) -> Any:
-        return importlib.import_module(f"{__name__}.{self.name.lower()}")
+    def extension(self) -> str:
+        return self.extensions.split()[0]
+
+    def load(self, file_name: str) -> Any:
+        """Its module."""
+        try:
+            return importlib.import_module(f"{__name__}.{self.name.lower().replace(' ', '_')}")
+        except ImportError:
+            if self.extra is None:
+                raise
+            raise missing_extra(file_name, self.extra) from None
 
 
-def _set(words: str) -> frozenset[str]:
-    return frozenset(words.split())
-
-
-FORMATS = {
-    entry.name: entry
-    for entry in [
-        Format("PNG", ("png",), rb"\x89PNG\r\n\x1a\n", 16, _set("alpha icc exif xmp dpi text")),
-        Format(
-            "TIFF",
-            ("tif", "tiff", "btf", "tf8"),
-            rb"II[*+]\0|MM\0[*+]",
-            None,
-            _set("alpha cmyk icc exif xmp dpi text"),
-        ),
-        Format(
-            "JPEG",
-            ("jpg", "jpeg", "jpe", "jfif"),
-            rb"\xff\xd8\xff",
-            8,
-            _set("cmyk icc exif xmp dpi text"),
-            65500,
-        ),
-        Format("WebP", ("webp",), rb"RIFF....WEBP", 8, _set("alpha icc exif xmp"), 16383),
-        Format(
-            "BMP",
-            ("bmp", "dib"),
-            rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
-            8,
-            _set("alpha dpi"),
-        ),
-        Format("PNM", ("pnm", "pgm", "ppm", "pbm"), rb"P[1-6]\s+[#\d]", 16, _set("text")),
-        Format("NPY", ("npy",), rb"\x93NUMPY", None, _set("alpha cmyk")),
-    ]
+_PHOTO = "icc exif xmp"
+_RAW = "dng 3fr arw cr2 cr3 crw dcr erf fff iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw"
+# fmt: off
+_ROWS = [
+    Format("PNG", "png", rb"\x89PNG\r\n\x1a\n",
+           bits=16, holds=f"{_PHOTO} alpha dpi cicp text", is_optional=False),
+    Format("Raw", _RAW, rb"FUJIFILMCCD|IIR[OS]|IIU\0|\0MRM|....ftypcrx |II\*\0....CR\x02",
+           bits=16, extra="raw", only_from_itself=True),
+    Format("TIFF", "tif tiff btf tf8", rb"II[*+]\0|MM\0[*+]",
+           holds=f"{_PHOTO} alpha cmyk dpi text", is_optional=False),
+    Format("JPEG", "jpg jpeg jpe jfif", rb"\xff\xd8\xff",
+           bits=8, holds=f"{_PHOTO} cmyk dpi text", longest_side=65500, is_optional=False),
+    Format("WebP", "webp", rb"RIFF....WEBP",
+           bits=8, holds=f"{_PHOTO} alpha", longest_side=16383, is_optional=False),
+    Format("BMP", "bmp dib", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
+           bits=8, holds="alpha dpi", is_optional=False),
+    Format("PNM", "pnm pgm ppm pbm", rb"P[1-6]\s+[#\d]", bits=16, holds="text", is_optional=False),
+    Format("NPY", "npy", rb"\x93NUMPY", holds="alpha cmyk", is_optional=False),
+    Format("AVIF", "avif", rb"....ftyp(avi[fs]|m[is]f1(....){1,6}avi[fs])",
+           bits=12, holds=f"{_PHOTO} alpha cicp", longest_side=65536),
+    Format("JPEG XL", "jxl", rb"\xff\x0a|\0\0\0\x0cJXL ", bits=16, holds=f"{_PHOTO} alpha"),
+    Format("HEIC", "heic heif hif", rb"....ftyp(he[iv][cxms]|m[is]f1)",
+           extra="heif", written_as="png"),
+    Format("FITS", "fits fit fts fits.gz fits.fz fz", rb"SIMPLE  =", extra="fits"),
+    Format("NIfTI", "nii nii.gz", rb".{344}n\+1\0|....n\+2\0", extra="nifti", stack="volume"),
+    Format("ND2", "nd2", rb"\xda\xce\xbe\x0a", extra="microscopy", written_as="ome.tif"),
+    Format("CZI", "czi", rb"ZISRAWFILE", extra="microscopy", written_as="ome.tif"),
+    Format("LIF", "lif", rb"\x70\0\0\0....\x2a", extra="microscopy", written_as="ome.tif"),
+    Format("Y4M", "y4m", rb"YUV4MPEG2 ", only_from_itself=True, stack="time"),
+]
+# fmt: on
+FORMATS = {row.name: row for row in _ROWS}
+EXTENSIONS = {extension: row for row in _ROWS for extension in row.extensions.split()}
+RAW, Y4M = FORMATS["Raw"], FORMATS["Y4M"]
+WRITABLE = {
+    extension: row
+    for extension, row in EXTENSIONS.items()
+    if not row.written_as and (row is not RAW or extension == RAW.extension)
 }
-EXTENSIONS = {extension: entry for entry in FORMATS.values() for extension in entry.extensions}
-# These are TIFF inside, but their first page is only a preview of the sensor's data.
-CAMERA_RAW = _set("3fr arw cr2 dcr dng erf fff iiq kdc mef mos nef nrw pef sr2 srf srw")
+USUAL_EXTENSIONS = ", ".join(row.extension for row in _ROWS if not row.written_as)
 
 
 def extension(name: str) -> str:
-    return os.path.splitext(name)[1][1:].lower()
+    """In lower case, and with both parts of one such as "nii.gz"."""
+    stem, last = os.path.splitext(name.lower())
+    both = os.path.splitext(stem)[1][1:] + last
+    return both if both in EXTENSIONS else last[1:]
 
 
-def recognise(file: IO[bytes]) -> Format | None:
-    head = file.read(32)
+def recognise(file: IO[bytes], name: str = "") -> Format | None:
+    """By content. Only raw files, most of which begin as a TIFF does, go by their name too."""
+    head = file.read(HEAD_BYTES)
     file.seek(0)
-    return next((f for f in FORMATS.values() if re.match(f.signature, head, re.DOTALL)), None)
+    rows = _ROWS
+    if head.startswith(b"\x1f\x8b"):
+        rows = [row for row in _ROWS if ".gz" in row.extensions]
+        try:
+            head = zlib.decompressobj(wbits=31).decompress(head, HEAD_BYTES)
+        except zlib.error:
+            return None
+    found = next((row for row in rows if re.match(row.signature, head, re.DOTALL)), None)
+    could_be_raw = bool(head) and found in (None, FORMATS["TIFF"])
+    return RAW if could_be_raw and EXTENSIONS.get(extension(name)) is RAW else found
 
 
 def output_format(target: str, chosen: str | None, source: str = "") -> Format | None:
     """The format that `chosen` or the name asks for. None means the input's own."""
     suffix = chosen or extension(target)
+    if suffix in WRITABLE:
+        return WRITABLE[suffix]
     if suffix in EXTENSIONS:
-        return EXTENSIONS[suffix]
-    if suffix in ("", extension(source)):
+        row = EXTENSIONS[suffix]
+        remedy = f"write a .{row.written_as or row.extension} instead"
+    elif suffix in ("", extension(source)):
         return None
-    known = ", ".join(entry.extensions[0] for entry in FORMATS.values())
-    raise Problem(
-        target, f"pnlm does not write .{suffix} files", f"use one of {known}, or --format"
-    )
-
-
-@contextlib.contextmanager
-def open_picture(name: str, max_pixels: int = MAX_PIXELS) -> Iterator["Picture"]:
-    """The frames can be read until the block ends."""
-    from ..picture import Input
-
-    label = "stdin" if name == STDIO else name
-    if extension(name) in CAMERA_RAW:
-        raise Problem(label, "is a camera raw file", "develop it to a 16-bit TIFF first")
-    with contextlib.ExitStack() as stack:
-        with accessing(label, "read"):
-            file: IO[bytes] = (
-                sys.stdin.buffer if name == STDIO else stack.enter_context(open(name, "rb"))
-            )
-            if name == STDIO or not file.seekable():
-                import shutil
-                import tempfile
-
-                spool = stack.enter_context(tempfile.TemporaryFile())
-                shutil.copyfileobj(file, spool)
-                spool.seek(0)
-                file = spool
-            found = recognise(file)
-        if found is None:
-            if not file.read(1):
-                raise Problem(label, "is empty", "restore it from a good copy")
-            raise Problem(
-                label, "is not an image that pnlm reads", f"use one of {', '.join(FORMATS)}"
-            )
-        with decoding(label, found.name):
-            picture = found.module.read(Input(label, file, max_pixels))
-        picture.file = file
-        yield picture
+    else:
+        remedy = f"use one of {USUAL_EXTENSIONS}, or --format"
+    raise Problem(target, f"pnlm does not write .{suffix} files", remedy)

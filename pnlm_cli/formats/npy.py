@@ -9,8 +9,8 @@ import numpy as np
 
 from pnlm.layout import MOST_JOINT_CHANNELS
 
-from ..errors import Problem, decoding
-from ..picture import Encoding, Frame, Input, Picture, Pixels
+from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
+from ..tell.errors import Problem, decoding
 
 
 def read(source: Input) -> Picture:
@@ -27,6 +27,7 @@ def read(source: Input) -> Picture:
     has_channels = len(shape) > 2 and shape[-1] <= MOST_JOINT_CHANNELS
     *leading, height, width, samples = shape if has_channels else (*shape, 1)
     source.admit(height, width, samples)
+    source.admit_planes(math.prod(leading))
     start = file.tell()
     if not 0 < math.prod(shape) * stored.itemsize <= file.seek(0, os.SEEK_END) - start:
         raise ValueError("it ends early" if math.prod(shape) else "it has no pixels")
@@ -42,11 +43,15 @@ def read(source: Input) -> Picture:
         Frame((height, width, samples), dtype, partial(plane, i), colour, peak=peak, position=i)
         for i in np.ndindex(*leading)
     ]
-    return Picture(source.name, "NPY", frames, axes={0: "Q" * len(leading)}, native=(shape, stored))
+    return Picture(
+        source.name, "NPY", frames, series={0: Series("Q" * len(leading))}, native=(shape, stored)
+    )
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
     shape, stored = picture.native or (array_shape(picture), picture.frames[0].dtype)
+    if stored.kind != "b" and stored.newbyteorder("=") != picture.frames[0].dtype:
+        stored = picture.frames[0].dtype
     header = {"descr": np.lib.format.dtype_to_descr(stored), "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(file, header)
     for image in pixels:

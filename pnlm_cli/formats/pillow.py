@@ -23,7 +23,7 @@ def decode(source: Input, kind: str) -> tuple[Frame, Metadata]:
         if image.mode == "1":
             frame = plain_frame((pixels != 0).astype(np.uint8), peak=1)
         elif image.mode == "CMYK":
-            frame = plain_frame(pixels, colour="cmyk", alpha=False)
+            frame = plain_frame(pixels, colour="cmyk", alphas=())
         else:
             frame = plain_frame(pixels)
     # For a JPEG with EXIF but no density, Pillow makes up 72 dpi.

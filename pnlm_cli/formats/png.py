@@ -1,15 +1,24 @@
 """PNG. imagecodecs does the pixels, at any depth; every other chunk is carried over as it is."""
 
-import contextlib
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO
 
 import imagecodecs
 import numpy as np
 
-from ..picture import Encoding, Input, Metadata, Picture, Pixels, plain_frame
+from ..picture import (
+    LARGEST_METADATA,
+    Cicp,
+    Encoding,
+    Input,
+    Metadata,
+    Picture,
+    Pixels,
+    plain_frame,
+)
+from ..tell.errors import Problem
 from .packing import pack
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -17,23 +26,31 @@ _XMP = "XML:com.adobe.xmp"
 _COLOUR_SPACE = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"}
 # The standard says to drop other chunks that are marked "unsafe to copy" when pixels change.
 _KNOWN = _COLOUR_SPACE | set(b"IDAT PLTE tRNS iCCP sBIT bKGD hIST sPLT tIME sCAL pCAL sTER".split())
-_LARGEST_TEXT, _IDAT_SIZE = 1 << 26, 1 << 18
+_IDAT_SIZE = 1 << 18
+_PALETTE = 3
+_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the number of samples
 _FILTER_UP = 2
 
 Chunk = tuple[bytes, bytes]
 
 
-def _chunks(data: bytes) -> Iterator[Chunk]:
+def _chunks(data: bytes) -> tuple[list[Chunk], list[bytes], bytes]:
+    """The sound chunks, the names of damaged ones that the pixels do not need, and what follows."""
+    chunks, damaged = [], []
     position, kind = len(SIGNATURE), b""
     while kind != b"IEND":
         end = position + 8 + int.from_bytes(data[position : position + 4])
         if end + 4 > len(data):
             raise ValueError("it ends early")
         kind, body = data[position + 4 : position + 8], data[position + 8 : end]
-        if zlib.crc32(body, zlib.crc32(kind)) != int.from_bytes(data[end : end + 4]):
+        if zlib.crc32(body, zlib.crc32(kind)) == int.from_bytes(data[end : end + 4]):
+            chunks.append((kind, body))
+        elif kind[:1].islower():
+            damaged.append(kind)
+        else:
             raise ValueError(f"bad checksum at byte {position}")
-        yield kind, body
         position = end + 4
+    return chunks, damaged, data[position:]
 
 
 def _encoded(kind: bytes, body: bytes) -> bytes:
@@ -44,8 +61,11 @@ def read(source: Input) -> Picture:
     width, height, depth, colour_type = struct.unpack(">16xIIBB", source.file.read(26))
     source.admit(height, width)
     source.file.seek(0)
-    chunks = list(_chunks(source.file.read()))
-    named, palette = dict(chunks), colour_type == 3
+    chunks, damaged, rest = _chunks(source.file.read())
+    if rest.startswith(SIGNATURE):
+        remedy = "send a video as ffmpeg's yuv4mpegpipe, or one image at a time"
+        raise Problem(source.name, "holds several PNG images in a row", remedy)
+    named, palette = dict(chunks), colour_type == _PALETTE
     if b"acTL" in named:
         source.refuse_animation()
     needed = {b"IHDR", b"IDAT", b"IEND"} | ({b"PLTE", b"tRNS"} if palette else set())
@@ -61,7 +81,18 @@ def read(source: Input) -> Picture:
             frame = plain_frame(frame.read() >> (8 - depth), peak=2**depth - 1)
         if len(named.get(b"tRNS", b"")) == 2 * frame.shape[2] and not frame.alpha:
             frame.key = struct.unpack(f">{frame.shape[2]}H", named[b"tRNS"])
-    return Picture(source.name, "PNG", [frame], _metadata(chunks), native=kept)
+    picture = Picture(source.name, "PNG", [frame], _metadata(chunks), native=kept)
+    if damaged:
+        picture.warnings.append(f"its {_names(damaged)} chunk has a bad checksum, and was left out")
+    if unsafe := set(named) - needed - _KNOWN - {kind for kind, _ in kept}:
+        picture.losses.append(f"the {_names(unsafe)} chunk, which describes the old pixels")
+    if rest.strip(b"\0\r\n"):
+        picture.losses.append(f"{len(rest):,} bytes after the image's end")
+    return picture
+
+
+def _names(kinds: Iterable[bytes]) -> str:
+    return ", ".join(sorted({kind.decode("latin-1") for kind in kinds}))
 
 
 def _without_palette(chunks: list[Chunk], palette: bytes, alpha: bool) -> Iterator[Chunk]:
@@ -74,34 +105,49 @@ def _without_palette(chunks: list[Chunk], palette: bytes, alpha: bool) -> Iterat
             yield kind, body
 
 
-def _inflate(data: bytes) -> bytes:
-    return zlib.decompressobj().decompress(data, _LARGEST_TEXT)
+class _Inflater:
+    """Holds all of a file's compressed metadata to one limit."""
+
+    def __init__(self) -> None:
+        self.left = LARGEST_METADATA
+
+    def __call__(self, data: bytes) -> bytes:
+        plain = zlib.decompressobj().decompress(data, self.left + 1)
+        if len(plain) > self.left:
+            self.left = 0
+            raise ValueError("it is too large")
+        self.left -= len(plain)
+        return plain
 
 
 def _metadata(chunks: list[Chunk]) -> Metadata:
-    found = Metadata()
+    found, inflate, unread = Metadata(), _Inflater(), set()
     for kind, body in chunks:
         name, _, rest = body.partition(b"\0")
         key = name.decode("latin-1")
-        with contextlib.suppress(zlib.error, ValueError, IndexError, struct.error):
+        try:
             if kind == b"iCCP":
-                found.icc = _inflate(rest[1:])
+                found.icc = inflate(rest[1:])
+            elif kind == b"cICP" and not (cicp := Cicp(body[0], body[1])).is_like_srgb:
+                found.cicp = cicp
             elif kind == b"eXIf":
                 found.exif = body.removeprefix(b"Exif\0\0")
             elif kind == b"pHYs" and body[8] == 1:
                 x, y = struct.unpack(">II", body[:8])
                 found.dpi = x * 0.0254, y * 0.0254
             elif kind in (b"tEXt", b"zTXt"):
-                found.text[key] = (_inflate(rest[1:]) if kind == b"zTXt" else rest).decode(
-                    "latin-1"
-                )
+                found.text[key] = (inflate(rest[1:]) if kind == b"zTXt" else rest).decode("latin-1")
             elif kind == b"iTXt":
                 text = rest[2:].split(b"\0", 2)[2]
-                found.text[key] = (_inflate(text) if rest[0] else text).decode()
+                found.text[key] = (inflate(text) if rest[0] else text).decode()
+        except (zlib.error, ValueError, IndexError, struct.error):
+            unread.add(kind)
+    if unread:
+        found.others.append(f"{_names(unread)} that is damaged or over {LARGEST_METADATA >> 20} MB")
     if _XMP in found.text:
         found.xmp = found.text.pop(_XMP).encode()
     kinds = {kind for kind, _ in chunks}
-    if kinds & _COLOUR_SPACE and not kinds & {b"sRGB", b"iCCP"}:
+    if kinds & _COLOUR_SPACE and not kinds & {b"sRGB", b"iCCP", b"cICP"}:
         found.others.append("gamma")
     return found
 
@@ -109,6 +155,8 @@ def _metadata(chunks: list[Chunk]) -> Metadata:
 def _chunks_for(metadata: Metadata) -> Iterator[Chunk]:
     if metadata.icc:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc)
+    if metadata.cicp:
+        yield b"cICP", bytes([*metadata.cicp, 0, 1])  # RGB, at full range
     if metadata.exif:
         yield b"eXIf", metadata.exif
     if metadata.dpi:
@@ -124,7 +172,7 @@ def _compressed(image: np.ndarray, small: bool) -> bytes:
     """The stream that the IDAT chunks hold."""
     if small:  # libpng picks a filter for each row
         stream = imagecodecs.png_encode(np.ascontiguousarray(image), level=9)
-        return b"".join(body for kind, body in _chunks(stream) if kind == b"IDAT")
+        return b"".join(body for kind, body in _chunks(stream)[0] if kind == b"IDAT")
     # One filter for all rows and libdeflate take half the time of libpng's fastest setting.
     rows = np.ascontiguousarray(image, image.dtype.newbyteorder(">"))
     rows = rows.reshape(len(rows), -1).view(np.uint8)
@@ -141,7 +189,7 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
     if depth < 8:  # PNG filters work on bytes, so packed rows encode just as 8-bit grey does
         image = pack(image[..., 0], depth)
     data = _compressed(image, encoding.small)
-    header = struct.pack(">IIBB3x", width, height, depth, (0, 4, 2, 6)[samples - 1])
+    header = struct.pack(">IIBB3x", width, height, depth, _COLOUR_TYPES[samples])
     file.write(SIGNATURE + _encoded(b"IHDR", header))
     for kind, body in picture.native or _chunks_for(picture.metadata):
         if kind == b"IDAT":

@@ -5,8 +5,8 @@ from typing import IO
 
 import numpy as np
 
-from ..errors import Problem
 from ..picture import Encoding, Input, Metadata, Picture, Pixels, plain_frame
+from ..tell.errors import Problem
 
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,12})"
 

@@ -1,7 +1,10 @@
 """Reading TIFF, BigTIFF, ImageJ and OME files. tifffile decodes the pixels and finds the axes."""
 
+import contextlib
 import math
 import os
+import re
+import struct
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,51 +13,102 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..errors import Problem, decoding
-from ..picture import Frame, Input, Metadata, Picture
-from . import ifd
-from .tiff_writer import DESCRIPTION, EXIF_TAGS, ICC, SUBPAGES, XMP, Original, Page, write
+from ..picture import COLOURS, Frame, Input, Metadata, Picture, Series
+from ..tell.errors import Problem, decoding
+from . import ifd, ome, tags
+from .tiff_layout import Original, Page, adapt, takes
+from .tiff_writer import write
 
-__all__ = ["read", "write"]
+__all__ = ["adapt", "read", "takes", "write"]
 
-_COLOURS = {0: "grey", 1: "grey", 2: "rgb", 3: "rgb", 4: "grey", 5: "cmyk", 6: "rgb"}
-_PALETTE, _YCBCR, _JPEG = 3, 6, (6, 7)
+_COLOURS = {
+    **dict.fromkeys((tags.WHITE_IS_ZERO, tags.BLACK_IS_ZERO, tags.MASK), "grey"),
+    **dict.fromkeys((tags.RGB, tags.PALETTE, tags.YCBCR), "rgb"),
+    tags.CMYK: "cmyk",
+}
+SMOOTH_TABLE = 0.02  # of its range: the mean step between a lookup table's neighbouring colours
+_SCANIMAGE = struct.Struct("<16xI4xII")  # a magic number, and the lengths of two texts
+_SCANIMAGE_MAGIC = 0x07030301
 
 
 def read(source: Input) -> Picture:
     flavour, first = ifd.Flavour.of(source.file)
-    # tifffile stops at a broken link and carries on without the pages behind it.
-    pages = list(_walk(source, flavour, [first], None, set()))
+    findings = ifd.Findings()
+    pages = list(_walk(source, flavour, first, findings))
     if not pages:
         raise ValueError("it has no pages")
+    directory = flavour.read(source.file, first)[0]
+    description = ifd.text(directory, tags.DESCRIPTION)
+    source.admit_planes(_claimed_planes(description))
     source.file.seek(0)
     tiff = tifffile.TiffFile(source.file, name=os.path.basename(source.name), _multifile=False)
-    if tiff.is_lsm or tiff.is_stk or tiff.is_ndpi or tiff.is_dng:
-        cause = "is a vendor's TIFF (LSM, STK, NDPI or DNG), whose private data would be broken"
-        raise Problem(source.name, cause, "export it as OME-TIFF or plain TIFF")
-    frames = [_frame(source, tiff, page) for page in pages]
-    picture = Picture(source.name, "TIFF", frames, native=Original(source.file, flavour))
+    if tiff.is_dng:
+        raise Problem(source.name, "is a DNG under another name", "rename it to .dng")
+    if tiff.is_lsm or tiff.is_stk or tiff.is_ndpi:
+        cause = "is a vendor's TIFF (LSM, STK or NDPI), whose private data would be broken"
+        raise Problem(source.name, cause, "convert it to OME-TIFF with Bio-Formats' bfconvert")
+
+    holds_measurements = tiff.is_ome or len(pages) > 1
+    frames = [_frame(source, tiff, page, holds_measurements, findings) for page in pages]
+    original = Original(source.file, flavour, description, _preamble(source), frames[0].dtype)
+    picture = Picture(source.name, "TIFF", frames, native=original)
     _place(picture, source, tiff)
-    picture.metadata = _metadata(flavour.read(source.file, first)[0], flavour.order)
+    picture.metadata = _metadata(directory, flavour.order, frames[0])
+    picture.losses = list(findings.left_behind)
+    picture.warnings = [f"{damage}; the rest was read" for damage in findings.damage]
     if tiff.is_imagej or tiff.is_ome:
         picture.metadata.others.append("axes and calibration")
+    if original.preamble:
+        picture.metadata.others.append("ScanImage's header")
+    if tiff.is_micromanager:
+        picture.losses.append("Micro-Manager's summary, index, comments and display settings")
     return picture
 
 
 def _walk(
-    source: Input, flavour: ifd.Flavour, offsets: list[int], parent: int | None, seen: set[int]
+    source: Input, flavour: ifd.Flavour, first: int, findings: ifd.Findings
 ) -> Iterator[Page]:
     """Every page, each followed by its sub-pages, such as the levels of a pyramid."""
-    for offset in offsets:
-        while offset and (parent is None or offset not in seen):
-            if offset in seen:
-                raise ValueError("its pages form a loop")
-            seen.add(offset)
-            directory, following = flavour.read(source.file, offset)
-            yield Page(offset, parent)
-            if isinstance(children := directory.get(SUBPAGES), ifd.Tag):
-                yield from _walk(source, flavour, children.values.tolist(), offset, seen)
-            offset = following
+    seen: set[int] = set()
+    waiting = [Page(first, None)]
+    while waiting:
+        page = waiting.pop()
+        if not page.offset or page.offset in seen:
+            continue
+        source.admit_planes(len(seen))
+        try:
+            directory, following = flavour.read(source.file, page.offset, findings)
+            if tags.WIDTH not in directory:
+                raise ValueError("a page has no size")
+        except ValueError:
+            if not seen:
+                raise
+            findings.damage[
+                f"a link after page {len(seen)} leads nowhere, so pages may be missing"
+            ] = None
+            continue
+        seen.add(page.offset)
+        yield page
+        waiting.append(Page(following, page.parent))
+        if isinstance(children := directory.get(tags.SUBPAGES), ifd.Tag):
+            waiting += [Page(int(child), page.offset) for child in children.values[::-1]]
+
+
+def _claimed_planes(description: str) -> int:
+    if description.startswith("ImageJ="):
+        sizes = dict(re.findall(r"(?m)^(images|channels|slices|frames)=(\d+)", description))
+        return max(int(sizes.pop("images", 1)), math.prod(map(int, sizes.values())))
+    return ome.claimed_planes(description)
+
+
+def _preamble(source: Input) -> bytes:
+    """ScanImage keeps its settings straight after the header."""
+    source.file.seek(0)
+    magic, *lengths = _SCANIMAGE.unpack(source.file.read(_SCANIMAGE.size).ljust(_SCANIMAGE.size))
+    if magic != _SCANIMAGE_MAGIC or sum(lengths) > source.file.seek(0, os.SEEK_END):
+        return b""
+    source.file.seek(16)
+    return source.file.read(16 + sum(lengths))
 
 
 def _open_page(tiff: Any, offset: int) -> Any:
@@ -62,49 +116,81 @@ def _open_page(tiff: Any, offset: int) -> Any:
     return tifffile.TiffPage(tiff, 0)
 
 
-def _frame(source: Input, tiff: Any, place: Page) -> Frame:
+def _frame(
+    source: Input, tiff: Any, place: Page, holds_measurements: bool, findings: ifd.Findings
+) -> Frame:
     page = _open_page(tiff, place.offset)
     samples, bits, photometric = page.samplesperpixel, page.bitspersample, page.photometric
     source.admit(page.imagelength, page.imagewidth, samples)
     source.admit(page.tilelength or 1, page.tilewidth or 1, samples)
-    ends = (start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True))
-    if max(ends) > tiff.filehandle.size or len(page.dataoffsets) < math.prod(page.chunked):
-        raise ValueError("it ends early")
-    if (
-        photometric not in _COLOURS
-        or (photometric == _YCBCR and page.compression not in _JPEG)
-        or page.dtype is None
-        or page.dtype.kind not in "biuf"
-        or page.imagedepth > 1
-        or not isinstance(bits, int)
-    ):
-        kind = getattr(photometric, "name", photometric)
-        cause = f"has samples that pnlm cannot denoise ({kind}, {page.dtype})"
-        raise Problem(source.name, cause, "export it as grey, RGB or CMYK")
+    _check_samples(source, page)
 
     dtype = np.dtype(np.uint8) if page.dtype.kind == "b" else page.dtype.newbyteorder("=")
     peak = 2**bits - 1 if dtype.kind == "u" and bits < 8 * dtype.itemsize else None
-    table = _palette(page) if photometric == _PALETTE else None
-    if table is not None:
-        dtype, peak, samples = table.dtype, None, samples + 2
-    colour = _COLOURS[photometric]
-    if samples < {"grey": 1, "rgb": 3, "cmyk": 4}[colour]:
+    colour, table = _COLOURS[photometric], None
+    if photometric == tags.PALETTE:
+        if bits >= 8 and (holds_measurements or bits > 8 or _is_lookup_table(page.colormap)):
+            colour = "grey"
+        else:
+            table = _palette(page)
+            dtype, peak, samples = table.dtype, None, samples + 2
+    if samples < COLOURS[colour]:
         raise ValueError(f"{samples} samples are too few for its colours")
-    extra = page.extrasamples[0] if page.extrasamples else 0
     frame = Frame(
-        (page.imagelength, page.imagewidth, samples),
-        dtype,
-        partial(_decode, source.name, tiff, place.offset, dtype, table),
-        colour,
-        inverted=photometric == 0,
+        shape=(page.imagelength, page.imagewidth, samples),
+        dtype=dtype,
+        read=partial(_decode, source.name, tiff, place.offset, dtype, table),
+        colour=colour,
+        inverted=photometric == tags.WHITE_IS_ZERO,
         peak=peak,
+        is_reduced=page.is_reduced,
         native=place,
     )
-    frame.alpha = samples > frame.colours and (
-        extra > 0 or (colour == "rgb" and samples == 4 and not page.extrasamples)
-    )
-    frame.premultiplied = frame.alpha and extra == 1
+    _describe_samples(frame, page)
+    ends = (start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True))
+    if len(page.dataoffsets) < math.prod(page.chunked):
+        raise ValueError("it ends early")
+    if max(ends) > tiff.filehandle.size:
+        frame.read()  # raises if pixels are missing
+        findings.damage["it states more bytes for its pixels than it holds"] = None
     return frame
+
+
+def _check_samples(source: Input, page: Any) -> None:
+    is_coded_as_jpeg = page.compression in (tags.OLD_JPEG, tags.JPEG)
+    has_known_colours = page.photometric in _COLOURS and (
+        page.photometric != tags.YCBCR or is_coded_as_jpeg
+    )
+    has_numbers = (
+        page.dtype is not None and page.dtype.kind in "biuf" and isinstance(page.bitspersample, int)
+    )
+    if not has_known_colours or not has_numbers or page.imagedepth > 1:
+        kind = getattr(page.photometric, "name", page.photometric)
+        cause = f"has samples that pnlm cannot denoise ({kind}, {page.dtype})"
+        raise Problem(source.name, cause, "export it as grey, RGB or CMYK")
+
+
+def _describe_samples(frame: Frame, page: Any) -> None:
+    extras = dict(zip(range(frame.colours, frame.shape[2]), page.extrasamples, strict=False))
+    if not extras and frame.colour == "rgb" and frame.shape[2] == 4:
+        extras = {3: tags.UNASSOCIATED_ALPHA}
+    frame.alphas = tuple(index for index, kind in extras.items() if kind != tags.UNSPECIFIED)
+    frame.premultiplied = frame.alpha and extras[frame.alphas[0]] == tags.ASSOCIATED_ALPHA
+    if tags.PHOTOSHOP in page.tags:  # its further channels are saved selections
+        frame.masks = tuple(index for index in extras if index not in frame.alphas)
+    with contextlib.suppress(TypeError, ValueError):
+        value = float(
+            page.tags.valueof(tags.NO_DATA).replace(",", ".")
+            if tags.NO_DATA in page.tags
+            else "nan"
+        )
+        if math.isfinite(value):
+            frame.no_data = float(frame.dtype.type(value)) if frame.dtype.kind == "f" else value
+
+
+def _is_lookup_table(colours: np.ndarray) -> bool:
+    """Near values have near colours in it. In a picture's palette they do not."""
+    return bool(abs(np.diff(colours.astype(float))).mean() < SMOOTH_TABLE * colours.max())
 
 
 def _palette(page: Any) -> np.ndarray:
@@ -121,6 +207,8 @@ def _decode(
 ) -> np.ndarray:
     with decoding(name, "TIFF"):
         page = _open_page(tiff, offset)
+        left = (max(tiff.filehandle.size - start, 1) for start in page.dataoffsets)
+        page.databytecounts = tuple(map(min, page.databytecounts, left))
         planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]
         pixels = np.moveaxis(planes, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
         if table is None:
@@ -130,31 +218,54 @@ def _decode(
 
 
 def _place(picture: Picture, source: Input, tiff: Any) -> None:
-    """Give each frame its series and its position. Pages in no series are each their own."""
+    """Gives each frame its series and its position. Pages in no series are each their own."""
     by_offset = {frame.native.offset: frame for frame in picture.frames}
     for number, frame in enumerate(picture.frames):
         frame.series = -1 - number
-    for number, series in enumerate(level for each in tiff.series for level in each.levels):
+    spacings = ome.spacings(picture.native.description) if tiff.is_ome else [_imagej_spacing(tiff)]
+    levels = (
+        (image, depth, level)
+        for image, each in enumerate(tiff.series)
+        for depth, level in enumerate(each.levels)
+    )
+    for number, (image, depth, series) in enumerate(levels):
         rank = max(len(series.shape) - len(series.keyframe.shape), 0)
         axes, leading = series.axes[:rank], series.shape[:rank]
-        members = [by_offset.get(page.offset) if page else None for page in series]
-        if series.is_truncated and len(picture.frames) == 1 and series.dataoffset:
-            members = [*picture.frames]
-            members += _headless(source, tiff, series, members[0], math.prod(leading))
-            picture.frames += filter(None, members[1:])
+        source.admit_planes(math.prod(leading))
+        if series.is_truncated:
+            members = _with_headless(picture, source, tiff, series, math.prod(leading))
+        else:
+            members = [by_offset.get(page.offset) if page else None for page in series]
         if math.prod(leading) != len(members):
             axes, leading = "I", (len(members),)
-        picture.axes[number] = axes
+        picture.series[number] = Series(axes, spacings[image] if image < len(spacings) else None)
         for member, position in zip(members, np.ndindex(leading), strict=True):
             if member is not None:
                 member.series, member.position = number, position
+                member.is_reduced = depth > 0 or (member.is_reduced and len(picture.frames) > 1)
     promised = (tiff.imagej_metadata or {}).get("images", 1)
     if isinstance(promised, int) and promised > len(picture.frames) * picture.frames[0].shape[2]:
         raise ValueError(f"{len(picture.frames)} of its {promised} images are there")
 
 
-def _headless(source: Input, tiff: Any, series: Any, first: Any, count: int) -> Iterator[Frame]:
+def _imagej_spacing(tiff: Any) -> tuple[float, float, float] | None:
+    with contextlib.suppress(LookupError, TypeError, ValueError, ZeroDivisionError):
+        across, down = tiff.pages[0].resolution
+        sizes = float(tiff.imagej_metadata["spacing"]), 1 / down, 1 / across
+        return sizes if all(1e-50 < size < 1e50 for size in sizes) else None
+    return None
+
+
+def _with_headless(
+    picture: Picture, source: Input, tiff: Any, series: Any, count: int
+) -> list[Frame | None]:
     """ImageJ writes one directory for a stack over 4 GB; the other planes just follow the first."""
+    first, *others = picture.frames
+    if others or not series.dataoffset:
+        cause = "holds several series whose planes have no directories"
+        raise Problem(
+            source.name, cause, "save it again without truncation, or one series to a file"
+        )
     size, stored = math.prod(first.shape), first.dtype.newbyteorder(tiff.byteorder)
     if series.dataoffset + count * size * stored.itemsize > tiff.filehandle.size:
         raise ValueError("it ends early")
@@ -165,26 +276,32 @@ def _headless(source: Input, tiff: Any, series: Any, first: Any, count: int) -> 
             values = np.frombuffer(source.file.read(size * stored.itemsize), stored)
             return values.astype(first.dtype).reshape(first.shape)
 
-    for index in range(1, count):
-        yield replace(first, read=partial(plane, index), native=Page(0, None))
+    picture.frames += [
+        replace(first, read=partial(plane, i), native=Page(0, None)) for i in range(1, count)
+    ]
+    return [*picture.frames]
 
 
-def _metadata(directory: ifd.Directory, order: ifd.Order) -> Metadata:
-    tags = {code: value for code, value in directory.items() if isinstance(value, ifd.Tag)}
-    icc, xmp = (tags[code].values.tobytes() if code in tags else None for code in (ICC, XMP))
-    found = Metadata(icc=icc, xmp=xmp)
-    exif = {code: value for code, value in directory.items() if code in EXIF_TAGS}
-    if exif:
+def _metadata(directory: ifd.Directory, order: ifd.Order, first: Frame) -> Metadata:
+    found = Metadata(icc=ifd.raw(directory, tags.ICC), xmp=ifd.raw(directory, tags.XMP))
+    if exif := {code: value for code, value in directory.items() if code in tags.EXIF_TAGS}:
         found.exif = ifd.build_exif(exif, order)
-    per_unit = {2: 1.0, 3: 2.54}.get(int(tags[296].values[0]) if 296 in tags else 2)
-    ratios = [tags[code].values for code in (282, 283) if code in tags]
-    if per_unit and len(ratios) == 2 and all(len(ratio) == 2 and ratio.all() for ratio in ratios):
-        x, y = (float(ratio[0] / ratio[1]) * per_unit for ratio in ratios)
-        found.dpi = x, y
+    unit = ifd.number(directory, tags.RESOLUTION_UNIT, tags.INCH)
+    per_inch = {tags.INCH: 1.0, tags.CENTIMETRE: 2.54}.get(unit, 0)
+    x, y = (
+        ifd.ratio(directory, code) * per_inch for code in (tags.X_RESOLUTION, tags.Y_RESOLUTION)
+    )
+    found.dpi = (x, y) if x > 0 and y > 0 else None
     # ImageJ's, OME's and tifffile's descriptions tell the layout of this very file.
-    text = tags[DESCRIPTION].text if DESCRIPTION in tags else ""
+    text = ifd.text(directory, tags.DESCRIPTION)
     if text and not text.startswith(("ImageJ=", "<?xml", "<OME", '{"shape"')):
         found.text["Description"] = text
-    if 33723 in tags:
-        found.others.append("IPTC")
+    only_in_tiff = {
+        tags.IPTC: "IPTC",
+        tags.NO_DATA: "the no-data value",
+        34735: "the map's coordinates",
+    }
+    if first.colour == "grey":
+        only_in_tiff[tags.COLOUR_MAP] = "the lookup table"
+    found.others = [name for code, name in only_in_tiff.items() if code in directory]
     return found

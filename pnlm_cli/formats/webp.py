@@ -3,9 +3,9 @@ too, or a quality is asked for.
 """
 
 import struct
-from typing import IO
+from typing import IO, Any
 
-from ..picture import Encoding, Input, Picture, Pixels
+from ..picture import Encoding, Frame, Input, Picture, Pixels
 from . import pillow
 from .jpeg import QUALITY
 
@@ -22,6 +22,11 @@ def read(source: Input) -> Picture:
     frame, metadata = pillow.decode(source, "WEBP")
     lossy = b"VP8 " in kinds
     return Picture(source.name, "WebP", [frame], metadata, lossy=lossy, native=lossy)
+
+
+def takes(field: str, value: Any, frame: Frame) -> bool:
+    """WebP has no grey, so a grey profile would not fit its pixels."""
+    return field != "icc" or frame.colour != "grey"
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:

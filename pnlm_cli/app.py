@@ -1,0 +1,64 @@
+"""The `pnlm` command: its subcommands, and how their failures become exit codes."""
+
+import os
+import sys
+
+import click
+
+from pnlm import __version__
+
+from .commands.add_noise import add_noise
+from .commands.batch import batch
+from .commands.compare import compare
+from .commands.denoise import denoise
+from .commands.estimate import estimate
+from .commands.preview import preview
+from .commands.warmup import warmup
+from .tell.console import VERBOSE, Console
+from .tell.errors import Problem, accessing, brief
+
+FAILED, WRONG_USAGE = 1, 2
+
+
+@click.group(
+    commands=[denoise, batch, preview, estimate, compare, add_noise, warmup],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="""\b
+Examples:
+  pnlm denoise photo.jpg clean.jpg
+  pnlm denoise in.png out.png --sigma 30
+  pnlm batch shoot/ clean/ -r --preset best
+  pnlm preview photo.jpg""",
+)
+@click.version_option(__version__, prog_name="pnlm")
+def cli() -> None:
+    """Remove noise from images, with Probabilistic Non-Local Means."""
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Returns the exit code. On Windows, Click expands wildcards if it reads the arguments itself."""
+    with Console() as console:
+        try:
+            code = cli.main(arguments, "pnlm", standalone_mode=False, obj=console)
+            if sys.stdout is not None:
+                with accessing("stdout", "write"):
+                    sys.stdout.flush()
+            return code or 0
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+            return WRONG_USAGE
+        except click.UsageError as error:
+            command = error.ctx.command_path if error.ctx else "pnlm"
+            problem = " ".join(error.format_message().split()).rstrip(".")
+            console.error(f"{problem}; see `{command} --help`")
+            return WRONG_USAGE
+        except Problem as problem:
+            console.error(problem)
+        except (BrokenPipeError, SystemExit):  # the reader left, as `head` does; Click then exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        except Exception as error:
+            if console.verbosity == VERBOSE:
+                raise
+            kind = type(error).__name__
+            console.error(f"unexpected {kind} ({brief(error)}); run with -v, and report it")
+        return FAILED

@@ -1,0 +1,53 @@
+"""`pnlm compare`"""
+
+from typing import Any
+
+import click
+
+from ..tell.console import Console, show
+from ..tell.errors import Problem
+from ..write import atomic
+from . import flags
+
+
+@click.command(
+    epilog="""\b
+Example:
+  pnlm compare clean.png noisy.png denoised.png --sheet sheet.png"""
+)
+@click.argument("reference")
+@click.argument("images", metavar="IMAGE...", nargs=-1, required=True)
+@flags.as_json
+@click.option(
+    "--sheet",
+    metavar="FILE.png",
+    help="Draw them side by side. Name the noisy image first to see the method noise.",
+)
+@flags.limit
+@click.pass_obj
+def compare(
+    console: Console, reference: str, images: tuple[str, ...], sheet: str | None, **given: Any
+) -> int:
+    """Score images against a reference, by PSNR and SSIM."""
+    from ..read.opening import open_picture
+    from ..tell.scores import score
+
+    atomic.protect([reference, *images], sheet)
+    code, scores = 0, []
+    with open_picture(reference, given["max_pixels"]) as truth:
+        for name in images:
+            try:
+                with open_picture(name, given["max_pixels"]) as picture:
+                    result = score(truth, picture)
+            except Problem as problem:
+                console.error(problem)
+                code = 1
+                continue
+            show(result.as_json() if given["as_json"] else f"{name}: {result.in_words()}")
+            scores += [result] if sheet else []
+        if sheet and not code:
+            from ..write.sheet import draw
+
+            with atomic.replacing(sheet) as file:
+                draw(file, [score(truth, truth), *scores])
+    return code

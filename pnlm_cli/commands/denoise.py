@@ -1,0 +1,69 @@
+"""`pnlm denoise`"""
+
+from typing import Any
+
+import click
+
+from .. import formats
+from ..tell.console import VERBOSE, Console
+from ..write import atomic
+from . import flags
+
+
+@click.command(
+    epilog="""\b
+Examples:
+  pnlm denoise photo.jpg clean.jpg
+  pnlm denoise in.png out.png --sigma 30
+  pnlm denoise stack.tif clean.tif --stack volume
+  ffmpeg -i in.mp4 -f yuv4mpegpipe - | pnlm denoise - - | ffmpeg -i - out.mp4"""
+)
+@click.argument("source", metavar="IN")
+@click.argument("target", metavar="OUT")
+@flags.denoising
+@flags.scheduler
+@click.option("--residual", metavar="FILE", help="Also write what was removed.")
+@flags.writing
+@flags.overwrite
+@flags.limit
+@flags.verbosity
+@click.pass_obj
+def denoise(console: Console, source: str, target: str, residual: str | None, **given: Any) -> None:
+    """Denoise one image, stack, video stream or Zarr store. '-' is stdin or stdout."""
+    flags.guard_input(source, target, given["overwrite"])
+    atomic.protect(flags.side_inputs(given), target)
+    atomic.protect([source, target, *flags.side_inputs(given)], residual)
+    is_store = _is_store(source, target, residual, given)
+    if residual == atomic.STDIO:
+        raise click.UsageError("--residual needs a file name")
+    settings = flags.settings(console, given, source)
+    with console.progress() as advance:
+        if is_store:
+            from ..denoise.store import denoise_store
+
+            outcome = denoise_store(source, target, settings.options, given["scheduler"], advance)
+        else:
+            from ..denoise.file import denoise_file
+
+            chosen = formats.output_format(target, given["extension"], source)
+            outcome = denoise_file(source, target, chosen, settings, advance, residual)
+    for warning in outcome.warnings:
+        console.warn(f"{source}: {warning}")
+    console.say(f"{target}: {outcome.summary(settings.options)}")
+    if console.verbosity == VERBOSE:
+        from ..tell.noise import in_words
+
+        for model in outcome.models:
+            for line in in_words(source, model, None):
+                console.say(line)
+
+
+def _is_store(source: str, target: str, residual: str | None, given: dict[str, Any]) -> bool:
+    stores = [formats.extension(name.rstrip("/\\")) == "zarr" for name in (source, target)]
+    if any(stores) and (not all(stores) or residual or given["extension"]):
+        raise click.UsageError(
+            "a .zarr store goes with another as IN and OUT, without --format or --residual"
+        )
+    if given["scheduler"] and not any(stores):
+        raise click.UsageError("--scheduler is for .zarr stores and for `pnlm batch`")
+    return any(stores)

@@ -1,0 +1,229 @@
+"""The options that commands share. `pnlm.options.Options` checks the values."""
+
+import os
+from collections.abc import Callable
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pnlm.options import DTYPES, METHODS, NOISE_KINDS, PRESETS, STACK_MODES, OptionError, Options
+
+from .. import formats
+from ..formats import MAX_PIXELS, USUAL_EXTENSIONS, WRITABLE
+from ..tell.console import NORMAL, QUIET, VERBOSE, Console
+from ..write.atomic import STDIO, same_file
+
+if TYPE_CHECKING:
+    from ..read.settings import Settings
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def _all(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _extension(context: click.Context, parameter: click.Parameter, value: str | None) -> str | None:
+    if value is not None and (value := value.lower().lstrip(".")) not in WRITABLE:
+        raise click.BadParameter(f"use one of {USUAL_EXTENSIONS}")
+    return value
+
+
+_FLAG_OF_MODE = {"time": "frames", "volume": "spacing"}
+SIGMA_HELP = "White noise of this deviation, in the file's own values (30) or of full scale (12%)."
+
+describing = _all(
+    click.option(
+        "--impulses",
+        is_flag=True,
+        help="The image also has hot pixels or salt-and-pepper noise. Stars look the same.",
+    ),
+    click.option(
+        "--axes",
+        metavar="ZYX",
+        help="The axes of an array that does not name them: a letter from T, Z, C, Y, X for each.",
+    ),
+    click.option(
+        "--mosaic/--no-mosaic",
+        default=None,
+        help="Whether it is a sensor's colour mosaic. Default: from the file, else detected.",
+    ),
+)
+denoising = _all(
+    click.option("--sigma", metavar="S", help=f"{SIGMA_HELP} Left out, the noise is measured."),
+    click.option(
+        "--sigma-map", metavar="FILE", help="A grey image of the deviation at each pixel."
+    ),
+    click.option(
+        "--noise",
+        default="auto",
+        metavar="KIND",
+        help="auto (default), gaussian, poisson, camera, speckle, rician, or a saved profile.",
+    ),
+    click.option(
+        "--preset",
+        type=click.Choice(PRESETS),
+        default="balanced",
+        help="balanced (default), quicker, cleaner, or the paper's equations alone.",
+    ),
+    click.option(
+        "--strength",
+        type=float,
+        default=1.0,
+        metavar="X",
+        help="1 is neutral, more is smoother, 0 changes nothing.",
+    ),
+    click.option(
+        "--chroma", type=float, default=1.0, metavar="X", help="The same, for colour noise alone."
+    ),
+    describing,
+    click.option(
+        "--stack",
+        type=click.Choice(STACK_MODES),
+        help="Plane by plane, in 3-D, or across frames. Default: volume for NIfTI, time for video, "
+        "and else planes.",
+    ),
+    click.option(
+        "--spacing",
+        metavar="Z,Y,X",
+        help="A voxel's size, for --stack volume. Default: from the file.",
+    ),
+    click.option(
+        "--frames",
+        type=int,
+        metavar="N",
+        help="How many frames --stack time searches; odd (default 9).",
+    ),
+    click.option(
+        "--method", type=click.Choice(METHODS), metavar="NAME", help=f"One of {', '.join(METHODS)}."
+    ),
+    click.option(
+        "--patch-size", type=int, metavar="N", help="The patch's full width; odd (paper: 7)."
+    ),
+    click.option(
+        "--search-size",
+        type=int,
+        metavar="N",
+        help="The search window's full width; odd (paper: 21).",
+    ),
+    click.option(
+        "--rho", type=float, metavar="X", help="The factor on sigma in probabilistic weights."
+    ),
+    click.option(
+        "--alpha",
+        type=float,
+        metavar="P",
+        help="The probability kept between the critical values; 1 rejects nothing.",
+    ),
+    click.option(
+        "--h", type=float, metavar="X", help="The classic weight's h, in squared sample values."
+    ),
+    click.option("--threads", type=int, metavar="N", help="Default: all allowed cores."),
+    click.option(
+        "--dtype",
+        type=click.Choice(DTYPES),
+        metavar="TYPE",
+        help="The result's sample type, such as float32, with values unscaled. Default: the input's.",
+    ),
+)
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run a batch or a Zarr store on this Dask cluster."
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Allow OUT to be IN itself.")
+writing = _all(
+    click.option(
+        "--format",
+        "extension",
+        metavar="EXT",
+        callback=_extension,
+        help=f"Write one of {USUAL_EXTENSIONS}.",
+    ),
+    click.option(
+        "--quality",
+        type=click.IntRange(1, 100),
+        metavar="1-100",
+        help="For JPEG and AVIF (default 95), and for lossy WebP and JPEG XL.",
+    ),
+    click.option("--small", is_flag=True, help="Smaller lossless files, more slowly."),
+)
+limit = click.option(
+    "--max-pixels",
+    type=click.IntRange(min=1),
+    default=MAX_PIXELS,
+    metavar="N",
+    help=f"Refuse a page that claims more pixels (default {MAX_PIXELS:,}).",
+)
+verbosity = _all(
+    click.option("-q", "--quiet", is_flag=True, help="Only warnings and errors."),
+    click.option("-v", "--verbose", is_flag=True, help="More detail."),
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object per line.")
+
+
+def spelled(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
+def options(given: dict[str, Any]) -> Options:
+    stated = {f.name: given[f.name] for f in fields(Options) if given.get(f.name) is not None}
+    try:
+        chosen = Options(**stated)
+    except OptionError as error:
+        raise click.UsageError(f"{spelled(error.option)} {error.problem}") from None
+    says_more = chosen.sigma is not None or chosen.noise not in ("auto", "gaussian")
+    if given.get("sigma_map") and says_more:
+        raise click.UsageError(
+            "--sigma-map cannot be combined with --sigma or --noise; give only one"
+        )
+    return chosen
+
+
+def settings(console: Console, given: dict[str, Any], source: str = "") -> "Settings":
+    """Also sets the console's verbosity."""
+    console.verbosity = QUIET if given.get("quiet") else VERBOSE if given.get("verbose") else NORMAL
+    own_format = (
+        formats.Y4M if source == STDIO else formats.EXTENSIONS.get(formats.extension(source))
+    )
+    if own_format and not given.get("stack") and given.get(_FLAG_OF_MODE.get(own_format.stack, "")):
+        given = given | {"stack": own_format.stack}
+    chosen = options(given)
+    for name in chosen.unused():
+        what = (
+            "without --stack volume"
+            if name == "spacing"
+            else f"on the method {chosen.chosen_method}"
+        )
+        console.warn(f"{spelled(name)} has no effect {what}")
+    if chosen.noise not in NOISE_KINDS and not (
+        os.path.exists(chosen.noise) or "." in chosen.noise
+    ):
+        kinds = ", ".join(NOISE_KINDS)
+        raise click.UsageError(f"--noise must be one of {kinds} or a profile, not {chosen.noise!r}")
+
+    from ..picture import Encoding
+    from ..read.settings import Settings, with_files_loaded
+
+    return Settings(
+        options=with_files_loaded(chosen, given.get("sigma_map"), given["max_pixels"]),
+        encoding=Encoding(given.get("quality"), given.get("small", False)),
+        max_pixels=given["max_pixels"],
+        stack_is_stated=bool(given.get("stack")),
+    )
+
+
+def side_inputs(given: dict[str, Any]) -> list[str]:
+    names = given["sigma_map"], given["noise"]
+    return [name for name in names if name and name not in NOISE_KINDS]
+
+
+def guard_input(source: str, target: str, may_overwrite: bool) -> None:
+    if not may_overwrite and same_file(source, target):
+        raise click.UsageError(
+            f"{target}: the output is the input itself; add --overwrite to replace it"
+        )

@@ -1,0 +1,1 @@
+"""Second step: pictures, folders, streams and stores go through the library."""

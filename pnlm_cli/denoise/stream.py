@@ -1,0 +1,166 @@
+"""A video stream: a window of frames is held, and each is written as soon as it is done."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pnlm.measuring.order import median
+from pnlm.measuring.sample import MEASURING, PLANNING, Limits, Sample, crossings
+from pnlm.options import Options
+from pnlm.plan import Plan, noise_model
+from pnlm.regions import Box, Source
+
+from ..formats import y4m
+from ..picture import admit
+from ..read.opening import Opened
+from ..read.settings import Settings
+from ..tell.advice import Removal, about_plan, about_result
+from ..tell.errors import Problem, decoding
+from ..tell.outcome import Outcome
+from ..write.atomic import flowing
+from .frames import channel_options, planned
+
+BATCH_PIXELS = 1 << 23  # in the frames that are denoised at once
+LONGEST_BATCH = 24
+POOLED_FRAMES = 16  # the noise is measured on the scene's latest frames together
+# A scene ends where luma's noise changes by this factor, and stays so for this many frames.
+SCENE_CHANGE, LASTING = 1.4, 3
+STEADY = 0.05  # in log σ: a smaller change keeps the plan that there is
+
+
+@dataclass
+class _Held:
+    frame: y4m.VideoFrame
+    samples: list[Sample]  # one for each plane that is denoised
+    sigma: float  # of luma, in this frame alone
+
+
+def denoise_stream(opened: Opened, target: str, settings: Settings) -> Outcome:
+    options, stream = settings.options_for(opened.format.name), opened.stream()
+    if options.dtype or options.has_sigma_map or options.axes:
+        remedy = "leave it out"
+        raise Problem(
+            opened.name, "is a video, which takes no --dtype, --axes or --sigma-map", remedy
+        )
+    with decoding(opened.name, "Y4M"):
+        header = y4m.Header.read(stream)
+        admit(opened.name, settings.max_pixels, *header.shapes[0])
+    failures: list[Problem] = []
+
+    def frames() -> Iterator[y4m.VideoFrame]:
+        try:
+            with decoding(opened.name, "Y4M"):
+                yield from header.frames(stream)
+        except Problem as problem:
+            failures.append(problem)
+
+    video = _Video(opened.name, replace(options, mosaic=False), header)
+    with flowing(target) as out:
+        out.write(header.line)
+        count = 0
+        for frame in video.denoised(frames()):
+            header.write(out, frame)
+            out.flush()
+            count += 1
+        if failures and not count:
+            raise failures[0]
+    if failures:
+        name, cause, _ = failures[0].args
+        raise Problem(
+            name, cause, f"its {count} whole frames were written; get a complete copy for the rest"
+        )
+    models = [plan.model for plan in video.noisiest]
+    return Outcome(
+        models, header.warnings + video.warnings + about_result(models, video.removal, options)
+    )
+
+
+class _Video:
+    def __init__(self, name: str, options: Options, header: y4m.Header) -> None:
+        self.name = name
+        self.options = options
+        self.limits: Limits = (0, header.peak)
+        self.planes = header.colours
+        self.warnings: list[str] = []
+        self.removal = Removal()
+        self.plans: list[Plan] = []
+        self.noisiest: list[Plan] = []
+        self.scene: deque[_Held] = deque(maxlen=POOLED_FRAMES)  # without their pixels
+        self.batch = min(max(BATCH_PIXELS // math.prod(header.shapes[0]), 1), LONGEST_BATCH)
+
+    def denoised(self, frames: Iterable[y4m.VideoFrame]) -> Iterator[y4m.VideoFrame]:
+        incoming = map(self._held, frames)
+        behind: list[_Held] = []
+        ahead: list[_Held] = []
+
+        def look_ahead(count: int) -> None:
+            ahead.extend(itertools.islice(incoming, max(count - len(ahead), 0)))
+
+        look_ahead(self.batch + LASTING)
+        while ahead:
+            count = self._take_scene(ahead)
+            reach = max(plan.reach.planes for plan in self.plans)
+            self.batch = max(self.batch, reach)
+            look_ahead(count + reach)
+            yield from self._batch([*behind, *ahead[: count + reach]], len(behind), count)
+            behind = (behind + ahead[:count])[-reach:] if reach else []
+            del ahead[:count]
+            look_ahead(self.batch + LASTING)
+
+    def _held(self, frame: y4m.VideoFrame) -> _Held:
+        planes = frame.planes[: self.planes]
+        samples = [Sample.of([crossings(plane, PLANNING)], self.limits) for plane in planes]
+        sigma = noise_model(samples[0], self.options).sigma if self.options.measures_noise else 0
+        return _Held(frame, samples, sigma)
+
+    def _take_scene(self, ahead: list[_Held]) -> int:
+        """Makes the plans for the next frames. Returns how many of them belong to one scene."""
+        count = 0
+        while count < min(self.batch, len(ahead)):
+            if self._is_new_scene(ahead[count : count + LASTING]):
+                if count:
+                    break
+                self.scene.clear()
+            self.scene.append(replace(ahead[count], frame=y4m.VideoFrame(b"", [])))
+            count += 1
+        if self.options.measures_noise or not self.plans:
+            self.plans = [self._plan(plane) for plane in range(self.planes)]
+            self.noisiest = max(
+                self.noisiest or self.plans, self.plans, key=lambda p: p[0].model.sigma
+            )
+        return count
+
+    def _is_new_scene(self, frames: list[_Held]) -> bool:
+        if not self.scene or len(frames) < LASTING:
+            return False
+        usual = median(np.array([held.sigma for held in self.scene]))
+        sigmas = np.array([held.sigma for held in frames])
+        return bool((sigmas > SCENE_CHANGE * usual).all() or (SCENE_CHANGE * sigmas < usual).all())
+
+    def _plan(self, plane: int) -> Plan:
+        sample = Sample.pooled([held.samples[plane] for held in self.scene], MEASURING)
+        options = channel_options(self.options, plane, self.planes, self.name)
+        if self.plans:
+            old, new = self.plans[plane].model.sigma, noise_model(sample, options).sigma
+            if math.isclose(old, new, rel_tol=STEADY):
+                return self.plans[plane]
+        plan = planned(self.name, sample, options)
+        if not self.plans and plane == 0:
+            self.warnings += about_plan(plan, sample, options)
+        return plan
+
+    def _batch(self, window: list[_Held], first: int, count: int) -> Iterator[y4m.VideoFrame]:
+        done = []
+        for plane, plan in enumerate(self.plans):
+            noisy = np.stack([held.frame.planes[plane] for held in window])
+            before = noisy[first : first + count]
+            after = np.empty_like(before)
+            plan.run(Source(noisy), after, Box((first, 0, 0), (first + count, *noisy.shape[1:3])))
+            self.removal.add(plan, before, after)
+            done.append(after)
+        for held, *planes in zip(window[first:], *done, strict=False):
+            yield y4m.VideoFrame(held.frame.line, planes + held.frame.planes[self.planes :])

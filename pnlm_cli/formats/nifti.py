@@ -1,0 +1,121 @@
+"""NIfTI-1 and NIfTI-2, through nibabel. A frame is one slice, and each volume one run of them."""
+
+import contextlib
+import gzip
+import math
+import os
+import shutil
+from functools import partial
+from typing import IO, Any, NamedTuple
+
+import nibabel
+import numpy as np
+
+from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
+from ..tell.errors import Problem, decoding
+from ..write.atomic import scratch_file
+from .npy import array_shape
+from .scaling import Scaling
+
+LABEL_INTENT = 1002
+LONGEST_SIDE_OF_VERSION_1 = 2**15 - 1
+
+
+class Original(NamedTuple):
+    header: Any
+    scaling: Scaling
+
+
+def read(source: Input) -> Picture:
+    file = source.file
+    if file.read(2) == b"\x1f\x8b":  # slices are read in any order, which gzip does not allow
+        file = source.resources.enter_context(
+            source.resources.enter_context(scratch_file("nii")).open("r+b")
+        )
+        with gzip.open(source.path) as packed:
+            shutil.copyfileobj(packed, file)
+    file.seek(4)
+    version = nibabel.Nifti2Header if file.read(3) == b"n+2" else nibabel.Nifti1Header
+    file.seek(0)
+    header = version.from_fileobj(file)
+    stored, shape = header.get_data_dtype(), header.get_data_shape()
+    if stored.kind not in "iuf" or stored.itemsize > 8 or len(shape) < 2:
+        cause = f"holds {header.get_value_label('datatype')} of shape {shape}"
+        raise Problem(
+            source.name, cause, "save real numbers, such as the magnitude, with two axes or more"
+        )
+    if header["intent_code"] == LABEL_INTENT:
+        raise Problem(source.name, "holds labels, which have no noise", "give the scan itself")
+    width, height, *leading = shape
+    source.admit(height, width)
+    source.admit_planes(math.prod(leading))
+    start, size = header.get_data_offset(), height * width * stored.itemsize
+    if min(shape) < 1 or start + size * math.prod(leading) > file.seek(0, os.SEEK_END):
+        raise ValueError("it ends early")
+    slope, intercept = header.get_slope_inter()
+    scaling = Scaling(stored, 1.0 if slope is None else slope, intercept or 0.0)
+
+    def plane(index: int) -> np.ndarray:
+        with decoding(source.name, "NIfTI"):
+            file.seek(start + index * size)
+            return scaling.values(np.frombuffer(file.read(size), stored).reshape(height, width, 1))
+
+    frames = [
+        Frame(
+            (height, width, 1),
+            scaling.dtype,
+            partial(plane, index),
+            "grey",
+            mosaic=False,
+            position=position,
+        )
+        for index, position in enumerate(np.ndindex(*leading[::-1]))
+    ]
+    series = Series("ZTQQQ"[: len(leading)][::-1], _spacing(header))
+    picture = Picture(
+        source.name, "NIfTI", frames, series={0: series}, native=Original(header, scaling)
+    )
+    picture.metadata.others = ["the affine and the rest of the header"]
+    return picture
+
+
+def _spacing(header: Any) -> tuple[float, float, float] | None:
+    x, y, z = (abs(float(size)) for size in header["pixdim"][1:4])
+    return (z, y, x) if all(0 < size < math.inf for size in (z, y, x)) else None
+
+
+def adapt(picture: Picture, name: str) -> Picture:
+    first = picture.frames[0]
+    if first.dtype == np.float16 or first.shape[2] > 1:
+        raise Problem(name, "NIfTI holds neither colour nor float16 here", "write a .tif instead")
+    return picture
+
+
+def _new_header(picture: Picture) -> Any:
+    shape = array_shape(picture)[::-1]
+    header = (
+        nibabel.Nifti2Header() if max(shape) > LONGEST_SIDE_OF_VERSION_1 else nibabel.Nifti1Header()
+    )
+    header.set_data_shape(shape)
+    if spacing := picture.series_of(picture.frames[0]).spacing:
+        header["pixdim"][1:4] = spacing[::-1]
+    return header
+
+
+def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
+    original, dtype = picture.native, picture.frames[0].dtype
+    header = original.header.copy() if original else _new_header(picture)
+    if original and dtype == original.scaling.dtype:
+        scaling = original.scaling
+    else:
+        header.set_data_dtype(dtype)
+        header.set_slope_inter(1, 0)
+        scaling = Scaling(header.get_data_dtype())
+    packing: Any = contextlib.nullcontext(file)
+    if encoding.name.lower().endswith(".gz"):
+        packing = gzip.GzipFile("", "wb", 9 if encoding.small else 1, file, mtime=0)
+    with packing as out:
+        header.write_to(out)
+        out.write(bytes(header.get_data_offset() - out.tell()))
+        for plane in pixels:
+            out.write(np.ascontiguousarray(scaling.as_stored(plane), scaling.stored).data)

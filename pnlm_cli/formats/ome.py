@@ -1,0 +1,107 @@
+"""OME-XML in a TIFF's description. It is edited as text, so all else stays as it was written."""
+
+import html
+import math
+import re
+import uuid
+from typing import NamedTuple
+
+import numpy as np
+
+_PIXELS = re.compile(r"<(?:\w+:)?Pixels\s[^<>]*>")
+_TIFF_DATA = re.compile(
+    r"<(?:\w+:)?TiffData\b[^<>]*(?<!/)>((?:[^<]|<(?!/?(?:\w+:)?TiffData))*+)</[^<>]*>"
+)
+_UUID = re.compile(r"<(?:\w+:)?UUID\b([^<>]*)>([^<]*)</[^<>]*>")
+_ROOT = re.compile(r"<(?:\w+:)?OME\s[^<>]*>")
+_MICROMETRES = {"nm": 1e-3, "µm": 1, "um": 1, "mm": 1e3, "cm": 1e4, "m": 1e6}
+TYPES = {"float32": "float", "float64": "double"} | {
+    name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")
+}
+
+
+def _attribute(element: str, name: str) -> str | None:
+    found = re.search(rf"""\s{name}\s*=\s*(["'])(.*?)\1""", element)
+    return html.unescape(found[2]) if found else None
+
+
+def claimed_planes(xml: str) -> int:
+    sizes = (
+        [int(_attribute(p, "Size" + axis) or 1) for axis in "ZCT"] for p in _PIXELS.findall(xml)
+    )
+    counts = map(int, re.findall(r"""PlaneCount\s*=\s*["'](\d+)""", xml))
+    return max(sum(map(math.prod, sizes)), sum(counts))
+
+
+def spacings(xml: str) -> list[tuple[float, float, float] | None]:
+    """A voxel's size in each image, in µm."""
+
+    def size(pixels: str, axis: str) -> float:
+        unit = _MICROMETRES.get(_attribute(pixels, f"PhysicalSize{axis}Unit") or "µm", 0)
+        try:
+            return float(_attribute(pixels, f"PhysicalSize{axis}") or 0) * unit
+        except ValueError:
+            return 0
+
+    found = (
+        (size(p, "Z"), size(p, "Y") or size(p, "X"), size(p, "X")) for p in _PIXELS.findall(xml)
+    )
+    return [sizes if all(1e-50 < s < 1e50 for s in sizes) else None for sizes in found]
+
+
+class Rewritten(NamedTuple):
+    xml: str
+    warning: str | None
+
+
+def for_output(xml: str, source: str, target: str) -> Rewritten:
+    """So that it leads to the pixels of the file `target`, and never to those of a noisy one."""
+    root = _ROOT.search(xml)
+    own_uuid = _attribute(root[0], "UUID") if root else None
+
+    def file_of(reference: re.Match[str]) -> str | None:
+        """None for this very file."""
+        name = _attribute(reference[1], "FileName")
+        is_own = reference[2].strip() == own_uuid or name == source
+        return None if is_own else name or reference[2]
+
+    others = {name for reference in _UUID.finditer(xml) if (name := file_of(reference))}
+    companion = re.search(r"<(?:\w+:)?BinaryOnly\s[^<>]*>", xml)
+    if companion:
+        others.add(_attribute(companion[0], "MetadataFile") or "")
+    if others and source == target:
+        return Rewritten(
+            xml,
+            f"is one of a set of files, with {min(others)}; put the others' results beside it, under their own names",
+        )
+    if companion:
+        return Rewritten(
+            "",
+            f"has its axes in {min(others)}, which names the noisy file, so the result has none; keep the name and use another folder",
+        )
+
+    def own_planes(planes: re.Match[str]) -> str:
+        reference = _UUID.search(planes[1])
+        return "" if reference and file_of(reference) else _UUID.sub("", planes[0])
+
+    rewritten = _TIFF_DATA.sub(own_planes, xml)
+    if own_uuid and rewritten != xml:
+        rewritten = rewritten.replace(own_uuid, uuid.uuid5(uuid.NAMESPACE_URL, own_uuid).urn)
+    if not others:
+        return Rewritten(rewritten, None)
+    return Rewritten(
+        rewritten,
+        f"is one of a set of files, and the planes in the {len(others)} other(s) are left blank; denoise the set with `pnlm batch`",
+    )
+
+
+def with_type(xml: str, dtype: np.dtype) -> str:
+    def retyped(pixels: re.Match[str]) -> str:
+        if _attribute(pixels[0], "Type") == TYPES[dtype.name]:
+            return pixels[0]
+        element = re.sub(
+            r"""(\s(?:Pixel)?Type\s*=\s*["'])\w+""", rf"\g<1>{TYPES[dtype.name]}", pixels[0]
+        )
+        return re.sub(r"""\sSignificantBits\s*=\s*["']\d+["']""", "", element)
+
+    return _PIXELS.sub(retyped, xml)

@@ -1,0 +1,1 @@
+"""`pnlm preview`: crops under several settings, in one page."""

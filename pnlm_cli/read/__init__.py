@@ -1,0 +1,1 @@
+"""First step: from a name to a `Picture`, and from a folder to a list of work."""

@@ -1,0 +1,132 @@
+"""Pairs every image in a folder with its output, before any work starts."""
+
+import fnmatch
+import os
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from .. import formats
+from ..formats import Format
+from ..tell.errors import Problem, accessing
+from ..write.atomic import same_file
+
+
+@dataclass(frozen=True)
+class Task:
+    source: Path
+    target: Path
+    format: Format | None  # of the output; None keeps the input's
+    size: int
+    is_optional: bool = False  # if it fails, it is passed over with a warning
+
+
+@dataclass
+class Survey:
+    tasks: list[Task] = field(default_factory=list)
+    passed_over: Counter[str] = field(default_factory=Counter)  # by kind
+    warnings: list[str] = field(default_factory=list)
+    failures: list[Problem] = field(default_factory=list)
+
+    def pass_over(self, path: Path, why: object = None) -> None:
+        extension = formats.extension(path.name)
+        is_hidden = path.name.startswith(".")
+        self.passed_over["hidden" if is_hidden else f".{extension}" if extension else "other"] += 1
+        if why and str(why) not in self.warnings:
+            self.warnings.append(str(why))
+
+
+def survey(
+    source: Path, target: Path, recursive: bool, patterns: Sequence[str], extension: str | None
+) -> Survey:
+    found = Survey()
+    for path in _files(source, target, recursive, found):
+        relative = path.relative_to(source)
+        if patterns and not _matches(relative, patterns):
+            continue
+        row = _format_of(path)
+        is_asked_for = bool(patterns) and not _matches(relative.with_suffix(".\1"), patterns)
+        if row is None:
+            found.pass_over(path)
+        elif row is formats.RAW and not is_asked_for:
+            found.pass_over(path, f"camera raw is taken only if asked for: --glob '*{path.suffix}'")
+        else:
+            written = extension or (row.extension if row is formats.RAW else row.written_as)
+            output = _renamed(target / relative, written, row) if written else target / relative
+            size = path.stat().st_size if path.exists() else 0
+            chosen = formats.WRITABLE.get(formats.extension(output.name)) if written else None
+            found.tasks.append(Task(path, output, chosen, size, row.is_optional))
+    _settle_names(found, in_place=same_file(source, target))
+    return found
+
+
+def _matches(relative: Path, patterns: Sequence[str]) -> bool:
+    names = relative.name.lower(), relative.as_posix().lower()
+    return any(fnmatch.fnmatchcase(name, pattern.lower()) for name in names for pattern in patterns)
+
+
+def _renamed(path: Path, extension: str, row: Format) -> Path:
+    has_two_parts = row.is_optional and "." in formats.extension(path.name)
+    return (path.with_suffix("") if has_two_parts else path).with_suffix(f".{extension}")
+
+
+def _files(folder: Path, target: Path, recursive: bool, found: Survey) -> Iterator[Path]:
+    """Links to folders are not followed, and the output folder is not entered."""
+    with accessing(folder, "read"):
+        entries = sorted(folder.iterdir())
+    for path in entries:
+        is_hidden = path.name.startswith(".")
+        if not os.path.isdir(path):
+            if is_hidden:
+                found.pass_over(path)
+            else:
+                yield path
+        elif recursive and not (is_hidden or path.is_symlink() or same_file(path, target)):
+            try:
+                yield from _files(path, target, recursive, found)
+            except Problem as problem:
+                found.failures.append(problem)
+
+
+def _format_of(path: Path) -> Format | None:
+    """By name, or by content: a broken photo should fail loudly, not be passed over."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        return None
+    named = formats.EXTENSIONS.get(formats.extension(path.name))
+    if named and (named is formats.RAW or not named.is_optional):
+        return named
+    try:
+        with path.open("rb") as file:
+            return formats.recognise(file) or named
+    except OSError:
+        return named
+
+
+def _identity(path: Path) -> str:
+    name = os.path.realpath(path)
+    return name.casefold() if sys.platform in ("darwin", "win32") else name
+
+
+def _settle_names(found: Survey, in_place: bool) -> None:
+    """No two files get one output, and no output replaces an input unless that was the point."""
+    readers = {_identity(task.source): task for task in found.tasks}
+    writers: dict[str, Task] = {}
+    for task in sorted(found.tasks, key=lambda task: task.is_optional):
+        name = _identity(task.target)
+        rival, replaced = writers.get(name), readers.get(name)
+        if rival:
+            cause = f"would be written from both {rival.source} and {task.source}"
+            problem = Problem(task.target, cause, "rename one, or narrow the run with --glob")
+        elif replaced and not (in_place and name == _identity(task.source)):
+            cause = f"is an input, and would be replaced by the output of {task.source}"
+            problem = Problem(replaced.source, cause, "choose another output folder")
+        else:
+            writers[name] = task
+            continue
+        if not task.is_optional:
+            raise problem
+        found.pass_over(task.source, problem)
+    kept = set(writers.values())
+    found.tasks = [task for task in found.tasks if task in kept]

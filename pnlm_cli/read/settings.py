@@ -1,0 +1,49 @@
+"""Everything that the command line says about a run, with the files that it names loaded."""
+
+from dataclasses import dataclass, field, replace
+
+from pnlm.layout import checked_map
+from pnlm.noise.model import load_all
+from pnlm.noise.profile import ProfileError
+from pnlm.options import NOISE_KINDS, STACK_METHODS, OptionError, Options
+
+from .. import formats
+from ..picture import Encoding
+from ..tell.errors import Problem
+from .opening import open_picture
+
+
+@dataclass(frozen=True)
+class Settings:
+    options: Options
+    encoding: Encoding = field(default_factory=Encoding)
+    max_pixels: int = formats.MAX_PIXELS
+    stack_is_stated: bool = False
+
+    def options_for(self, format_name: str) -> Options:
+        """A video is a time series and an MRI a volume, unless the user says otherwise."""
+        if self.stack_is_stated or self.options.chosen_method not in STACK_METHODS:
+            return self.options
+        return replace(self.options, stack=formats.FORMATS[format_name].stack)
+
+
+def with_files_loaded(options: Options, sigma_map: str | None, max_pixels: int) -> Options:
+    """Reads the profile and the map that the options name."""
+    if options.noise not in NOISE_KINDS:
+        try:
+            options = replace(options, noise=load_all(options.noise))
+        except ProfileError as error:
+            cause, _, remedy = str(error).removeprefix(f"{options.noise}: ").rpartition("; ")
+            raise Problem(options.noise, cause, remedy) from None
+    if sigma_map is None:
+        return options
+    with open_picture(sigma_map, max_pixels) as picture:
+        values = picture.frames[0].read()
+    is_coloured = values.shape[2] > 1 and (values != values[..., :1]).any()
+    if len(picture.frames) > 1 or is_coloured:
+        raise Problem(sigma_map, "has several pages or channels", "give the map as one grey image")
+    try:
+        return replace(options, sigma=checked_map(values[..., 0]))
+    except OptionError:
+        remedy = "give each pixel a sigma of 0 or more"
+        raise Problem(sigma_map, "holds negative values, NaN or Inf", remedy) from None

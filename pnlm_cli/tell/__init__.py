@@ -1,0 +1,1 @@
+"""Last step: what was found, done and lost, in words."""

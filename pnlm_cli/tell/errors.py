@@ -1,0 +1,68 @@
+"""Failures that the user can act on: one line with the file, the cause and the remedy."""
+
+import contextlib
+import errno
+from collections.abc import Iterator
+
+from pnlm.options import OptionError
+
+_REMEDIES = {
+    errno.ENOENT: "check the path",
+    errno.EACCES: "check its permissions",
+    errno.EPERM: "check its permissions",
+    errno.EISDIR: "name a file, or use `pnlm batch` for a folder",
+    errno.ENOSPC: "the disk is full, so free some space and run again",
+    errno.EDQUOT: "the disk is full, so free some space and run again",
+    errno.EFBIG: "write to a disk that takes larger files",
+    errno.EROFS: "choose a place that can be written to",
+}
+
+
+class Problem(Exception):
+    def __init__(self, name: object, cause: str, remedy: str) -> None:
+        super().__init__(str(name), cause, remedy)
+
+    def __str__(self) -> str:
+        return "{}: {}; {}".format(*self.args)
+
+    @classmethod
+    def of_option(cls, name: object, error: OptionError) -> "Problem":
+        """For an option that does not fit this file."""
+        cause, _, remedy = error.problem.partition("; ")
+        return cls(name, f"--{error.option} {cause}", remedy)
+
+
+def missing_extra(need: str, extra: str) -> Problem:
+    remedy = f"in pnlm's source folder, run: pip install '.[{extra}]'"
+    return Problem(need, f"needs the extra pnlm[{extra}]", remedy)
+
+
+def brief(error: BaseException) -> str:
+    return " ".join(str(error).split())[:120] or type(error).__name__
+
+
+@contextlib.contextmanager
+def accessing(name: object, verb: str) -> Iterator[None]:
+    """Turns the operating system's refusals into problems."""
+    try:
+        yield
+    except MemoryError:
+        raise Problem(name, "not enough memory", "free some, or use fewer --threads") from None
+    except OSError as error:
+        if error.errno in (None, errno.EPIPE):
+            raise
+        remedy = _REMEDIES.get(error.errno or 0, "check the path and the disk")
+        raise Problem(name, f"cannot {verb} it ({error.strerror})", remedy) from None
+
+
+@contextlib.contextmanager
+def decoding(name: object, kind: str) -> Iterator[None]:
+    """Decoders raise anything at all on damaged data."""
+    try:
+        with accessing(name, "read"):
+            yield
+    except Problem:
+        raise
+    except Exception as error:
+        cause = f"damaged, truncated or unsupported {kind} file ({brief(error)})"
+        raise Problem(name, cause, "restore it from a good copy, or export it again") from None

@@ -1,0 +1,76 @@
+"""A noise model in words, and as JSON."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from pnlm.measuring.sample import Limits, full_scale
+from pnlm.noise.grain import Grain
+from pnlm.noise.model import EXPONENTS, NoiseModel
+
+KINDS_IN_WORDS = {
+    "gaussian": "white Gaussian noise",
+    "poisson": "Poisson-Gaussian noise, which grows with brightness",
+    "camera": "camera noise, which has grain or changes with brightness",
+    "speckle": "speckle, which multiplies the brightness",
+    "rician": "Rician noise, as in an MRI magnitude",
+}
+VISIBLE_GRAIN = 1.1  # pixels
+
+
+def _facts(model: NoiseModel) -> dict[str, Any]:
+    grain = Grain.from_radial(np.array(model.spectra))
+    noisy = Grain(grain.power[grain.deviations > 0])
+    shares = model.variances.mean(1) / (model.variances.mean() or 1)
+    gain, intercept = model.lines()
+    has_law = model.kind in EXPONENTS
+    return {
+        "kind": model.kind,
+        "sigma": model.sigma,
+        "channel_sigmas": (np.sqrt(shares) * model.sigma).tolist(),
+        "grain_pixels": math.sqrt(noisy.coarseness.max(initial=1)),
+        "gain": gain.tolist() if has_law else None,
+        "intercept": intercept.tolist() if has_law else None,
+    }
+
+
+def as_json(name: str, models: list[NoiseModel]) -> str:
+    facts = [_facts(model) for model in models]
+    sigma = math.sqrt(sum(model.sigma**2 for model in models) / len(models))
+    return json.dumps({"file": name, "kind": models[0].kind, "sigma": sigma, "models": facts})
+
+
+def in_words(name: str, model: NoiseModel, limits: Limits) -> list[str]:
+    headline, *details = sentences(model, limits)
+    return [f"{name}: {headline}", *(f"  {line}" for line in details)]
+
+
+def sentences(model: NoiseModel, limits: Limits) -> list[str]:
+    if model.sigma == 0:
+        return ["no noise to measure (sigma 0)"]
+    facts = _facts(model)
+    share = f" ({model.sigma / full_scale(limits):.1%} of full scale)" if limits else ""
+    lines = [f"{KINDS_IN_WORDS[model.kind]}; sigma {model.sigma:.4g}{share}"]
+    if model.channels > 1 and model.kind != "camera":
+        lines.append(
+            "by channel: " + ", ".join(f"{sigma:.3g}" for sigma in facts["channel_sigmas"])
+        )
+    if model.kind in EXPONENTS:
+        term = "brightness²" if model.kind == "speckle" else "brightness"
+        lines += [
+            f"variance = {a:.4g} × {term} {b:+.4g}" for a, b in zip(*model.lines(), strict=True)
+        ]
+    variations = {
+        "with brightness": np.mean(model.relative_variances, 0) if model.kind == "camera" else (),
+        "across the frame": model.field,
+        "through the stack": model.drift,
+    }
+    for where, factors in variations.items():
+        if len(factors) and np.ptp(factors):
+            low, high = model.sigma * np.sqrt([np.min(factors), np.max(factors)])
+            lines.append(f"sigma runs from {low:.3g} to {high:.3g} {where}")
+    if facts["grain_pixels"] > VISIBLE_GRAIN:
+        lines.append(f"the coarsest grain is about {facts['grain_pixels']:.1f} pixels wide")
+    return lines

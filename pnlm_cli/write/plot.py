@@ -1,0 +1,55 @@
+"""`estimate --plot`: the noise against brightness, and its spectrum."""
+
+from typing import IO, Any
+
+import numpy as np
+
+from pnlm.measuring.sample import Sample
+from pnlm.noise.grain import FREQUENCIES
+from pnlm.noise.model import NoiseModel
+
+from ..tell.errors import missing_extra
+
+COMPONENTS = "luma", "red-blue", "green-magenta"
+LONGEST_LEGEND = 12
+
+
+def new_figure() -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise missing_extra("--plot", "plot") from None
+    return Figure(figsize=(10, 4), layout="constrained")
+
+
+def draw(figure: Any, file: IO[bytes], models: dict[str, tuple[NoiseModel, Sample]]) -> None:
+    left, right = figure.subplots(1, 2)
+    for name, (model, sample) in models.items():
+        finite = sample.squares[np.isfinite(sample.squares)]
+        low, high = np.percentile(finite if finite.size else [0, 1], [1, 99])
+        x, label = np.linspace(low, high, 100), _literal(name)
+        left.plot(x, np.sqrt(model.variance(x).mean(-1)), label=label)
+        parts = COMPONENTS if model.opponent else ("",) * model.channels
+        for part, spectrum in zip(parts, model.spectra, strict=True):
+            if model.sigma and any(spectrum):
+                powers = np.multiply(spectrum, model.variances.mean())
+                right.semilogy(FREQUENCIES, powers, "o-", label=f"{label} {part}")
+    left.set(title="Noise against brightness", xlabel="sample value", ylabel="sigma")
+    left.set_ylim(0, 1.15 * left.get_ylim()[1])
+    right.set(title="Spectrum (level for white noise)", xlabel="cycles per pixel", ylabel="power")
+    for axes in left, right:
+        axes.grid(alpha=0.3)
+        if 0 < len(axes.lines) <= LONGEST_LEGEND:
+            axes.legend(fontsize=8)
+    figure.savefig(file, format="png", dpi=110)
+
+
+def _literal(name: str) -> str:
+    """Matplotlib hides a label that begins with "_", reads "$" as mathematics, and has few glyphs."""
+    from matplotlib import font_manager
+
+    glyphs = font_manager.get_font(
+        font_manager.findfont(font_manager.FontProperties())
+    ).get_charmap()
+    shown = "".join(c if ord(c) in glyphs else ascii(c)[1:-1] for c in name)
+    return " " + shown.replace("$", r"\$")

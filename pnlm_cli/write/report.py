@@ -1,0 +1,72 @@
+"""The batch report: a JSON line per file. docs/batch.md describes its versioned format."""
+
+import contextlib
+import json
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import IO, Any
+
+from pnlm import __version__
+from pnlm.options import Options
+
+from ..tell.errors import Problem, accessing
+from ..tell.outcome import Outcome
+
+VERSION = 1
+
+
+class Report:
+    """Lines are appended, so a run that resumes keeps the record of the one before."""
+
+    def __init__(self, name: str | None, options: Options) -> None:
+        self.name = name
+        self.file: IO[bytes] | None = None
+        self.settings = {entry.name: getattr(options, entry.name) for entry in fields(options)}
+        self.settings["method"] = options.chosen_method
+        if options.has_sigma_map:
+            self.settings["sigma"] = "map"
+        if not isinstance(options.noise, str):
+            self.settings["noise"] = "profile"
+
+    def __enter__(self) -> "Report":
+        if self.name is not None:
+            with accessing(self.name, "write"):
+                unfinished = False
+                if os.path.isfile(self.name) and os.path.getsize(self.name):
+                    with open(self.name, "rb") as earlier:
+                        if earlier.read(2) != b'{"':
+                            raise Problem(
+                                self.name, "exists, and is not a report", "choose another name"
+                            )
+                        earlier.seek(-1, os.SEEK_END)
+                        unfinished = earlier.read(1) != b"\n"
+                self.file = open(self.name, "ab")
+                self.file.write(b"\n" * unfinished)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.file:
+            with contextlib.suppress(OSError):  # each line was flushed, or its failure reported
+                self.file.close()
+
+    def add(self, source: Path, target: Path, result: Outcome | Problem | None) -> None:
+        """`result` is None for a file that was skipped."""
+        if self.file is None:
+            return
+        done = result if isinstance(result, Outcome) else Outcome()
+        line: dict[str, Any] = {
+            "version": VERSION,
+            "pnlm": __version__,
+            "input": str(source),
+            "output": str(target),
+            "status": "skipped" if result is None else "ok" if result is done else "failed",
+            "noise": [{"kind": model.kind, "sigma": model.sigma} for model in done.models],
+            "settings": self.settings,
+            "seconds": round(done.seconds, 4),
+            "warnings": done.warnings,
+            "error": str(result) if isinstance(result, Problem) else None,
+        }
+        with accessing(self.name, "write"):
+            self.file.write(json.dumps(line).encode() + b"\n")
+            self.file.flush()
