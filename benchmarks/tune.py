@@ -1,4 +1,4 @@
-"""Finds the numbers in pnlm/constants.py again, by coordinate search on simulated noise.
+"""Finds the numbers in pnlm/constants.py again, by a quasi-Newton search on simulated noise.
 
     python -m benchmarks.tune --data DATA best grey ROUNDS.first ROUNDS.second.knee
 
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
+from scipy.optimize import Bounds, minimize
 
 import pnlm
 from pnlm import constants, recipes
@@ -25,11 +26,10 @@ from .common import arguments, noisy
 
 SEED = 5
 SIDE = 160
-ZOOMS = 0.7, 1, 1.5
-FIRST_FACTOR = 1.6
-MOST_STEPS = 3  # for one number in one sweep
-LEAST_GAIN = 0.001  # dB
-SHARES = {"doubt", "share", "mean_share", "guide_noise", "data_noise", "luma_share"}  # at most 1
+ZOOMS = 1, 1.5, 2.5, 1, 0.8
+PROBE = 0.08  # in the logarithm of a number
+WIDEST_CHANGE = 30
+SHARES = {"doubt", "share", "mean_share", "guide_noise", "data_noise", "luma_share", "pilot_share"}  # at most 1
 
 
 class Example(NamedTuple):
@@ -39,15 +39,14 @@ class Example(NamedTuple):
 
 
 def _crops(album: Album) -> Iterator[np.ndarray]:
-    """At three scales, as photos differ in how sharp they are, and then three drawings."""
+    """At several scales, as photos differ in how sharp they are, and then a drawing."""
     random = np.random.default_rng(SEED)
     for number, photo in enumerate(album.photos):
         side = min(round(SIDE * ZOOMS[number % len(ZOOMS)]), *photo.shape[:2])
         top, left = (random.integers(size - side + 1) for size in photo.shape[:2])
         crop = photo[top : top + side, left : left + side].astype(np.float32)
         yield resized(crop, SIDE, cv2.INTER_AREA if side > SIDE else cv2.INTER_CUBIC)
-    for _ in range(3):
-        yield scenes.scene(random, album, SIDE, {scenes.graphics: 1})
+    yield scenes.scene(random, album, SIDE, {scenes.graphics: 1})
 
 
 def white(album: Album, sigmas: tuple[int, ...], colour: bool = False) -> Iterator[Example]:
@@ -87,8 +86,8 @@ def volume(album: Album) -> Iterator[Example]:
 
 
 SETS: dict[str, Callable[[Album], Iterator[Example]]] = {
-    "grey": lambda album: white(album, (15, 25, 25, 40)),
-    "colour": lambda album: white(album, (15, 25, 25, 40), colour=True),
+    "grey": lambda album: white(album, (15, 25, 25, 25, 40)),
+    "colour": lambda album: white(album, (15, 25, 25, 25, 40), colour=True),
     "light": lambda album: white(album, (5, 8)),
     "heavy": lambda album: white(album, (40, 60)),
     "camera": camera,
@@ -123,24 +122,24 @@ def _numbers(name: str) -> list[list[str]]:
 
 
 def search(score: Callable[[], float], paths: list[list[str]], sweeps: int) -> None:
-    best, factor = score(), FIRST_FACTOR
-    print(f"{best:.3f} dB at the start", flush=True)
-    for _ in range(sweeps):
-        for path in paths:
-            for way in factor, 1 / factor:
-                start = value = _get(path)
-                for _ in range(MOST_STEPS):
-                    tried = float(f"{value * way:.2g}")
-                    tried = min(tried, 1.0) if path[-1] in SHARES else tried
-                    _put(path, tried)
-                    if tried == value or (result := score()) < best + LEAST_GAIN:
-                        break
-                    best, value = result, tried
-                _put(path, value)
-                if value != start:
-                    break
-        factor **= 0.6
-        print(f"{best:.3f} dB:", *(f"{'.'.join(path)}={_get(path)}" for path in paths), flush=True)
+    """In the numbers' logarithms. A sweep takes one score for each number."""
+    start = np.log([_get(path) for path in paths])
+    lows, highs = start - np.log(WIDEST_CHANGE), start + np.log(WIDEST_CHANGE)
+    highs[[path[-1] in SHARES for path in paths]] = 0
+
+    def loss(logs: np.ndarray) -> float:
+        for path, value in zip(paths, np.exp(logs), strict=True):
+            _put(path, float(value))
+        return -10 * score()
+
+    def report(intermediate_result: Any) -> None:
+        values = zip(paths, np.exp(intermediate_result.x), strict=True)
+        found = (f"{'.'.join(path)}={float(f'{value:.2g}')}" for path, value in values)
+        print(f"{-intermediate_result.fun / 10:.3f} dB:", *found, flush=True)
+
+    print(f"{score():.3f} dB at the start", flush=True)
+    limits = {"eps": PROBE, "maxfun": sweeps * (len(paths) + 1), "maxls": 3}
+    minimize(loss, start, method="L-BFGS-B", bounds=Bounds(lows, highs), options=limits, callback=report)
 
 
 def main() -> None:
@@ -148,7 +147,7 @@ def main() -> None:
     parser.add_argument("preset")
     parser.add_argument("set", choices=SETS)
     parser.add_argument("names", nargs="+", metavar="NAME")
-    parser.add_argument("--sweeps", type=int, default=3)
+    parser.add_argument("--sweeps", type=int, default=10)
     parser.add_argument("--threads", type=int, default=2)
     given = parser.parse_args()
     examples = list(SETS[given.set](Album.for_fitting(given.data)))

@@ -15,8 +15,6 @@ from .layout import (
     channel_groups,
     checked_map,
     doubt_about_axes,
-    places_in,
-    sampled_parts,
 )
 from .measuring.sample import MEASURING, Sample, limits_of
 from .noise.model import NoiseModel
@@ -144,10 +142,10 @@ def denoise(
     if axes is None and channel_axis == "auto":
         _warn_about_axes(image.shape, *pixels.shape[-3:-1])
     sigma_map = layout.arrange_map(sigma, image) if options.has_sigma_map else None
-    places = places_in(pixels.shape)
+    places = layout.places(pixels.shape)
     with _progress_bar(image.size, progress) as advance:
         for group in channel_groups(pixels.shape[-1]):
-            parts = sampled_parts(pixels[..., group], sample_size(options))
+            parts = layout.sampled_parts(pixels[..., group], sample_size(options))
             plan = Plan(Sample.of(parts, limits_of(image.dtype)), options)
             _warn_about_rounding(plan)
             for i in np.ndindex(pixels.shape[:-4]):
@@ -174,13 +172,14 @@ def estimate_noise(
     check_choice("noise", noise, NOISE_KINDS)
     image = image if _is_dask(image) else np.asarray(image)
     options = Options(noise=noise, impulses=impulses, axes=axes, mosaic=mosaic)
-    pixels = Layout.of(image, channel_axis, axes=options.axes).arrange(image)
+    layout = Layout.of(image, channel_axis, axes=options.axes)
+    pixels = layout.arrange(image)
     if pixels.size == 0 or pixels.shape[-1] > MOST_JOINT_CHANNELS:
         raise ValueError(
             f"cannot measure an image of shape {image.shape}; it needs pixels, and at most "
             f"{MOST_JOINT_CHANNELS} channels (measure more one by one)"
         )
-    parts = [np.asarray(part) for part in sampled_parts(pixels, MEASURING)]
+    parts = [np.asarray(part) for part in layout.sampled_parts(pixels, MEASURING)]
     return noise_model(Sample.of(parts, limits_of(image.dtype)), options)
 
 

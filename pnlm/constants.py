@@ -1,7 +1,7 @@
 """Every tuned number, with its reason. `recipes` builds the stages from them.
 
 They are rules of the noise alone: its level against the image's contrast, and the coarseness of its
-grain. `benchmarks/tune.py` finds them again, by coordinate search on scenes that no reported figure
+grain. `benchmarks/tune.py` finds them again, by a search on scenes that no reported figure
 is measured on. Sizes and steps are not searched: they are as large as the time allows.
 """
 
@@ -92,8 +92,8 @@ FAST_PASS = {
 }
 # Chroma holds less detail than luma, so it has less say in the distance, and a pass of its own
 # cleans it where luma had no match. Coarse grain has the pyramid for that.
-CHROMA_GAIN = 0.57
-CHROMA_PASS = Pass(patch=3, search=5, spread=1, rho=0.8, sharpness=0.2, centre=1.0)
+CHROMA_GAIN = 0.43
+CHROMA_PASS = Pass(patch=3, search=5, spread=1, rho=0.58, sharpness=0.2, centre=1.0)
 COLOUR_SEARCH_CUT = 2  # from the last search's width, which pays for the chroma pass
 
 # In a volume the other planes add neighbours, so a narrower search does.
@@ -124,102 +124,27 @@ RESIDUAL = Bounds(closed=4.2, open=5.1, single_pixels=0.7)
 # alike, so it is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
 ROUNDS = {
-    "first": Round(
-        step=5,
-        phase=0,
-        radius=16,
-        guide_noise=1.0,
-        data_noise=0.7,
-        pilot_noise=0.15,
-        knee=0.082,
-        floor=0.032,
-        ridge=0.24,
-        ridge_base=20.0,
-        evenness=0.62,
-        share=1.0,
-    ),
-    "second": Round(
-        step=5,
-        phase=2,
-        radius=16,
-        guide_noise=0.75,
-        data_noise=0.7,
-        pilot_noise=0.038,
-        knee=0.1,
-        floor=0.01,
-        ridge=0.31,
-        ridge_base=13.0,
-        evenness=0.39,
-        share=1.0,
-    ),
-    "third": Round(
-        step=5,
-        phase=4,
-        radius=16,
-        guide_noise=0.53,
-        data_noise=0.8,
-        pilot_noise=0.0081,
-        knee=0.19,
-        floor=0.005,
-        ridge=0.5,
-        ridge_base=9.6,
-        evenness=0.11,
-        share=0.96,
-    ),
-    "colour_1": Round(
-        step=6,
-        phase=0,
-        radius=16,
-        guide_noise=1.0,
-        data_noise=0.7,
-        pilot_noise=0.12,
-        knee=0.03,
-        floor=0.04,
-        ridge=0.4,
-        ridge_base=9.1,
-        evenness=1.0,
-        share=1.0,
-    ),
-    "colour_2": Round(
-        step=6,
-        phase=3,
-        radius=16,
-        guide_noise=0.57,
-        data_noise=0.38,
-        pilot_noise=0.02,
-        knee=0.16,
-        floor=0.042,
-        ridge=0.4,
-        ridge_base=1.9,
-        evenness=1.0,
-        share=0.65,
-    ),
-    "grainy": Round(
-        step=5,
-        phase=0,
-        radius=16,
-        guide_noise=0.5,
-        data_noise=0.8,
-        pilot_noise=0.05,
-        knee=0.3,
-        floor=0.01,
-        ridge=0.6,
-        ridge_base=10.0,
-        evenness=1.0,
-        share=0.8,
-    ),
+    "grey_1": Round(step=6, phase=0, radius=16, guide_noise=0.88, data_noise=0.76, pilot_noise=0.16, knee=0.079, floor=0.03, ridge=0.26, ridge_base=20.0, evenness=0.6, share=0.97, chroma=1.0),
+    "grey_2": Round(step=6, phase=3, radius=16, guide_noise=0.68, data_noise=0.72, pilot_noise=0.083, knee=0.098, floor=0.015, ridge=0.32, ridge_base=14.0, evenness=0.4, share=0.97, chroma=1.0),
+    "grey_3": Round(step=6, phase=1, radius=16, guide_noise=0.51, data_noise=0.66, pilot_noise=0.041, knee=0.12, floor=0.008, ridge=0.39, ridge_base=11.0, evenness=0.3, share=0.92, chroma=1.0),
+    "grey_4": Round(step=5, phase=4, radius=16, guide_noise=0.38, data_noise=0.68, pilot_noise=0.02, knee=0.18, floor=0.005, ridge=0.52, ridge_base=9.2, evenness=0.3, share=0.75, chroma=1.0),
+    "colour_1": Round(step=8, phase=0, radius=16, guide_noise=0.85, data_noise=0.7, pilot_noise=0.2, knee=0.075, floor=0.03, ridge=0.32, ridge_base=11.0, evenness=0.6, share=1.0, chroma=1.8),
+    "colour_2": Round(step=8, phase=4, radius=16, guide_noise=0.77, data_noise=0.55, pilot_noise=0.059, knee=0.14, floor=0.021, ridge=0.39, ridge_base=7.2, evenness=0.51, share=0.71, chroma=1.8),
+    "colour_3": Round(step=8, phase=2, radius=16, guide_noise=0.46, data_noise=0.49, pilot_noise=0.021, knee=0.23, floor=0.022, ridge=0.44, ridge_base=4.7, evenness=0.5, share=0.45, chroma=1.8),
+    "grainy_1": Round(step=8, phase=0, radius=16, guide_noise=0.95, data_noise=0.6, pilot_noise=0.1, knee=0.3, floor=0.04, ridge=0.38, ridge_base=10.0, evenness=1.0, share=0.95, chroma=1.2),
+    "grainy_2": Round(step=8, phase=4, radius=16, guide_noise=0.7, data_noise=0.6, pilot_noise=0.05, knee=0.3, floor=0.03, ridge=0.4, ridge_base=8.0, evenness=1.0, share=0.7, chroma=1.2),
     "time": Round(
         step=5,
         phase=0,
         radius=8,
-        guide_noise=0.2,
+        guide_noise=0.16,
         data_noise=0.8,
-        pilot_noise=0.05,
-        knee=0.3,
-        floor=0.01,
-        ridge=0.5,
+        pilot_noise=0.014,
+        knee=0.075,
+        floor=0.021,
+        ridge=0.31,
         ridge_base=8.0,
-        evenness=1.0,
+        evenness=0.24,
         share=0.7,
     ),
     "volume": Round(
@@ -237,12 +162,17 @@ ROUNDS = {
         share=0.9,
     ),
 }
-# Later rounds gain less and less. Colour gains least from them, and they cost it the most.
+# One more round gains more than a finer grid does. Colour costs the most, so its grid is widest.
 SEQUENCES = {
-    "grey": ("first", "second", "third"),
-    "colour": ("colour_1", "colour_2"),
-    "grainy": ("grainy",),
+    "grey": ("grey_1", "grey_2", "grey_3", "grey_4"),
+    "colour": ("colour_1", "colour_2", "colour_3"),
+    "grainy": ("grainy_1", "grainy_2"),
     "volume": ("volume",),
     "time": ("time",),
+}
+# A group has 32 blocks, where a flat area offers hundreds of like pixels. This last pass averages
+# those, and its heavy centre keeps it from acting anywhere else.
+POLISH = {
+    "grey": Pass(patch=3, search=15, spread=3, rho=0.086, sharpness=0.3, centre=8.3, guide_noise=0.031, data_noise=0.088),
 }
 GROUP_PLANES = {"volume": 4, "time": 3}  # each way

@@ -85,6 +85,23 @@ class Layout:
             ..., 0
         ]
 
+    def places(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Each plane's `Source.places`, for an arranged array of this shape."""
+        return place_of(self._plane_numbers(shape), math.prod(shape[:-3]))
+
+    def sampled_parts(self, arranged: Any, squares: int) -> list[Any]:
+        """The `crossings` of a few planes from all over an arranged array."""
+        numbers = self._plane_numbers(arranged.shape)
+        chosen = sampled_planes(numbers.size)
+        planes = (arranged[tuple(np.argwhere(numbers == number)[0].tolist())] for number in chosen)
+        return [crossings(plane, squares // len(chosen)) for plane in planes]
+
+    def _plane_numbers(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Counted in the array's own order, which does not depend on the stack mode."""
+        own_order = np.argsort([axis or 0 for axis in self.order[:-3]])
+        own_shape = [shape[axis] for axis in own_order]
+        return np.arange(math.prod(own_shape)).reshape(own_shape).transpose(np.argsort(own_order))
+
 
 def _channel_axis(image: Any, given: int | str | None) -> int | None:
     if isinstance(given, str):
@@ -127,16 +144,3 @@ def channel_groups(channels: int) -> Iterator[slice]:
     return (slice(first, first + step) for first in range(0, channels, step))
 
 
-def sampled_parts(arranged: Any, squares: int) -> list[Any]:
-    """The `crossings` of a few planes from all over an arranged array."""
-    leading = arranged.shape[:-3]
-    chosen = sampled_planes(math.prod(leading))
-    planes = (arranged[tuple(map(int, np.unravel_index(i, leading)))] for i in chosen)
-    return [crossings(plane, squares // len(chosen)) for plane in planes]
-
-
-def places_in(shape: tuple[int, ...]) -> np.ndarray:
-    """Each plane's `Source.places`, for an arranged array of this shape."""
-    leading = shape[:-3]
-    count = math.prod(leading)
-    return place_of(np.arange(count), count).reshape(leading)

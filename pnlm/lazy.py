@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap
 
-from .layout import Layout, channel_groups, places_in, sampled_parts
+from .layout import Layout, channel_groups
 from .measuring.sample import Sample, limits_of
 from .options import Options
 from .plan import Plan, sample_size
@@ -29,7 +29,7 @@ def denoise_lazily(image: Any, layout: Layout, options: Options) -> Any:
     # Dask already runs a chunk on each core.
     options = replace(options, threads=options.threads or (1 if image.npartitions > 1 else None))
     groups = [
-        _denoise(pixels[..., g], sigma_map, options) for g in channel_groups(pixels.shape[-1])
+        _denoise(pixels[..., g], layout, sigma_map, options) for g in channel_groups(pixels.shape[-1])
     ]
     return layout.restore(da.concatenate(groups, axis=-1)).rechunk(image.chunks)
 
@@ -38,8 +38,8 @@ def _plan(parts: list[np.ndarray], options: Options) -> Plan:
     return Plan(Sample.of(parts, limits_of(parts[0].dtype)), options)
 
 
-def _denoise(pixels: Any, sigma_map: np.ndarray | None, options: Options) -> Any:
-    parts = sampled_parts(pixels, sample_size(options))
+def _denoise(pixels: Any, layout: Layout, sigma_map: np.ndarray | None, options: Options) -> Any:
+    parts = layout.sampled_parts(pixels, sample_size(options))
     if options.measures_noise:  # the reach depends on the noise, so this cannot wait
         known = _plan(list(dask.compute(*parts)), options)
         plan, reach = dask.delayed(known, traverse=False), known.reach
@@ -59,7 +59,7 @@ def _denoise(pixels: Any, sigma_map: np.ndarray | None, options: Options) -> Any
         _chunk,
         overlap(pixels.rechunk(chunks), depths, "none"),
         plan,
-        dask.delayed(_Setting(chunks, reach, sigma_map, dtype), traverse=False),
+        dask.delayed(_Setting(chunks, layout.places(pixels.shape), reach, sigma_map, dtype), traverse=False),
         chunks=chunks,
         dtype=dtype,
         meta=np.empty((0,) * pixels.ndim, dtype),
@@ -78,10 +78,10 @@ class _Setting:
     """What every chunk needs to know, as one object that Dask does not look into."""
 
     def __init__(
-        self, chunks: Any, reach: Reach, sigma_map: np.ndarray | None, dtype: np.dtype
+        self, chunks: Any, places: np.ndarray, reach: Reach, sigma_map: np.ndarray | None, dtype: np.dtype
     ) -> None:
         self.edges = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
-        self.places = places_in(tuple(map(sum, chunks)))
+        self.places = places
         self.reach = reach
         self.sigma_map = sigma_map
         self.dtype = dtype

@@ -41,7 +41,8 @@ def _has_mosaic(sample: Sample, options: Options) -> bool:
 def noise_model(sample: Sample, options: Options) -> NoiseModel:
     """The noise that the options state, name or leave to be measured."""
     if options.measures_noise:
-        sample = mosaic.sample_of_phases(sample) if _has_mosaic(sample, options) else sample
+        if _has_mosaic(sample, options):  # a sensor's own samples always hold noise
+            return estimate(mosaic.sample_of_phases(sample), options.noise, options.impulses, insist=True)
         return estimate(sample, options.noise, options.impulses, insist=options.strength > 1)
     if options.sigma is not None:
         if options.has_sigma_map:

@@ -267,4 +267,9 @@ class _Recipe:
             search = Search(radius, planes)
             acceptance = chi2_acceptance(Grain(grain.power[:matched]), search, rho, alpha)
             stages.append(Collaborative(round_, acceptance, grain, matched, strength))
+        if polish := constants.POLISH.get(sequence):
+            window = Window(polish.patch, min(polish.search, options.search_size or polish.search))
+            held = self._without_groups()._held(polish, window, grain, strength)
+            shares = polish.guide_noise, polish.data_noise
+            stages.append(Mean(window, held, polish.spread, None, *shares))
         return stages

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, stats
+from scipy import fft, ndimage, stats
 
 
 def offsets(search, axes=2):
@@ -102,51 +102,95 @@ def spread_pass(guide, data, patch, search, spread, rho, sharpness, centre):
     return sums / total
 
 
-def haar(size):
-    if size == 1:
-        return np.ones((1, 1))
-    return (
-        np.vstack([np.kron(haar(size // 2), [1, 1]), np.kron(np.eye(size // 2), [1, -1])]) / 2**0.5
-    )
+DCT = fft.dct(np.eye(8), axis=0, norm="ortho")
+WINDOW = np.outer(*[np.kaiser(8, 2.6)] * 2)
 
 
-def collaborate(noisy, pilot, s, basis, deviations, scales, limits, radius):
-    """One stage of pbm3d on a 2-D image; `s` is its `Shrinkage`."""
-    guide = pilot + s.guide_noise * (noisy - pilot)
-    blocks = [sliding_window_view(image, (8, 8)) for image in (noisy, pilot, guide)]
-    rows, columns = blocks[0].shape[:2]
-    forward, window = np.kron(basis, basis), np.outer(*[np.kaiser(8, 2.6)] * 2)
-    sums, totals = np.zeros_like(noisy), np.zeros_like(noisy)
-    for y, x in product(*(sorted({0, *range(s.phase, n, s.step), n - 1}) for n in (rows, columns))):
-        found = []
-        for i, (dy, dx) in enumerate(product(range(-radius, radius + 1), range(-16, 16))):
-            if 0 <= y + dy < rows and 0 <= x + dx < columns:
-                distance = ((blocks[2][y, x] - blocks[2][y + dy, x + dx]) ** 2).sum()
-                if distance < limits[i]:  # ranked at 13 significant bits, and then by offset
-                    found.append(
-                        (np.float32(distance * scales[i]).view("i4") >> 11, i, y + dy, x + dx)
-                    )
-        places = [(y, x), *[entry[2:] for entry in sorted(found)][:31]]
-        count = 1 << len(places).bit_length() - 1
-        places, across = places[:count], haar(count)
-        Y, P = (
-            forward @ np.stack([b[p].ravel() for p in places], 1) @ across.T / deviations[:, None]
-            for b in blocks[:2]
-        )
-        gain = P**2 / (P**2 + s.knee) if s.wiener else 1.0 * (s.knee <= P**2)
+def wiener(noisy, pilot, gains, noise, variance):
+    """The sliding DCT on a 2-D image. `noise` is (8, 8), and blocks begin at even rows."""
+    y, p, v = (np.pad(image, 8, "symmetric") for image in (noisy, pilot, variance))
+    sums, totals = np.zeros_like(y), np.zeros_like(y)
+    shares = np.full((8, 8), gains.share)
+    shares[0, 0] = gains.mean_share
+    for top, left in product(range(0, len(y) - 7, 2), range(y.shape[1] - 7)):
+        block = slice(top, top + 8), slice(left, left + 8)
+        Y, P = DCT @ y[block] @ DCT.T, DCT @ p[block] @ DCT.T
+        beside = (P**2)[[1, 2, 1, 2, 3, 4, 5, 6]] + (P**2)[[1, 2, 3, 4, 5, 6, 7, 6]]
+        power = P**2 + gains.neighbours * beside
+        gain = power / (power + gains.knee * noise * v[top + 4, left + 4])
         gain[0, 0] = 1
-        X = gain * Y
-        if count > 2:
-            Q = P[:, 1:]
-            B = np.linalg.inv(np.eye(count - 1) + Q.T @ Q / (64 * s.ridge))
-            for _ in range(s.sharpenings):
-                B = 3 * B @ B - 2 * B @ B @ B
-            energy = (Q**2).sum(1, keepdims=True)
-            ridge = (Y[:, 1:] - Y[:, 1:] @ B) * energy / (energy + s.floor * count)
-            X[:, 1:] += s.blend * (ridge - X[:, 1:])
-        weight = window / np.sqrt(((gain * deviations[:, None]) ** 2).sum())
-        estimates = np.linalg.inv(forward) @ (X * deviations[:, None]) @ across
-        for (top, left), block in zip(places, estimates.T, strict=True):
-            sums[top : top + 8, left : left + 8] += weight * block.reshape(8, 8)
-            totals[top : top + 8, left : left + 8] += weight
-    return sums / totals
+        change = shares * (gain * (Y - P) - gains.doubt * (1 - gain) * P)
+        weight = WINDOW / (gain**2).sum()
+        sums[block] += weight * (DCT.T @ change @ DCT)
+        totals[block] += weight
+    return pilot + sums[8:-8, 8:-8] / totals[8:-8, 8:-8]
+
+
+def restore(noisy, result, bounds, variance):
+    """The test on what was removed, for white noise."""
+
+    def smoothed(image, stride):
+        taps = np.zeros(2 * stride + 1)
+        taps[::stride] = 0.25, 0.5, 0.25
+        return ndimage.correlate(image, np.outer(taps, taps), mode="reflect")
+
+    point = np.pad([[1.0]], 15)
+    residuals, gates = [noisy - result], []
+    for scale in range(4):
+        extra = bounds.single_pixels * (scale == 0)
+        score = residuals[scale] ** 2 / variance / (point**2).sum()
+        gates.append(np.interp(score, [(bounds.closed + extra) ** 2, (bounds.open + extra) ** 2], [0, 1]))
+        residuals.append(smoothed(residuals[scale], 2**scale))
+        point = smoothed(point, 2**scale)
+    back = gates[3] * residuals[3]
+    for scale in 2, 1, 0:
+        gate = np.maximum(gates[scale], np.minimum(8 * smoothed(gates[scale + 1], 2**scale), 1))
+        back += gate * (residuals[scale] - back)
+    return result + back
+
+
+def collaborate(noisy, pilot, r, deviations, acceptance):
+    """One round of pbm3d, matched on the first channel. `deviations` is (channels, 8, 8)."""
+    guide, data, guess = (pilot + share * (noisy - pilot) for share in (r.guide_noise, r.data_noise, r.pilot_noise))
+    guides, blocks, guesses = (sliding_window_view(image, (8, 8), (0, 1)) for image in (guide, data, guess))
+    rows, columns = blocks.shape[:2]
+    radius, half = acceptance.search.radius, acceptance.search.across // 2
+    sums, totals = np.zeros_like(noisy), np.zeros_like(noisy)
+    for y, x in product(*(sorted({0, *range(r.phase, n, r.step), n - 1}) for n in (rows, columns))):
+        found = []
+        for i, (dy, dx) in enumerate(product(range(-radius, radius + 1), range(-half, half))):
+            if 0 <= y + dy < rows and 0 <= x + dx < columns:
+                distance = ((guides[y, x, 0] - guides[y + dy, x + dx, 0]) ** 2).sum()
+                if distance < acceptance.limits[i]:  # ranked at 12 significant bits, then by offset
+                    rank = np.float32(distance * acceptance.scales[i]).view("i4") >> 12
+                    found.append((rank, y + dy, x + dx))
+        places = [(y, x), *(entry[1:] for entry in sorted(found)[:31])]
+        n = len(places)
+        Y, P = (
+            np.stack([(DCT @ b[place] @ DCT.T / deviations).ravel() for place in places], 1)
+            for b in (blocks, guesses)
+        )
+        mean, pilot_mean = Y.mean(1, keepdims=True), P.mean(1, keepdims=True)
+        mean_gain = pilot_mean**2 / (pilot_mean**2 + r.knee / n)
+        mean_gain[::64] = 1
+        gain = 1 - r.floor / np.maximum(P.var(1, keepdims=True), r.floor)
+        Q = (P - pilot_mean) * (gain > 0)
+        kept = np.eye(n) - np.linalg.inv(np.eye(n) + Q.T @ Q / (r.ridge * gain.sum() + r.ridge_base))
+        X = mean_gain * mean + gain * (Y - mean) @ kept
+        weights = 1 / (gain.sum() * np.diag(kept) + (mean_gain**2).sum() / n + r.evenness)
+        for (top, left), column, weight in zip(places, X.T, weights, strict=True):
+            block = np.moveaxis(DCT.T @ (column.reshape(-1, 8, 8) * deviations) @ DCT, 0, -1)
+            sums[top : top + 8, left : left + 8] += weight * WINDOW[..., None] * block
+            totals[top : top + 8, left : left + 8] += weight * WINDOW[..., None]
+    return pilot + r.share * (sums / totals - pilot)
+
+
+def best_offset(own, other, top, left, side, radius):
+    """The (dy, dx) at which the blocks' difference varies least, and that variance."""
+
+    def mismatch(offset):
+        y, x = top + offset[0], left + offset[1]
+        return (other[y : y + side, x : x + side] - own[top : top + side, left : left + side]).var()
+
+    best = min(offsets(2 * radius + 1), key=mismatch)
+    return best, mismatch(best)

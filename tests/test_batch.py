@@ -69,7 +69,7 @@ def test_collisions_are_caught_before_any_work(cli):
 def test_one_bad_file_does_not_stop_the_rest_and_the_report_says_so(cli):
     Path("in/bad\n.png").write_bytes(Path("in/-dash.png").read_bytes()[:200])
     for _ in range(2):
-        error, summary = cli(
+        _, error, summary = cli(
             "batch", "in", "out", "--report", "r.jsonl", "--sigma", 20, code=1
         ).lines
         assert r"bad\n.png" in error and "1 failed" in summary
@@ -99,5 +99,5 @@ def test_a_full_disk(cli, monkeypatch):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    assert "disk is full" in cli("batch", "in", "out", code=1).lines[0]
+    assert "disk is full" in cli("batch", "in", "out", code=1).lines[1]
     assert tree("out") == []

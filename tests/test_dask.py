@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from scenes import grainy, noisy, photo, scene
 
 import pnlm
-from pnlm_cli import stores
+from pnlm_cli.denoise import store
 
 
 @given(
@@ -66,7 +66,7 @@ def test_it_is_lazy_and_measures_once():
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(stores, "BLOCK_SAMPLES", 1000)
+    monkeypatch.setattr(store, "BLOCK_SAMPLES", 1000)
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -137,3 +137,14 @@ def test_a_cluster_survives_the_loss_of_a_worker(cli, small_blocks):
     assert [json.loads(line)["status"] for line in Path("r.jsonl").read_text().splitlines()] == [
         "ok"
     ] * 60
+
+
+def test_a_cluster_without_workers_says_so_and_waits(cli, monkeypatch):
+    monkeypatch.setattr("pnlm_cli.denoise.cluster.PATIENCE_SECONDS", 0.1)
+    os.mkdir("in")
+    iio.imwrite("in/a.png", photo())
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with distributed.LocalCluster(n_workers=0, protocol="tcp", **local) as cluster:
+        threading.Timer(2, cluster.scale, [1]).start()
+        said = cli("batch", "in", "out", "--scheduler", cluster.scheduler_address).err
+    assert "no workers" in said and "1 denoised" in said

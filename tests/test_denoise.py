@@ -69,11 +69,11 @@ def test_scale_and_offset(preset, scale, offset):
 @every_setting
 @pytest.mark.parametrize("bad", [2e5, 1e38, np.nan, -np.inf])
 def test_a_bad_pixel_stays_within_its_reach(options, bad):
-    image = noisy(scene(60, 200)).astype("f4")
+    image = noisy(scene(60, 260)).astype("f4")
     expected = pnlm.denoise(image, 20, **options)
     image[20, 10] = bad
     result = pnlm.denoise(image, 20, **options)
-    reach = {"best": 78, "paper": 13}.get(options.get("preset"), 17)
+    reach = {"best": 200, "paper": 13}.get(options.get("preset"), 35)
     assert (result[:, 11 + reach :] == expected[:, 11 + reach :]).all()
     assert np.array_equal(np.isfinite(result), np.isfinite(image))
     assert result[20, 10] == pytest.approx(bad, rel=0.01, nan_ok=True)
@@ -164,7 +164,8 @@ def test_from_several_threads_and_after_fork():
         {"sigma": -1}, {"sigma": np.nan}, {"sigma": "loud"}, {"sigma": np.ones((3, 3))},
         {"sigma": -np.ones((64, 80))}, {"preset": "x"}, {"method": "x"}, {"patch_size": 4},
         {"search_size": 7.0}, {"alpha": 0}, {"rho": np.inf}, {"h": 0}, {"strength": -1},
-        {"threads": 0}, {"frames": 3}, {"stack": "volume", "preset": "best"},
+        {"threads": 0}, {"frames": 3}, {"stack": "volume", "method": "nlem"},
+        {"dtype": "bool"}, {"axes": "YY"}, {"axes": "YX"}, {"spacing": (1, 0, 1)}, {"mosaic": True},
         {"channel_axis": 5}, {"noise": "poisson", "sigma": 3}, {"noise": "nowhere"},
     ],
     ids=str,

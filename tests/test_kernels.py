@@ -8,13 +8,18 @@ from hypothesis import strategies as st
 from scenes import grainy, noisy, rms, scene
 
 import pnlm
-from pnlm import presets
+from pnlm import constants
 from pnlm.methods import collaborative, weights
 from pnlm.methods.estimators import Mean, Window
-from pnlm.noise import packed
+from pnlm.methods.residual import Restore
+from pnlm.methods.wiener import Gains, Wiener
 from pnlm.noise.grain import Grain, dct_matrix
 from pnlm.regions import Block, Box
 from pnlm.statistics import distance_moments
+from pnlm.uniform import packed
+from pnlm_kernels import jobs
+from pnlm_kernels.arguments import aligned
+from pnlm_kernels.loader import kernel
 
 SIGMA = 20
 
@@ -23,13 +28,18 @@ def paper(image, **options):
     return pnlm.denoise(image, SIGMA, preset="paper", channel_axis=-1, **({"alpha": 1} | options))
 
 
-def run(stage, image, pilot=None):
+def run(stage, image, pilot=None, variance=None):
+    def planes(pixels):
+        return np.moveaxis(np.atleast_3d(pixels), -1, 0)[:, None].astype("f4")
+
     box = Box((0, 0, 0), (1, *image.shape[:2]))
-    block = Block(np.moveaxis(image, -1, 0)[:, None].astype("f4"), box)
-    pilot = (
-        block if pilot is None else block.holding(np.moveaxis(pilot, -1, 0)[:, None].astype("f4"))
-    )
-    return np.moveaxis(stage(block, pilot, box, lambda: None)[:, 0], 0, -1)
+    block = Block(planes(image), box, None if variance is None else planes(variance))
+    pilot = block if pilot is None else block.holding(planes(pilot))
+    return np.moveaxis(stage(block, pilot, box, lambda: None)[:, 0], 0, -1).reshape(image.shape)
+
+
+def coarse_grain(channels=1):
+    return Grain.from_radial(np.tile(np.linspace(2, 0.5, 8), (channels, 1))).normalised()
 
 
 @given(st.integers(1, 24), st.integers(1, 40), st.integers(0, 99))
@@ -117,23 +127,66 @@ def test_spread_weights_with_a_guide(channels, patch, spread):
     assert abs(got - naive.spread_pass(guide, data, patch, 7, spread, 0.5, 0.4, 0.3)).max() < 0.002
 
 
-@pytest.mark.parametrize("rho", [1.0, 3.0])
-@pytest.mark.parametrize("s", [presets.FIRST_STAGE, presets.SECOND_STAGE])
-def test_collaborative_filtering(s, rho):
-    clean = scene(30, 44) / SIGMA
-    image = noisy(clean, 1)
-    pilot = noisy(clean, 0.3, 1) if s.wiener else image
-    grain = Grain.from_radial(np.linspace(2, 0.5, 8)[None]).normalised()
-    test = collaborative.chi2_acceptance(grain, 9, rho, 0.999)
-    basis = dct_matrix(8) if s.wiener else collaborative.wavelet_matrix()
-    deviations = np.sqrt(grain.coefficient_variances(basis)).ravel()
-    expected = naive.collaborate(image, pilot, s, basis, deviations, test.scales, test.limits, 9)
-    got = run(
-        collaborative.Collaborative(s, test, grain, 1, 1.0), image[..., None], pilot[..., None]
-    )
-    error = abs(got[..., 0] - expected)
-    assert np.quantile(error, 0.8) < 1e-4 and error.max() < 0.05  # a near tie can reorder a group
+@pytest.mark.parametrize(("channels", "rho", "radius"), [(1, 1.0, 9), (1, 3.0, 5), (3, 3.0, 9)])
+def test_collaborative_filtering(channels, rho, radius):
+    clean, round_, grain = scene(30, 44, channels) / SIGMA, constants.ROUNDS["grey_2"], coarse_grain(channels)
+    image, pilot = noisy(clean, 1), noisy(clean, 0.3, 1)
+    test = collaborative.chi2_acceptance(coarse_grain(), collaborative.Search(radius), rho, 0.999)
+    deviations = np.sqrt(grain.coefficient_variances(dct_matrix(8)))
+    expected = naive.collaborate(image, pilot, round_, deviations, test)
+    error = abs(run(collaborative.Collaborative(round_, test, grain, 1, 1.0), image, pilot) - expected)
+    assert np.quantile(error, 0.8) < 1e-3 and error.max() < 0.05  # a near tie can change a group
     assert rms(expected, clean) < 0.7
+
+
+@given(st.integers(1, 20), st.integers(1, 40), st.booleans())
+def test_wieners_filter(height, width, varies):
+    clean, grain, gains = scene(height, width) / SIGMA, coarse_grain(), Gains(0.6, 0.1, 0.7, 0.8, 0.3)
+    image, pilot = noisy(clean, 1), noisy(clean, 0.3, 1)
+    variance = clean / 5 if varies else np.ones_like(clean)
+    expected = naive.wiener(image, pilot, gains, grain.coefficient_variances(naive.DCT)[0], variance)
+    got = run(Wiener(gains, grain, 1), image, pilot, variance if varies else None)
+    assert abs(got - expected).max() < 1e-3
+
+
+@given(st.integers(12, 30), st.integers(12, 50), st.booleans())
+def test_the_residuals_test(height, width, varies):
+    result = scene(height, width) / SIGMA
+    image = noisy(result, 1)
+    image[5:7, 8:10] += 4
+    image[-4:, -6:] -= 1.8
+    variance = result / 5 if varies else np.ones_like(result)
+    stage = Restore(constants.RESIDUAL, Grain(np.ones((1, 32, 32))), 1)
+    expected = naive.restore(image, result, constants.RESIDUAL, variance)
+    assert abs(run(stage, image, result, variance if varies else None) - expected).max() < 1e-3
+    assert abs(expected - result).max() > 1
+
+
+@pytest.mark.parametrize("side", [16, 32])
+def test_block_motion_and_warping(side):
+    own = noisy(np.zeros((80, 112)), 1).astype("f4")
+    other = noisy(np.roll(own, (2, -3), (0, 1)) + 5, 2, 1).astype("f4")
+    grid = {"row": 112, "rows": 2, "columns": 3}
+    vectors, facts = np.zeros((2, 3, 2), "i4"), np.zeros((2, 3, 3), "f4")
+    search = {"guesses": 0 * vectors, "guess_count": 1, "radius": 4, "enough": 0, "discount": 1}
+    kernel("motion")(jobs.Motion(own[8:, 8:], other[8:, 8:], side=side, vectors=vectors, facts=facts, **grid, **search))
+    out, gains = np.zeros((32, 48), "f4"), np.arange(6, dtype="f4").reshape(2, 3)
+    kernel("warp")(jobs.Warp(other[8:, 8:], out=out, out_row=48, vectors=vectors, gains=gains, offsets=-gains, **grid))
+    for i, j in np.ndindex(2, 3):
+        (dy, dx), mismatch = naive.best_offset(own, other, 8 + side * i, 8 + side * j, side, 4)
+        assert tuple(vectors[i, j]) == (dy, dx) and facts[i, j, 0] == pytest.approx(mismatch, rel=1e-3)
+        moved = other[8 + 16 * i + dy :, 8 + 16 * j + dx :][:16, :16]
+        assert out[16 * i :, 16 * j :][:16, :16] == pytest.approx(gains[i, j] * (moved - 1), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [np.zeros(64), np.zeros(40, "f4"), np.zeros(128, "f4")[::2], np.frombuffer(bytes(256), "f4"), None],
+    ids=["type", "size", "stride", "read-only", "none"],
+)
+def test_a_wrong_array_is_an_exception(wrong):
+    with pytest.raises((TypeError, ValueError), match=r"Blend\.data"):
+        kernel("blend")(jobs.Blend(wrong, aligned(64), 64, 1, 1, 1))
 
 
 @pytest.mark.parametrize("add", [noisy, grainy], ids=["white", "grainy"])

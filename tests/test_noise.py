@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import pnlm
-from pnlm.noise.anscombe import anscombe, inverse_anscombe
+from pnlm.uniform.transforms import Anscombe
 
 ASTRONAUT, CAMERA = data.astronaut().astype(float), data.camera().astype(float)
 
@@ -109,12 +109,10 @@ def test_poisson_gaussian_with_a_black_level():
 
 @pytest.mark.parametrize("photons", [0.5, 2, 30])
 def test_the_inverse_transform_is_unbiased(photons):
-    x, line = (
-        3.0 * np.random.default_rng(0).poisson(photons, 400_000) + 50,
-        np.array([[3.0], [-150.0]]),
-    )
-    mean = inverse_anscombe(anscombe(x, *line).mean(keepdims=True), *line)
-    assert (mean[0] - 50) / 3 == pytest.approx(photons, abs=0.03)
+    x = 3.0 * np.random.default_rng(0).poisson(photons, (1, 1, 1, 400_000)) + 50
+    transform = Anscombe(pnlm.NoiseModel("poisson", 1, (50, 51), ((0, 3),), ((1,) * 8,), False))
+    mean = transform.inverse(transform.forward(x).mean(keepdims=True))
+    assert (mean.item() - 50) / 3 == pytest.approx(photons, abs=0.03)
 
 
 @pytest.mark.parametrize("preset", ["balanced", "best"])

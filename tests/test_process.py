@@ -10,6 +10,7 @@ import subprocess
 import sys
 import termios
 import time
+from functools import partial
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -73,11 +74,11 @@ def test_code_that_does_not_load_is_compiled_again(tmp_path, monkeypatch):
     symbol, code = cache.read("median")
     monkeypatch.setenv("PNLM_CACHE_DIR", str(tmp_path))
     cache.write("median", symbol, code)
-    assert loader._link("median")
+    assert loader._from_cache("median")
     next(tmp_path.glob("median-*")).rename(cache._path("matching"))
-    assert loader._link("matching") is None
+    assert loader._from_cache("matching") is None
     cache.write("median", "no_such_symbol", code)
-    assert loader._link("median") is None
+    assert loader._from_cache("median") is None
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 CPU")
@@ -87,6 +88,61 @@ def test_a_generic_cpu_gives_the_same_picture():
         abs(iio.imread("out.png") - pnlm.denoise(photo(None) * 1.0, 20, preset="paper")).max()
         < 0.55
     )
+
+
+@pytest.mark.parametrize("target", ["avx512", "avx2", "neon"])
+def test_every_targets_widths_pass_the_kernels_tests(target):
+    from pnlm_kernels.target import NAME
+
+    if target == NAME:
+        pytest.skip("the other tests have these widths")
+    tests = "any_size or spread or (collaborative and 3.0-9) or wiener or residual or motion"
+    kernels = Path(__file__).with_name("test_kernels.py")
+    call(sys.executable, "-m", "pytest", "-q", kernels, "-k", tests, PNLM_TARGET=target)
+
+
+def test_code_that_others_can_write_is_not_loaded(tmp_path, monkeypatch):
+    from pnlm_kernels import cache
+
+    monkeypatch.setenv("PNLM_CACHE_DIR", str(tmp_path))
+    cache.write("any", "symbol", b"code")
+    assert cache.read("any") == ("symbol", b"code")
+    cache._path("any").chmod(0o666)
+    assert cache.read("any") is None
+
+
+def test_plain_numba_where_linking_is_not_known_to_work():
+    script = (
+        "from pnlm_kernels import loader; loader.LINKS_WITHOUT_NUMBA = False;"
+        "from pnlm_cli.__main__ import main; main()"
+    )
+    for compiles in True, False:
+        said = call(sys.executable, "-c", script, *SMALL, PNLM_CACHE_DIR="c", NUMBA_DISABLE_JIT="1")
+        assert ("compiling" in said.stderr) == compiles
+        assert (iio.imread("out.png") == pnlm.denoise(photo(None), 20, preset="paper")).all()
+
+
+@pytest.mark.parametrize(
+    ("line", "code"),
+    [
+        ("pnlm denoise in.png out.png <&- >&- 2>&-", 0),
+        ("pnlm denoise - out.png <&-", 1),
+        ("pnlm denoise in.png - >&-", 1),
+        ("pnlm estimate in.png >/dev/full", 1),
+        ("cp in.png 写真.png; PYTHONIOENCODING=cp1252 pnlm estimate 写真.png", 0),
+    ],
+)
+def test_odd_streams(line, code):
+    done = subprocess.run(["bash", "-c", line], capture_output=True, text=True)
+    assert done.returncode == code and "unexpected" not in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_hang_up_leaves_no_part_file():
+    os.mkdir("out")
+    hears_it = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)
+    process = start_long_run("denoise", "in/a.npy", "out/a.npy", preexec_fn=hears_it)
+    process.send_signal(signal.SIGHUP)
+    assert process.wait() == -signal.SIGHUP and not os.listdir("out")
 
 
 def test_stdin_to_stdout():
@@ -119,7 +175,7 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_leaves_what_was_there():
     while b"%|" not in shown:
         shown += os.read(screen, 999)
     process.send_signal(signal.SIGINT)
-    assert process.wait() == 130
+    assert process.wait() == -signal.SIGINT  # which a shell reports as 130
     assert os.listdir("out") == ["a.npy"] and Path("out/a.npy").read_text() == "old"
 
 

@@ -41,6 +41,7 @@ class Round:
     ridge_base: float  # and the penalty that every group has
     evenness: float  # the larger, the more alike are the blocks' weights
     share: float  # of the change to the pilot that is made
+    chroma: float = 1.0  # the factor on the noise of the channels that are not matched on
 
 
 class Search(NamedTuple):
@@ -95,6 +96,7 @@ class Collaborative:
         self.matched = matched
         self.reach = Reach(2 * self.search.planes, 2 * self.search.radius + BLOCK - 1)
         deviations = strength * np.sqrt(grain.coefficient_variances(dct_matrix(BLOCK)))
+        deviations[matched:] *= round_.chroma
         self.deviations = deviations.astype(np.float32)
         self.whitening = 1 / self.deviations
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pnlm import __version__
-from pnlm.layout import Layout, channel_groups, doubt_about_axes, places_in, sampled_parts
+from pnlm.layout import Layout, channel_groups, doubt_about_axes
 from pnlm.measuring.sample import Sample, limits_of
 from pnlm.options import OptionError, Options
 from pnlm.plan import Plan, sample_size
@@ -152,7 +152,7 @@ def _job(
     plans = []
     for number, group in enumerate(groups):
         parts = dask.compute(
-            *sampled_parts(pixels[..., group], sample_size(options)), scheduler="threads"
+            *layout.sampled_parts(pixels[..., group], sample_size(options)), scheduler="threads"
         )
         sample = Sample.of(parts, limits_of(array.dtype))
         chosen = channel_options(options, number, len(groups), name)
@@ -254,7 +254,7 @@ def _denoise_block(task: Task, jobs: list[Job]) -> None:
 
     target = zarr.open_array(job.target, mode="r+")
     whole = job.layout.arrange(np.broadcast_to(0, array.shape)).shape
-    places = places_in(whole)[along(outer, *others, z)]
+    places = job.layout.places(whole)[along(outer, *others, z)]
     result = np.empty([part.stop - part.start for part in block], target.dtype)
     for (group, plan), i in product(job.plans, np.ndindex(noisy.shape[:-4])):
         source = Source(

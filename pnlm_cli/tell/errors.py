@@ -38,7 +38,9 @@ def missing_extra(need: str, extra: str) -> Problem:
 
 
 def brief(error: BaseException) -> str:
-    return " ".join(str(error).split())[:120] or type(error).__name__
+    first = error.args[0] if error.args else None
+    text = first.decode(errors="replace") if isinstance(first, bytes) else str(error)
+    return " ".join(text.split())[:120] or type(error).__name__
 
 
 @contextlib.contextmanager

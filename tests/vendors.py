@@ -1,0 +1,179 @@
+"""Small files in formats that no library of ours writes, made from the bytes up."""
+
+import io
+import struct
+from pathlib import Path
+
+import av
+import numpy as np
+import tifffile
+from pylibCZIrw import czi
+from scenes import scene
+
+PIXEL_MICROMETRES = 0.25
+CHANNELS = "Green", "Red"
+BAYER = [[1, 0], [2, 1]]
+X_TRANS = [
+    [1, 1, 0, 1, 1, 2],
+    [1, 1, 2, 1, 1, 0],
+    [2, 0, 1, 0, 2, 1],
+    [1, 1, 2, 1, 1, 0],
+    [1, 1, 0, 1, 1, 2],
+    [0, 2, 1, 2, 0, 1],
+]
+BLACK = 256
+
+
+def mosaic():
+    """Clean and noisy."""
+    y, x = np.indices((192, 240))
+    light = (scene(192, 240, 3) / 255) ** 2.2 * [60, 120, 80]
+    photons = light[y, x, np.array(BAYER)[y % 2, x % 2]]
+    counts = photons, np.random.default_rng(0).poisson(photons)
+    return [np.rint(BLACK + 20 * each).astype("u2") for each in counts]
+
+
+def write_dng(name, samples, pattern=BAYER):
+    matrix = [(value, 100) for value in (70, -10, -8, -45, 120, 25, -10, 20, 60)]
+    extra = [
+        (274, "H", 1, 6),
+        (33421, "H", 2, np.shape(pattern)),
+        (33422, "B", np.size(pattern), bytes(np.ravel(pattern).tolist())),
+        (50706, "B", 4, bytes([1, 4, 0, 0])),
+        (50708, "s", 0, "Test camera"),
+        (50714, "H", 1, BLACK),
+        (50717, "H", 1, 4095),
+        (50721, "2i", 9, np.ravel(matrix).tolist()),
+        (50728, "2I", 3, (1, 2, 1, 1, 2, 3)),
+        (50778, "H", 1, 21),
+    ]
+    tifffile.imwrite(name, samples, photometric="cfa", extratags=extra, metadata=None, subfiletype=0)
+
+
+def _box(kind, *parts):
+    body = b"".join(parts)
+    return struct.pack(">I", 8 + len(body)) + kind + body
+
+
+def heic(rgb, quarter_turns=0):
+    """One HEVC frame, taken out of an MP4 and put into HEIF's boxes."""
+    height, width, _ = rgb.shape
+    with av.open(movie := io.BytesIO(), "w", "mp4") as container:
+        stream = container.add_stream("libx265", options={"x265-params": "log-level=none:qp=4"})
+        stream.width, stream.height, stream.pix_fmt = width, height, "yuv420p"
+        container.mux(stream.encode(av.VideoFrame.from_ndarray(rgb)) + stream.encode())
+    with av.open(io.BytesIO(movie.getvalue())) as container:
+        settings, coded = container.streams[0].codec_context.extradata, bytes(next(container.demux()))
+    version = bytes(4)
+    properties = _box(
+        b"ipco",
+        _box(b"hvcC", settings),
+        _box(b"ispe", version, struct.pack(">II", width, height)),
+        _box(b"colr", b"nclx", struct.pack(">3HB", 1, 13, 6, 0)),
+        _box(b"irot", bytes([quarter_turns])),
+    )
+
+    def head(offset):
+        return _box(b"ftyp", b"heic", version, b"mif1heic") + _box(
+            b"meta",
+            version,
+            _box(b"hdlr", bytes(8), b"pict", bytes(13)),
+            _box(b"pitm", version, struct.pack(">H", 1)),
+            _box(b"iloc", version, struct.pack(">BB4HII", 0x44, 0, 1, 1, 0, 1, offset, len(coded))),
+            _box(b"iinf", version, struct.pack(">H", 1), _box(b"infe", b"\2\0\0\0\0\1\0\0hvc1\0")),
+            _box(b"iprp", properties, _box(b"ipma", version, struct.pack(">IH5B", 1, 1, 4, 0x81, 2, 3, 0x84))),
+        )
+
+    return head(len(head(0)) + 8) + _box(b"mdat", coded)
+
+
+# The three microscopes' writers take uint16 (z, channel, y, x).
+
+
+def write_czi(name, planes):
+    with czi.create_czi(name) as file:
+        for z, c in np.ndindex(planes.shape[:2]):
+            file.write(planes[z, c, ..., None], plane={"Z": z, "C": c})
+        metres = PIXEL_MICROMETRES * 1e-6
+        file.write_metadata(channel_names=dict(enumerate(CHANNELS)), scale_x=metres, scale_y=metres, scale_z=1e-6)
+
+
+def write_lif(name, planes):
+    depth, _, height, width = planes.shape
+    z_step, c_step, y_step, x_step = planes.strides
+    channels = "".join(
+        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" LUTName="{colour}" BytesInc="{c * c_step}" '
+        'NameOfMeasuredQuantity="" Unit="" IsLUTInverted="0" Min="0" Max="65535" BitInc="0"/>'
+        for c, colour in enumerate(CHANNELS)
+    )
+    axes = "".join(
+        f'<DimensionDescription DimID="{number}" NumberOfElements="{size}" Origin="0" Unit="m" '
+        f'Length="{(size - 1) * PIXEL_MICROMETRES * 1e-6}" BytesInc="{step}" BitInc="0"/>'
+        for number, (size, step) in enumerate([(width, x_step), (height, y_step), (depth, z_step)], 1)
+    )
+    xml = (
+        '<LMSDataContainerHeader Version="2"><Element Name="root"><Data/><Children>'
+        f'<Element Name="cells"><Data><Image><ImageDescription><Channels>{channels}</Channels>'
+        f"<Dimensions>{axes}</Dimensions></ImageDescription></Image></Data>"
+        f'<Memory Size="{planes.nbytes}" MemoryBlockID="MemBlock_1"/></Element>'
+        "</Children></Element></LMSDataContainerHeader>"
+    )
+
+    def block(body):
+        return struct.pack("<II", 0x70, len(body)) + body
+
+    def text(words):
+        return struct.pack("<BI", 0x2A, len(words)) + words.encode("utf-16-le")
+
+    memory = block(struct.pack("<BQ", 0x2A, planes.nbytes) + text("MemBlock_1"))
+    Path(name).write_bytes(block(text(xml)) + memory + planes.tobytes())
+
+
+def _variant(name, value):
+    """ND2's binary tree of named values."""
+    label = bytes([len(name) + 1]) + f"{name}\0".encode("utf-16-le")
+    if isinstance(value, dict):
+        items = b"".join(_variant(*item) for item in value.items())
+        length = 1 + len(label) + 12 + len(items)
+        return b"\x0b" + label + struct.pack("<IQ", len(value), length) + items + bytes(8 * len(value))
+    if isinstance(value, str):
+        return b"\x08" + label + f"{value}\0".encode("utf-16-le")
+    kind, code = {bool: (1, "?"), int: (2, "i"), float: (6, "d")}[type(value)]
+    return bytes([kind]) + label + struct.pack("<" + code, value)
+
+
+def write_nd2(name, planes):
+    depth, channels, height, width = planes.shape
+    attributes = {
+        **{"uiWidth": width, "uiHeight": height, "uiWidthBytes": 2 * channels * width},
+        **{"uiComp": channels, "uiVirtualComponents": channels, "uiSequenceCount": depth},
+        **{"uiBpcInMemory": 16, "uiBpcSignificant": 16, "eCompression": 2, "ePixelType": 1},
+    }
+    steps = {"uiCount": depth, "dZStep": 1.0, "dZLow": 0.0, "dZHigh": depth - 1.0, "dZHome": 0.0, "iType": 2}
+    spectrum = {"uiCount": 1, "pPoint": {"Point0": {"eType": 4, "dWavelength": 500.0, "dTValue": 1.0}}}
+    probe = {"m_ExcitationSpectrum": spectrum, "m_EmissionSpectrum": spectrum}
+    stains = {
+        f"a{c}": {"sDescription": colour, "uiCompCount": 1, "uiColor": 255, "uiSampleIndex": 0, "uiModalityMask": 1, "pFluorescentProbe": probe}
+        for c, colour in enumerate(CHANNELS)
+    }
+    picture = {
+        **{"dCalibration": PIXEL_MICROMETRES, "dAspect": 1.0, "bCalibrated": True},
+        **{"dTimeAbsolute": 0.0, "dTimeMSec": 0.0, "dXPos": 0.0, "dYPos": 0.0, "dZPos": 0.0},
+        "sPicturePlanes": {"uiCount": channels, "uiCompCount": channels, "sPlaneNew": stains},
+    }
+    chunks = {
+        b"ImageAttributesLV!": _variant("SLxImageAttributes", attributes),
+        b"ImageMetadataLV!": _variant("SLxExperiment", {"eType": 4, "uLoopPars": steps}),
+        b"ImageMetadataSeqLV|0!": _variant("SLxPictureMetadata", picture),
+        **{b"ImageDataSeq|%d!" % z: bytes(8) + np.moveaxis(planes[z], 0, -1).tobytes() for z in range(depth)},
+    }
+
+    def chunk(label, body):
+        return struct.pack("<IIQ", 0x0ABECEDA, len(label), len(body)) + label + body
+
+    data, index = chunk(b"ND2 FILE SIGNATURE CHUNK NAME01!", b"Ver3.0".ljust(64, b"\0")), b""
+    for label, body in chunks.items():
+        index += label + struct.pack("<QQ", len(data), len(body))
+        data += chunk(label.ljust(4072, b"\0") if b"Data" in label else label, body)
+    index += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(data))
+    Path(name).write_bytes(data + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", index))
