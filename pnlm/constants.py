@@ -7,6 +7,7 @@ is measured on. Sizes and steps are not searched: they are as large as the time 
 
 from dataclasses import dataclass
 
+from .methods.anchor import Mix
 from .methods.collaborative import Round
 from .methods.residual import Bounds
 from .methods.wiener import Gains
@@ -124,10 +125,10 @@ RESIDUAL = Bounds(closed=4.2, open=5.1, single_pixels=0.7)
 # alike, so it is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
 ROUNDS = {
-    "grey_1": Round(step=6, phase=0, radius=16, guide_noise=0.88, data_noise=0.76, pilot_noise=0.16, knee=0.079, floor=0.03, ridge=0.26, ridge_base=20.0, evenness=0.6, share=0.97, chroma=1.0),
-    "grey_2": Round(step=6, phase=3, radius=16, guide_noise=0.68, data_noise=0.72, pilot_noise=0.083, knee=0.098, floor=0.015, ridge=0.32, ridge_base=14.0, evenness=0.4, share=0.97, chroma=1.0),
-    "grey_3": Round(step=6, phase=1, radius=16, guide_noise=0.51, data_noise=0.66, pilot_noise=0.041, knee=0.12, floor=0.008, ridge=0.39, ridge_base=11.0, evenness=0.3, share=0.92, chroma=1.0),
-    "grey_4": Round(step=5, phase=4, radius=16, guide_noise=0.38, data_noise=0.68, pilot_noise=0.02, knee=0.18, floor=0.005, ridge=0.52, ridge_base=9.2, evenness=0.3, share=0.75, chroma=1.0),
+    "grey_1": Round(step=6, phase=0, radius=24, guide_noise=0.88, data_noise=0.76, pilot_noise=0.16, knee=0.079, floor=0.03, ridge=0.26, ridge_base=20.0, evenness=0.6, share=0.97,),
+    "grey_2": Round(step=6, phase=3, radius=24, guide_noise=0.68, data_noise=0.72, pilot_noise=0.083, knee=0.098, floor=0.015, ridge=0.32, ridge_base=14.0, evenness=0.4, share=0.97,),
+    "grey_3": Round(step=6, phase=1, radius=24, guide_noise=0.51, data_noise=0.66, pilot_noise=0.041, knee=0.12, floor=0.008, ridge=0.39, ridge_base=11.0, evenness=0.3, share=0.92,),
+    "grey_4": Round(step=5, phase=4, radius=24, guide_noise=0.38, data_noise=0.68, pilot_noise=0.02, knee=0.18, floor=0.005, ridge=0.52, ridge_base=9.2, evenness=0.3, share=0.75,),
     "colour_1": Round(step=8, phase=0, radius=16, guide_noise=0.85, data_noise=0.7, pilot_noise=0.2, knee=0.075, floor=0.03, ridge=0.32, ridge_base=11.0, evenness=0.6, share=1.0, chroma=1.8),
     "colour_2": Round(step=8, phase=4, radius=16, guide_noise=0.77, data_noise=0.55, pilot_noise=0.059, knee=0.14, floor=0.021, ridge=0.39, ridge_base=7.2, evenness=0.51, share=0.71, chroma=1.8),
     "colour_3": Round(step=8, phase=2, radius=16, guide_noise=0.46, data_noise=0.49, pilot_noise=0.021, knee=0.23, floor=0.022, ridge=0.44, ridge_base=4.7, evenness=0.5, share=0.45, chroma=1.8),
@@ -170,9 +171,9 @@ SEQUENCES = {
     "volume": ("volume",),
     "time": ("time",),
 }
-# A group has 32 blocks, where a flat area offers hundreds of like pixels. This last pass averages
-# those, and its heavy centre keeps it from acting anywhere else.
-POLISH = {
-    "grey": Pass(patch=3, search=15, spread=3, rho=0.086, sharpness=0.3, centre=8.3, guide_noise=0.031, data_noise=0.088),
+MIX = {
+    "white": Mix(share=0.12, drawn=0.15, photographed=0.27),
+    "grainy": Mix(share=0.12, drawn=0.1, photographed=0.2),
+    "volume": Mix(share=0.02, drawn=0.1, photographed=0.2),
 }
 GROUP_PLANES = {"volume": 4, "time": 3}  # each way

@@ -9,6 +9,7 @@ import numpy as np
 from . import constants
 from .constants import Pass
 from .methods import weights
+from .methods.anchor import Anchored
 from .methods.collaborative import Collaborative, Search, chi2_acceptance
 from .methods.estimators import JamesStein, Mean, Median, Window
 from .methods.pyramid import Pyramid
@@ -137,10 +138,13 @@ class _Recipe:
     def _one_scale(self, grain: Grain, strength: float) -> Stage:
         method = self.options.chosen_method
         if method == "pbm3d":
-            pilot = self._without_groups()._one_scale(grain, strength)
-            return Chain([pilot, *self._rounds(grain, strength)])
+            means = self._without_groups()._means(grain, strength)
+            refinement = Chain([self._wiener(grain, strength), *self._rounds(grain, strength)])
+            return Anchored(means, refinement, constants.MIX[self.texture])
+        if method == "pnlm" and self.options.preset == "fast":
+            return self._means(grain, strength)
         if method == "pnlm" and self.options.preset != "paper":
-            return self._tuned(grain, strength)
+            return Chain([self._means(grain, strength), self._wiener(grain, strength)])
         return self._from_the_paper(grain, strength)
 
     def _from_the_paper(self, grain: Grain, strength: float) -> Stage:
@@ -184,8 +188,11 @@ class _Recipe:
             *moments, terms, rho * (options.rho or 1), options.alpha or alpha
         )
 
-    def _tuned(self, grain: Grain, strength: float) -> Stage:
-        """`fast` and `balanced`."""
+    def _wiener(self, grain: Grain, strength: float) -> Stage:
+        return Wiener(constants.WIENER[self.texture], grain, strength)
+
+    def _means(self, grain: Grain, strength: float) -> Stage:
+        """The passes of `fast` and `balanced`."""
         passes = self._passes()
         gains = self._gains()
         weighed = grain if gains is None else Grain(grain.power * gains[:, None, None] ** 2)
@@ -200,8 +207,6 @@ class _Recipe:
             window = Window(each.patch, min(each.search, passes[-1].search))
             held = self._held(each, window, Grain(grain.power[self.chroma]), strength)
             stages.append(ChromaOnly(Mean(window, held), self.chroma))
-        if self.options.preset != "fast":
-            stages.append(Wiener(constants.WIENER[self.texture], grain, strength))
         return Chain(stages)
 
     @property
@@ -221,7 +226,7 @@ class _Recipe:
         return np.where(self.chroma, gains, 1).astype(np.float32)
 
     def _passes(self) -> list[Pass]:
-        """A stated patch is the first pass's, and a stated search the last one's. The rest fit in."""
+        """A stated patch is the first pass's, and a stated search the last's. The rest fit in."""
         options = self.options
         if options.stack == "volume":
             passes = [constants.VOLUME_PASS]
@@ -267,9 +272,4 @@ class _Recipe:
             search = Search(radius, planes)
             acceptance = chi2_acceptance(Grain(grain.power[:matched]), search, rho, alpha)
             stages.append(Collaborative(round_, acceptance, grain, matched, strength))
-        if polish := constants.POLISH.get(sequence):
-            window = Window(polish.patch, min(polish.search, options.search_size or polish.search))
-            held = self._without_groups()._held(polish, window, grain, strength)
-            shares = polish.guide_noise, polish.data_noise
-            stages.append(Mean(window, held, polish.spread, None, *shares))
         return stages
