@@ -6,8 +6,8 @@ RUN := $(BIN)/python -m benchmarks
 NEEDS_DATA = $(if $(DATA),,$(error give the folder: make $@ DATA=<folder>; see docs/quality.md))
 MAYBE_DATA = $(if $(DATA),--data "$(DATA)")
 
-.PHONY: demo test lint bench bench-command bench-stacks bench-quality bench-rejection paper \
-	check-formats pictures
+.PHONY: demo test test-mutations test-oldest test-arm lint fit bench bench-release bench-loops \
+	bench-command bench-stacks bench-quality bench-blind bench-rejection paper check-formats pictures
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
@@ -16,6 +16,23 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
+test-mutations: $(VENV)/has-test
+	PNLM_MUTATIONS=20000 $(BIN)/python -m pytest -q -n 2 tests/test_mutations.py
+
+# The lowest versions that pyproject.toml allows, in an environment of their own.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	grep -oE '[A-Za-z0-9_-]+(\[[a-z,]+\])?>=[0-9.]+' pyproject.toml \
+		| sed -E 's/\[.*\]//; s/>=/==/' | grep -v '^setuptools' > $(VENV)-oldest/lowest.txt
+	$(VENV)-oldest/bin/python -m pip install --quiet -c $(VENV)-oldest/lowest.txt --editable ".[test]"
+	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist loadfile
+
+test-arm: $(BIN)/python
+	tests/arm.sh $(BIN)/python $(VENV)-arm
+
+fit: $(VENV)/has-fit
+	$(NEEDS_DATA)$(BIN)/python -m simulator.fit --data "$(DATA)"
+
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -23,6 +40,15 @@ lint: $(VENV)/has-lint
 
 bench: $(VENV)/has-bench
 	$(RUN).speed
+
+bench-release: $(VENV)/has-bench
+	$(RUN).release $(MAYBE_DATA)
+
+bench-loops: $(VENV)/has-bench
+	$(RUN).loops
+
+bench-blind: $(VENV)/has-bench
+	$(RUN).blind $(MAYBE_DATA)
 
 bench-command: $(VENV)/has-bench
 	$(RUN).command

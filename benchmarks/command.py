@@ -10,7 +10,7 @@ import imageio.v3 as iio
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from pnlm.options import PRESETS, Options
+from pnlm.options import Options
 
 from .common import PNLM, Results, as_bytes, interleaved, megapixel, metered, noisy, output
 
@@ -57,20 +57,6 @@ def start_up(results: Results, folder: Path) -> None:
         ),
     )
 
-    cold = []
-    for name, source in (
-        ("white noise", large),
-        ("camera noise", photo(folder / "camera.jpg", 1024, 1024, 1)),
-    ):
-        setting = f"PNLM_CACHE_DIR={folder / name}"
-        cold.append(
-            {
-                "colour photo": name,
-                "seconds": metered(["env", setting, *PNLM, "denoise", source, out, "-q"])[0],
-            }
-        )
-    results.table("First run, with an empty cache", cold)
-
 
 def large_photos(results: Results, folder: Path) -> None:
     rows = []
@@ -78,11 +64,11 @@ def large_photos(results: Results, folder: Path) -> None:
         small, large = (
             photo(folder / f"{h}.{kind}", h, w, grain) for h, w in ((1265, 1897), (4000, 6000))
         )
-        for preset in PRESETS:
+        for preset in ("fast", "balanced", "best") if grain else ("fast", "balanced"):
             command = [*PNLM, "denoise", "-q", "--preset", preset]
             runs = [
                 [metered([*command, p, folder / f"out.{kind}"]) for p in (small, large)]
-                for _ in range(1 if preset == "best" else 3)
+                for _ in range(1 if preset == "best" else 2)
             ]
             (short, _, _), (long, _, peak) = np.median(runs, axis=0).tolist()
             name = f"{kind}, {'camera' if grain else 'white'} noise"
@@ -97,6 +83,18 @@ def large_photos(results: Results, folder: Path) -> None:
                 }
             )
     results.table("Large colour photos, noise measured", rows)
+
+    page, out = folder / "preview.html", folder / "out.jpg"
+    commands = {
+        "preview": [*PNLM, "preview", "-q", large, page],
+        "denoise": [*PNLM, "denoise", "-q", large, out],
+    }
+    times = interleaved(
+        {name: partial(output, words) for name, words in commands.items()}, rounds=2
+    )
+    results.table(
+        "A preview of the 24 MP JPEG: seconds", [times | {"MB": page.stat().st_size / 1e6}]
+    )
 
 
 def batches(results: Results, folder: Path) -> None:

@@ -19,6 +19,7 @@ import pnlm
 
 OUT = Path("out")
 PNLM = [sys.executable, "-m", "pnlm_cli"]
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+f16c"}
 Key = TypeVar("Key")
 
 

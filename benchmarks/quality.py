@@ -3,17 +3,15 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 from skimage.restoration import estimate_sigma
 
 import pnlm
-from pnlm import presets
-from pnlm.methods.collaborative import Acceptance, chi2_acceptance
-from pnlm.noise.grain import Grain
 from pnlm.options import Options
+from simulator.scenes import KODAK_FOR_FITTING
 
+from . import keeping
 from .common import Results, arguments, as_bytes, images, noisy, psnr
 from .peers import OURS, Denoiser, peers
 
@@ -45,12 +43,12 @@ def with_noise(clean: list[np.ndarray], sigma: float) -> Pairs:
     return [(image, noisy(image, sigma, seed)) for seed, image in enumerate(clean)]
 
 
-def white_noise(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
+def white_noise(results: Results, sets: dict[str, list[np.ndarray]], with_peers: bool) -> None:
     cases = {
         f"{name} σ {s}": (with_noise(sets[name], s), s)
         for name, s in (("Set12", 15), ("Set12", 25), ("Set12", 50), ("Kodak", 25))
     }
-    table = OURS | {name: peers()[name] for name in ("OpenCV", "scikit-image")}
+    table = OURS | {name: peers()[name] for name in ("OpenCV", "scikit-image") if with_peers}
     results.table(
         "White noise, σ given",
         (
@@ -76,7 +74,7 @@ def white_noise(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
     results.table("White noise, σ measured", rows)
 
 
-def real_noise(results: Results, folder: Path) -> None:
+def real_noise(results: Results, folder: Path, with_peers: bool) -> None:
     def pairs(name: str, pattern: str) -> Pairs:
         return list(
             zip(*(images(folder / name, f"{pattern}_{k}.*") for k in ("mean", "real")), strict=True)
@@ -89,6 +87,7 @@ def real_noise(results: Results, folder: Path) -> None:
         return peers()["scikit-image"].run(image.astype(np.float32), sigma, 1)
 
     sets = {
+        "PolyU": pairs("polyu", "*"),
         "CC15": pairs("cc15", "*"),
         "BPAE_G": pairs("confocal", "BPAE_G"),
         "fish": pairs("confocal", "fish"),
@@ -98,10 +97,10 @@ def real_noise(results: Results, folder: Path) -> None:
         p: partial(score, denoise=partial(pnlm.denoise, preset=p))
         for p in ("fast", "balanced", "best")
     }
-    runs["scikit-image, automatic"] = partial(score, denoise=automatic)
-    runs["OpenCV, best h"] = partial(
-        tuned, denoiser=Denoiser(peers()["OpenCV"].run, tuple(np.geomspace(2, 60, 22))), sigma=1
-    )
+    if with_peers:
+        opencv = Denoiser(peers()["OpenCV"].run, tuple(np.geomspace(2, 60, 22)))
+        runs["scikit-image, automatic"] = partial(score, denoise=automatic)
+        runs["OpenCV, best h"] = partial(tuned, denoiser=opencv, sigma=1)
     results.table(
         "Real noise, no options",
         ({"denoiser": name} | {s: run(p) for s, p in sets.items()} for name, run in runs.items()),
@@ -143,49 +142,17 @@ def harm(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
     results.table("How far the estimate moves (Kodak, σ 25, 8-bit)", rows)
 
 
-def grouping(results: Results, clean: list[np.ndarray]) -> None:
-    """BM3D admits blocks whose mean squared difference is below 2500 and 400 in its two stages, or
-    5000 and 3500 above σ 40.
-    """
-    rows = []
-    for sigma in 5, 15, 25, 50, 75:
-        pairs, best = with_noise(clean, sigma), partial(pnlm.denoise, sigma=sigma, preset="best")
-        limits = [2500, 400] if sigma <= 40 else [5000, 3500]
-
-        def fixed(
-            grain: Grain,
-            radius: int,
-            rho: float,
-            alpha: float,
-            limits: list[int] = limits,
-            sigma: float = sigma,
-        ) -> Acceptance:
-            own = chi2_acceptance(grain, radius, rho, alpha)
-            limits.reverse()  # the stages ask in turn
-            return Acceptance(
-                np.ones_like(own.scales),
-                np.where(own.limits < 0, -1, 64 * limits[1] / sigma**2).astype("f4"),
-            )
-
-        with mock.patch.multiple(
-            presets, chi2_acceptance=fixed, _stages=presets._stages.__wrapped__
-        ):
-            classic = score(pairs, best)
-        rows.append(
-            {
-                "σ": sigma,
-                "fixed threshold": classic,
-                "χ² test (preset)": score(pairs, best),
-                "χ² test, ρ = 1": score(pairs, partial(best, rho=1)),
-            }
-        )
-    results.table("pbm3d's groups on Set12", rows)
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--no-peers", action="store_true", help="they take most of the time")
+    given, results = parser.parse_args(), Results("quality")
+    photos = {"Set12": images(given.data / "set12"), "Kodak": images(given.data / "kodak24")}
+    real_noise(results, given.data, with_peers=not given.no_peers)
+    harm(results, photos)
+    white_noise(results, photos, with_peers=not given.no_peers)
+    keeping.kept(results, given.data)
+    keeping.raw_order(results, photos["Kodak"][KODAK_FOR_FITTING:])
 
 
 if __name__ == "__main__":
-    report, data = Results("quality"), arguments(__doc__).parse_args().data
-    photos = {"Set12": images(data / "set12"), "Kodak": images(data / "kodak24")}
-    real_noise(report, data)
-    harm(report, photos)
-    white_noise(report, photos)
-    grouping(report, photos["Set12"])
+    main()

@@ -1,16 +1,20 @@
 """What early rejection drops, saves and costs, for `paper`."""
 
+import math
 from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter
 
 import pnlm
+from pnlm import constants
 from pnlm.methods.estimators import Window
 
 from .common import Results, arguments, images, interleaved, megapixel, noisy, psnr
 
-ALPHAS = 0.9, 0.99, 0.999, 1.0
+ALPHAS = 0.9, 0.99, 0.9999, 1.0
+LANES = 16
 
 
 def rejected(image: np.ndarray, sigma: float) -> np.ndarray:
@@ -22,6 +26,29 @@ def rejected(image: np.ndarray, sigma: float) -> np.ndarray:
         out = [(low > D) | (high < D) for low, high in bounds]
         shares.append([(o.mean(), o.reshape(-1, 32).all(1).mean()) for o in out])
     return np.mean(shares, axis=0)
+
+
+def ruled_out_by_means(image: np.ndarray, sigma: float) -> dict[str, float]:
+    """D ≥ n (difference of the patch means)² / 2σ², which is known before D is.
+
+    Only whole vectors can be skipped. These are the shares of them that this bound rules out.
+    """
+    first, means = constants.FIRST_PASS["light"], {}
+    for patch in first.patch, 8:
+        means[patch] = patch * uniform_filter(image, patch) / (math.sqrt(2) * sigma)
+    shares = []
+    for _, dy, dx in Window(first.patch, first.search).forward_offsets().tolist():
+        bound = (means[first.patch] - np.roll(means[first.patch], (dy, dx), (0, 1))) ** 2
+        _, high = pnlm.patch_distribution((dy, dx), first.patch).critical_values(constants.ALPHA)
+        shares.append((bound > high).reshape(-1, LANES).all(1).mean())
+
+    # In matching, a candidate is out once it is farther than the group's last member.
+    blocks, lines = sliding_window_view(image, (8, 8)), []
+    for y, x in np.random.default_rng(0).integers(16, len(blocks) - 16, (500, 2)):
+        differences = blocks[y - 16 : y + 17, x - 16 : x + 16] - blocks[y, x]
+        last = np.sort(np.square(differences).mean((2, 3)), axis=None)[31]
+        lines.append((differences.mean((2, 3)) ** 2 > last).reshape(-1, LANES).all(1).mean())
+    return {"balanced's first pass, %": 100 * np.mean(shares), "matching, %": 100 * np.mean(lines)}
 
 
 def main() -> None:
@@ -38,7 +65,7 @@ def main() -> None:
             alpha: partial(pnlm.denoise, image, sigma, preset="paper", alpha=alpha)
             for alpha in ALPHAS
         }
-        times = interleaved(runs, rounds=31)
+        times = interleaved(runs, rounds=15)
         medians = interleaved(
             {
                 a: partial(
@@ -50,7 +77,7 @@ def main() -> None:
         for alpha, (pairs, whole) in zip(ALPHAS, 100 * rejected(image, sigma), strict=True):
             scores = {
                 p: psnr(clean, pnlm.denoise(image, sigma, preset=p, alpha=alpha))
-                for p in ("paper", "balanced")
+                for p in ("paper", "balanced", "fast")
             }
             rows.append(
                 {
@@ -63,8 +90,13 @@ def main() -> None:
                 }
                 | scores
             )
-    Results("rejection").table(
+    results = Results("rejection")
+    results.table(
         "Early rejection on one grey megapixel: shares rejected, time against α = 1, and PSNR", rows
+    )
+    results.table(
+        "Vectors that a bound from the means rules out, at σ 10",
+        [ruled_out_by_means(noisy(clean, 10), 10)],
     )
 
 

@@ -1,6 +1,5 @@
 """pnlm beside every installed peer, in one run: time, ratio, PSNR and peak memory."""
 
-import json
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -13,12 +12,11 @@ import numpy as np
 import pnlm
 from pnlm.options import METHODS, Options
 
-from .common import Results, interleaved, megapixel, metered, noisy, output, psnr
+from .common import Results, interleaved, megapixel, metered, noisy, psnr
 from .peers import OURS, peers
 
 SIGMA = 25
 THREADS = Options().thread_count
-AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+f16c"}
 THIS = [sys.executable, "-m", "benchmarks.speed"]
 
 
@@ -41,27 +39,6 @@ def side_by_side(
                 peak = metered([*THIS, "once", name, path, runs[name].args[-2], threads])[2]
                 rows[-1] |= {"PSNR": psnr(clean, np.load(path)), "peak MB": peak}
     return rows
-
-
-def _multiplications(x: int, count: int) -> int:
-    """Each waits for the one before, which takes three cycles on current x86 CPUs."""
-    for _ in range(count):
-        x *= x
-    return x
-
-
-def cycles(image: np.ndarray) -> dict[str, float]:
-    import numba  # not at the top, where it would count towards everyone's peak memory
-
-    count, pairs = 50_000_000, image.size * (21**2 // 2)
-    times = interleaved(
-        {
-            "clock": partial(numba.njit(_multiplications), 3, count),
-            "paper": partial(pnlm.denoise, image, SIGMA, preset="paper", threads=1),
-        }
-    )
-    hertz = 3 * count / times["clock"]
-    return {"GHz": hertz / 1e9, "cycles per patch pair": times["paper"] * hertz / pairs}
 
 
 def scaling(image: np.ndarray) -> dict[str, float]:
@@ -88,11 +65,8 @@ def main() -> None:
     results.table(
         "Grey, one thread", side_by_side(False, 1, ["paper", "OpenCV", "nlm-ispc"], memory=False)
     )
-    if "avx512f" in Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else False:
-        results.table("Grey, pnlm held to AVX2", json.loads(output([*THIS, "pair"], **AVX2)))
 
     image, colour = noisy(megapixel(), SIGMA), noisy(megapixel(True), SIGMA)
-    results.table("paper on one thread", [cycles(image)])
     results.table(f"paper on {THREADS} threads", [scaling(image)])
     paper, small = partial(pnlm.denoise, sigma=SIGMA, preset="paper"), image[:256, :256]
     pairs = {
@@ -139,7 +113,5 @@ if __name__ == "__main__":
             file,
             (OURS.get(name) or peers()[name]).run(np.load(file), float(strength), int(threads)),
         )
-    elif sys.argv[1:2] == ["pair"]:
-        print(json.dumps(side_by_side(False, THREADS, ["paper", "OpenCV"], memory=False)))
     else:
         main()

@@ -1,7 +1,9 @@
-"""Volumes, time series, and an array larger than memory."""
+"""Volumes, time series, video, and an array larger than memory."""
 
+import importlib.util
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from skimage.restoration import denoise_nl_means
 
 import pnlm
 
+from . import video
 from .common import PNLM, Results, arguments, interleaved, megapixel, metered, noisy, psnr
 
 SIGMA = 25
@@ -28,16 +31,19 @@ def volume(results: Results, folder: Path | None) -> None:
     runs = {
         "planes": partial(pnlm.denoise, image, SIGMA),
         "volume (patch 5, search 5)": partial(pnlm.denoise, image, SIGMA, stack="volume"),
+        "volume, best": partial(pnlm.denoise, image, SIGMA, stack="volume", preset="best"),
         "scikit-image (5, 5)": partial(denoise_nl_means, image, 5, 2, 0.6 * SIGMA, sigma=SIGMA),
-        "volume (patch 5, search 11)": partial(
-            pnlm.denoise, image, SIGMA, stack="volume", search_size=11
-        ),
-        "scikit-image (5, 11)": partial(denoise_nl_means, image, 5, 5, 0.6 * SIGMA, sigma=SIGMA),
     }
-    rows = (
-        {"denoiser": name, "PSNR": psnr(clean, runs[name]()), "seconds": t}
-        for name, t in interleaved(runs, 5).items()
-    )
+    rows = [
+        {"denoiser": name, "PSNR": psnr(clean, runs[name]()), "seconds": seconds}
+        for name, seconds in interleaved(runs, 3).items()
+    ]
+    if importlib.util.find_spec("bm4d"):
+        import bm4d
+
+        start = time.perf_counter()
+        score = psnr(clean, bm4d.bm4d(image, SIGMA))
+        rows.append({"denoiser": "bm4d", "PSNR": score, "seconds": time.perf_counter() - start})
     results.table(f"{'brain.tif' if folder else 'A drawn volume'}, sigma {SIGMA}", rows)
 
 
@@ -47,11 +53,11 @@ def drift(results: Results) -> None:
         clean = np.stack(
             [getattr(data, name)()[60:360, 80 + 2 * t : 380 + 2 * t] for t in range(7)]
         )
-        planes, time = (
+        alone, joined = (
             psnr(clean, pnlm.denoise(noisy(clean, SIGMA), SIGMA, stack=s))
             for s in ("planes", "time")
         )
-        rows.append({"scene": name, "planes": planes, "time": time, "gain": time - planes})
+        rows.append({"scene": name, "planes": alone, "time": joined, "gain": joined - alone})
     results.table(f"Seven frames that drift two pixels each, sigma {SIGMA}: PSNR", rows)
 
 
@@ -81,7 +87,11 @@ def larger_than_memory(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    report = Results("stacks")
-    volume(report, arguments(__doc__).parse_args().data)
+    report, folder = Results("stacks"), arguments(__doc__).parse_args().data
+    volume(report, folder)
     drift(report)
+    with tempfile.TemporaryDirectory() as scratch:
+        if folder:
+            video.quality(report, folder / "wild" / "video", Path(scratch))
+        video.speed(report, Path(scratch))
     larger_than_memory(report)

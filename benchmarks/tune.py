@@ -29,7 +29,15 @@ SIDE = 160
 ZOOMS = 1, 1.5, 2.5, 1, 0.8
 PROBE = 0.08  # in the logarithm of a number
 WIDEST_CHANGE = 30
-SHARES = {"doubt", "share", "mean_share", "guide_noise", "data_noise", "luma_share", "pilot_share"}  # at most 1
+SHARES = {
+    "doubt",
+    "share",
+    "mean_share",
+    "guide_noise",
+    "data_noise",
+    "luma_share",
+    "pilot_share",
+}  # at most 1
 
 
 class Example(NamedTuple):
@@ -139,7 +147,9 @@ def search(score: Callable[[], float], paths: list[list[str]], sweeps: int) -> N
 
     print(f"{score():.3f} dB at the start", flush=True)
     limits = {"eps": PROBE, "maxfun": sweeps * (len(paths) + 1), "maxls": 3}
-    minimize(loss, start, method="L-BFGS-B", bounds=Bounds(lows, highs), options=limits, callback=report)
+    minimize(
+        loss, start, method="L-BFGS-B", bounds=Bounds(lows, highs), options=limits, callback=report
+    )
 
 
 def main() -> None:

@@ -62,6 +62,14 @@ def _is_ours_alone(status: os.stat_result) -> bool:
     return status.st_uid in (0, os.getuid()) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
+def is_new() -> bool:
+    """Whether nothing was saved yet for this source and CPU."""
+    try:
+        return next(folder().glob(_path("*").name), None) is None
+    except (OSError, RuntimeError):
+        return False
+
+
 def read(name: str) -> tuple[str, bytes] | None:
     """The symbol and object code saved under `name`, if they are there and sound."""
     try:

@@ -1,15 +1,26 @@
 """Turns a kernel's name into something callable: from the cache if possible, else by compiling."""
 
+import contextlib
 import ctypes
 import logging
 import os
 import platform
 import sys
 import threading
+import time
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from . import arguments, cache
 
+if TYPE_CHECKING:
+    from subprocess import Popen
+
+Request = tuple[str, tuple[int, ...]]  # a module, and its variant
+
+POLL_SECONDS = 0.01
 log = logging.getLogger("pnlm.compile")
 
 # Elsewhere, object code may need helpers that only Numba resolves, such as Windows's stack probe.
@@ -17,6 +28,9 @@ LINKS_WITHOUT_NUMBA = sys.platform == "linux" and platform.machine() in ("x86_64
 
 _lock = threading.Lock()
 _loaded: dict[str, "Kernel"] = {}
+_rehearsed: ContextVar[list[Request] | None] = ContextVar("rehearsed", default=None)
+_expected: dict[Request, "Popen[bytes]"] = {}
+_own_work: list[Request] = []
 
 if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the middle of a job
     os.register_at_fork(
@@ -40,13 +54,51 @@ class Kernel:
         self._function(unused, unused, arguments.packed(job))
 
 
-def kernel(module: str, *variant: int) -> Kernel:
+def kernel(module: str, *variant: int) -> Callable[[arguments.Job], None]:
     """The kernel that `build(*variant)` in the named module defines."""
+    if (wanted := _rehearsed.get()) is not None:
+        if (module, variant) not in wanted:
+            wanted.append((module, variant))
+        return lambda job: None
     name = _name(module, variant)
     with _lock:
         if name not in _loaded:
-            _loaded[name] = Kernel(module, *(_from_cache(name) or _compile(module, variant)))
+            _loaded[name] = Kernel(module, *(_from_cache(name) or _obtain(module, variant)))
         return _loaded[name]
+
+
+def has_begun() -> bool:
+    return bool(_loaded or _expected)
+
+
+@contextlib.contextmanager
+def rehearsal() -> Iterator[list[Request]]:
+    """Within it, this thread's requests for kernels are only noted."""
+    wanted: list[Request] = []
+    token = _rehearsed.set(wanted)
+    try:
+        yield wanted
+    finally:
+        _rehearsed.reset(token)
+
+
+def expect(requests: list[Request], helper: "Popen[bytes]", own_work: list[Request]) -> None:
+    """`helper` is compiling `requests` into the cache. We do our own before we wait for it."""
+    _expected.update(dict.fromkeys(requests, helper))
+    _own_work[:] = own_work
+
+
+def _obtain(module: str, variant: tuple[int, ...]) -> tuple[int, object]:
+    log.info("compiling kernels for this CPU; later runs reuse them")
+    if helper := _expected.pop((module, variant), None):
+        while own := next((each for each in _own_work if _name(*each) not in _loaded), None):
+            _loaded[_name(*own)] = Kernel(own[0], *_compile(*own))
+        name = _name(module, variant)
+        while helper.poll() is None and cache.read(name) is None:
+            time.sleep(POLL_SECONDS)
+        if found := _from_cache(name):
+            return found
+    return _compile(module, variant)
 
 
 def _name(module: str, variant: tuple[int, ...]) -> str:
@@ -83,7 +135,6 @@ def _compiler() -> ModuleType:
 
 
 def _compile(module: str, variant: tuple[int, ...]) -> tuple[int, object]:
-    log.info("compiling kernels for this CPU; later runs reuse them")
     compiler = _compiler()
     compiled = compiler.compile_kernel(module, variant)
     saved = compiler.object_code if LINKS_WITHOUT_NUMBA else compiler.serialised

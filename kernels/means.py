@@ -95,9 +95,11 @@ def _weigh_exactly(distances: Pointer, line: Pointer, length: int, law: Law) -> 
         store(line, x, weights, LANES)
 
 
-def build(channels: int, patch: int, spread: int, deep: bool, varying: bool) -> Callable[..., None]:
+def build(
+    channels: int, patch: int, spread: int, deep: bool, varying: bool, exact: bool
+) -> Callable[..., None]:
     """`deep` patches span several z-planes. With `varying`, each squared difference is divided by
-    the mean of the two pixels' variances.
+    the mean of the two pixels' variances. Without `exact`, a polynomial must fit every weight.
     """
     rim = patch // 2 + spread // 2
     patch_sum, patch_history = _box(patch), history_parts(patch)
@@ -180,11 +182,11 @@ def build(channels: int, patch: int, spread: int, deep: bool, varying: bool) -> 
                     length = width + max(-dx, 0) - start
                     line, waiting = at(weights, k * pitch + start), at(distances, k * pitch)
                     law = read_law(job.laws, first_law + k)
-                    if law.is_exact:  # no polynomial fits this weight
+                    if exact and law.is_exact:  # no polynomial fits this weight
                         _weigh_exactly(waiting, line, length, law)
                     p = (y + rim + 1) * row + start + rim
                     rows = _integrals(at(rings, k * pitch), step, patch, group)
-                    fitted = spare if law.is_exact else line
+                    fitted = spare if exact and law.is_exact else line
                     measure_and_weigh(job, p, p + dy * row + dx, rows, waiting, fitted, length, law)
                     if spread > 1:
                         ring = at(rings, patch * group + k * pitch)

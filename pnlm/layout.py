@@ -142,5 +142,3 @@ def channel_groups(channels: int) -> Iterator[slice]:
     """The sets of channels that are denoised together."""
     step = channels if channels <= MOST_JOINT_CHANNELS else 1
     return (slice(first, first + step) for first in range(0, channels, step))
-
-

@@ -29,7 +29,8 @@ def denoise_lazily(image: Any, layout: Layout, options: Options) -> Any:
     # Dask already runs a chunk on each core.
     options = replace(options, threads=options.threads or (1 if image.npartitions > 1 else None))
     groups = [
-        _denoise(pixels[..., g], layout, sigma_map, options) for g in channel_groups(pixels.shape[-1])
+        _denoise(pixels[..., g], layout, sigma_map, options)
+        for g in channel_groups(pixels.shape[-1])
     ]
     return layout.restore(da.concatenate(groups, axis=-1)).rechunk(image.chunks)
 
@@ -59,7 +60,9 @@ def _denoise(pixels: Any, layout: Layout, sigma_map: np.ndarray | None, options:
         _chunk,
         overlap(pixels.rechunk(chunks), depths, "none"),
         plan,
-        dask.delayed(_Setting(chunks, layout.places(pixels.shape), reach, sigma_map, dtype), traverse=False),
+        dask.delayed(
+            _Setting(chunks, layout.places(pixels.shape), reach, sigma_map, dtype), traverse=False
+        ),
         chunks=chunks,
         dtype=dtype,
         meta=np.empty((0,) * pixels.ndim, dtype),
@@ -78,7 +81,12 @@ class _Setting:
     """What every chunk needs to know, as one object that Dask does not look into."""
 
     def __init__(
-        self, chunks: Any, places: np.ndarray, reach: Reach, sigma_map: np.ndarray | None, dtype: np.dtype
+        self,
+        chunks: Any,
+        places: np.ndarray,
+        reach: Reach,
+        sigma_map: np.ndarray | None,
+        dtype: np.dtype,
     ) -> None:
         self.edges = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
         self.places = places

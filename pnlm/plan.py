@@ -10,6 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pnlm_kernels import ahead
+
 from . import mosaic, recipes
 from .measuring.estimate import estimate
 from .measuring.sample import MEASURING, PLANNING, Sample, full_scale
@@ -21,6 +23,7 @@ from .tiling import in_parallel, tiles
 from .uniform.stabilise import Stabiliser, store
 
 NOTABLE_ROUNDING_LOSS = 0.02
+REHEARSED_WIDTH = 32  # wide enough for the kernels that a whole tile takes
 POOLED_SQUARES = 2 * MEASURING
 
 
@@ -42,7 +45,9 @@ def noise_model(sample: Sample, options: Options) -> NoiseModel:
     """The noise that the options state, name or leave to be measured."""
     if options.measures_noise:
         if _has_mosaic(sample, options):  # a sensor's own samples always hold noise
-            return estimate(mosaic.sample_of_phases(sample), options.noise, options.impulses, insist=True)
+            return estimate(
+                mosaic.sample_of_phases(sample), options.noise, options.impulses, insist=True
+            )
         return estimate(sample, options.noise, options.impulses, insist=options.strength > 1)
     if options.sigma is not None:
         if options.has_sigma_map:
@@ -128,9 +133,19 @@ class Plan:
                 self._denoise(source, tile, out[tile.slices(box)], checkpoint)
 
         threads = self.options.thread_count
+        if self.stage is not None:
+            ahead.share_out(lambda: self.rehearse(source, out.dtype), threads)
         for tile in in_parallel(work, tiles(box, self.reach, threads), threads):
             if advance:
                 advance(math.prod(tile.shape) * out.shape[-1])
+
+    def rehearse(self, source: Source, dtype: np.dtype) -> None:
+        """Goes through one corner in this thread, to show which kernels a run asks for."""
+        z, y, x = source.origin
+        corner = Box(source.origin, (z + 1, y + 1, x + REHEARSED_WIDTH)).within(source.box)
+        out = np.empty((*corner.shape, source.pixels.shape[-1]), dtype)
+        with np.errstate(all="ignore"):
+            self._denoise(source, corner, out, lambda: None)
 
     def _denoise(self, source: Source, tile: Box, out: np.ndarray, checkpoint: Checkpoint) -> None:
         stage = self.stage

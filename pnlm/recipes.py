@@ -83,7 +83,8 @@ class _Recipe:
         strength = min(max(strength, WEAKEST), STRONGEST)
         if self.options.preset == "paper":
             return self._one_scale(grain, strength)
-        test = Restore(constants.RESIDUAL, grain, strength)
+        is_grainy = grain.coarseness.max() > constants.GRAINY
+        test = Restore(constants.RESIDUAL["grainy" if is_grainy else "fine"], grain, strength)
         if self._follows_motion:
             return Chain([*self._through_time(grain, strength), test])
         return Chain([self._all_scales(grain, strength), test])

@@ -36,7 +36,7 @@ _OFTEN_STARS = {**_ANY, scenes.stars: 40}
 FAMILIES = {
     "clean": Family(15, {sources.nothing: 1}, scenes.MISTAKABLE, {None: 3, codecs.jpeg: 1}, 0.5),
     "white": Family(15, {sources.white: 1}, _ANY, _RAW, colour=0.45),
-    "poisson": Family(8, {sources.poisson: 1}, _OFTEN_STARS, _RAW, colour=0.25),
+    "poisson": Family(11, {sources.poisson: 1}, _OFTEN_STARS, _RAW, colour=0.25),
     "speckle": Family(4, {sources.speckle: 1}, _ANY, _RAW, colour=0.3),
     "rician": Family(3, {sources.rician: 1}, _MOSTLY_ANATOMY, _RAW, colour=0),
     "camera": Family(11, {sources.camera: 1}, _LENS, _RAW, colour=0.85),
@@ -158,7 +158,7 @@ def _resized(random: Random, exposure: Exposure, side: int) -> Exposure:
 
 
 def _field(random: Random, side: int) -> np.ndarray:
-    """Vignetting, a gradient, lifted shadows, a stitched mosaic, or a stack's planes in a column."""
+    """Vignetting, a gradient, lifted shadows, stitched panels, or a stack's planes in a column."""
     y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
     angle = one_of(random, (0, np.pi / 2, random.uniform(0, np.pi)))
     slope = x * np.cos(angle) + y * np.sin(angle)

@@ -24,7 +24,7 @@ from .truth import Truth, squares_of, truth
 
 SEED = 11  # `make bench-blind` has another
 TRIALS = {256: 20_000, 128: 9_000, 64: 3_000}  # by the image's side
-STEPS, BATCH, LEARNING_RATE, WEIGHT_DECAY = 18_000, 32, 4e-3, 0.03
+STEPS, BATCH, LEARNING_RATE, WEIGHT_DECAY = 22_000, 32, 4e-3, 0.03
 
 # The loss is the error in log power, as a median would count it, with these terms and weights.
 PRECISION = 0.02  # errors below this hardly count

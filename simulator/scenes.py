@@ -44,7 +44,7 @@ class Album:
     @classmethod
     def for_judging(cls, folder: Path | None) -> "Album":
         """None of these is in the album for fitting."""
-        photos = _samples(SAMPLES_FOR_JUDGING) + [_as_rgb(data.stereo_motorcycle()[0])]
+        photos = [*_samples(SAMPLES_FOR_JUDGING), _as_rgb(data.stereo_motorcycle()[0])]
         if folder:
             photos += _opened(folder / "kodak24")[KODAK_FOR_FITTING:] + _opened(folder / "set12")
         return cls(photos, _samples(("gravel",)))
@@ -212,11 +212,48 @@ def graphics(random: Random, album: Album, side: int) -> np.ndarray:
     return image
 
 
+def pattern(random: Random, album: Album, side: int) -> np.ndarray:
+    """Tiles, bricks or stripes, so close that hardly a square is free of hard edges."""
+    y, x = np.mgrid[:side, :side]
+    if happens(random, 0.3):
+        angle = random.uniform(0, np.pi)
+        y, x = y * np.cos(angle) + x * np.sin(angle), x * np.cos(angle) - y * np.sin(angle)
+    rows, columns = ((axis // log_uniform(random, 4, 26)).astype(int) for axis in (y, x))
+    shades = random.random((64, 64))[rows % 64, columns % 64]
+    relief = one_of(random, ((rows + columns) % 2, shades, rows % 2, (rows % 2) * shades))
+    stripes = np.sin(x * random.uniform(0.5, 2.6)) * (clouds(random, side, 6) > 0.5)
+    relief = relief + one_of(random, (0, 0.4)) * stripes + 0.3 * clouds(random, side, 2)
+    relief = blurred(relief[..., None].astype(np.float32), one_of(random, (0.01, 0.01, 0.6)))
+    contrast = log_uniform(random, 25, 170) * random.uniform(0.7, 1.3, 3)
+    return random.uniform(30, 110, 3) + contrast * relief
+
+
+def screenshot(random: Random, album: Album, side: int) -> np.ndarray:
+    """Small, dense text that lines run through."""
+    ink = _lettering(random, side, random.uniform(8, 13))[..., None]
+    canvas = np.full((side, side, 3), one_of(random, (255, 245, 30)), np.uint8)
+    canvas = np.ascontiguousarray(
+        canvas + ink * (random.integers(256) - canvas.astype(float)), np.uint8
+    )
+    colour = random.integers(256, size=3).tolist()
+    for _ in range(int(log_uniform(random, 1, 40))):
+        cv2.line(canvas, *random.integers(-side, 2 * side, size=(2, 2)).tolist(), colour)
+    return canvas.astype(np.float32)
+
+
 Painter = Callable[[Random, Album, int], np.ndarray]
-DRAWN: dict[Painter, float] = {texture: 10, text: 5, anatomy: 6, stars: 6, graphics: 3}
+DRAWN: dict[Painter, float] = {
+    texture: 10,
+    text: 5,
+    anatomy: 6,
+    stars: 6,
+    graphics: 3,
+    pattern: 6,
+    screenshot: 2,
+}
 ANYTHING: dict[Painter, float] = {sharp_photo: 40, soft_photo: 18, collage: 12, **DRAWN}
 THROUGH_A_LENS: dict[Painter, float] = {sharp_photo: 20, soft_photo: 70, collage: 25, **DRAWN}
-MISTAKABLE: dict[Painter, float] = {**ANYTHING, texture: 25, text: 10}
+MISTAKABLE: dict[Painter, float] = {**ANYTHING, texture: 25, text: 10, screenshot: 6}
 
 
 def scene(random: Random, album: Album, side: int, mix: dict[Painter, float]) -> np.ndarray:

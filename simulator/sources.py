@@ -96,8 +96,9 @@ def camera(random: Random, scene: np.ndarray, channels: int) -> Exposure:
 def poisson(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     """A detector: photons times a gain, over a black level with read noise."""
     light = (_as_channels(scene, channels) / 255) ** one_of(random, (1, 1, 2.2))
-    photons = light * one_of(random, (log_uniform(random, 0.3, 30), log_uniform(random, 10, 1000)))
-    counting = happens(random, 0.3)
+    counting = happens(random, 0.35)
+    peaks = (log_uniform(random, 0.15 if counting else 1, 20), log_uniform(random, 10, 1000))
+    photons = light * peaks[happens(random, 0.25 if counting else 0.55)]
     gain = 1 if counting else log_uniform(random, 1, 20)
     read = 0 if counting else gain * log_uniform(random, 0.1, 3)
     black = one_of(random, (0, 4 * read + 100))

@@ -139,7 +139,9 @@ def restore(noisy, result, bounds, variance):
     for scale in range(4):
         extra = bounds.single_pixels * (scale == 0)
         score = residuals[scale] ** 2 / variance / (point**2).sum()
-        gates.append(np.interp(score, [(bounds.closed + extra) ** 2, (bounds.open + extra) ** 2], [0, 1]))
+        gates.append(
+            np.interp(score, [(bounds.closed + extra) ** 2, (bounds.open + extra) ** 2], [0, 1])
+        )
         residuals.append(smoothed(residuals[scale], 2**scale))
         point = smoothed(point, 2**scale)
     back = gates[3] * residuals[3]
@@ -151,8 +153,12 @@ def restore(noisy, result, bounds, variance):
 
 def collaborate(noisy, pilot, r, deviations, acceptance):
     """One round of pbm3d, matched on the first channel. `deviations` is (channels, 8, 8)."""
-    guide, data, guess = (pilot + share * (noisy - pilot) for share in (r.guide_noise, r.data_noise, r.pilot_noise))
-    guides, blocks, guesses = (sliding_window_view(image, (8, 8), (0, 1)) for image in (guide, data, guess))
+    guide, data, guess = (
+        pilot + share * (noisy - pilot) for share in (r.guide_noise, r.data_noise, r.pilot_noise)
+    )
+    guides, blocks, guesses = (
+        sliding_window_view(image, (8, 8), (0, 1)) for image in (guide, data, guess)
+    )
     rows, columns = blocks.shape[:2]
     radius, half = acceptance.search.radius, acceptance.search.across // 2
     sums, totals = np.zeros_like(noisy), np.zeros_like(noisy)
@@ -175,7 +181,9 @@ def collaborate(noisy, pilot, r, deviations, acceptance):
         mean_gain[::64] = 1
         gain = 1 - r.floor / np.maximum(P.var(1, keepdims=True), r.floor)
         Q = (P - pilot_mean) * (gain > 0)
-        kept = np.eye(n) - np.linalg.inv(np.eye(n) + Q.T @ Q / (r.ridge * gain.sum() + r.ridge_base))
+        kept = np.eye(n) - np.linalg.inv(
+            np.eye(n) + Q.T @ Q / (r.ridge * gain.sum() + r.ridge_base)
+        )
         X = mean_gain * mean + gain * (Y - mean) @ kept
         weights = 1 / (gain.sum() * np.diag(kept) + (mean_gain**2).sum() / n + r.evenness)
         for (top, left), column, weight in zip(places, X.T, weights, strict=True):

@@ -69,11 +69,11 @@ def test_scale_and_offset(preset, scale, offset):
 @every_setting
 @pytest.mark.parametrize("bad", [2e5, 1e38, np.nan, -np.inf])
 def test_a_bad_pixel_stays_within_its_reach(options, bad):
-    image = noisy(scene(60, 260)).astype("f4")
+    image = noisy(scene(40, 330)).astype("f4")
     expected = pnlm.denoise(image, 20, **options)
     image[20, 10] = bad
     result = pnlm.denoise(image, 20, **options)
-    reach = {"best": 200, "paper": 13}.get(options.get("preset"), 35)
+    reach = {"best": 270, "paper": 13}.get(options.get("preset"), 35)
     assert (result[:, 11 + reach :] == expected[:, 11 + reach :]).all()
     assert np.array_equal(np.isfinite(result), np.isfinite(image))
     assert result[20, 10] == pytest.approx(bad, rel=0.01, nan_ok=True)

@@ -42,7 +42,11 @@ def chunk(kind, body):
 
 
 def test_ome_leads_to_its_own_pixels_in_the_stated_order(cli):
-    write_ome("in.ome.tif", np.stack([GREY, GREY // 2]), reference(1, 0, "in.ome.tif") + reference(0, 1, "in.ome.tif"))
+    write_ome(
+        "in.ome.tif",
+        np.stack([GREY, GREY // 2]),
+        reference(1, 0, "in.ome.tif") + reference(0, 1, "in.ome.tif"),
+    )
     cli("denoise", "in.ome.tif", "out.ome.tif", "--strength", 0)
     assert "in.ome.tif" not in tifffile.tiffcomment("out.ome.tif")
     cli("denoise", "in.ome.tif", "out.npy", "--strength", 0)
@@ -51,7 +55,9 @@ def test_ome_leads_to_its_own_pixels_in_the_stated_order(cli):
 
 
 def test_one_file_of_a_set_never_points_at_noisy_ones(cli):
-    write_ome("a.ome.tif", GREY, reference(0, 0, "a.ome.tif") + reference(1, 0, "b.ome.tif", OWN + "2"))
+    write_ome(
+        "a.ome.tif", GREY, reference(0, 0, "a.ome.tif") + reference(1, 0, "b.ome.tif", OWN + "2")
+    )
     assert "set of files" in cli("denoise", "a.ome.tif", "out.ome.tif").err
     assert "b.ome.tif" not in tifffile.tiffcomment("out.ome.tif")
 
@@ -182,7 +188,9 @@ def test_zarr_axes_coordinates_and_stale_metadata(cli):
     group, bands = zarr.open_group("in.zarr", mode="w"), photo(6)
     latitude = group.create_array("where", data=scene())
     zarr.consolidate_metadata("in.zarr")
-    group.create_array("image", data=bands, dimension_names=["y", "x", "band"], attributes={"coordinates": "where"})
+    group.create_array(
+        "image", data=bands, dimension_names=["y", "x", "band"], attributes={"coordinates": "where"}
+    )
     cli("denoise", "in.zarr", "out.zarr", "--sigma", 20, "--dtype", "float32")
     out = zarr.open_group("out.zarr", mode="r")
     assert (out["where"][:] == latitude[:]).all()

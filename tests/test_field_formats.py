@@ -25,7 +25,9 @@ COUNTS = np.rint(noisy(200 * CLEAN, 2000)).astype("u2")
 
 
 def fits_hdus():
-    blank = fits.ImageHDU(np.where(CLEAN > 180, -99, photo(None).astype("i2")).astype("i2"), name="SCI")
+    blank = fits.ImageHDU(
+        np.where(CLEAN > 180, -99, photo(None).astype("i2")).astype("i2"), name="SCI"
+    )
     blank.header.update(BSCALE=0.25, BZERO=7.5, BLANK=-99)
     floats = np.where(CLEAN > 180, np.nan, noisy(CLEAN)).astype("f4")
     return [
@@ -44,7 +46,10 @@ def test_fits_keeps_every_hdu(cli, extension):
     fits.HDUList(fits_hdus()).writeto(source, checksum=True)
     cli("denoise", source, same, "--strength", 0)
     assert "DQ is copied" in cli("denoise", source, clean).err
-    with fits.open(same, do_not_scale_image_data=True) as out, fits.open(source, do_not_scale_image_data=True) as original:
+    with (
+        fits.open(same, do_not_scale_image_data=True) as out,
+        fits.open(source, do_not_scale_image_data=True) as original,
+    ):
         for hdu in out:
             hdu.header.remove("HISTORY", ignore_missing=True)
         difference = fits.FITSDiff(original, out, ignore_keywords=["CHECKSUM", "DATASUM"])
@@ -53,7 +58,9 @@ def test_fits_keeps_every_hdu(cli, extension):
         assert all(hdu.verify_checksum() == 1 for hdu in (out[0], out["FLOATS"]))
         assert "pnlm" in str(out[0].header["HISTORY"]) and out[0].header["OBJECT"] == "M13"
         assert isinstance(out["PACKED"], fits.CompImageHDU)
-        assert (out[0].data == pnlm.denoise(COUNTS)).all() and (out["PACKED"].data == out[0].data).all()
+        assert (out[0].data == pnlm.denoise(COUNTS)).all() and (
+            out["PACKED"].data == out[0].data
+        ).all()
         assert (np.isnan(out["SCI"].data) == (CLEAN > 180)).all()
         assert (out["SCI"].data != original["SCI"].data).mean() > 0.9
         assert (out["DQ"].data == photo(None)).all()
@@ -65,7 +72,9 @@ def test_fits_names_its_mosaic(cli):
     assert (fits.getdata("out.fits") == pnlm.denoise(COUNTS, mosaic=True, dtype="f4")).all()
 
 
-@pytest.mark.parametrize(("kind", "name"), [(nibabel.Nifti1Image, "nii.gz"), (nibabel.Nifti2Image, "nii")])
+@pytest.mark.parametrize(
+    ("kind", "name"), [(nibabel.Nifti1Image, "nii.gz"), (nibabel.Nifti2Image, "nii")]
+)
 def test_nifti_goes_volume_by_volume(cli, kind, name):
     volumes = noisy(np.broadcast_to(scene(32, 40), (2, 7, 32, 40)))
     image = kind(volumes.T, np.diag([1, 1, 3, 1]), dtype=np.int16)
@@ -89,7 +98,6 @@ def test_alpha_profile_and_orientation_travel(cli, extension):
     cli("denoise", f"a.{extension}", f"b.{extension}", "--sigma", 1)
     cli("denoise", f"b.{extension}", "out.png", "--strength", 0)
 
-
     with Image.open("out.png") as out:
         assert (out.info["icc_profile"], out.getexif()[271]) == (ICC, "Maker")
         assert rms(np.asarray(ImageOps.exif_transpose(out)), np.rot90(image, -1)) < 2
@@ -97,7 +105,9 @@ def test_alpha_profile_and_orientation_travel(cli, extension):
 
 def test_deep_samples_keep_their_depth_and_colour_encoding(cli):
     deep = photo().astype("u2") * 4
-    Path("in.avif").write_bytes(imagecodecs.avif_encode(deep, 90, bitspersample=10, primaries=9, transfer=16))
+    Path("in.avif").write_bytes(
+        imagecodecs.avif_encode(deep, 90, bitspersample=10, primaries=9, transfer=16)
+    )
     cli("denoise", "in.avif", "out.avif", "--sigma", 80)
     assert b"nclx\0\x09\0\x10" in Path("out.avif").read_bytes()
     assert rms(imagecodecs.imread("out.avif"), 4 * scene(channels=3)) < 45
@@ -117,7 +127,9 @@ def test_heic_comes_out_upright(cli):
 
 def developed(name):
     with rawpy.imread(name) as raw:
-        return raw.postprocess(use_camera_wb=True, no_auto_bright=True, adjust_maximum_thr=0).astype(float)
+        return raw.postprocess(
+            use_camera_wb=True, no_auto_bright=True, adjust_maximum_thr=0
+        ).astype(float)
 
 
 def test_raw_stays_a_mosaic_with_the_same_colours(cli):
@@ -131,7 +143,9 @@ def test_raw_stays_a_mosaic_with_the_same_colours(cli):
     assert rms(developed("out.dng"), truth) < 0.6 * rms(developed("in.dng"), truth)
     cli("denoise", "in.dng", "out.tif")
     with tifffile.TiffFile("out.tif") as out:
-        assert out.asarray().shape == (*image.shape, 3) and out.pages[0].tags["Orientation"].value == 6
+        assert (
+            out.asarray().shape == (*image.shape, 3) and out.pages[0].tags["Orientation"].value == 6
+        )
 
 
 def test_a_makers_raw_is_described_as_libraw_sees_it(cli, monkeypatch):
@@ -224,3 +238,12 @@ def test_a_missing_extra_gives_its_command(cli):
     command = [sys.executable, "-c", script, "denoise", "in.fits", "out.fits"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 1 and "pip install '.[fits]'" in done.stderr
+
+
+@pytest.mark.parametrize("extension", ["fits", "nii.gz"])
+def test_a_library_is_first_imported_in_the_middle_of_a_run(cli, extension):
+    np.save("in.npy", COUNTS)
+    done = subprocess.run(
+        ["pnlm", "denoise", "-q", "in.npy", f"out.{extension}"], capture_output=True
+    )
+    assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")

@@ -193,7 +193,9 @@ def test_hyperstacks(cli, flavour, mode):
         )
         assert b.series[0].axes == "TZCYX" and b.series[0].dataoffset  # contiguous, as ImageJ needs
         for c in 0, 1:
-            assert (b.asarray()[:, :, c] == pnlm.denoise(stack[:, :, c], stack=mode, spacing=(2, 1, 1))).all()
+            assert (
+                b.asarray()[:, :, c] == pnlm.denoise(stack[:, :, c], stack=mode, spacing=(2, 1, 1))
+            ).all()
     cli("estimate", "in.tif", "--save", "p.json")
     cli("denoise", "in.tif", "again.tif", "--stack", mode, "--noise", "p.json")
     assert Path("again.tif").read_bytes() == Path("out.tif").read_bytes()

@@ -129,22 +129,34 @@ def test_spread_weights_with_a_guide(channels, patch, spread):
 
 @pytest.mark.parametrize(("channels", "rho", "radius"), [(1, 1.0, 9), (1, 3.0, 5), (3, 3.0, 9)])
 def test_collaborative_filtering(channels, rho, radius):
-    clean, round_, grain = scene(30, 44, channels) / SIGMA, constants.ROUNDS["grey_2"], coarse_grain(channels)
+    clean, round_, grain = (
+        scene(30, 44, channels) / SIGMA,
+        constants.ROUNDS["grey_2"],
+        coarse_grain(channels),
+    )
     image, pilot = noisy(clean, 1), noisy(clean, 0.3, 1)
     test = collaborative.chi2_acceptance(coarse_grain(), collaborative.Search(radius), rho, 0.999)
     deviations = np.sqrt(grain.coefficient_variances(dct_matrix(8)))
     expected = naive.collaborate(image, pilot, round_, deviations, test)
-    error = abs(run(collaborative.Collaborative(round_, test, grain, 1, 1.0), image, pilot) - expected)
+    error = abs(
+        run(collaborative.Collaborative(round_, test, grain, 1, 1.0), image, pilot) - expected
+    )
     assert np.quantile(error, 0.8) < 1e-3 and error.max() < 0.05  # a near tie can change a group
     assert rms(expected, clean) < 0.7
 
 
 @given(st.integers(1, 20), st.integers(1, 40), st.booleans())
 def test_wieners_filter(height, width, varies):
-    clean, grain, gains = scene(height, width) / SIGMA, coarse_grain(), Gains(0.6, 0.1, 0.7, 0.8, 0.3)
+    clean, grain, gains = (
+        scene(height, width) / SIGMA,
+        coarse_grain(),
+        Gains(0.6, 0.1, 0.7, 0.8, 0.3),
+    )
     image, pilot = noisy(clean, 1), noisy(clean, 0.3, 1)
     variance = clean / 5 if varies else np.ones_like(clean)
-    expected = naive.wiener(image, pilot, gains, grain.coefficient_variances(naive.DCT)[0], variance)
+    expected = naive.wiener(
+        image, pilot, gains, grain.coefficient_variances(naive.DCT)[0], variance
+    )
     got = run(Wiener(gains, grain, 1), image, pilot, variance if varies else None)
     assert abs(got - expected).max() < 1e-3
 
@@ -156,8 +168,8 @@ def test_the_residuals_test(height, width, varies):
     image[5:7, 8:10] += 4
     image[-4:, -6:] -= 1.8
     variance = result / 5 if varies else np.ones_like(result)
-    stage = Restore(constants.RESIDUAL, Grain(np.ones((1, 32, 32))), 1)
-    expected = naive.restore(image, result, constants.RESIDUAL, variance)
+    stage = Restore(constants.RESIDUAL["fine"], Grain(np.ones((1, 32, 32))), 1)
+    expected = naive.restore(image, result, constants.RESIDUAL["fine"], variance)
     assert abs(run(stage, image, result, variance if varies else None) - expected).max() < 1e-3
     assert abs(expected - result).max() > 1
 
@@ -169,19 +181,37 @@ def test_block_motion_and_warping(side):
     grid = {"row": 112, "rows": 2, "columns": 3}
     vectors, facts = np.zeros((2, 3, 2), "i4"), np.zeros((2, 3, 3), "f4")
     search = {"guesses": 0 * vectors, "guess_count": 1, "radius": 4, "enough": 0, "discount": 1}
-    kernel("motion")(jobs.Motion(own[8:, 8:], other[8:, 8:], side=side, vectors=vectors, facts=facts, **grid, **search))
+    kernel("motion")(
+        jobs.Motion(
+            own[8:, 8:], other[8:, 8:], side=side, vectors=vectors, facts=facts, **grid, **search
+        )
+    )
     out, gains = np.zeros((32, 48), "f4"), np.arange(6, dtype="f4").reshape(2, 3)
-    kernel("warp")(jobs.Warp(other[8:, 8:], out=out, out_row=48, vectors=vectors, gains=gains, offsets=-gains, **grid))
+    kernel("warp")(
+        jobs.Warp(
+            other[8:, 8:], out=out, out_row=48, vectors=vectors, gains=gains, offsets=-gains, **grid
+        )
+    )
     for i, j in np.ndindex(2, 3):
         (dy, dx), mismatch = naive.best_offset(own, other, 8 + side * i, 8 + side * j, side, 4)
-        assert tuple(vectors[i, j]) == (dy, dx) and facts[i, j, 0] == pytest.approx(mismatch, rel=1e-3)
+        assert tuple(vectors[i, j]) == (dy, dx) and facts[i, j, 0] == pytest.approx(
+            mismatch, rel=1e-3
+        )
         moved = other[8 + 16 * i + dy :, 8 + 16 * j + dx :][:16, :16]
-        assert out[16 * i :, 16 * j :][:16, :16] == pytest.approx(gains[i, j] * (moved - 1), abs=1e-4)
+        assert out[16 * i :, 16 * j :][:16, :16] == pytest.approx(
+            gains[i, j] * (moved - 1), abs=1e-4
+        )
 
 
 @pytest.mark.parametrize(
     "wrong",
-    [np.zeros(64), np.zeros(40, "f4"), np.zeros(128, "f4")[::2], np.frombuffer(bytes(256), "f4"), None],
+    [
+        np.zeros(64),
+        np.zeros(40, "f4"),
+        np.zeros(128, "f4")[::2],
+        np.frombuffer(bytes(256), "f4"),
+        None,
+    ],
     ids=["type", "size", "stride", "read-only", "none"],
 )
 def test_a_wrong_array_is_an_exception(wrong):

@@ -43,7 +43,9 @@ MAKERS = {
     "a.bmp": lambda name: Image.fromarray(SMALL).save(name),
     "a.ppm": lambda name: Image.fromarray(SMALL).save(name),
     "a.npy": lambda name: np.save(name, SMALL),
-    "a.y4m": lambda name: Path(name).write_bytes(b"YUV4MPEG2 W4 H4 C420p10\n" + 2 * (b"FRAME\n" + bytes(48))),
+    "a.y4m": lambda name: Path(name).write_bytes(
+        b"YUV4MPEG2 W4 H4 C420p10\n" + 2 * (b"FRAME\n" + bytes(48))
+    ),
     "ome.tif": lambda name: stack(name, ome=True),
     "imagej.tif": lambda name: stack(name, imagej=True, truncate=True),
     "pyramid.tif": pyramid,
@@ -75,7 +77,9 @@ def test_mutations(cli, name):
     for number in range(MUTATIONS):
         Path("bad").write_bytes(mutated(good, random))
         target = ("out", "out.tif", "out.jpg")[number % 3]
-        result = cli("denoise", "bad", target, "--strength", 0, "-q", "--max-pixels", 10**5, code=None)
+        result = cli(
+            "denoise", "bad", target, "--strength", 0, "-q", "--max-pixels", 10**5, code=None
+        )
         assert result.code == 0 or (result.code, len(result.lines)) == (1, 1)
         assert not list(Path().glob(".pnlm-*"))
     assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak < MOST_GROWTH_KB

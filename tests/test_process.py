@@ -134,7 +134,11 @@ def test_plain_numba_where_linking_is_not_known_to_work():
 )
 def test_odd_streams(line, code):
     done = subprocess.run(["bash", "-c", line], capture_output=True, text=True)
-    assert done.returncode == code and "unexpected" not in done.stderr and "Traceback" not in done.stderr
+    assert (
+        done.returncode == code
+        and "unexpected" not in done.stderr
+        and "Traceback" not in done.stderr
+    )
 
 
 def test_a_hang_up_leaves_no_part_file():

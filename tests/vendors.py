@@ -47,7 +47,9 @@ def write_dng(name, samples, pattern=BAYER):
         (50728, "2I", 3, (1, 2, 1, 1, 2, 3)),
         (50778, "H", 1, 21),
     ]
-    tifffile.imwrite(name, samples, photometric="cfa", extratags=extra, metadata=None, subfiletype=0)
+    tifffile.imwrite(
+        name, samples, photometric="cfa", extratags=extra, metadata=None, subfiletype=0
+    )
 
 
 def _box(kind, *parts):
@@ -63,7 +65,10 @@ def heic(rgb, quarter_turns=0):
         stream.width, stream.height, stream.pix_fmt = width, height, "yuv420p"
         container.mux(stream.encode(av.VideoFrame.from_ndarray(rgb)) + stream.encode())
     with av.open(io.BytesIO(movie.getvalue())) as container:
-        settings, coded = container.streams[0].codec_context.extradata, bytes(next(container.demux()))
+        settings, coded = (
+            container.streams[0].codec_context.extradata,
+            bytes(next(container.demux())),
+        )
     version = bytes(4)
     properties = _box(
         b"ipco",
@@ -81,7 +86,11 @@ def heic(rgb, quarter_turns=0):
             _box(b"pitm", version, struct.pack(">H", 1)),
             _box(b"iloc", version, struct.pack(">BB4HII", 0x44, 0, 1, 1, 0, 1, offset, len(coded))),
             _box(b"iinf", version, struct.pack(">H", 1), _box(b"infe", b"\2\0\0\0\0\1\0\0hvc1\0")),
-            _box(b"iprp", properties, _box(b"ipma", version, struct.pack(">IH5B", 1, 1, 4, 0x81, 2, 3, 0x84))),
+            _box(
+                b"iprp",
+                properties,
+                _box(b"ipma", version, struct.pack(">IH5B", 1, 1, 4, 0x81, 2, 3, 0x84)),
+            ),
         )
 
     return head(len(head(0)) + 8) + _box(b"mdat", coded)
@@ -95,7 +104,9 @@ def write_czi(name, planes):
         for z, c in np.ndindex(planes.shape[:2]):
             file.write(planes[z, c, ..., None], plane={"Z": z, "C": c})
         metres = PIXEL_MICROMETRES * 1e-6
-        file.write_metadata(channel_names=dict(enumerate(CHANNELS)), scale_x=metres, scale_y=metres, scale_z=1e-6)
+        file.write_metadata(
+            channel_names=dict(enumerate(CHANNELS)), scale_x=metres, scale_y=metres, scale_z=1e-6
+        )
 
 
 def write_lif(name, planes):
@@ -109,7 +120,9 @@ def write_lif(name, planes):
     axes = "".join(
         f'<DimensionDescription DimID="{number}" NumberOfElements="{size}" Origin="0" Unit="m" '
         f'Length="{(size - 1) * PIXEL_MICROMETRES * 1e-6}" BytesInc="{step}" BitInc="0"/>'
-        for number, (size, step) in enumerate([(width, x_step), (height, y_step), (depth, z_step)], 1)
+        for number, (size, step) in enumerate(
+            [(width, x_step), (height, y_step), (depth, z_step)], 1
+        )
     )
     xml = (
         '<LMSDataContainerHeader Version="2"><Element Name="root"><Data/><Children>'
@@ -135,7 +148,9 @@ def _variant(name, value):
     if isinstance(value, dict):
         items = b"".join(_variant(*item) for item in value.items())
         length = 1 + len(label) + 12 + len(items)
-        return b"\x0b" + label + struct.pack("<IQ", len(value), length) + items + bytes(8 * len(value))
+        return (
+            b"\x0b" + label + struct.pack("<IQ", len(value), length) + items + bytes(8 * len(value))
+        )
     if isinstance(value, str):
         return b"\x08" + label + f"{value}\0".encode("utf-16-le")
     kind, code = {bool: (1, "?"), int: (2, "i"), float: (6, "d")}[type(value)]
@@ -149,11 +164,28 @@ def write_nd2(name, planes):
         **{"uiComp": channels, "uiVirtualComponents": channels, "uiSequenceCount": depth},
         **{"uiBpcInMemory": 16, "uiBpcSignificant": 16, "eCompression": 2, "ePixelType": 1},
     }
-    steps = {"uiCount": depth, "dZStep": 1.0, "dZLow": 0.0, "dZHigh": depth - 1.0, "dZHome": 0.0, "iType": 2}
-    spectrum = {"uiCount": 1, "pPoint": {"Point0": {"eType": 4, "dWavelength": 500.0, "dTValue": 1.0}}}
+    steps = {
+        "uiCount": depth,
+        "dZStep": 1.0,
+        "dZLow": 0.0,
+        "dZHigh": depth - 1.0,
+        "dZHome": 0.0,
+        "iType": 2,
+    }
+    spectrum = {
+        "uiCount": 1,
+        "pPoint": {"Point0": {"eType": 4, "dWavelength": 500.0, "dTValue": 1.0}},
+    }
     probe = {"m_ExcitationSpectrum": spectrum, "m_EmissionSpectrum": spectrum}
     stains = {
-        f"a{c}": {"sDescription": colour, "uiCompCount": 1, "uiColor": 255, "uiSampleIndex": 0, "uiModalityMask": 1, "pFluorescentProbe": probe}
+        f"a{c}": {
+            "sDescription": colour,
+            "uiCompCount": 1,
+            "uiColor": 255,
+            "uiSampleIndex": 0,
+            "uiModalityMask": 1,
+            "pFluorescentProbe": probe,
+        }
         for c, colour in enumerate(CHANNELS)
     }
     picture = {
@@ -165,7 +197,10 @@ def write_nd2(name, planes):
         b"ImageAttributesLV!": _variant("SLxImageAttributes", attributes),
         b"ImageMetadataLV!": _variant("SLxExperiment", {"eType": 4, "uLoopPars": steps}),
         b"ImageMetadataSeqLV|0!": _variant("SLxPictureMetadata", picture),
-        **{b"ImageDataSeq|%d!" % z: bytes(8) + np.moveaxis(planes[z], 0, -1).tobytes() for z in range(depth)},
+        **{
+            b"ImageDataSeq|%d!" % z: bytes(8) + np.moveaxis(planes[z], 0, -1).tobytes()
+            for z in range(depth)
+        },
     }
 
     def chunk(label, body):

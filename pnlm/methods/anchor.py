@@ -47,7 +47,9 @@ class Anchored:
         middle = luma[..., 1:-1, 1:-1]
         slopes = abs(luma[..., 2:, 1:-1] - middle) + abs(luma[..., 1:-1, 2:] - middle)
         slopes += np.float32(1e-3)  # so that a blank area counts as no drawing
-        carrying = np.square(box_sums(slopes, WINDOW) / WINDOW) / box_sums(np.square(slopes), WINDOW)
+        carrying = np.square(box_sums(slopes, WINDOW) / WINDOW) / box_sums(
+            np.square(slopes), WINDOW
+        )
         least, drawn, photographed = self.mix.share, self.mix.drawn, self.mix.photographed
         sureness = np.clip((photographed - carrying) / (photographed - drawn), 0, 1)
         return least + (1 - least) * sureness

@@ -116,10 +116,6 @@ class Mean:
         result += data
         return canvas.inner(result)
 
-    def variant(self, channels: int, varying: bool) -> tuple[int, ...]:
-        """Of the kernel."""
-        return channels, self.window.patch, self.spread, self.window.depth > 1, varying
-
     def _sums(
         self,
         canvas: Canvas,
@@ -132,7 +128,8 @@ class Mean:
         window = self.window
         _, height, width = canvas.box.shape
         variance = canvas.draw_variance(noisy)
-        means = kernel("means", *self.variant(len(data), variance is not None))
+        shape = len(data), window.patch, self.spread, window.depth > 1
+        means = kernel("means", *shape, variance is not None, self.table.needs_exact)
         sums = canvas.blank(len(data) + 1)
         rings = window.patch + self.spread
         scratch = aligned(jobs.means_scratch(width, self.reach.pixels, window.search, rings))

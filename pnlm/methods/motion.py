@@ -38,6 +38,10 @@ PEERS = 2  # brightness is compared over this many blocks each way
 GAIN_PRIOR = 0.5  # in σ²: with less contrast than this among the blocks, the gain stays near 1
 LEAST_GAIN = 0.5
 PERFECT_MISMATCH = 2  # the variance of two noises' difference
+UNRELATED_AROUND, UNRELATED_ITSELF = 2.8, 2.1
+TELLING_MISMATCH = (
+    3.5  # a worse one says no more, so that one moving object does not condemn its peers
+)
 REACH = FARTHEST + (PEERS + 1) * MOTION_BLOCK + (NEIGHBOUR_ROUNDS + 1) * LARGE_BLOCK
 
 
@@ -109,6 +113,13 @@ class Aligner:
         corners = np.arange(self.with_peers.start[axis], self.with_peers.stop[axis], MOTION_BLOCK)
         return np.clip((corners - self.large_blocks.start[axis]) // LARGE_BLOCK, 0, count - 1)
 
+    def block_variances(self, frame: Block) -> np.ndarray | float:
+        """The noise's, at the middle of each small block."""
+        if frame.variance is None:
+            return 1.0
+        middles = slice(MOTION_BLOCK // 2, None, MOTION_BLOCK)
+        return frame.holding(frame.variance).take(self.with_peers)[0, 0, middles, middles]
+
     def _visibility(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which small blocks lie in the frame, and which come from within the other one."""
         is_inside, is_seen = np.ones((2, *vectors.shape[:2]), bool)
@@ -123,11 +134,15 @@ class Aligner:
             is_seen &= (starts + moves >= low - OVERHANG) & (stops + moves <= high + OVERHANG)
         return is_inside, is_seen
 
-    def warped(self, other: "Prepared", matches: Matches, onto: Canvas) -> np.ndarray:
+    def warped(
+        self, other: "Prepared", matches: Matches, variances: np.ndarray | float, onto: Canvas
+    ) -> np.ndarray:
         """`onto` must hold `self.blocks`. Only the first channel's brightness is matched."""
         is_inside, is_seen = self._visibility(matches.vectors)
+        matches = matches._replace(mismatch=matches.mismatch / variances)
         gains, offsets = _brightness(matches, is_inside & is_seen)
         offsets[(is_inside & ~is_seen)[PEERS:-PEERS, PEERS:-PEERS]] = UNUSABLE
+        offsets[_is_unrelated(matches.mismatch)] = UNUSABLE
         vectors = np.ascontiguousarray(matches.vectors[PEERS:-PEERS, PEERS:-PEERS])
         out = onto.blank(len(other.full))
         sources, targets = self.fine.view(other.full, self.blocks), onto.view(out, self.blocks)
@@ -189,6 +204,13 @@ def _search(
     )
     kernel("motion")(job)
     return Matches(vectors, *np.moveaxis(facts.astype(float), -1, 0))
+
+
+def _is_unrelated(mismatch: np.ndarray) -> np.ndarray:
+    """Across a cut, faint patches still pass their test, but their surroundings give them away."""
+    side = 2 * PEERS + 1
+    around = box_sums(np.minimum(mismatch, TELLING_MISMATCH), side) / side**2
+    return (around > UNRELATED_AROUND) & (mismatch[PEERS:-PEERS, PEERS:-PEERS] > UNRELATED_ITSELF)
 
 
 def _brightness(matches: Matches, is_seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

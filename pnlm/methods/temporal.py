@@ -59,8 +59,9 @@ class Temporal:
     ) -> Block:
         data, variance = canvas.draw(frame), canvas.draw_variance(frame)
         sums = canvas.blank(len(data) + 1)
+        block_variances = aligner.block_variances(frame)
         for other in others:
-            warped = aligner.warped(other, aligner.matches(own, other), canvas)
+            warped = aligner.warped(other, aligner.matches(own, other), block_variances, canvas)
             self._add(canvas, data, warped, variance, sums)
         changes, totals = sums[:-1], sums[-1:]
         totals += np.float32(SPREAD_TOTAL)
@@ -108,4 +109,5 @@ class Temporal:
             unit=self.table.unit,
             cap=self.table.cap,
         )
-        kernel("means", len(data), self.patch, self.spread, False, variance is not None)(job)
+        shape = len(data), self.patch, self.spread, False
+        kernel("means", *shape, variance is not None, self.table.needs_exact)(job)

@@ -75,6 +75,10 @@ class Table:
     unit: float
     cap: float
 
+    @property
+    def needs_exact(self) -> bool:
+        return bool(self.laws["exact"].any())
+
 
 def tabulate(weights: Weights, terms: int, peak: float = 1.0) -> Table:
     """The table for a kernel that sums `terms` quantised squares, each biased by `unit`'s bits."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import logging
 import math
 import os
 import re
@@ -12,6 +13,7 @@ from itertools import groupby
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+from astropy import log
 from astropy.io import fits
 
 from pnlm import __version__
@@ -30,6 +32,8 @@ NO_PICTURES = re.compile(
 )
 TYPE_CARDS = "BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX"
 HISTORY = f"Denoised with pnlm {__version__}"
+
+log.setLevel(logging.CRITICAL)  # it would print to stdout
 
 
 class Original(NamedTuple):

@@ -30,7 +30,6 @@ class Console(logging.Handler):
             "imagecodecs",
             "PIL",
             "distributed",
-            "astropy",
             "nibabel",
             "liffile",
         ):

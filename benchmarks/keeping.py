@@ -1,0 +1,79 @@
+"""What a scientist may measure on the result: flux, colour, brightness, and raw data."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+from scipy.ndimage import gaussian_filter, maximum_filter
+
+import pnlm
+
+from .common import Results, as_bytes, images, noisy
+
+PRESETS = "fast", "balanced", "best"
+STAR_WIDTH = 0.9  # a Gaussian's deviation, in pixels
+APERTURE = 7  # a square's side
+
+
+def star_flux(preset: str, peak: float) -> float:
+    """For stars whose brightest pixel is `peak` σ."""
+    points = np.zeros((512, 512))
+    points[12::24, 12::24] = 1
+    stars, inside = gaussian_filter(points, STAR_WIDTH), maximum_filter(points, APERTURE) > 0
+    stars *= peak / stars.max()
+    result = pnlm.denoise(noisy(stars, 1), 1, preset=preset)
+    return float((result[inside] - result[~inside].mean()).sum() / stars[inside].sum())
+
+
+def colour(preset: str, height: int, width: int) -> float:
+    """Of red marks on grey of the same brightness, under grain of σ 5."""
+    clean, marks = np.full((256, 256, 3), 110.0), np.zeros((256, 256), bool)
+    for top in range(10, 240, 24):
+        marks[top : top + height, 120 : 120 + width] = True
+    clean[marks] = 170, 80, 80
+    grain = gaussian_filter(noisy(0 * clean, 1), (1, 1, 0))
+    result = pnlm.denoise(as_bytes(clean + 5 * grain / grain.std()), preset=preset).astype(float)
+    return float((result[..., 0] - result[..., 2])[marks].mean() / 90)
+
+
+def brightness(preset: str, image: np.ndarray) -> float:
+    return float(pnlm.denoise(image, preset=preset, dtype="float32").mean() / image.mean())
+
+
+def kept(results: Results, folder: Path) -> None:
+    (confocal,) = images(folder / "confocal", "BPAE_G_real.tif")
+    shares = {f"stars of {peak} σ": partial(star_flux, peak=peak) for peak in (3, 5, 10, 30)}
+    shares["colour of 3 × 3 dots"] = partial(colour, height=3, width=3)
+    shares["colour of lines 1 wide"] = partial(colour, height=1, width=20)
+    shares["a confocal image's mean"] = partial(brightness, image=confocal)
+    rows: list[dict[str, Any]] = [
+        {"kept, %": name} | {preset: 100 * share(preset) for preset in PRESETS}
+        for name, share in shares.items()
+    ]
+    results.table("Flux and colour", rows)
+
+
+def raw_order(results: Results, photos: list[np.ndarray]) -> None:
+    """Simulated Bayer data, denoised before or after the same plain development."""
+
+    def developed(photons: np.ndarray, white: float) -> np.ndarray:
+        samples = np.clip(photons / white * 65535, 0, 65535).astype(np.uint16)
+        return as_bytes(
+            255 * (cv2.cvtColor(samples, cv2.COLOR_BayerRGGB2RGB_EA) / 65535) ** (1 / 2.2)
+        )
+
+    rows = []
+    for white in 50, 400:
+        scores = []
+        for number, photo in enumerate(photos):
+            y, x = np.indices(photo.shape[:2])
+            light = white * (photo[y, x, y % 2 + x % 2] / 255) ** 2.2
+            counts = noisy(np.random.default_rng(number).poisson(light), 1, number)
+            plain = developed(counts, white)
+            ways = plain, pnlm.denoise(plain), developed(pnlm.denoise(counts, mosaic=True), white)
+            scores.append([pnlm.psnr(developed(light, white), way) for way in ways])
+        names = "noisy", "denoised after", "denoised as a mosaic"
+        rows.append({"photons at white": white} | dict(zip(names, np.mean(scores, 0), strict=True)))
+    results.table("Raw data: PSNR of the developed picture", rows)
