@@ -41,7 +41,8 @@ CASES = (
 
 def check_out(folder: Path) -> Path:
     archive = subprocess.run(["git", "archive", RELEASE], check=True, stdout=subprocess.PIPE).stdout
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
     (folder / "kernels").rename(folder / "pnlm_kernels")
     return folder
 

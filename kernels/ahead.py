@@ -17,7 +17,7 @@ _HELPER = "import sys; sys.path.append(sys.argv[1]); from pnlm_kernels.ahead imp
 
 
 def share_out(rehearse: Callable[[], None], processes: int) -> None:
-    """`rehearse` asks for the kernels that the run will need, in order. They do nothing meanwhile."""
+    """`rehearse` asks for the kernels that the run will need. They do nothing meanwhile."""
     if processes < 2 or loader.has_begun() or getattr(sys, "frozen", False) or not cache.is_new():
         return
     with loader.rehearsal() as wanted:

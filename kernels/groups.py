@@ -45,8 +45,8 @@ _window = constants(WINDOW)
 
 class Live(NamedTuple):
     rows: int
-    freedom: float  # the sum of their gains
-    noise_in_mean: float  # the sum of the squared gains of the group's mean block
+    freedom: np.float32  # the sum of their gains
+    noise_in_mean: np.float32  # the sum of the squared gains of the group's mean block
 
 
 @outlined
@@ -84,7 +84,7 @@ def _centre(job: Groups, count: int, variance: float) -> Live:
         store(job.scratch, GROUPS.live_pilot + live * GROUP, p, LANES)
         store(job.scratch, GROUPS.live_noisy + live * GROUP, y, LANES)
         sources[live], gains[live] = k, ONE - doubt
-        live += doubt < ONE
+        live += 1 if doubt < ONE else 0
         freedom += ONE - doubt
         noise_in_mean += (ONE - mean_doubt) * (ONE - mean_doubt)
     return Live(live, freedom, noise_in_mean)

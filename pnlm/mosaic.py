@@ -61,7 +61,7 @@ def as_phases(source: Source) -> Source:
     return Source(
         pixels=_split(source.pixels[..., 0], *before),
         sigma_map=None if sigma_map is None else _split(sigma_map, *before).min(-1),
-        hidden=None if hidden is None else _split(hidden, *before).any(-1),
+        hidden=None if hidden is None else _split(hidden, *before).max(-1),
         origin=cells.start,
         frame=((height + 1) // 2, (width + 1) // 2),
         places=source.places,

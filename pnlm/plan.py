@@ -19,7 +19,7 @@ from .methods.stages import Checkpoint, Stage
 from .noise.model import NoiseModel, as_rgb, repeated, white
 from .options import OptionError, Options, resolve_sigma
 from .regions import Box, Reach, Source
-from .tiling import in_parallel, tiles
+from .tiling import SIDE_FOR_GROUPS, USUAL_SIDE, in_parallel, tiles
 from .uniform.stabilise import Stabiliser, store
 
 NOTABLE_ROUNDING_LOSS = 0.02
@@ -135,7 +135,8 @@ class Plan:
         threads = self.options.thread_count
         if self.stage is not None:
             ahead.share_out(lambda: self.rehearse(source, out.dtype), threads)
-        for tile in in_parallel(work, tiles(box, self.reach, threads), threads):
+        side = SIDE_FOR_GROUPS if self.options.chosen_method == "pbm3d" else USUAL_SIDE
+        for tile in in_parallel(work, tiles(box, self.reach, threads, side), threads):
             if advance:
                 advance(math.prod(tile.shape) * out.shape[-1])
 

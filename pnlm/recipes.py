@@ -212,7 +212,7 @@ class _Recipe:
 
     @property
     def _has_chroma_pass(self) -> bool:
-        return self.chroma.any() and self.level != "grainy"
+        return any(self.colours) and self.level != "grainy"
 
     def _gains(self) -> np.ndarray | None:
         """Each plane's say in the distance.

@@ -38,9 +38,9 @@ class Box(NamedTuple):
             triple(map(max, self.start, other.start)), triple(map(min, self.stop, other.stop))
         )
 
-    def flat(self) -> "Box":
-        """One plane of it, at z = 0."""
-        return Box((0, *self.start[1:]), (1, *self.stop[1:]))
+    def at(self, z: int) -> "Box":
+        """One plane of it."""
+        return Box((z, *self.start[1:]), (z + 1, *self.stop[1:]))
 
     def halved(self) -> "Box":
         """The 2 × 2 cells that it touches."""
@@ -134,7 +134,7 @@ class Block:
         """Moved to z = 0."""
         one = slice(z - self.box.start[0], z - self.box.start[0] + 1)
         variance = None if self.variance is None else self.variance[:, one]
-        return Block(self.pixels[:, one], self.box.flat(), variance)
+        return Block(self.pixels[:, one], self.box.at(0), variance)
 
     def channel(self, index: int) -> "Block":
         return self.holding(self.pixels[index : index + 1])

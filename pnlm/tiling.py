@@ -15,27 +15,25 @@ from .regions import Box, Reach
 Task = TypeVar("Task")
 
 
-# A tile's side, in pixels. Its margin is computed twice, so it grows with the reach.
-SMALLEST_SIDE, USUAL_SIDE, LARGEST_SIDE = 256, 512, 900
-SIDE_PER_REACH = 10
-WHOLE_FRAME = 2048  # where motion is followed, the margin is so wide that frames are rarely cut
+# A tile's side, in pixels. Its margin is computed twice, and memory grows with its area.
+SMALLEST_SIDE, USUAL_SIDE, SIDE_FOR_GROUPS = 256, 512, 700
+SIDE_FOR_MOTION = 1024
 PIXELS_IN_FLIGHT = 2 * 1024**2  # in all threads' tiles together
 VOXELS_IN_A_TILE = 4 * 1024**2
 DEPTH_PER_REACH = 16
 THINNEST_STRIP = 64
 
 
-def _side(reach: Reach, threads: int) -> int:
+def _side(reach: Reach, threads: int, preferred: int) -> int:
     if reach.planes:
-        return WHOLE_FRAME if reach.pixels > SMALLEST_SIDE // 2 else SMALLEST_SIDE
-    side = min(max(USUAL_SIDE, SIDE_PER_REACH * reach.pixels), LARGEST_SIDE)
-    return max(min(side, math.isqrt(PIXELS_IN_FLIGHT // threads)), SMALLEST_SIDE)
+        return SIDE_FOR_MOTION if reach.pixels > SMALLEST_SIDE else SMALLEST_SIDE
+    return max(min(preferred, math.isqrt(PIXELS_IN_FLIGHT // threads)), SMALLEST_SIDE)
 
 
-def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
+def tiles(box: Box, reach: Reach, threads: int, preferred_side: int = USUAL_SIDE) -> list[Box]:
     """Tiles that keep `threads` busy. Results do not depend on them, so they may depend on that."""
     depth, height, width = box.shape
-    side = _side(reach, threads)
+    side = _side(reach, threads, preferred_side)
     rows, columns = (max(round(size / side), 1) for size in (height, width))
     affordable = VOXELS_IN_A_TILE * rows * columns // (height * width)
     layers = math.ceil(depth / max(min(DEPTH_PER_REACH * reach.planes, affordable), 1))
@@ -45,7 +43,7 @@ def tiles(box: Box, reach: Reach, threads: int) -> list[Box]:
         return count < 8 * threads and count % threads > 0
 
     while leaves_threads_idle():
-        if side == WHOLE_FRAME and layers < depth:
+        if side == SIDE_FOR_MOTION and layers < depth:
             layers += 1
         elif height > THINNEST_STRIP * rows:
             rows += 1

@@ -11,8 +11,13 @@ import threading
 from types import FrameType
 
 STOPPING_SIGNALS = "SIGINT", "SIGTERM", "SIGHUP"
-# glibc's numbers for the settings, and their sizes in MB.
-MALLOC_SETTINGS = {"trim threshold": (-1, 64), "top pad": (-2, 16), "mmap threshold": (-3, 8)}
+# glibc's number for each setting, and its value.
+MALLOC_SETTINGS = {
+    "trim threshold": (-1, 64 << 20),
+    "top pad": (-2, 16 << 20),
+    "mmap threshold": (-3, 8 << 20),
+    "arenas": (-8, 1),  # or each thread keeps its own free memory
+}
 
 
 def main() -> None:
@@ -38,8 +43,8 @@ def main() -> None:
 def _reuse_freed_memory() -> None:
     """glibc gives a tile's arrays back to the system, and then pays for their pages again."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for setting, megabytes in MALLOC_SETTINGS.values():
-            mallopt(setting, megabytes << 20)
+        for setting, value in MALLOC_SETTINGS.values():
+            mallopt(setting, value)
 
 
 def _prepare_streams() -> None:

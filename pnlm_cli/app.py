@@ -36,7 +36,7 @@ def cli() -> None:
 
 
 def run(arguments: list[str] | None = None) -> int:
-    """Returns the exit code. On Windows, Click expands wildcards if it reads the arguments itself."""
+    """Returns the exit code. Without `arguments`, Click expands wildcards on Windows."""
     with Console() as console:
         try:
             code = cli.main(arguments, "pnlm", standalone_mode=False, obj=console)

@@ -21,15 +21,18 @@ OWN = "urn:uuid:00000000-0000-4000-8000-000000000001"
 
 def write_ome(name, planes, references, sizes='SizeZ="2" SizeC="1" SizeT="1"'):
     xml = (
-        f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="{OWN}">'
+        f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+        f'UUID="{OWN}">'
         '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint8" SizeX="80" '
-        f'SizeY="64" {sizes}><Channel ID="Channel:0:0" SamplesPerPixel="1"/>{references}</Pixels></Image></OME>'
+        f'SizeY="64" {sizes}><Channel ID="Channel:0:0" SamplesPerPixel="1"/>'
+        f"{references}</Pixels></Image></OME>"
     )
     tifffile.imwrite(name, planes, description=xml, metadata=None, photometric="minisblack")
 
 
 def reference(z, page, name, uuid=OWN):
-    return f'<TiffData FirstZ="{z}" IFD="{page}" PlaneCount="1"><UUID FileName="{name}">{uuid}</UUID></TiffData>'
+    file = f'<UUID FileName="{name}">{uuid}</UUID>'
+    return f'<TiffData FirstZ="{z}" IFD="{page}" PlaneCount="1">{file}</TiffData>'
 
 
 def encoded(pixels, kind, **how):

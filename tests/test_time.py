@@ -70,7 +70,7 @@ def test_tiles_leave_no_seam_where_motion_is_followed(monkeypatch):
     wide = np.tile(GRASS[:40], 3)
     image = noisy(np.stack([np.roll(wide, 7 * t, 1) for t in range(3)]), 20)
     whole = pnlm.denoise(image, 20, stack="time", threads=1)
-    monkeypatch.setattr("pnlm.tiling.WHOLE_FRAME", 300)
+    monkeypatch.setattr("pnlm.tiling.SIDE_FOR_MOTION", 300)
     assert (pnlm.denoise(image, 20, stack="time", threads=2) == whole).all()
 
 

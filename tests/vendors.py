@@ -113,7 +113,8 @@ def write_lif(name, planes):
     depth, _, height, width = planes.shape
     z_step, c_step, y_step, x_step = planes.strides
     channels = "".join(
-        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" LUTName="{colour}" BytesInc="{c * c_step}" '
+        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" LUTName="{colour}" '
+        f'BytesInc="{c * c_step}" '
         'NameOfMeasuredQuantity="" Unit="" IsLUTInverted="0" Min="0" Max="65535" BitInc="0"/>'
         for c, colour in enumerate(CHANNELS)
     )

@@ -112,7 +112,9 @@ def _by_curve(kind: str, readings: Sequence[Reading | None], opponent: bool) -> 
         variances.extend(np.outer(reading.gains, curve))
         spectra.extend(shapes)
         means.extend(reading.gains * mean)
-    return _model(kind, np.mean(means), levels, np.array(variances), np.array(spectra), opponent)
+    return _model(
+        kind, float(np.mean(means)), levels, np.array(variances), np.array(spectra), opponent
+    )
 
 
 def _by_law(kind: str, readings: Sequence[Reading | None], joint: Reading | None) -> NoiseModel:

@@ -5,6 +5,7 @@ size, and then at full size. Small ones follow them, unless they clearly move on
 block that is free to choose finds noise like its own, and averaging with that removes nothing.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -82,13 +83,15 @@ class Aligner:
         self.fine = Canvas(self.large_blocks, Reach(0, FARTHEST + beyond_the_frame))
         self.coarse = Canvas(_divided(self.large_blocks, SHRINK), Reach(0, SHRUNK.radius))
 
-    def prepared(self, frame: Block) -> "Prepared":
+    def shrunk(self, frame: Block) -> np.ndarray:
         cells = _on_grid(frame.box, SHRINK)
         small = frame.channel(0).take(cells)
-        small = sum(small[..., i::SHRINK, :] for i in range(SHRINK))
-        small = sum(small[..., i::SHRINK] for i in range(SHRINK))
-        shrunk = Block(small, _divided(cells, SHRINK))
-        return Prepared(self.fine.draw(frame), self.coarse.draw(shrunk))
+        small = reduce(np.add, (small[..., i::SHRINK, :] for i in range(SHRINK)))
+        small = reduce(np.add, (small[..., i::SHRINK] for i in range(SHRINK)))
+        return self.coarse.draw(Block(small, _divided(cells, SHRINK)))
+
+    def prepared(self, frame: Block, shrunk: np.ndarray) -> "Prepared":
+        return Prepared(self.fine.draw(frame), shrunk)
 
     def matches(self, own: "Prepared", other: "Prepared") -> Matches:
         rows, columns = (size // LARGE_BLOCK for size in self.large_blocks.shape[1:])

@@ -4,6 +4,10 @@ A neighbour counts only where its patch passes the paper's test. How many did so
 noise is left at each pixel, so a cut or a sudden event simply gets the full spatial filter.
 """
 
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
 
 from pnlm_kernels import jobs
@@ -17,6 +21,15 @@ from .estimators import SPREAD_TOTAL
 from .motion import Aligner, Prepared
 from .stages import Checkpoint, Stage
 from .weights import Weights, tabulate
+
+STRIP_ROWS = 384  # the spatial stage holds a dozen images of what it is given at once
+
+
+def _strips(box: Box) -> list[Box]:
+    (_, top, left), (_, bottom, right) = box
+    count = math.ceil((bottom - top) / STRIP_ROWS)
+    edges = (top + (bottom - top) * i // count for i in range(count + 1))
+    return [Box((0, upper, left), (1, lower, right)) for upper, lower in pairwise(edges)]
 
 
 class Temporal:
@@ -37,30 +50,32 @@ class Temporal:
         self.reach = Reach(frames // 2, motion.REACH).plus(self.rim).plus(spatial.reach)
 
     def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
-        wanted = box.flat()
-        merged_box = wanted.grown(self.spatial.reach).within(noisy.box.flat())
+        wanted = box.at(0)
+        merged_box = wanted.grown(self.spatial.reach).within(noisy.box.at(0))
         aligner = Aligner(merged_box.grown(self.rim), noisy.box)
         canvas = Canvas(merged_box, self.rim.plus(Reach(0, jobs.MOTION_BLOCK)))
         result = np.empty((len(noisy.pixels), *box.shape), np.float32)
-        frames: dict[int, Prepared] = {}
+        shrunk: dict[int, np.ndarray] = {}
         for index, z in enumerate(range(box.start[0], box.stop[0])):
             first = max(z - self.reach.planes, noisy.box.start[0])
             near = range(first, min(z + self.reach.planes + 1, noisy.box.stop[0]))
-            frames = {t: frames[t] for t in near if t in frames}
-            frames |= {t: aligner.prepared(noisy.plane(t)) for t in near if t not in frames}
+            shrunk = {t: shrunk[t] if t in shrunk else aligner.shrunk(noisy.plane(t)) for t in near}
             checkpoint()
-            others = [frames[t] for t in near if t != z]
-            merged = self._merged(noisy.plane(z), frames[z], others, aligner, canvas)
-            result[:, index] = self.spatial(merged, merged, wanted, checkpoint)[:, 0]
+            own_first = [z, *(t for t in near if t != z)]
+            frames = (aligner.prepared(noisy.plane(t), shrunk[t]) for t in own_first)
+            merged = self._merged(noisy.plane(z), frames, aligner, canvas)
+            for strip in _strips(wanted):
+                denoised = self.spatial(merged, merged, strip, checkpoint)
+                result[:, index, *strip.slices(wanted)[1:]] = denoised[:, 0]
         return result
 
-    def _merged(
-        self, frame: Block, own: Prepared, others: list[Prepared], aligner: Aligner, canvas: Canvas
-    ) -> Block:
+    def _merged(self, frame: Block, frames: Iterator[Prepared], aligner: Aligner, canvas: Canvas) -> Block:
+        """`frames` gives this one first. Of the others, only one is held at a time."""
+        own = next(frames)
         data, variance = canvas.draw(frame), canvas.draw_variance(frame)
         sums = canvas.blank(len(data) + 1)
         block_variances = aligner.block_variances(frame)
-        for other in others:
+        for other in frames:
             warped = aligner.warped(other, aligner.matches(own, other), block_variances, canvas)
             self._add(canvas, data, warped, variance, sums)
         changes, totals = sums[:-1], sums[-1:]

@@ -25,12 +25,19 @@ def fits(samples: np.ndarray) -> bool:
     )
 
 
-def enter(samples: np.ndarray, matrix: np.ndarray, level: float, shifts: np.ndarray) -> np.ndarray:
+def enter(
+    samples: np.ndarray,
+    matrix: np.ndarray,
+    level: float,
+    shifts: np.ndarray,
+    planes: np.ndarray | None = None,
+) -> np.ndarray:
     """matrix @ (samples − level), as (planes, z, y, x). `shifts` is float32 (2, channels): what is
     first added to integer samples at black, and at white.
     """
     depth, height, width, channels = samples.shape
-    planes = np.empty((len(matrix), depth, height, width), np.float32)
+    if planes is None:
+        planes = np.empty((len(matrix), depth, height, width), np.float32)
     run = kernel("enter", samples.itemsize, channels, len(planes))
     for z, layer in enumerate(samples):
         job = jobs.Enter(
@@ -44,7 +51,7 @@ def enter(samples: np.ndarray, matrix: np.ndarray, level: float, shifts: np.ndar
             channels=channels,
             planes=planes[0, z],
             plane_count=len(planes),
-            plane=planes[0].size,
+            plane=planes.strides[0] // planes.itemsize,
             level=level,
             largest=LARGEST,
         )

@@ -23,6 +23,7 @@ FLOAT32_SIGMAS = 1e-15, 1e15  # beyond these, squares leave its range
 LEVEL_STEP = 256  # in σ
 
 Combiner = Callable[[np.ndarray, float], np.ndarray]  # gives matrix @ (samples − level)
+Finisher = Callable[[np.ndarray, np.ndarray], None]  # fills the samples from the denoised planes
 
 
 class Uniform(NamedTuple):
@@ -78,43 +79,59 @@ class Stabiliser:
         self.reach = repairs.plus(variation.SMOOTHING).plus(self.transform.rim)
 
     def __call__(self, tile: Source, inner: Box, out: np.ndarray) -> Uniform:
-        """`out` is where the samples over `inner` will go."""
-        holes = _holes(tile)
-        is_linear = self.transform.is_identity and not self.impulses
-        is_whole = holes is None and tile.sigma_map is None
-        is_packed = packed.fits(tile.pixels) and packed.fits(out) and out.dtype == tile.pixels.dtype
-        has_own_limits = self.limits != limits_of(out.dtype)
-        if is_linear and is_whole and is_packed and self.fits_float32 and not has_own_limits:
-            return self._packed(tile, inner, out)
-        return self._general(tile, holes, inner, out)
+        """`out` is where the samples over `inner` will go.
 
-    def _packed(self, tile: Source, inner: Box, out: np.ndarray) -> Uniform:
-        """The same bits as `_general` gives, sooner."""
-        region = inner.slices(tile.box)
+        It goes plane by plane, so that a deep tile is held only once.
+        """
+        wanted = inner.grown(self.transform.rim).within(tile.box)
+        pixels = np.empty((len(self.forward), *tile.box.shape), np.float32)
+        variance = None
+        finishers = []
+        for index, z in enumerate(range(tile.box.start[0], tile.box.stop[0])):
+            plane, here = tile.cut(tile.box.at(z)), slice(index, index + 1)
+            enter = self._packed if self._is_packed(plane, out) else self._general
+            combined, finish = enter(plane, inner.at(z), pixels[:, here])
+            if (own_variance := self._variance(combined, plane)) is not None:
+                variance = np.empty_like(pixels[:1]) if variance is None else variance
+                variance[:, here] = own_variance
+            if inner.start[0] <= z < inner.stop[0]:
+                finishers.append(finish)
+
+        def finish_all(denoised: np.ndarray) -> None:
+            for index, finish in enumerate(finishers):
+                finish(out[index : index + 1], denoised[:, index : index + 1])
+
+        return Uniform(Block(pixels, tile.box, variance), wanted, finish_all)
+
+    def _is_packed(self, plane: Source, out: np.ndarray) -> bool:
+        is_linear = self.transform.is_identity and not self.impulses and self.fits_float32
+        keeps_its_type = out.dtype == plane.pixels.dtype and self.limits == limits_of(out.dtype)
+        fits = packed.fits(plane.pixels) and packed.fits(out)
+        return is_linear and keeps_its_type and fits and plane.sigma_map is None and _holes(plane) is None
+
+    def _packed(self, plane: Source, inner: Box, pixels: np.ndarray) -> tuple[Combiner, Finisher]:
+        """Fills `pixels` with the same bits as `_general` does, sooner."""
+        region = inner.slices(plane.box)
         shifts = np.zeros((2, self.model.channels), np.float32)
         for shift, (_, overshoot) in zip(shifts, self._overshoots(None), strict=False):
             shift[:] = overshoot.ravel()
-        combined = partial(packed.enter, tile.pixels, shifts=shifts)
-        pixels = combined(self.forward, self.level)
-        before = pixels[:, *region]
-        finish = partial(packed.leave, tile.pixels[region], self.backward, shifts, before, out)
-        return Uniform(Block(pixels, tile.box, self._variance(combined, tile)), inner, finish)
+        combined = partial(packed.enter, plane.pixels, shifts=shifts)
+        combined(self.forward, self.level, planes=pixels)
+        return combined, partial(packed.leave, plane.pixels[region], self.backward, shifts, pixels[:, *region])
 
-    def _general(
-        self, tile: Source, holes: np.ndarray | None, inner: Box, out: np.ndarray
-    ) -> Uniform:
-        transform, samples = self.transform, np.moveaxis(tile.pixels, -1, 0)
+    def _general(self, plane: Source, inner: Box, pixels: np.ndarray) -> tuple[Combiner, Finisher]:
+        transform, holes = self.transform, _holes(plane)
+        samples = np.moveaxis(plane.pixels, -1, 0)
         dtype = np.result_type(samples.dtype, np.float32 if self.fits_float32 else np.float64)
-        values = self._repaired(samples.astype(dtype, order="C"), holes, tile.sigma_map)
+        values = self._repaired(samples.astype(dtype, order="C"), holes, plane.sigma_map)
         uniform = transform.forward(values)
-        pixels = _entered(uniform, self.forward, 0 if transform.rescales else self.level)
-        block = Block(pixels, tile.box, self._variance(partial(_entered, values), tile))
+        pixels[...] = _entered(uniform, self.forward, 0 if transform.rescales else self.level)
 
-        wanted = inner.grown(transform.rim).within(tile.box)
-        region = (slice(None), *wanted.slices(tile.box))
-        kept = (slice(None), *inner.slices(tile.box))
+        wanted = inner.grown(transform.rim).within(plane.box)
+        region = (slice(None), *wanted.slices(plane.box))
+        kept = (slice(None), *inner.slices(plane.box))
 
-        def finish(denoised: np.ndarray) -> None:
+        def finish(out: np.ndarray, denoised: np.ndarray) -> None:
             change = (denoised - pixels[region]).astype(dtype, copy=False)
             result = transform.inverse(_combine(self.backward, change) + uniform[region])
             result = transform.rebalanced(result, values[region], wanted, inner)
@@ -122,13 +139,12 @@ class Stabiliser:
             result[is_silent] = samples[kept][is_silent]
             if holes is not None:
                 np.copyto(result, samples[kept], where=holes[kept])
-            if tile.sigma_map is not None:
-                np.copyto(result, samples[kept], where=(tile.sigma_map == 0)[None][kept])
-            store(
-                np.moveaxis(result, 0, -1), out, self.limits if out.dtype == samples.dtype else None
-            )
+            if plane.sigma_map is not None:
+                np.copyto(result, samples[kept], where=(plane.sigma_map == 0)[None][kept])
+            limits = self.limits if out.dtype == samples.dtype else None
+            store(np.moveaxis(result, 0, -1), out, limits)
 
-        return Uniform(block, wanted, finish)
+        return partial(_entered, values), finish
 
     def _repaired(
         self, values: np.ndarray, holes: np.ndarray | None, sigma_map: np.ndarray | None
@@ -161,7 +177,7 @@ class Stabiliser:
             return variation.from_sigma_map(tile.sigma_map, self.model.sigma)
         factors = variation.by_place(self.model, tile)
         if self.curve is None:
-            return None if factors is None else np.broadcast_to(factors, (1, *tile.box.shape))
+            return factors
         variance = self.curve(combined(self.curve.matrix, self.curve.black), tile.box)
         return variance if factors is None else variance * factors
 

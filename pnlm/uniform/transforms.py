@@ -139,7 +139,7 @@ class Logarithm(_Law):
         super().__init__(model)
         self.gain = np.maximum(self.gain, self.LEAST_GAIN)
         self.knee = np.maximum(np.sqrt(self.intercept / self.gain), self.DARKEST * model.levels[-1])
-        # The logarithm of a gamma variable with mean 1 and variance g, by the series of ψ′ and ψ.
+        # The first terms of the moments of log x, where x is gamma with mean 1 and variance g.
         g = np.minimum(self.gain, 1)
         self.log_deviation = np.sqrt(self.gain * (1 + g / 2 + g**2 / 6))
         self.log_bias = g / 2 + g**2 / 12

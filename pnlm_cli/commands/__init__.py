@@ -1,1 +1,1 @@
-"""One module for each subcommand. Each imports what it needs when it runs, so `--help` is instant."""
+"""One module for each subcommand. Each imports what it needs late, so `--help` is instant."""

@@ -129,7 +129,7 @@ denoising = _all(
         "--dtype",
         type=click.Choice(DTYPES),
         metavar="TYPE",
-        help="The result's sample type, such as float32, with values unscaled. Default: the input's.",
+        help="The result's sample type, such as float32. Values are not scaled.",
     ),
 )
 scheduler = click.option(

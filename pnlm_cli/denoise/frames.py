@@ -168,7 +168,7 @@ class Denoising:
     def pixels(
         self, advance: Callable[[float], None], wanted: Iterable[int] | None = None
     ) -> Pixels:
-        """The denoised frames, or those that are `wanted`. Only a slab of a stack is held at once."""
+        """The denoised frames, or those that are `wanted`. A stack is held a slab at a time."""
         frames = self.picture.frames
         indices = list(range(len(frames)) if wanted is None else wanted)
         total = sum(math.prod(frames[index].shape) for index in indices)

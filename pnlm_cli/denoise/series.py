@@ -1,4 +1,4 @@
-"""A folder of single frames as one stack: each is denoised with its neighbours, into its own file."""
+"""A folder of single frames as one stack: each is denoised with its neighbours."""
 
 import os
 import re

@@ -24,8 +24,9 @@ from ..tell.outcome import Outcome
 from ..write.atomic import flowing
 from .frames import channel_options, planned
 
-BATCH_PIXELS = 1 << 23  # in the frames that are denoised at once
+BATCH_PIXELS = 1 << 22  # in the frames that are denoised at once
 LONGEST_BATCH = 24
+SHORTEST_BATCH_FOR_GROUPS = 8  # they need their neighbours denoised too
 POOLED_FRAMES = 16  # the noise is measured on the scene's latest frames together
 # A scene ends where luma's noise changes by this factor, and stays so for this many frames.
 SCENE_CHANGE, LASTING = 1.4, 3
@@ -90,7 +91,9 @@ class _Video:
         self.plans: list[Plan] = []
         self.noisiest: list[Plan] = []
         self.scene: deque[_Held] = deque(maxlen=POOLED_FRAMES)  # without their pixels
-        self.batch = min(max(BATCH_PIXELS // math.prod(header.shapes[0]), 1), LONGEST_BATCH)
+        affordable = BATCH_PIXELS // math.prod(header.shapes[0])
+        least = SHORTEST_BATCH_FOR_GROUPS if options.chosen_method == "pbm3d" else 1
+        self.batch = min(max(affordable, least), LONGEST_BATCH)
 
     def denoised(self, frames: Iterable[y4m.VideoFrame]) -> Iterator[y4m.VideoFrame]:
         incoming = map(self._held, frames)
@@ -104,7 +107,6 @@ class _Video:
         while ahead:
             count = self._take_scene(ahead)
             reach = max(plan.reach.planes for plan in self.plans)
-            self.batch = max(self.batch, reach)
             look_ahead(count + reach)
             yield from self._batch([*behind, *ahead[: count + reach]], len(behind), count)
             behind = (behind + ahead[:count])[-reach:] if reach else []
@@ -159,7 +161,8 @@ class _Video:
             noisy = np.stack([held.frame.planes[plane] for held in window])
             before = noisy[first : first + count]
             after = np.empty_like(before)
-            plan.run(Source(noisy), after, Box((first, 0, 0), (first + count, *noisy.shape[1:3])))
+            _, height, width, _ = noisy.shape
+            plan.run(Source(noisy), after, Box((first, 0, 0), (first + count, height, width)))
             self.removal.add(plan, before, after)
             done.append(after)
         for held, *planes in zip(window[first:], *done, strict=False):

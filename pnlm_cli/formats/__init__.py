@@ -51,7 +51,10 @@ class Format:
 
 
 _PHOTO = "icc exif xmp"
-_RAW = "dng 3fr arw cr2 cr3 crw dcr erf fff iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw"
+_RAW = (
+    "dng 3fr arw cr2 cr3 crw dcr erf fff iiq kdc mef "
+    "mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw"
+)
 # fmt: off
 _ROWS = [
     Format("PNG", "png", rb"\x89PNG\r\n\x1a\n",

@@ -1,4 +1,4 @@
-"""AVIF. Pillow knows its metadata, but only 8-bit sRGB; imagecodecs knows its depths and colours."""
+"""AVIF. Pillow knows its metadata, and imagecodecs its depths and colour encodings."""
 
 import re
 from dataclasses import replace

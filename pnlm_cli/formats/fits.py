@@ -68,7 +68,7 @@ def read(source: Input) -> Picture:
         )
     if copied:
         picture.warnings.append(
-            f"{', '.join(dict.fromkeys(copied))} is copied as it is, and still describes the noisy image"
+            f"{', '.join(dict.fromkeys(copied))} is copied, and describes the noisy image"
         )
     return picture
 

@@ -1,4 +1,4 @@
-"""JPEG. Pillow does the pixels; application segments and comments are carried over as they are."""
+"""JPEG. Libraries do the pixels; application segments and comments are carried over as they are."""
 
 import io
 import re
@@ -6,6 +6,7 @@ import struct
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
+import imagecodecs
 import numpy as np
 from PIL import Image
 
@@ -64,7 +65,7 @@ def _end_of_scans(data: bytes, position: int) -> tuple[int, bool]:
 
 
 def _runs_dry(data: bytes, end: int, pixels: np.ndarray) -> bool:
-    """libjpeg fills a scan that ends early with grey. Only then does more data change the picture."""
+    """libjpeg fills a scan that ends early with grey. Only then does more data change it."""
     if (abs(pixels[-1, -1].astype(int) - _MID_GREY) > 1).any() and pixels.shape[2] < 4:
         return False
 
@@ -86,7 +87,8 @@ def read(source: Input) -> Picture:
     end, is_sound = _end_of_scans(data, scan)
     if not is_sound or _runs_dry(data, end, frame.read()):
         picture.warnings.append(
-            "its scan is damaged, so part of the picture may be wrong; look at it, and restore it from a good copy"
+            "its scan is damaged, so part of the picture may be wrong; "
+            "look at it, and restore it from a good copy"
         )
     trailer = data[end + 2 :] if data[end + 2 :].strip(b"\0\xff\r\n ") else b""
 
@@ -144,10 +146,20 @@ def _segments_for(metadata: Metadata, jfif: bool) -> Iterator[Segment]:
             yield _COMMENT, piece
 
 
+def _encoded(frame: Frame, image: np.ndarray, quality: int) -> io.BytesIO:
+    if frame.colour == "rgb":  # Pillow would first copy it, at four bytes a pixel
+        return io.BytesIO(
+            imagecodecs.jpeg8_encode(np.ascontiguousarray(image), quality, subsampling="444")
+        )
+    pillow.as_image(frame, image).save(
+        stream := io.BytesIO(), "JPEG", quality=quality, subsampling=0
+    )
+    return stream
+
+
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
-    frame, stream = picture.frames[0], io.BytesIO()
-    image = pillow.as_image(frame, next(pixels))
-    image.save(stream, "JPEG", quality=encoding.quality or QUALITY, subsampling=0)
+    frame = picture.frames[0]
+    stream = _encoded(frame, next(pixels), encoding.quality or QUALITY)
     carried = picture.native
     if carried is None:
         carried = Carried(list(_segments_for(picture.metadata, jfif=frame.colour != "cmyk")), b"")

@@ -1,4 +1,4 @@
-"""A camera maker's own block in EXIF. Many hold offsets from the start of the file, not their own."""
+"""A camera maker's own block in EXIF. Many hold offsets from the start of the file."""
 
 import struct
 

@@ -72,12 +72,14 @@ def for_output(xml: str, source: str, target: str) -> Rewritten:
     if others and source == target:
         return Rewritten(
             xml,
-            f"is one of a set of files, with {min(others)}; put the others' results beside it, under their own names",
+            f"is one of a set of files, with {min(others)}; "
+            "put the others' results beside it, under their own names",
         )
     if companion:
         return Rewritten(
             "",
-            f"has its axes in {min(others)}, which names the noisy file, so the result has none; keep the name and use another folder",
+            f"has its axes in {min(others)}, which names the noisy file, "
+            "so the result has none; keep the name and use another folder",
         )
 
     def own_planes(planes: re.Match[str]) -> str:
@@ -91,7 +93,8 @@ def for_output(xml: str, source: str, target: str) -> Rewritten:
         return Rewritten(rewritten, None)
     return Rewritten(
         rewritten,
-        f"is one of a set of files, and the planes in the {len(others)} other(s) are left blank; denoise the set with `pnlm batch`",
+        f"is one of a set of files, and the planes in the {len(others)} other(s) "
+        "are left blank; denoise the set with `pnlm batch`",
     )
 
 

@@ -61,7 +61,7 @@ def adapt(picture: Picture, name: str) -> Picture:
             ifd.parse_exif(picture.metadata.exif, findings)
         return replace(picture, losses=[*picture.losses, *findings.left_behind])
     if first.dtype != original.dtype:
-        types = ome.TYPES if original.is_ome else IMAGEJ_TYPES if original.is_imagej else None
+        types = (*ome.TYPES,) if original.is_ome else IMAGEJ_TYPES if original.is_imagej else ()
         if original.is_imagej and first.colour == "rgb":
             types = ("uint8",)
         if types and first.dtype.name not in types:

@@ -46,7 +46,8 @@ class Header:
         warnings = []
         if fields.get(b"I", b"p") in (b"t", b"b", b"m"):
             warnings.append(
-                "is interlaced, and its fields were denoised together; deinterlace it first for a sharper result"
+                "is interlaced, and its fields were denoised together; "
+                "deinterlace it first for a sharper result"
             )
         return cls(line, shapes, int(bits or 8), warnings)
 

@@ -21,7 +21,8 @@ class Display:
     def __init__(self, picture: Picture, frame: Frame, pixels: np.ndarray) -> None:
         self.frame = frame
         self.icc = picture.metadata.icc
-        self.low, self.high = frame.limits or (0, 1)
+        limits: tuple[float, float] = frame.limits or (0, 1)
+        self.low, self.high = limits
         self.gamma = 1.0
         is_8_bit = frame.dtype == np.uint8 and frame.peak is None
         is_photo = frame.colour == "rgb" and (picture.format in PHOTO_FORMATS or bool(self.icc))

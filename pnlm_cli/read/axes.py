@@ -1,6 +1,5 @@
 """`--axes`: the same samples, as the frames that the user says they are."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -71,10 +70,10 @@ def _transposed(
     frames = [replace(like, read=partial(np.array, whole[p]), position=p) for p in positions]
 
     def back(pixels: Pixels) -> Pixels:
-        result = None
-        for position, plane in zip(positions, pixels, strict=True):
-            result = np.empty(math.prod(shape), plane.dtype) if result is None else result
+        planes = list(pixels)
+        result = np.empty((len(picture.frames), *first.shape), planes[0].dtype)
+        for position, plane in zip(positions, planes, strict=True):
             arranged(result)[position] = plane
-        yield from np.reshape(result, (-1, *first.shape))  # type: ignore[call-overload]
+        yield from result
 
     return replace(picture, frames=frames, series={0: Series("".join(leading))}), back

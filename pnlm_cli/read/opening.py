@@ -18,6 +18,10 @@ def label(name: str) -> str:
     return "stdin" if name == STDIO else name
 
 
+def _opened(name: str) -> contextlib.AbstractContextManager[IO[bytes]]:
+    return contextlib.nullcontext(sys.stdin.buffer) if name == STDIO else open(name, "rb")
+
+
 class Opened:
     """A file or a pipe whose first bytes have been looked at."""
 
@@ -28,9 +32,7 @@ class Opened:
         if name == STDIO and sys.stdin is None:
             raise Problem(self.name, "is closed", "pipe an image in, or name a file")
         with accessing(self.name, "read"):
-            self._file = (
-                sys.stdin.buffer if name == STDIO else resources.enter_context(open(name, "rb"))
-            )
+            self._file = resources.enter_context(_opened(name))
             self._head = self._file.read(formats.HEAD_BYTES)
         found = formats.recognise(io.BytesIO(self._head), name)
         if found is None:

@@ -25,7 +25,8 @@ def about_plan(plan: Plan, sample: Sample, options: Options) -> list[str]:
         warnings.append(f"{loss}; add --dtype float32, and write a .tif")
     if plan.is_mosaic and options.mosaic is None:
         warnings.append(
-            "looks like a sensor's colour mosaic, and was taken as one; if it is not, add --no-mosaic"
+            "looks like a sensor's colour mosaic, and was taken as one; "
+            "if it is not, add --no-mosaic"
         )
     if plan.stage and not options.measures_noise and not options.has_sigma_map:
         stated = plan.model.sigma

@@ -85,9 +85,11 @@ def replacing(name: str | Path) -> Iterator[IO[bytes]]:
 @contextlib.contextmanager
 def flowing(name: str) -> Iterator[IO[bytes]]:
     """Like `replacing`, but a pipe gets each byte at once."""
-    with accessing("stdout" if name == STDIO else name, "write"):
-        with _opened_stream(name) if _is_stream(name) else replacing(name) as file:
-            yield file
+    with (
+        accessing("stdout" if name == STDIO else name, "write"),
+        _opened_stream(name) if _is_stream(name) else replacing(name) as file,
+    ):
+        yield file
 
 
 @contextlib.contextmanager

@@ -45,7 +45,7 @@ def draw(figure: Any, file: IO[bytes], models: dict[str, tuple[NoiseModel, Sampl
 
 
 def _literal(name: str) -> str:
-    """Matplotlib hides a label that begins with "_", reads "$" as mathematics, and has few glyphs."""
+    """Matplotlib hides a label that begins with "_", reads "$" as a formula, and lacks glyphs."""
     from matplotlib import font_manager
 
     glyphs = font_manager.get_font(
