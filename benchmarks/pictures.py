@@ -2,40 +2,51 @@
 
 import json
 import sys
-from dataclasses import replace
+import tempfile
 from pathlib import Path
 
-import cv2
-import numpy as np
+import imageio.v3 as iio
 from matplotlib.figure import Figure
 from skimage import data
 
-from .common import OUT, as_bytes, noisy, psnr
-from .peers import OURS, peers
+import pnlm
 
+from .common import OUT, PNLM, as_bytes, noisy, output
+from .peers import OURS
 
-def _opencv(image: np.ndarray, h: float, threads: int) -> np.ndarray:
-    """On white noise in RGB this does better than fastNlMeansDenoisingColored."""
-    return cv2.fastNlMeansDenoising(image, None, h, 7, 21)
+CROP = slice(420, 570), slice(380, 530)
+BRIGHTENING = 0.6
 
 
 def crops(path: Path) -> None:
-    clean, sigma = data.astronaut(), 30
-    image = as_bytes(noisy(clean, sigma))
-    results = {"noisy": image}
-    for name, denoiser in {
-        "OpenCV, best h": replace(peers()["OpenCV"], run=_opencv),
-        "balanced": OURS["balanced"],
-        "best": OURS["best"],
-    }.items():
-        results[name] = denoiser.run(image, denoiser.best_strength(clean, image, sigma, 2), 2)
-    figure = Figure((10, 5.3), layout="constrained")
-    for column, (name, result) in zip(figure.subplots(2, 4).T, results.items(), strict=True):
-        column[0].set_title(f"{name}: {psnr(clean, result):.1f} dB")
-        for axes, (y, x) in zip(column, ((50, 165), (325, 110)), strict=True):
-            axes.imshow(result[y : y + 120, x : x + 120], interpolation="nearest")
-            axes.axis("off")
+    """The Hubble Deep Field (NASA, public domain) with its own noise, and nothing added."""
+    image = data.hubble_deep_field()
+    results = {
+        "as published": image,
+        "default": pnlm.denoise(image),
+        "--preset best": pnlm.denoise(image, preset="best"),
+    }
+    figure = Figure((9.6, 3.5), layout="constrained")
+    for axes, (name, result) in zip(figure.subplots(1, 3), results.items(), strict=True):
+        axes.set_title(name)
+        axes.imshow((result[CROP] / 255) ** BRIGHTENING, interpolation="nearest")
+        axes.axis("off")
     figure.savefig(path, dpi=100)
+
+
+def preview(path: Path) -> None:
+    """It needs Chromium."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, page = Path(folder, "astronaut.png"), Path(folder, "preview.html")
+        iio.imwrite(source, as_bytes(noisy(data.astronaut(), 30)))
+        output(["env", "-C", folder, *PNLM, "preview", source.name, page.name])
+        window = (
+            "--window-size=1240,760",
+            "--hide-scrollbars",
+            f"--screenshot={Path(folder, 'shot.png')}",
+        )
+        output(["chromium", "--headless", "--no-sandbox", *window, page.as_uri()])
+        iio.imwrite(path, iio.imread(Path(folder, "shot.png"))[..., :3], quality=88)
 
 
 def quality_against_time(path: Path) -> None:
@@ -57,4 +68,5 @@ def quality_against_time(path: Path) -> None:
 
 if __name__ == "__main__":
     crops(Path("docs/crops.png"))
+    preview(Path("docs/preview.jpg"))
     quality_against_time(Path("docs/quality-time.png"))

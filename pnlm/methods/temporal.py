@@ -69,7 +69,9 @@ class Temporal:
                 result[:, index, *strip.slices(wanted)[1:]] = denoised[:, 0]
         return result
 
-    def _merged(self, frame: Block, frames: Iterator[Prepared], aligner: Aligner, canvas: Canvas) -> Block:
+    def _merged(
+        self, frame: Block, frames: Iterator[Prepared], aligner: Aligner, canvas: Canvas
+    ) -> Block:
         """`frames` gives this one first. Of the others, only one is held at a time."""
         own = next(frames)
         data, variance = canvas.draw(frame), canvas.draw_variance(frame)

@@ -107,7 +107,13 @@ class Stabiliser:
         is_linear = self.transform.is_identity and not self.impulses and self.fits_float32
         keeps_its_type = out.dtype == plane.pixels.dtype and self.limits == limits_of(out.dtype)
         fits = packed.fits(plane.pixels) and packed.fits(out)
-        return is_linear and keeps_its_type and fits and plane.sigma_map is None and _holes(plane) is None
+        return (
+            is_linear
+            and keeps_its_type
+            and fits
+            and plane.sigma_map is None
+            and _holes(plane) is None
+        )
 
     def _packed(self, plane: Source, inner: Box, pixels: np.ndarray) -> tuple[Combiner, Finisher]:
         """Fills `pixels` with the same bits as `_general` does, sooner."""
@@ -117,7 +123,9 @@ class Stabiliser:
             shift[:] = overshoot.ravel()
         combined = partial(packed.enter, plane.pixels, shifts=shifts)
         combined(self.forward, self.level, planes=pixels)
-        return combined, partial(packed.leave, plane.pixels[region], self.backward, shifts, pixels[:, *region])
+        return combined, partial(
+            packed.leave, plane.pixels[region], self.backward, shifts, pixels[:, *region]
+        )
 
     def _general(self, plane: Source, inner: Box, pixels: np.ndarray) -> tuple[Combiner, Finisher]:
         transform, holes = self.transform, _holes(plane)
