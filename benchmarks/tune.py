@@ -1,4 +1,4 @@
-"""Finds the numbers in pnlm/constants.py again, by a quasi-Newton search on simulated noise.
+"""Finds the numbers in pnlm/constants.py again, by coordinate search on simulated noise.
 
     python -m benchmarks.tune --data DATA best grey ROUNDS.first ROUNDS.second.knee
 
@@ -6,6 +6,7 @@ searches every real number of ROUNDS["first"] and one of ROUNDS["second"], for t
 `best` on the set "grey". Scenes come from the album for fitting alone.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, is_dataclass, replace
@@ -13,11 +14,9 @@ from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
 import pnlm
 from pnlm import constants, recipes
-from simulator import scenes
 from simulator.chance import resized
 from simulator.families import trial
 from simulator.scenes import Album
@@ -26,9 +25,11 @@ from .common import arguments, noisy
 
 SEED = 5
 SIDE = 160
-ZOOMS = 1, 1.5, 2.5, 1, 0.8
-PROBE = 0.08  # in the logarithm of a number
-WIDEST_CHANGE = 30
+ZOOMS = 1, 1.5, 1, 2, 1
+PROBE, SMALL_PROBE = 0.25, 0.06  # in the logarithm of a number
+SENSITIVE = {"rho", "first_rho", "second_rho", "data_noise"}
+MOST_STEPS = 3
+LEAST_GAIN = 0.0005  # dB
 SHARES = {
     "doubt",
     "share",
@@ -47,21 +48,19 @@ class Example(NamedTuple):
 
 
 def _crops(album: Album) -> Iterator[np.ndarray]:
-    """At several scales, as photos differ in how sharp they are, and then a drawing."""
+    """At several scales, as photos differ in how sharp they are."""
     random = np.random.default_rng(SEED)
     for number, photo in enumerate(album.photos):
         side = min(round(SIDE * ZOOMS[number % len(ZOOMS)]), *photo.shape[:2])
         top, left = (random.integers(size - side + 1) for size in photo.shape[:2])
         crop = photo[top : top + side, left : left + side].astype(np.float32)
         yield resized(crop, SIDE, cv2.INTER_AREA if side > SIDE else cv2.INTER_CUBIC)
-    yield scenes.scene(random, album, SIDE, {scenes.graphics: 1})
 
 
 def white(album: Album, sigmas: tuple[int, ...], colour: bool = False) -> Iterator[Example]:
     for number, crop in enumerate(_crops(album)):
-        if not colour or number % 2:
-            clean, sigma = crop if colour else crop.mean(2), sigmas[number // 2 % len(sigmas)]
-            yield Example(clean, noisy(clean, sigma, number), {"sigma": sigma})
+        clean, sigma = crop if colour else crop.mean(2), sigmas[number // 2 % len(sigmas)]
+        yield Example(clean, noisy(clean, sigma, number), {"sigma": sigma})
 
 
 def camera(album: Album) -> Iterator[Example]:
@@ -129,27 +128,36 @@ def _numbers(name: str) -> list[list[str]]:
     return [[*path, f.name] for f in fields(value) if isinstance(getattr(value, f.name), float)]
 
 
+def _improved(score: Callable[[], float], path: list[str], best: float) -> float:
+    """Tries a step each way, and then the top of the parabola through the three scores."""
+    start = _get(path)
+    probe = SMALL_PROBE if path[-1] in SENSITIVE else PROBE
+    scores = {start: best}
+
+    def tried(steps: float) -> float:
+        value = float(f"{start * math.exp(probe * steps):.2g}")
+        value = min(value, 1.0) if path[-1] in SHARES else value
+        if value not in scores:
+            _put(path, value)
+            scores[value] = score()
+        return scores[value]
+
+    up, down = tried(1), tried(-1)
+    if max(up, down) > best + LEAST_GAIN:
+        bend = max(2 * best - up - down, 1e-9)
+        tried(min(max((up - down) / (2 * bend), -MOST_STEPS), MOST_STEPS))
+    winner = max(scores, key=lambda value: scores[value] + LEAST_GAIN * (value == start))
+    _put(path, winner)
+    return scores[winner]
+
+
 def search(score: Callable[[], float], paths: list[list[str]], sweeps: int) -> None:
-    """In the numbers' logarithms. A sweep takes one score for each number."""
-    start = np.log([_get(path) for path in paths])
-    lows, highs = start - np.log(WIDEST_CHANGE), start + np.log(WIDEST_CHANGE)
-    highs[[path[-1] in SHARES for path in paths]] = 0
-
-    def loss(logs: np.ndarray) -> float:
-        for path, value in zip(paths, np.exp(logs), strict=True):
-            _put(path, float(value))
-        return -10 * score()
-
-    def report(intermediate_result: Any) -> None:
-        values = zip(paths, np.exp(intermediate_result.x), strict=True)
-        found = (f"{'.'.join(path)}={float(f'{value:.2g}')}" for path, value in values)
-        print(f"{-intermediate_result.fun / 10:.3f} dB:", *found, flush=True)
-
-    print(f"{score():.3f} dB at the start", flush=True)
-    limits = {"eps": PROBE, "maxfun": sweeps * (len(paths) + 1), "maxls": 3}
-    minimize(
-        loss, start, method="L-BFGS-B", bounds=Bounds(lows, highs), options=limits, callback=report
-    )
+    best = score()
+    print(f"{best:.3f} dB at the start", flush=True)
+    for _ in range(sweeps):
+        for path in paths:
+            best = _improved(score, path, best)
+        print(f"{best:.3f} dB:", *(f"{'.'.join(path)}={_get(path)}" for path in paths), flush=True)
 
 
 def main() -> None:
@@ -157,7 +165,7 @@ def main() -> None:
     parser.add_argument("preset")
     parser.add_argument("set", choices=SETS)
     parser.add_argument("names", nargs="+", metavar="NAME")
-    parser.add_argument("--sweeps", type=int, default=10)
+    parser.add_argument("--sweeps", type=int, default=3)
     parser.add_argument("--threads", type=int, default=2)
     given = parser.parse_args()
     examples = list(SETS[given.set](Album.for_fitting(given.data)))

@@ -28,6 +28,16 @@ class Pass:
 
 
 @dataclass(frozen=True)
+class Colour:
+    """How colour differs from grey, under noise without coarse grain."""
+
+    chroma_gain: float  # chroma's say in the distance, where its noise is as strong as luma's
+    first_rho: float  # factors on the passes' ρ: with more terms, the test is sharper
+    second_rho: float
+    chroma_knee: float  # the factor on Wiener's knee in chroma
+
+
+@dataclass(frozen=True)
 class Coarse:
     """Neighbours share part of a grain, so averaging them removes less than the laws expect."""
 
@@ -55,31 +65,59 @@ NLEM_H = 100 / 49  # h = (10σ)² at patch 7, as the median method's authors set
 # wide search. From one level to the next the numbers move towards more smoothing, so that a larger
 # σ never gives a noisier result.
 FIRST_PASS = {
-    "light": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.3),
-    "medium": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.3),
-    "strong": Pass(patch=7, search=7, spread=5, rho=1.0, sharpness=0.33),
-    "heavy": Pass(patch=7, search=7, spread=5, rho=1.0, sharpness=0.36),
+    "light": Pass(patch=5, search=7, spread=3, rho=1.3, sharpness=0.3),
+    "medium": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.23),
+    "strong": Pass(patch=7, search=7, spread=5, rho=0.95, sharpness=0.32, centre=0.074),
+    "heavy": Pass(patch=7, search=7, spread=5, rho=0.91, sharpness=0.37),
     "grainy": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.3),
 }
 SECOND_PASS = {
     "light": Pass(
-        patch=3, search=15, spread=3, rho=0.14, sharpness=0.28, guide_noise=0.24, data_noise=0.5
+        patch=3,
+        search=15,
+        spread=3,
+        rho=0.14,
+        sharpness=0.25,
+        guide_noise=0.22,
+        data_noise=0.31,
+        centre=0.28,
     ),
     "medium": Pass(
-        patch=3, search=15, spread=3, rho=0.36, sharpness=0.28, guide_noise=0.24, data_noise=1.0
+        patch=3,
+        search=15,
+        spread=3,
+        rho=0.29,
+        sharpness=0.28,
+        guide_noise=0.29,
+        data_noise=1.0,
+        centre=0.3,
     ),
     "strong": Pass(
-        patch=3, search=17, spread=1, rho=0.26, sharpness=0.27, guide_noise=0.24, data_noise=0.53
+        patch=3,
+        search=17,
+        spread=1,
+        rho=0.23,
+        sharpness=0.27,
+        guide_noise=0.28,
+        data_noise=0.48,
+        centre=0.14,
     ),
     "heavy": Pass(
-        patch=3, search=17, spread=1, rho=0.25, sharpness=0.27, guide_noise=0.24, data_noise=0.55
+        patch=3,
+        search=17,
+        spread=1,
+        rho=0.24,
+        sharpness=0.27,
+        guide_noise=0.23,
+        data_noise=0.55,
+        centre=0.3,
     ),
     "grainy": Pass(
         patch=3, search=15, spread=3, rho=0.14, sharpness=0.24, guide_noise=0.3, data_noise=0.6
     ),
 }
 WIENER = {
-    "white": Gains(knee=0.32, neighbours=0.0098, doubt=0.95, share=0.72, mean_share=0.047),
+    "white": Gains(knee=0.41, neighbours=0.0098, doubt=1.0, share=0.74, mean_share=0.022),
     "time": Gains(knee=0.6, neighbours=0.035, doubt=0.75, share=0.68, mean_share=0.25),
     "volume": Gains(knee=1.0, neighbours=0.09, doubt=0.2, share=0.4, mean_share=0.05),
     "grainy": Gains(knee=1.7, neighbours=0.05, doubt=1.0, share=0.8, mean_share=0.8),
@@ -93,8 +131,8 @@ FAST_PASS = {
 }
 # Chroma holds less detail than luma, so it has less say in the distance, and a pass of its own
 # cleans it where luma had no match. Coarse grain has the pyramid for that.
-CHROMA_GAIN = 0.43
-CHROMA_PASS = Pass(patch=3, search=5, spread=1, rho=0.58, sharpness=0.2, centre=1.0)
+COLOUR = Colour(chroma_gain=0.86, first_rho=1.0, second_rho=1.1, chroma_knee=2.0)
+CHROMA_PASS = Pass(patch=3, search=5, spread=1, rho=0.56, sharpness=0.2, centre=0.12)
 COLOUR_SEARCH_CUT = 2  # from the last search's width, which pays for the chroma pass
 
 # In a volume the other planes add neighbours, so a narrower search does.
@@ -119,10 +157,10 @@ TIME = {
 TIME_DECAY = 1.0  # see `temporal.Temporal`
 
 # Lower bounds keep more of a faint star, and let more peaks of the noise through as false ones.
-# A camera's grain has heavier tails than a Gaussian, above all in chroma.
+# A camera's grain and sparse counts have heavier tails than a Gaussian.
 RESIDUAL = {
-    "fine": Bounds(closed=4.2, open=5.1, single_pixels=0.7),
-    "grainy": Bounds(closed=6.0, open=7.5, single_pixels=0.7),
+    "gaussian": Bounds(closed=4.2, open=5.1, single_pixels=0.7),
+    "heavy": Bounds(closed=5.2, open=6.4, single_pixels=0.2),
 }
 
 # The test's null hypothesis is a perfect match, but a group also gains from blocks that are merely
@@ -190,11 +228,11 @@ ROUNDS = {
         phase=0,
         radius=16,
         guide_noise=0.85,
-        data_noise=0.7,
+        data_noise=0.79,
         pilot_noise=0.2,
         knee=0.075,
-        floor=0.03,
-        ridge=0.32,
+        floor=0.037,
+        ridge=0.41,
         ridge_base=11.0,
         evenness=0.6,
         share=1.0,
@@ -205,14 +243,14 @@ ROUNDS = {
         phase=4,
         radius=16,
         guide_noise=0.77,
-        data_noise=0.55,
-        pilot_noise=0.059,
+        data_noise=0.62,
+        pilot_noise=0.076,
         knee=0.14,
         floor=0.021,
         ridge=0.39,
-        ridge_base=7.2,
+        ridge_base=5.7,
         evenness=0.51,
-        share=0.71,
+        share=0.91,
         chroma=1.8,
     ),
     "colour_3": Round(
@@ -220,45 +258,45 @@ ROUNDS = {
         phase=2,
         radius=16,
         guide_noise=0.46,
-        data_noise=0.49,
+        data_noise=0.59,
         pilot_noise=0.021,
-        knee=0.23,
+        knee=0.12,
         floor=0.022,
         ridge=0.44,
         ridge_base=4.7,
         evenness=0.5,
-        share=0.45,
+        share=0.58,
         chroma=1.8,
     ),
     "grainy_1": Round(
         step=8,
         phase=0,
         radius=16,
-        guide_noise=0.95,
-        data_noise=0.6,
-        pilot_noise=0.1,
-        knee=0.3,
-        floor=0.04,
-        ridge=0.38,
-        ridge_base=10.0,
-        evenness=1.0,
-        share=0.95,
-        chroma=1.2,
+        guide_noise=1.0,
+        data_noise=1.0,
+        pilot_noise=0.082,
+        knee=0.34,
+        floor=0.047,
+        ridge=0.37,
+        ridge_base=12.0,
+        evenness=1.1,
+        share=1.0,
+        chroma=2.0,
     ),
     "grainy_2": Round(
         step=8,
         phase=4,
         radius=16,
-        guide_noise=0.7,
-        data_noise=0.6,
-        pilot_noise=0.05,
-        knee=0.3,
-        floor=0.03,
-        ridge=0.4,
-        ridge_base=8.0,
-        evenness=1.0,
-        share=0.7,
-        chroma=1.2,
+        guide_noise=0.81,
+        data_noise=0.5,
+        pilot_noise=0.035,
+        knee=0.43,
+        floor=0.035,
+        ridge=0.26,
+        ridge_base=7.4,
+        evenness=1.1,
+        share=1.0,
+        chroma=1.7,
     ),
     "time": Round(
         step=5,

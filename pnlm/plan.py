@@ -110,6 +110,7 @@ class Plan:
                 scales=self.stabiliser.scales,
                 sigma=self.model.sigma,
                 contrast=contrast,
+                has_heavy_tails=self.stabiliser.transform.has_heavy_tails,
             )
             self.stage = recipes.build(options, planes)
             self.reach = self.stage.reach.plus(self.stabiliser.reach)

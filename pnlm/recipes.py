@@ -33,16 +33,24 @@ class Planes(NamedTuple):
     scales: np.ndarray  # each plane's noise before it was made 1
     sigma: float
     contrast: float
+    has_heavy_tails: bool
 
 
 def build(options: Options, planes: Planes) -> Stage:
     grain, sigma = planes.grain, planes.sigma
     levels = (name for name, bound in constants.LEVELS.items() if sigma < bound * planes.contrast)
     level = "grainy" if grain.coarseness[0] > constants.GRAINY else next(levels, "heavy")
+    has_heavy_tails = planes.has_heavy_tails or grain.coarseness.max() > constants.GRAINY
     # Only what the stages depend on, so that images with like noise share them.
     h = options.h and min(max(options.h / sigma / sigma, 1e-9), 1e12)
     bare = replace(options, sigma=None, noise="auto", h=h, threads=None)
-    recipe = _Recipe(bare, tuple(planes.chroma), tuple(planes.scales / planes.scales[0]), level)
+    recipe = _Recipe(
+        bare,
+        tuple(planes.chroma),
+        tuple(planes.scales / planes.scales[0]),
+        level,
+        "heavy" if has_heavy_tails else "gaussian",
+    )
     return _stages(recipe, grain.power.tobytes(), grain.power.shape)
 
 
@@ -68,6 +76,7 @@ class _Recipe:
     colours: tuple[bool, ...]
     scales: tuple[float, ...]  # against the first plane's
     level: str
+    tails: str
 
     @property
     def chroma(self) -> np.ndarray:
@@ -83,8 +92,7 @@ class _Recipe:
         strength = min(max(strength, WEAKEST), STRONGEST)
         if self.options.preset == "paper":
             return self._one_scale(grain, strength)
-        is_grainy = grain.coarseness.max() > constants.GRAINY
-        test = Restore(constants.RESIDUAL["grainy" if is_grainy else "fine"], grain, strength)
+        test = Restore(constants.RESIDUAL[self.tails], grain, strength)
         if self._follows_motion:
             return Chain([*self._through_time(grain, strength), test])
         return Chain([self._all_scales(grain, strength), test])
@@ -190,7 +198,10 @@ class _Recipe:
         )
 
     def _wiener(self, grain: Grain, strength: float) -> Stage:
-        return Wiener(constants.WIENER[self.texture], grain, strength)
+        knees = np.where(self.chroma & self._has_chroma_pass, constants.COLOUR.chroma_knee, 1)
+        return Wiener(
+            constants.WIENER[self.texture], Grain(grain.power * knees[:, None, None]), strength
+        )
 
     def _means(self, grain: Grain, strength: float) -> Stage:
         """The passes of `fast` and `balanced`."""
@@ -221,7 +232,7 @@ class _Recipe:
         """
         if not self.chroma.any():
             return None
-        gains = constants.CHROMA_GAIN * np.minimum(self.scales, 1)
+        gains = constants.COLOUR.chroma_gain * np.minimum(self.scales, 1)
         if self.level == "grainy":
             gains = constants.COARSE["means"].chroma_gain * np.minimum(self.scales, 1)
         return np.where(self.chroma, gains, 1).astype(np.float32)
@@ -239,6 +250,8 @@ class _Recipe:
             passes = [constants.FIRST_PASS[self.level], constants.SECOND_PASS[self.level]]
         search = passes[-1].search
         if self._has_chroma_pass:
+            factors = constants.COLOUR.first_rho, constants.COLOUR.second_rho
+            passes = [replace(p, rho=p.rho * f) for p, f in zip(passes, factors, strict=False)]
             search = max(search - constants.COLOUR_SEARCH_CUT, constants.CHROMA_PASS.search)
         patch = options.patch_size or passes[0].patch
         search = options.search_size or search

@@ -168,8 +168,8 @@ def test_the_residuals_test(height, width, varies):
     image[5:7, 8:10] += 4
     image[-4:, -6:] -= 1.8
     variance = result / 5 if varies else np.ones_like(result)
-    stage = Restore(constants.RESIDUAL["fine"], Grain(np.ones((1, 32, 32))), 1)
-    expected = naive.restore(image, result, constants.RESIDUAL["fine"], variance)
+    stage = Restore(constants.RESIDUAL["gaussian"], Grain(np.ones((1, 32, 32))), 1)
+    expected = naive.restore(image, result, constants.RESIDUAL["gaussian"], variance)
     assert abs(run(stage, image, result, variance if varies else None) - expected).max() < 1e-3
     assert abs(expected - result).max() > 1
 

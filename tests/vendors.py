@@ -8,7 +8,7 @@ import av
 import numpy as np
 import tifffile
 from pylibCZIrw import czi
-from scenes import scene
+from skimage import data
 
 PIXEL_MICROMETRES = 0.25
 CHANNELS = "Green", "Red"
@@ -27,7 +27,7 @@ BLACK = 256
 def mosaic():
     """Clean and noisy."""
     y, x = np.indices((192, 240))
-    light = (scene(192, 240, 3) / 255) ** 2.2 * [60, 120, 80]
+    light = (data.chelsea()[:192, 100:340] / 255) ** 2.2 * [60, 120, 80]
     photons = light[y, x, np.array(BAYER)[y % 2, x % 2]]
     counts = photons, np.random.default_rng(0).poisson(photons)
     return [np.rint(BLACK + 20 * each).astype("u2") for each in counts]
@@ -207,9 +207,9 @@ def write_nd2(name, planes):
     def chunk(label, body):
         return struct.pack("<IIQ", 0x0ABECEDA, len(label), len(body)) + label + body
 
-    data, index = chunk(b"ND2 FILE SIGNATURE CHUNK NAME01!", b"Ver3.0".ljust(64, b"\0")), b""
+    content, index = chunk(b"ND2 FILE SIGNATURE CHUNK NAME01!", b"Ver3.0".ljust(64, b"\0")), b""
     for label, body in chunks.items():
-        index += label + struct.pack("<QQ", len(data), len(body))
-        data += chunk(label.ljust(4072, b"\0") if b"Data" in label else label, body)
-    index += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(data))
-    Path(name).write_bytes(data + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", index))
+        index += label + struct.pack("<QQ", len(content), len(body))
+        content += chunk(label.ljust(4072, b"\0") if b"Data" in label else label, body)
+    index += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(content))
+    Path(name).write_bytes(content + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", index))

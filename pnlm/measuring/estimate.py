@@ -45,6 +45,8 @@ def _without_impulses(sample: Sample) -> Sample:
 
 
 def _measured(sample: Sample, kind: str, insist: bool) -> NoiseModel | None:
+    if kind in ("auto", "poisson") and (counted := _of_bare_counts(sample)):
+        return counted
     # Channels such as an opaque alpha, or the empty blue of a two-stain image, have no noise.
     is_live = (sample.squares[:, :, 1:] != sample.squares[:, :, :-1]).any((1, 2, 3))
     is_colour = sample.channels == 3 and is_live.all()
@@ -53,6 +55,8 @@ def _measured(sample: Sample, kind: str, insist: bool) -> NoiseModel | None:
         readings: list[Reading | None] = [joint]
     else:  # each channel has its own law
         readings = [read(sample.channel(c)) for c in range(sample.channels)]
+        if not (joint or insist):
+            readings = [reading if reading and reading.presence else None for reading in readings]
     if not (found := [reading for reading in readings if reading]):
         return None
 
@@ -65,6 +69,20 @@ def _measured(sample: Sample, kind: str, insist: bool) -> NoiseModel | None:
     sigma = model.sigma * math.sqrt(presence)
     is_below_rounding = sample.limits is not None and sigma < ROUNDING and kind != "poisson"
     return replace(model, sigma=0.0 if is_below_rounding and not insist else sigma)
+
+
+def _of_bare_counts(sample: Sample) -> NoiseModel | None:
+    gains = []
+    for channel in range(sample.channels):
+        if not (law := laws.of_bare_counts(sample.channel(channel))):
+            return None
+        gains.append(law.gain)
+    finite = np.nan_to_num(sample.squares, posinf=0)
+    mean_variance = float(np.mean(gains * finite.mean((1, 2, 3), dtype=float)))
+    levels, spectra = np.array([0.0, finite.max()]), np.array([FLAT] * sample.channels)
+    return _model(
+        "poisson", mean_variance, levels, np.outer(gains, levels), spectra, sample.channels == 3
+    )
 
 
 def assemble(

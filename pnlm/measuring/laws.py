@@ -7,12 +7,14 @@ import numpy as np
 
 from .order import median, quantile
 from .reading import Reading
-from .sample import SIDE
+from .sample import SIDE, Sample
 
 REFITS = 5
 OUTLYING = 0.25  # an error in log variance at which a square counts half
 LEAST_SIGNAL_SHARE = 0.4  # of a mean square; fully developed speckle has 0.5
-COUNTING_TOLERANCE = 0.2  # in log variance
+COUNTING_TOLERANCE = 0.12  # in log variance
+COUNTED_SQUARES = 256
+WHOLE = 0.01  # how far from a whole number a count may be
 # The mean and the deviation of a complex noise's magnitude, in units of each part's deviation.
 RAYLEIGH_MEAN, RAYLEIGH_DEVIATION = math.sqrt(math.pi / 2), math.sqrt(2 - math.pi / 2)
 BACKGROUND_TOLERANCE = 0.15
@@ -47,15 +49,34 @@ def fit(reading: Reading, kind: str) -> Law:
             gain, intercept = float(weights @ (x * y) / (weights @ x**2)), 0.0
         trust = 1 / (1 + (errors(gain, intercept) / OUTLYING) ** 2)
 
-    # Bare counts have a law that is known exactly.
-    counting = reading.step * x_unit / y_unit
-    if kind == "poisson" and reading.weights @ abs(errors(counting, 0)) < COUNTING_TOLERANCE:
-        gain, intercept = counting, 0.0
     misfit = float(reading.weights @ abs(errors(gain, intercept)))
     gain *= y_unit / x_unit
     if kind == "speckle":  # the mean squares included the noise itself
         gain /= max(1 - gain, LEAST_SIGNAL_SHARE)
     return Law(gain, intercept * y_unit, misfit)
+
+
+def of_bare_counts(sample: Sample) -> Law | None:
+    """For one channel of photon counts times a gain, whose variance is known: gain × mean.
+
+    Sparse counts look like rounding to the network, so this is tested first.
+    """
+    squares = sample.squares[0, :: max(sample.squares.shape[1] // COUNTED_SQUARES, 1)]
+    squares = squares[np.isfinite(squares).all((1, 2))].astype(float)
+    if squares.shape[1:] != (SIDE, SIDE) or not squares.any() or squares.min() != 0:
+        return None
+    gain = squares[squares > 0].min()
+    counts = squares / gain
+    if counts.max() < 2 or abs(counts - np.rint(counts)).max() > WHOLE:
+        return None
+    means = counts.mean((1, 2))
+    twists = np.diff(np.diff(counts, axis=1), axis=2)
+    variances = np.square(twists).mean((1, 2)) / 4
+    # Each third of all the photons, from the darkest squares to the brightest, must agree.
+    order = np.argsort(means)
+    thirds = np.minimum(3 * np.cumsum(means[order]) // means.sum(), 2).astype(int)
+    ratios = np.bincount(thirds, variances[order]) / np.bincount(thirds, means[order])
+    return Law(gain, 0.0, 0.0) if (abs(np.log(ratios)) < COUNTING_TOLERANCE).all() else None
 
 
 def rician_sigma(reading: Reading) -> float:

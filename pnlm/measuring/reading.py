@@ -37,7 +37,6 @@ class Reading:
     usable: np.ndarray  # (rows, columns)
     presence: float  # from 0 for a clean image to 1
     photons: float  # the probability that the noise is of photons, or is multiplicative
-    step: float
     sample: Sample
 
     @functools.cached_property
@@ -94,7 +93,6 @@ def interpret(sample: Sample, seen: Description, outputs: network.Outputs) -> Re
         usable=usable,
         presence=_faded(traits.present, PRESENCE_FADE),
         photons=float(network.sigmoid(traits.counts_photons)),
-        step=seen.step,
         sample=sample,
     )
 

@@ -12,7 +12,8 @@ import numpy as np
 from ..noise.model import NoiseModel
 from ..regions import Block, Box, Reach, box_sums
 
-BALANCE_BOX = 11  # brightness is kept over about this many pixels each way
+BALANCE_BOX = 21  # brightness is kept over about this many pixels each way
+FEW_PHOTONS = 4
 
 
 def for_model(model: NoiseModel) -> "Transform":
@@ -51,6 +52,11 @@ class Transform:
         curves = self.model.variances
         pairs = zip(np.broadcast_to(x, (len(curves), *x.shape[1:])), curves, strict=True)
         return np.sqrt([np.interp(plane, self.model.levels, curve) for plane, curve in pairs])
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Whether the noise is still far from Gaussian afterwards."""
+        return False
 
     def curve(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Levels of brightness and the relative variance at each, if that still varies."""
@@ -108,6 +114,10 @@ class Anscombe(_Law):
         r = gain / np.maximum(gain * t + 2 * root, 1.5**0.5 * gain)  # 1 / the usual transform
         photons = 1 / 4 + r * (1.5**0.5 / 4 + r * (-11 / 8 + r * (5 / 8 * 1.5**0.5)))
         return algebraic + gain * photons
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return bool(self.model.sigma**2 < FEW_PHOTONS * self.gain.max() ** 2)
 
     def _black(self, like: np.ndarray) -> np.ndarray:
         """The brightness at which the variance reaches 0, if that is positive; else 0."""
