@@ -65,7 +65,7 @@ def white(album: Album, sigmas: tuple[int, ...], colour: bool = False) -> Iterat
 
 def camera(album: Album) -> Iterator[Example]:
     for number in range(30):
-        family = ("camera JPEG", "camera", "camera JPEG", "film", "resized")[number % 5]
+        family = ("camera JPEG", "camera", "camera JPEG")[number % 3]
         made = trial(family, album, np.random.default_rng([SEED, number]), SIDE)
         yield Example(made.clean, made.noisy, {"noise": pnlm.estimate_noise(made.noisy)})
 

@@ -52,7 +52,7 @@ class Coarse:
 LEVELS = {"light": 0.06, "medium": 0.115, "strong": 0.2}
 # Bounds on coarseness, the pixels that one grain covers.
 GRAINY, ONE_HALVING, TWO_HALVINGS = 2.5, 1.6, 12
-COARSE = {"means": Coarse(boost=0.54, below=1.3, luma_share=0.47, chroma_gain=0.2)}
+COARSE = Coarse(boost=0.54, below=1.3, luma_share=0.47, chroma_gain=0.2)
 
 # The probability kept between the critical values. What lies beyond them has next to no weight.
 ALPHA = 0.9999
@@ -74,7 +74,7 @@ FIRST_PASS = {
 SECOND_PASS = {
     "light": Pass(
         patch=3,
-        search=15,
+        search=13,
         spread=3,
         rho=0.14,
         sharpness=0.25,
@@ -84,7 +84,7 @@ SECOND_PASS = {
     ),
     "medium": Pass(
         patch=3,
-        search=15,
+        search=13,
         spread=3,
         rho=0.29,
         sharpness=0.28,
@@ -94,7 +94,7 @@ SECOND_PASS = {
     ),
     "strong": Pass(
         patch=3,
-        search=17,
+        search=15,
         spread=1,
         rho=0.23,
         sharpness=0.27,
@@ -104,7 +104,7 @@ SECOND_PASS = {
     ),
     "heavy": Pass(
         patch=3,
-        search=17,
+        search=15,
         spread=1,
         rho=0.24,
         sharpness=0.27,
@@ -113,7 +113,7 @@ SECOND_PASS = {
         centre=0.3,
     ),
     "grainy": Pass(
-        patch=3, search=15, spread=3, rho=0.14, sharpness=0.24, guide_noise=0.3, data_noise=0.6
+        patch=3, search=13, spread=3, rho=0.14, sharpness=0.24, guide_noise=0.3, data_noise=0.6
     ),
 }
 WIENER = {
@@ -170,7 +170,7 @@ ROUNDS = {
     "grey_1": Round(
         step=6,
         phase=0,
-        radius=24,
+        radius=16,
         guide_noise=0.88,
         data_noise=0.76,
         pilot_noise=0.16,
@@ -184,7 +184,7 @@ ROUNDS = {
     "grey_2": Round(
         step=6,
         phase=3,
-        radius=24,
+        radius=16,
         guide_noise=0.68,
         data_noise=0.72,
         pilot_noise=0.083,
@@ -256,7 +256,7 @@ ROUNDS = {
     "colour_3": Round(
         step=8,
         phase=2,
-        radius=16,
+        radius=24,
         guide_noise=0.46,
         data_noise=0.59,
         pilot_noise=0.021,
@@ -340,4 +340,5 @@ MIX = {
     "grainy": Mix(share=0.12, drawn=0.1, photographed=0.2),
     "volume": Mix(share=0.02, drawn=0.1, photographed=0.2),
 }
+SCALES_WITH_GROUPS = 2  # of the pyramid; a third would double the tiles' margins
 GROUP_PLANES = {"volume": 4, "time": 3}  # each way

@@ -120,24 +120,26 @@ class _Recipe:
         return [temporal, *(self._rounds(grain, strength) if has_groups else [])]
 
     def _all_scales(self, grain: Grain, strength: float) -> Stage:
-        coarse = constants.COARSE["means"]
+        coarse = constants.COARSE
         strength *= 1 + coarse.boost * max(1 - 1 / grain.coarseness[0], 0) ** 3
         bounds = [constants.ONE_HALVING, constants.TWO_HALVINGS]
         bounds = bounds[:1] if self.options.preset == "fast" else bounds
         halvings = sum(grain.coarseness.max() > bound for bound in bounds)
-        return self._pyramid(grain, strength, strength * coarse.below, halvings)
+        return self._pyramid(grain, [strength, *[strength * coarse.below] * halvings])
 
-    def _pyramid(self, grain: Grain, strength: float, below: float, halvings: int) -> Stage:
-        fine = self._one_scale(grain, strength)
-        if not halvings:
+    def _pyramid(self, grain: Grain, strengths: list[float], scale: int = 0) -> Stage:
+        """`strengths` has one for each scale, from the finest on."""
+        recipe = self if scale < constants.SCALES_WITH_GROUPS else self._without_groups()
+        fine = recipe._one_scale(grain, strengths[scale])
+        if scale + 1 == len(strengths):
             return fine
         halved = grain.halved()
-        coarse = self._without_groups()._pyramid(halved.normalised(), below, below, halvings - 1)
-        shares = np.where(self.chroma, 1, constants.COARSE["means"].luma_share)
+        coarse = self._pyramid(halved.normalised(), strengths, scale + 1)
+        shares = np.where(self.chroma, 1, constants.COARSE.luma_share)
         return Pyramid(fine, coarse, halved.deviations, shares)
 
     def _without_groups(self) -> "_Recipe":
-        """`balanced` in place of pbm3d: for its pilot, and for the coarser scales."""
+        """`balanced` in place of pbm3d: for its pilot, and for the coarsest scale."""
         options = self.options
         if options.chosen_method != "pbm3d":
             return self
@@ -234,7 +236,7 @@ class _Recipe:
             return None
         gains = constants.COLOUR.chroma_gain * np.minimum(self.scales, 1)
         if self.level == "grainy":
-            gains = constants.COARSE["means"].chroma_gain * np.minimum(self.scales, 1)
+            gains = constants.COARSE.chroma_gain * np.minimum(self.scales, 1)
         return np.where(self.chroma, gains, 1).astype(np.float32)
 
     def _passes(self) -> list[Pass]:
