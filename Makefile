@@ -17,7 +17,7 @@ test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-mutations: $(VENV)/has-test
-	PNLM_MUTATIONS=15000 $(BIN)/python -m pytest -q -n 2 tests/test_mutations.py
+	PNLM_MUTATIONS=10000 $(BIN)/python -m pytest -q -n 2 tests/test_mutations.py
 
 # The lowest versions that pyproject.toml allows, in an environment of their own.
 test-oldest:

@@ -65,7 +65,7 @@ NLEM_H = 100 / 49  # h = (10σ)² at patch 7, as the median method's authors set
 # wide search. From one level to the next the numbers move towards more smoothing, so that a larger
 # σ never gives a noisier result.
 FIRST_PASS = {
-    "light": Pass(patch=5, search=7, spread=3, rho=1.3, sharpness=0.3),
+    "light": Pass(patch=5, search=7, spread=3, rho=1.1, sharpness=0.3),
     "medium": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.23),
     "strong": Pass(patch=7, search=7, spread=5, rho=0.95, sharpness=0.32, centre=0.074),
     "heavy": Pass(patch=7, search=7, spread=5, rho=0.91, sharpness=0.37),
@@ -76,10 +76,10 @@ SECOND_PASS = {
         patch=3,
         search=13,
         spread=3,
-        rho=0.14,
+        rho=0.15,
         sharpness=0.25,
-        guide_noise=0.22,
-        data_noise=0.31,
+        guide_noise=0.26,
+        data_noise=0.2,
         centre=0.28,
     ),
     "medium": Pass(
@@ -118,7 +118,7 @@ SECOND_PASS = {
 }
 WIENER = {
     "white": Gains(knee=0.41, neighbours=0.0098, doubt=1.0, share=0.74, mean_share=0.022),
-    "time": Gains(knee=0.6, neighbours=0.035, doubt=0.75, share=0.68, mean_share=0.25),
+    "time": Gains(knee=0.6, neighbours=0.035, doubt=0.75, share=0.68, mean_share=0.05),
     "volume": Gains(knee=1.0, neighbours=0.09, doubt=0.2, share=0.4, mean_share=0.05),
     "grainy": Gains(knee=1.7, neighbours=0.05, doubt=1.0, share=0.8, mean_share=0.8),
 }
@@ -142,7 +142,7 @@ VOLUME_PASS = Pass(patch=5, search=5, spread=3, rho=0.95, sharpness=0.4)
 FRAMES = 9
 TIME = {
     "merge": Pass(patch=9, search=1, spread=7, rho=1.0, sharpness=0.64),
-    "first": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.3),
+    "first": Pass(patch=7, search=7, spread=5, rho=1.0, sharpness=0.3, centre=0.1),
     "second": Pass(
         patch=3,
         search=13,
@@ -154,12 +154,12 @@ TIME = {
         centre=0.3,
     ),
 }
-TIME_DECAY = 1.0  # see `temporal.Temporal`
+TIME_DECAY = 1.05  # see `temporal.Temporal`
 
 # Lower bounds keep more of a faint star, and let more peaks of the noise through as false ones.
 # A camera's grain and sparse counts have heavier tails than a Gaussian.
 RESIDUAL = {
-    "gaussian": Bounds(closed=4.2, open=5.1, single_pixels=0.7),
+    "gaussian": Bounds(closed=4.0, open=4.9, single_pixels=0.7),
     "heavy": Bounds(closed=5.2, open=6.4, single_pixels=0.2),
 }
 

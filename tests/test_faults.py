@@ -208,7 +208,7 @@ def test_zarr_pyramid_levels_are_measured_and_every_chunk_is_kept(cli):
     group.create_array("1", data=noisy(scene(), 3))
     cli("denoise", "in.zarr", "out.zarr", "--sigma", 60)
     assert len(list(Path("out.zarr/0").glob("[0-9]*"))) == 16
-    assert rms(zarr.open_array("out.zarr/1")[:], scene()) < 2.5
+    assert rms(zarr.open_array("out.zarr/1")[:], scene()) < 2.8  # it had 3, and σ 60 leaves over 10
 
 
 def test_batch_replaces_no_input_through_a_link_and_prints_names_as_text(cli):

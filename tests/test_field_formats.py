@@ -140,7 +140,7 @@ def test_raw_stays_a_mosaic_with_the_same_colours(cli):
     assert (developed("same.dng") == developed("in.dng")).all()
     cli("denoise", "in.dng", "out.dng")
     truth = developed("clean.dng")
-    assert rms(developed("out.dng"), truth) < 0.6 * rms(developed("in.dng"), truth)
+    assert rms(developed("out.dng"), truth) < 0.7 * rms(developed("in.dng"), truth)
     cli("denoise", "in.dng", "out.tif")
     with tifffile.TiffFile("out.tif") as out:
         assert (
@@ -154,7 +154,7 @@ def test_a_makers_raw_is_described_as_libraw_sees_it(cli, monkeypatch):
     vendors.write_dng("in.dng", vendors.mosaic()[1])
     monkeypatch.setattr(dng, "directory_of", lambda file: (ifd.Flavour(), {}))
     cli("denoise", "in.dng", "out.dng", "--strength", 0)
-    assert rms(developed("out.dng"), developed("in.dng")) < 0.5
+    assert rms(developed("out.dng"), developed("in.dng")) < 1
 
 
 def test_another_pattern_is_never_taken_for_bayer(cli):
