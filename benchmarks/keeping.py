@@ -1,6 +1,7 @@
 """What a scientist may measure on the result: flux, colour, brightness, and raw data."""
 
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from .common import Results, as_bytes, images, noisy
 
 PRESETS = "fast", "balanced", "best"
 STAR_WIDTH = 0.9  # a Gaussian's deviation, in pixels
+LENS_BLUR = 0.7
 APERTURE = 7  # a square's side
 
 
@@ -65,15 +67,19 @@ def raw_order(results: Results, photos: list[np.ndarray]) -> None:
         )
 
     rows = []
-    for white in 50, 400:
+    for blur, white in product((0, LENS_BLUR), (50, 400)):
         scores = []
         for number, photo in enumerate(photos):
             y, x = np.indices(photo.shape[:2])
-            light = white * (photo[y, x, y % 2 + x % 2] / 255) ** 2.2
+            scene = gaussian_filter((photo / 255) ** 2.2, (blur, blur, 0))
+            light = white * scene[y, x, y % 2 + x % 2]
             counts = noisy(np.random.default_rng(number).poisson(light), 1, number)
             plain = developed(counts, white)
             ways = plain, pnlm.denoise(plain), developed(pnlm.denoise(counts, mosaic=True), white)
             scores.append([pnlm.psnr(developed(light, white), way) for way in ways])
         names = "noisy", "denoised after", "denoised as a mosaic"
-        rows.append({"photons at white": white} | dict(zip(names, np.mean(scores, 0), strict=True)))
+        rows.append(
+            {"lens blur": blur, "photons at white": white}
+            | dict(zip(names, np.mean(scores, 0), strict=True))
+        )
     results.table("Raw data: PSNR of the developed picture", rows)

@@ -3,11 +3,14 @@
 Nothing here depends on which phase has which colour.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from .measuring.order import median
 from .measuring.sample import SIDE, Sample
-from .regions import Reach, Source
+from .regions import Box, Reach, Source
 
 PHASES = 4
 # The sum of the phases comes first. The other rows hold colour, and little detail.
@@ -53,7 +56,21 @@ def reach_in_pixels(in_cells: Reach) -> Reach:
     return Reach(in_cells.planes, 2 * (in_cells.pixels + 1))
 
 
-def as_phases(source: Source) -> Source:
+def denoised(
+    source: Source, box: Box, denoise: Callable[[Source, Box, np.ndarray], None]
+) -> np.ndarray:
+    """Floats over `box`. The cells can begin at any of four pixels, and the results are averaged."""
+    total = np.zeros((*box.shape, 1), np.result_type(source.pixels, np.float32))
+    for dy, dx in np.ndindex(2, 2):
+        moved = box.moved(dy, dx)
+        cells = moved.halved()
+        phases = np.empty((*cells.shape, PHASES), total.dtype)
+        denoise(_as_phases(replace(source, origin=source.box.moved(dy, dx).start)), cells, phases)
+        total += _interleaved(phases)[moved.slices(cells.doubled())] / PHASES
+    return total
+
+
+def _as_phases(source: Source) -> Source:
     cells = source.box.halved()
     before = [start % 2 for start in source.origin[1:]]
     sigma_map, hidden = source.sigma_map, source.hidden
@@ -77,7 +94,7 @@ def _split(planes: np.ndarray, above: int = 0, left: int = 0) -> np.ndarray:
     return cells.swapaxes(2, 3).reshape(depth, cells.shape[1], cells.shape[3], PHASES)
 
 
-def interleaved(phases: np.ndarray) -> np.ndarray:
+def _interleaved(phases: np.ndarray) -> np.ndarray:
     """(z, y, x, 4) as (z, 2y, 2x, 1)."""
     depth, height, width, _ = phases.shape
     cells = phases.reshape(depth, height, width, 2, 2).swapaxes(2, 3)

@@ -14,7 +14,7 @@ from pnlm_kernels import ahead
 
 from . import mosaic, recipes
 from .measuring.estimate import estimate
-from .measuring.sample import MEASURING, PLANNING, Sample, full_scale
+from .measuring.sample import MEASURING, PLANNING, Limits, Sample, full_scale, limits_of
 from .methods.stages import Checkpoint, Stage
 from .noise.model import NoiseModel, as_rgb, repeated, white
 from .options import OptionError, Options, resolve_sigma
@@ -149,6 +149,9 @@ class Plan:
         with np.errstate(all="ignore"):
             self._denoise(source, corner, out, lambda: None)
 
+    def _limits_of(self, out: np.ndarray) -> Limits:
+        return self.stabiliser.limits if self.options.dtype is None else limits_of(out.dtype)
+
     def _denoise(self, source: Source, tile: Box, out: np.ndarray, checkpoint: Checkpoint) -> None:
         stage = self.stage
         if stage is None:
@@ -161,9 +164,6 @@ class Plan:
 
         outer = source.cut(tile.grown(self.reach).within(source.box))
         if self.is_mosaic:
-            cells = tile.halved()
-            phases = np.empty((*cells.shape, mosaic.PHASES), out.dtype)
-            denoise(mosaic.as_phases(outer), cells, phases)
-            out[...] = mosaic.interleaved(phases)[tile.slices(cells.doubled())]
+            store(mosaic.denoised(outer, tile, denoise), out, self._limits_of(out))
         else:
             denoise(outer, tile, out)

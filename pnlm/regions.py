@@ -42,6 +42,10 @@ class Box(NamedTuple):
         """One plane of it."""
         return Box((z, *self.start[1:]), (z + 1, *self.stop[1:]))
 
+    def moved(self, dy: int, dx: int) -> "Box":
+        (z0, y0, x0), (z1, y1, x1) = self
+        return Box((z0, y0 + dy, x0 + dx), (z1, y1 + dy, x1 + dx))
+
     def halved(self) -> "Box":
         """The 2 × 2 cells that it touches."""
         (z0, y0, x0), (z1, y1, x1) = self

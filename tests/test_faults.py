@@ -187,6 +187,15 @@ def test_small_tiff_damage_is_a_warning(cli, damage):
     assert (tifffile.imread("out.tif") == GREY).all()
 
 
+def test_pages_in_a_loop_are_refused(cli):
+    tifffile.imwrite("in.tif", GREY, metadata=None)
+    data = bytearray(Path("in.tif").read_bytes())
+    first, count = struct.unpack_from("<IH", data, 4)
+    struct.pack_into("<I", data, first + 2 + 12 * count, first)
+    Path("in.tif").write_bytes(data)
+    assert "loop" in cli("denoise", "in.tif", "out.tif", code=1).err
+
+
 def test_zarr_axes_coordinates_and_stale_metadata(cli):
     group, bands = zarr.open_group("in.zarr", mode="w"), photo(6)
     latitude = group.create_array("where", data=scene())

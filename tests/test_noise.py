@@ -102,9 +102,8 @@ def test_poisson_gaussian_with_a_black_level():
     assert model.kind == "poisson"
     assert model.variance([350, 550])[:, 0] == pytest.approx([286, 1286], rel=0.1)
     truth = 5 * clean + 300
-    assert rms(pnlm.denoise(image), truth) < 0.95 * rms(
-        pnlm.denoise(image, noise="gaussian"), truth
-    )
+    as_if_level = rms(pnlm.denoise(image, noise="gaussian"), truth)
+    assert rms(pnlm.denoise(image), truth) < min(0.97 * as_if_level, 10.4)
 
 
 @pytest.mark.parametrize("photons", [0.5, 2, 30])

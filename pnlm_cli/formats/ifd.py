@@ -117,6 +117,20 @@ class Flavour:
         """A directory with its EXIF, GPS and interoperability ones, and the offset of the next."""
         return _Reader(self, file, findings or Findings()).directory(offset, depth=0)
 
+    def has_a_loop(self, file: IO[bytes], offset: int) -> bool:
+        """Whether the links from this directory on never end, however damaged the rest is."""
+        seen, size = set(), file.seek(0, os.SEEK_END)
+
+        def number_at(place: int, layout: struct.Struct) -> int:
+            file.seek(min(place, size))
+            return layout.unpack(file.read(layout.size).ljust(layout.size, b"\0"))[0]
+
+        while offset and offset not in seen:
+            seen.add(offset)
+            table = self.count.size + number_at(offset, self.count) * self.entry.size
+            offset = number_at(offset + table, self.word)
+        return offset != 0
+
     def append(self, file: IO[bytes], directory: Directory, following: int = 0) -> int:
         """Write a directory and its values at the end of `file`. Returns its offset."""
 

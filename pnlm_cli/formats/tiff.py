@@ -33,6 +33,8 @@ _SCANIMAGE_MAGIC = 0x07030301
 
 def read(source: Input) -> Picture:
     flavour, first = ifd.Flavour.of(source.file)
+    if flavour.has_a_loop(source.file, first):  # tifffile could follow it for ever
+        raise ValueError("its pages form a loop")
     findings = ifd.Findings()
     pages = list(_walk(source, flavour, first, findings))
     if not pages:
