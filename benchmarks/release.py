@@ -75,7 +75,7 @@ def warm(results: Results, folder: Path, homes: dict[str, Path]) -> None:
         for run in runs.values():
             run()  # compiles
         opencv = partial(peers()["OpenCV"].run, images[name], 15, THREADS)
-        times = interleaved(runs | {"OpenCV": opencv}, rounds=3 if preset == "best" else 9)
+        times = interleaved(runs | {"OpenCV": opencv}, rounds=3 if preset == "best" else 7)
         rows.append({"preset": preset, "image": name})
         for width in "native", "AVX2":
             ours = times["today", width]

@@ -313,7 +313,7 @@ ROUNDS = {
         share=0.7,
     ),
     "volume": Round(
-        step=5,
+        step=4,
         phase=0,
         radius=5,
         guide_noise=0.2,

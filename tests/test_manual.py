@@ -37,7 +37,7 @@ def folder(tmp_path_factory):
     nibabel.Nifti1Image(stack.T, np.eye(4)).to_filename(here / "t1.nii.gz")
     (here / "ffmpeg").symlink_to(imageio_ffmpeg.get_ffmpeg_exe())
     subprocess.run(
-        "./ffmpeg -loop 1 -i photo.jpg -frames:v 4 -pix_fmt yuv420p in.mp4".split(),
+        ["./ffmpeg", "-loop", "1", "-i", "photo.jpg", "-frames:v", "4", "-pix_fmt", "yuv420p", "in.mp4"],
         cwd=here,
         check=True,
     )

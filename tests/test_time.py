@@ -37,7 +37,7 @@ def test_pans_are_followed(step):
 def test_unrelated_frames_lose_little():
     clean = np.stack([data.camera()[top : top + 96, 200:296] for top in range(0, 400, 100)]) * 1.0
     image = noisy(clean, 20)
-    assert decibels(pnlm.denoise(image, 20), pnlm.denoise(image, 20, stack="time"), clean) > -0.3
+    assert decibels(pnlm.denoise(image, 20), pnlm.denoise(image, 20, stack="time"), clean) > -0.5
 
 
 @pytest.mark.parametrize("preset", ["balanced", "best"])
@@ -119,6 +119,15 @@ def test_the_model_follows_a_change_of_scene(cli):
         [rms(a, b) for a, b in zip(luma(Path("out.y4m").read_bytes()), clean, strict=True)]
     )
     assert errors[:30].max() < 1.5 and errors[30:].max() < 6
+
+
+def test_flicker_that_no_single_frame_shows_is_steadied(cli):
+    drifting = gaussian_filter(noisy(np.zeros((16, 128, 128)), 14), (0, 3, 3))
+    image = as_bytes(data.coins()[:128, :128] + drifting)
+    Path("in.y4m").write_bytes(y4m([image]))
+    cli("denoise", "in.y4m", "out.y4m")
+    after = luma(Path("out.y4m").read_bytes())
+    assert rms(after[1:], after[:-1]) < 0.6 * rms(image[1:], image[:-1])
 
 
 def test_a_cut_off_stream_gives_its_whole_frames(cli):

@@ -5,6 +5,7 @@ size, and then at full size. Small ones follow them, unless they clearly move on
 block that is free to choose finds noise like its own, and averaging with that removes nothing.
 """
 
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -27,11 +28,13 @@ class Level(NamedTuple):
 
 SHRINK = 4
 LARGE_BLOCK = SHRINK * MOTION_BLOCK
-SHRUNK = Level(side=MOTION_BLOCK, radius=17, discount=0.75)
+SHRUNK = Level(side=MOTION_BLOCK, radius=12, discount=0.75)
+SHRUNK_AGAIN = Level(side=MOTION_BLOCK, radius=4, discount=0.8)
+SHRUNK_FARTHEST = 20
 LARGE = Level(side=LARGE_BLOCK, radius=2, discount=0.995)
 AGREED = Level(side=LARGE_BLOCK, radius=0, discount=0.8)
 SMALL = Level(side=MOTION_BLOCK, radius=2, discount=0.92, enough=2.3)
-FARTHEST = SHRINK * SHRUNK.radius + LARGE.radius + SMALL.radius  # in pixels, between two frames
+FARTHEST = SHRINK * SHRUNK_FARTHEST + LARGE.radius + SMALL.radius  # in pixels, between two frames
 NEIGHBOUR_ROUNDS = 3  # how often a block hears of the large blocks beside it
 OVERHANG = 8  # a block that comes from farther beyond the frame's edge is not used
 UNUSABLE = 1e4  # an offset that no patch can match through
@@ -81,7 +84,7 @@ class Aligner:
         self.large_blocks = around.within(_on_grid(frame, LARGE_BLOCK))
         beyond_the_frame = (PEERS + 1) * MOTION_BLOCK
         self.fine = Canvas(self.large_blocks, Reach(0, FARTHEST + beyond_the_frame))
-        self.coarse = Canvas(_divided(self.large_blocks, SHRINK), Reach(0, SHRUNK.radius))
+        self.coarse = Canvas(_divided(self.large_blocks, SHRINK), Reach(0, SHRUNK_FARTHEST))
 
     def shrunk(self, frame: Block) -> np.ndarray:
         cells = _on_grid(frame.box, SHRINK)
@@ -90,26 +93,34 @@ class Aligner:
         small = reduce(np.add, (small[..., i::SHRINK] for i in range(SHRINK)))
         return self.coarse.draw(Block(small, _divided(cells, SHRINK)))
 
-    def prepared(self, frame: Block, shrunk: np.ndarray) -> "Prepared":
-        return Prepared(self.fine.draw(frame), shrunk)
+    def roughly(self, own: np.ndarray, others: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+        """The large blocks' vectors into shrunk frames, which go away from `own` one by one.
 
-    def matches(self, own: "Prepared", other: "Prepared") -> Matches:
+        After the first, each is searched for where steady motion would have taken it.
+        """
         rows, columns = (size // LARGE_BLOCK for size in self.large_blocks.shape[1:])
-        still = np.zeros((rows, columns, 1, 2), np.int32)
-        found = _search(self.coarse, self.coarse.box, own.small, other.small, still, SHRUNK)
+        vectors = still = np.zeros((rows, columns, 2), np.int32)
+        for distance, other in enumerate(others, 1):
+            level = SHRUNK if distance == 1 else SHRUNK_AGAIN
+            most = SHRUNK_FARTHEST - level.radius
+            expected = np.clip(np.rint(vectors * distance / max(distance - 1, 1)), -most, most)
+            guesses = np.stack([still, expected], axis=2)
+            vectors = _search(self.coarse, self.coarse.box, own, other, guesses, level).vectors
+            yield vectors * SHRINK
 
-        vectors = found.vectors * SHRINK
+    def matches(self, own: np.ndarray, other: np.ndarray, vectors: np.ndarray) -> Matches:
+        """For two frames on the fine canvas, from what `roughly` found."""
+        rows, columns, _ = vectors.shape
+        still = np.zeros((rows, columns, 1, 2), np.int32)
         for level in LARGE, AGREED:
             around = _neighbours(vectors)
             typical = np.sort(around, axis=2)[:, :, around.shape[2] // 2, None]
             guesses = np.concatenate([typical, around, still], axis=2)
-            vectors = _search(
-                self.fine, self.large_blocks, own.full, other.full, guesses, level
-            ).vectors
+            vectors = _search(self.fine, self.large_blocks, own, other, guesses, level).vectors
 
         above, beside = self._parents(1, rows), self._parents(2, columns)
         guesses = _neighbours(vectors)[above][:, beside]
-        return _search(self.fine, self.with_peers, own.full, other.full, guesses, SMALL)
+        return _search(self.fine, self.with_peers, own, other, guesses, SMALL)
 
     def _parents(self, axis: int, count: int) -> np.ndarray:
         """For each small block along an axis, the nearest large one."""
@@ -138,7 +149,7 @@ class Aligner:
         return is_inside, is_seen
 
     def warped(
-        self, other: "Prepared", matches: Matches, variances: np.ndarray | float, onto: Canvas
+        self, other: np.ndarray, matches: Matches, variances: np.ndarray | float, onto: Canvas
     ) -> np.ndarray:
         """`onto` must hold `self.blocks`. Only the first channel's brightness is matched."""
         is_inside, is_seen = self._visibility(matches.vectors)
@@ -147,8 +158,8 @@ class Aligner:
         offsets[(is_inside & ~is_seen)[PEERS:-PEERS, PEERS:-PEERS]] = UNUSABLE
         offsets[_is_unrelated(matches.mismatch)] = UNUSABLE
         vectors = np.ascontiguousarray(matches.vectors[PEERS:-PEERS, PEERS:-PEERS])
-        out = onto.blank(len(other.full))
-        sources, targets = self.fine.view(other.full, self.blocks), onto.view(out, self.blocks)
+        out = onto.blank(len(other))
+        sources, targets = self.fine.view(other, self.blocks), onto.view(out, self.blocks)
         for source, target in zip(sources, targets, strict=True):
             job = jobs.Warp(
                 source=source[0],
@@ -165,13 +176,6 @@ class Aligner:
             offsets = np.zeros_like(offsets)
             gains = np.ones_like(gains)
         return out
-
-
-class Prepared(NamedTuple):
-    """A frame on an aligner's two canvases."""
-
-    full: np.ndarray
-    small: np.ndarray
 
 
 def _neighbours(vectors: np.ndarray) -> np.ndarray:

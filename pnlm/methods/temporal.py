@@ -5,7 +5,6 @@ noise is left at each pixel, so a cut or a sudden event simply gets the full spa
 """
 
 import math
-from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..canvas import Canvas
 from ..regions import Block, Box, Reach
 from . import motion
 from .estimators import SPREAD_TOTAL
-from .motion import Aligner, Prepared
+from .motion import Aligner
 from .stages import Checkpoint, Stage
 from .weights import Weights, tabulate
 
@@ -61,24 +60,37 @@ class Temporal:
             near = range(first, min(z + self.reach.planes + 1, noisy.box.stop[0]))
             shrunk = {t: shrunk[t] if t in shrunk else aligner.shrunk(noisy.plane(t)) for t in near}
             checkpoint()
-            own_first = [z, *(t for t in near if t != z)]
-            frames = (aligner.prepared(noisy.plane(t), shrunk[t]) for t in own_first)
-            merged = self._merged(noisy.plane(z), frames, aligner, canvas)
+            sides = range(z - 1, near.start - 1, -1), range(z + 1, near.stop)
+            neighbours = [
+                (noisy.plane(t), vectors)
+                for side in sides
+                for t, vectors in zip(
+                    side, aligner.roughly(shrunk[z], [shrunk[t] for t in side]), strict=True
+                )
+            ]
+            merged = self._merged(noisy.plane(z), neighbours, aligner, canvas)
             for strip in _strips(wanted):
                 denoised = self.spatial(merged, merged, strip, checkpoint)
                 result[:, index, *strip.slices(wanted)[1:]] = denoised[:, 0]
         return result
 
     def _merged(
-        self, frame: Block, frames: Iterator[Prepared], aligner: Aligner, canvas: Canvas
+        self,
+        frame: Block,
+        neighbours: list[tuple[Block, np.ndarray]],
+        aligner: Aligner,
+        canvas: Canvas,
     ) -> Block:
-        """`frames` gives this one first. Of the others, only one is held at a time."""
-        own = next(frames)
+        """Each neighbour comes with its rough vectors."""
+        own = aligner.fine.draw(frame)
         data, variance = canvas.draw(frame), canvas.draw_variance(frame)
         sums = canvas.blank(len(data) + 1)
         block_variances = aligner.block_variances(frame)
-        for other in frames:
-            warped = aligner.warped(other, aligner.matches(own, other), block_variances, canvas)
+        for neighbour, vectors in neighbours:
+            other = aligner.fine.draw(neighbour)
+            warped = aligner.warped(
+                other, aligner.matches(own, other, vectors), block_variances, canvas
+            )
             self._add(canvas, data, warped, variance, sums)
         changes, totals = sums[:-1], sums[-1:]
         totals += np.float32(SPREAD_TOTAL)

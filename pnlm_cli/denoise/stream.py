@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pnlm.measuring.flicker import flicker
 from pnlm.measuring.order import median
 from pnlm.measuring.sample import MEASURING, PLANNING, Limits, Sample, crossings
+from pnlm.noise.model import white
 from pnlm.options import Options
 from pnlm.plan import Plan, noise_model
 from pnlm.regions import Box, Source
@@ -144,13 +146,21 @@ class _Video:
         return bool((sigmas > SCENE_CHANGE * usual).all() or (SCENE_CHANGE * sigmas < usual).all())
 
     def _plan(self, plane: int) -> Plan:
-        sample = Sample.pooled([held.samples[plane] for held in self.scene], MEASURING)
+        samples = [held.samples[plane] for held in self.scene]
+        sample = Sample.pooled(samples, MEASURING)
         options = channel_options(self.options, plane, self.planes, self.name)
-        if self.plans:
-            old, new = self.plans[plane].model.sigma, noise_model(sample, options).sigma
-            if math.isclose(old, new, rel_tol=STEADY):
+        chosen = options
+        if options.measures_noise:
+            model = noise_model(sample, options)
+            if options.noise == "auto" and options.stack == "time":
+                between_frames = white(flicker(samples[0], samples[-1]), channels=1)
+                model = max(model, between_frames, key=lambda each: each.sigma)
+            if self.plans and math.isclose(
+                self.plans[plane].model.sigma, model.sigma, rel_tol=STEADY
+            ):
                 return self.plans[plane]
-        plan = planned(self.name, sample, options)
+            chosen = replace(options, noise=model)
+        plan = planned(self.name, sample, chosen)
         if not self.plans and plane == 0:
             self.warnings += about_plan(plan, sample, options)
         return plan
