@@ -1,8 +1,9 @@
 """Every tuned number, with its reason. `recipes` builds the stages from them.
 
 They are rules of the noise alone: its level against the image's contrast, and the coarseness of its
-grain. `benchmarks/tune.py` finds them again, by a search on scenes that no reported figure
-is measured on. Sizes and steps are not searched: they are as large as the time allows.
+grain. `benchmarks/tune.py` searches for them, with simulated noise on the album for fitting. Sizes
+and steps are as large as the time allows. RESIDUAL, MIX and COARSE's chroma gain are compromises
+between PSNR and what `benchmarks/keeping.py` and drawings show.
 """
 
 from dataclasses import dataclass
@@ -62,8 +63,7 @@ QUICK_PATCH, QUICK_SEARCH = 5, 7  # for the paper's methods under `fast`, and in
 NLEM_H = 100 / 49  # h = (10σ)² at patch 7, as the median method's authors set it; per patch pixel
 
 # `balanced` begins with a wide patch in a narrow search, whose result guides a narrow patch in a
-# wide search. From one level to the next the numbers move towards more smoothing, so that a larger
-# σ never gives a noisier result.
+# wide search. The levels stay close to each other, or a larger σ could give a noisier result.
 FIRST_PASS = {
     "light": Pass(patch=5, search=7, spread=3, rho=1.1, sharpness=0.3),
     "medium": Pass(patch=5, search=7, spread=3, rho=1.0, sharpness=0.23),

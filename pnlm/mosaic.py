@@ -59,7 +59,7 @@ def reach_in_pixels(in_cells: Reach) -> Reach:
 def denoised(
     source: Source, box: Box, denoise: Callable[[Source, Box, np.ndarray], None]
 ) -> np.ndarray:
-    """Floats over `box`. The cells can begin at any of four pixels, and the results are averaged."""
+    """Floats over `box`: the mean over the four pixels at which the cells can begin."""
     total = np.zeros((*box.shape, 1), np.result_type(source.pixels, np.float32))
     for dy, dx in np.ndindex(2, 2):
         moved = box.moved(dy, dx)

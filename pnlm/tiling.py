@@ -17,6 +17,7 @@ Task = TypeVar("Task")
 
 # A tile's side, in pixels. Its margin is computed twice, and memory grows with its area.
 SMALLEST_SIDE, USUAL_SIDE, SIDE_FOR_GROUPS = 256, 512, 700
+LARGE_IMAGE, SIDE_IN_A_LARGE_IMAGE = 16e6, 600  # which takes enough memory itself
 SIDE_FOR_MOTION = 1024
 PIXELS_IN_FLIGHT = 2 * 1024**2  # in all threads' tiles together
 VOXELS_IN_A_TILE = 4 * 1024**2
@@ -33,6 +34,8 @@ def _side(reach: Reach, threads: int, preferred: int) -> int:
 def tiles(box: Box, reach: Reach, threads: int, preferred_side: int = USUAL_SIDE) -> list[Box]:
     """Tiles that keep `threads` busy. Results do not depend on them, so they may depend on that."""
     depth, height, width = box.shape
+    if height * width > LARGE_IMAGE:
+        preferred_side = min(preferred_side, SIDE_IN_A_LARGE_IMAGE)
     side = _side(reach, threads, preferred_side)
     rows, columns = (max(round(size / side), 1) for size in (height, width))
     affordable = VOXELS_IN_A_TILE * rows * columns // (height * width)

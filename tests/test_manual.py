@@ -36,11 +36,8 @@ def folder(tmp_path_factory):
     fits.PrimaryHDU(stack[0]).writeto(here / "m13.fits")
     nibabel.Nifti1Image(stack.T, np.eye(4)).to_filename(here / "t1.nii.gz")
     (here / "ffmpeg").symlink_to(imageio_ffmpeg.get_ffmpeg_exe())
-    subprocess.run(
-        ["./ffmpeg", "-loop", "1", "-i", "photo.jpg", "-frames:v", "4", "-pix_fmt", "yuv420p", "in.mp4"],
-        cwd=here,
-        check=True,
-    )
+    clip = "./ffmpeg -loop 1 -i photo.jpg -frames:v 4 -pix_fmt yuv420p in.mp4"
+    subprocess.run(clip, shell=True, cwd=here, check=True)
     return here
 
 
