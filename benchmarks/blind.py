@@ -71,7 +71,7 @@ def white_error(album: Album, sigma: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--trials", type=int, default=100, help="for each family")
+    parser.add_argument("--trials", type=int, default=60, help="for each family")
     given = parser.parse_args()
     album, results, rows = Album.for_judging(given.data), Results("blind"), []
     with ThreadPoolExecutor(2) as pool:

@@ -341,4 +341,4 @@ MIX = {
     "volume": Mix(share=0.02, drawn=0.1, photographed=0.2),
 }
 SCALES_WITH_GROUPS = 2  # of the pyramid; a third would double the tiles' margins
-GROUP_PLANES = {"volume": 4, "time": 3}  # each way
+GROUP_PLANES = {"volume": 5, "time": 3}  # each way

@@ -29,6 +29,7 @@ from .frames import channel_options, planned
 BATCH_PIXELS = 1 << 22  # in the frames that are denoised at once
 LONGEST_BATCH = 24
 SHORTEST_BATCH_FOR_GROUPS = 8  # they need their neighbours denoised too
+MEASURED_EVERY = 8  # frames, once a scene is under way
 POOLED_FRAMES = 16  # the noise is measured on the scene's latest frames together
 # A scene ends where luma's noise changes by this factor, and stays so for this many frames.
 SCENE_CHANGE, LASTING = 1.4, 3
@@ -91,6 +92,7 @@ class _Video:
         self.warnings: list[str] = []
         self.removal = Removal()
         self.plans: list[Plan] = []
+        self.unmeasured = 0  # frames since the plans were last checked
         self.noisiest: list[Plan] = []
         self.scene: deque[_Held] = deque(maxlen=POOLED_FRAMES)  # without their pixels
         affordable = BATCH_PIXELS // math.prod(header.shapes[0])
@@ -131,7 +133,10 @@ class _Video:
                 self.scene.clear()
             self.scene.append(replace(ahead[count], frame=y4m.VideoFrame(b"", [])))
             count += 1
-        if self.options.measures_noise or not self.plans:
+        self.unmeasured += count
+        is_due = self.unmeasured >= min(MEASURED_EVERY, len(self.scene) // 2)
+        if not self.plans or (self.options.measures_noise and is_due):
+            self.unmeasured = 0
             self.plans = [self._plan(plane) for plane in range(self.planes)]
             self.noisiest = max(
                 self.noisiest or self.plans, self.plans, key=lambda p: p[0].model.sigma
