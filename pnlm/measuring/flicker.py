@@ -1,20 +1,33 @@
 """A codec smooths each frame, so that no noise shows in one. It still shows between frames."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
+from ..noise.grain import Grain
+from ..noise.model import NoiseModel, white
+from . import spectra
 from .order import quantile
-from .sample import Sample, full_scale
+from .sample import SIDE, Sample, full_scale
 
-STILL_SHARE = 0.4  # of the squares, which are taken to show no motion
+STILL_SHARE = 0.5  # of the squares, which are taken to show no motion
 MOST = 0.012  # of full scale; a larger difference there is motion after all
 
 
-def flicker(earlier: Sample, later: Sample) -> float:
-    """A deviation for the changes between two frames' still parts, or 0 if nothing is still."""
-    differences = later.squares - earlier.squares
-    changes = np.sqrt(np.square(differences).mean((0, 2, 3)))
-    is_picture = np.ptp(later.squares, axis=(0, 2, 3)) > 0
-    if not is_picture.any():
-        return 0.0
-    found = float(quantile(changes[is_picture], STILL_SHARE))
-    return found if found < MOST * full_scale(later.limits) else 0.0
+def flicker(earlier: Sample, later: Sample) -> NoiseModel:
+    """The changes in the still parts of two grey frames, as noise. With none still, σ is 0."""
+    is_picture = np.ptp(later.squares[0], axis=(1, 2)) > 0
+    differences = (later.squares - earlier.squares)[0, is_picture]
+    if not len(differences) or differences.shape[1:] != (SIDE, SIDE):
+        return white(0.0, channels=1)
+    differences -= differences.mean()
+    changes = np.sqrt(np.square(differences).mean((1, 2)))
+    limit = float(quantile(changes, STILL_SHARE))
+    if not 0 < limit < MOST * full_scale(later.limits):
+        return white(0.0, channels=1)
+    energies = np.square(spectra.coefficients(differences[changes <= limit]))
+    powers = spectra.averages(energies.mean(0), spectra.BAND_MEMBERS).astype(float)
+    variance = float(Grain.from_radial(powers[None]).deviations[0] ** 2)
+    model = white(math.sqrt(variance), channels=1, kind="camera")
+    return replace(model, spectra=(tuple(powers / variance),)) if variance else model

@@ -11,7 +11,6 @@ import numpy as np
 from pnlm.measuring.flicker import flicker
 from pnlm.measuring.order import median
 from pnlm.measuring.sample import MEASURING, PLANNING, Limits, Sample, crossings
-from pnlm.noise.model import white
 from pnlm.options import Options
 from pnlm.plan import Plan, noise_model
 from pnlm.regions import Box, Source
@@ -158,7 +157,7 @@ class _Video:
         if options.measures_noise:
             model = noise_model(sample, options)
             if options.noise == "auto" and options.stack == "time":
-                between_frames = white(flicker(samples[0], samples[-1]), channels=1)
+                between_frames = flicker(samples[0], samples[-1])
                 model = max(model, between_frames, key=lambda each: each.sigma)
             if self.plans and math.isclose(
                 self.plans[plane].model.sigma, model.sigma, rel_tol=STEADY

@@ -74,7 +74,7 @@ def read(source: Input) -> Picture:
 
 
 def _check_is_whole(hdus: Any, size: int) -> None:
-    last = hdus.fileinfo(len(hdus) - 1)
+    last = hdus[-1].fileinfo()
     block = 2880
     left_over = size - last["datLoc"] - last["datSpan"]
     is_compressed = isinstance(hdus[-1], fits.CompImageHDU)
