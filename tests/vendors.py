@@ -63,7 +63,9 @@ def heic(rgb, quarter_turns=0):
     with av.open(movie := io.BytesIO(), "w", "mp4") as container:
         stream = container.add_stream("libx265", options={"x265-params": "log-level=none:qp=4"})
         stream.width, stream.height, stream.pix_fmt = width, height, "yuv420p"
-        container.mux(stream.encode(av.VideoFrame.from_ndarray(rgb)) + stream.encode())
+        for packet in stream.encode(av.VideoFrame.from_ndarray(rgb)) + stream.encode():
+            packet.pts = packet.dts = 0  # x265 leaves a lone frame's decoding time unset.
+            container.mux(packet)
     with av.open(io.BytesIO(movie.getvalue())) as container:
         settings, coded = (
             container.streams[0].codec_context.extradata,

@@ -71,7 +71,7 @@ class Temporal:
             merged = self._merged(noisy.plane(z), neighbours, aligner, canvas)
             for strip in _strips(wanted):
                 denoised = self.spatial(merged, merged, strip, checkpoint)
-                result[:, index, *strip.slices(wanted)[1:]] = denoised[:, 0]
+                result[:, index : index + 1][:, *strip.slices(wanted)] = denoised
         return result
 
     def _merged(
