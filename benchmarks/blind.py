@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pnlm
-from pnlm.measuring.features import describe
-from pnlm.measuring.sample import SIDE, limits_of
+from pnlm.estimation.features import describe
+from pnlm.estimation.sample import SIDE, limits_of
 from simulator.families import FAMILIES, trial
-from simulator.scenes import Album
-from simulator.truth import squares_of, true_model
+from simulator.scenes import PhotoSet
+from simulator.truth import patches_of, true_model
 
 from .common import Results, arguments, noisy
 
@@ -30,11 +30,11 @@ class Scores(NamedTuple):
     informed: float
 
 
-def scores(family: str, album: Album, number: int) -> Scores | None:
+def scores(family: str, album: PhotoSet, number: int) -> Scores | None:
     random = np.random.default_rng([SEED, list(FAMILIES).index(family), number])
     made = trial(family, album, random, IMAGE_SIDE)
     limits = limits_of(made.noisy.dtype)
-    seen = describe(squares_of(made.noisy), IMAGE_SIDE // SIDE, limits)
+    seen = describe(patches_of(made.noisy), IMAGE_SIDE // SIDE, limits)
     if seen is None or made.covered.mean() > 0.9:
         return None
     peak = 255 if made.noisy.dtype == np.uint8 else float(made.clean.max())
@@ -62,7 +62,7 @@ def row(family: str, found: list[Scores]) -> dict[str, Any]:
     }
 
 
-def white_error(album: Album, sigma: int) -> dict[str, Any]:
+def white_error(album: PhotoSet, sigma: int) -> dict[str, Any]:
     photos = [*album.photos, *(photo.mean(2) for photo in album.photos)]
     found = [pnlm.estimate_noise(noisy(p, sigma, i)).sigma for i, p in enumerate(photos)]
     errors = 100 * abs(np.array(found) / sigma - 1)
@@ -73,7 +73,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--trials", type=int, default=60, help="for each family")
     given = parser.parse_args()
-    album, results, rows = Album.for_judging(given.data), Results("blind"), []
+    album, results, rows = PhotoSet.validation_images(given.data), Results("blind"), []
     with ThreadPoolExecutor(2) as pool:
         for family in sorted(FAMILIES, key=lambda name: name == "clean"):
             found = pool.map(partial(scores, family, album), range(given.trials))

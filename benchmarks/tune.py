@@ -1,6 +1,6 @@
 """Finds the numbers in pnlm/constants.py again, by coordinate search on simulated noise.
 
-    python -m benchmarks.tune --data DATA best grey ROUNDS.first ROUNDS.second.knee
+    python -m benchmarks.tune --data DATA best grey ROUNDS.first ROUNDS.second.noise_scale
 
 searches every real number of ROUNDS["first"] and one of ROUNDS["second"], for the mean PSNR of
 `best` on the set "grey". Scenes come from the album for fitting alone.
@@ -17,9 +17,9 @@ import numpy as np
 
 import pnlm
 from pnlm import constants, recipes
-from simulator.chance import resized
 from simulator.families import trial
-from simulator.scenes import Album
+from simulator.random_utils import resized
+from simulator.scenes import PhotoSet
 
 from .common import arguments, noisy
 
@@ -31,9 +31,9 @@ SENSITIVE = {"rho", "first_rho", "second_rho", "data_noise"}
 MOST_STEPS = 3
 LEAST_GAIN = 0.0005  # dB
 SHARES = {
-    "doubt",
-    "share",
-    "mean_share",
+    "pilot_shrinkage",
+    "blend",
+    "dc_blend",
     "guide_noise",
     "data_noise",
     "luma_share",
@@ -47,7 +47,7 @@ class Example(NamedTuple):
     options: dict[str, Any]
 
 
-def _crops(album: Album) -> Iterator[np.ndarray]:
+def _crops(album: PhotoSet) -> Iterator[np.ndarray]:
     """At several scales, as photos differ in how sharp they are."""
     random = np.random.default_rng(SEED)
     for number, photo in enumerate(album.photos):
@@ -57,20 +57,20 @@ def _crops(album: Album) -> Iterator[np.ndarray]:
         yield resized(crop, SIDE, cv2.INTER_AREA if side > SIDE else cv2.INTER_CUBIC)
 
 
-def white(album: Album, sigmas: tuple[int, ...], colour: bool = False) -> Iterator[Example]:
+def white(album: PhotoSet, sigmas: tuple[int, ...], colour: bool = False) -> Iterator[Example]:
     for number, crop in enumerate(_crops(album)):
         clean, sigma = crop if colour else crop.mean(2), sigmas[number // 2 % len(sigmas)]
         yield Example(clean, noisy(clean, sigma, number), {"sigma": sigma})
 
 
-def camera(album: Album) -> Iterator[Example]:
+def camera(album: PhotoSet) -> Iterator[Example]:
     for number in range(30):
         family = ("camera JPEG", "camera", "camera JPEG")[number % 3]
         made = trial(family, album, np.random.default_rng([SEED, number]), SIDE)
         yield Example(made.clean, made.noisy, {"noise": pnlm.estimate_noise(made.noisy)})
 
 
-def _drifting(album: Album, step: tuple[int, int], planes: int) -> Iterator[np.ndarray]:
+def _drifting(album: PhotoSet, step: tuple[int, int], planes: int) -> Iterator[np.ndarray]:
     """Stacks whose planes move, and slowly turn into another scene."""
     crops = [crop.mean(2) for crop in _crops(album)][:8]
     for first, second in zip(crops[::2], crops[1::2], strict=True):
@@ -82,17 +82,17 @@ def _drifting(album: Album, step: tuple[int, int], planes: int) -> Iterator[np.n
         yield np.array(stack)
 
 
-def video(album: Album) -> Iterator[Example]:
+def video(album: PhotoSet) -> Iterator[Example]:
     for number, clean in enumerate([*_drifting(album, (1, 3), 7), *_drifting(album, (0, 0), 7)]):
         yield Example(clean, noisy(clean, 20, number), {"sigma": 20, "stack": "time"})
 
 
-def volume(album: Album) -> Iterator[Example]:
+def volume(album: PhotoSet) -> Iterator[Example]:
     for number, clean in enumerate(_drifting(album, (1, 1), 12)):
         yield Example(clean, noisy(clean, 25, number), {"sigma": 25, "stack": "volume"})
 
 
-SETS: dict[str, Callable[[Album], Iterator[Example]]] = {
+SETS: dict[str, Callable[[PhotoSet], Iterator[Example]]] = {
     "grey": lambda album: white(album, (15, 25, 25, 25, 40)),
     "colour": lambda album: white(album, (15, 25, 25, 25, 40), colour=True),
     "light": lambda album: white(album, (5, 8)),
@@ -118,7 +118,7 @@ def _put(path: list[str], value: Any) -> None:
         _get(owner)[name] = value
     else:
         _put(owner, replace(_get(owner), **{name: value}))
-    recipes.forget()
+    recipes.clear_stage_cache()
 
 
 def _numbers(name: str) -> list[list[str]]:
@@ -168,7 +168,7 @@ def main() -> None:
     parser.add_argument("--sweeps", type=int, default=3)
     parser.add_argument("--threads", type=int, default=2)
     given = parser.parse_args()
-    examples = list(SETS[given.set](Album.for_fitting(given.data)))
+    examples = list(SETS[given.set](PhotoSet.training_images(given.data)))
 
     def psnr(example: Example) -> float:
         options = example.options | {"preset": given.preset, "threads": 1, "dtype": "float32"}

@@ -16,12 +16,12 @@ MOST_PROCESSES = 4
 _HELPER = "import sys; sys.path.append(sys.argv[1]); from pnlm_kernels.ahead import main; main()"
 
 
-def share_out(rehearse: Callable[[], None], processes: int) -> None:
-    """`rehearse` asks for the kernels that the run will need. They do nothing meanwhile."""
+def share_out(trace_kernels: Callable[[], None], processes: int) -> None:
+    """`trace_kernels` asks for the kernels that the run will need. They do nothing meanwhile."""
     if processes < 2 or loader.has_begun() or getattr(sys, "frozen", False) or not cache.is_new():
         return
-    with loader.rehearsal() as wanted:
-        rehearse()
+    with loader.tracing() as wanted:
+        trace_kernels()
     shares: list[list[loader.Request]] = [[] for _ in range(min(processes, MOST_PROCESSES))]
     for request in sorted(wanted, key=_effort, reverse=True):
         min(shares, key=lambda share: sum(map(_effort, share))).append(request)

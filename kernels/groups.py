@@ -63,7 +63,8 @@ def _gather(image: Pointer, row: int, places: Pointer, whitening: Pointer, out: 
 
 @inlined
 def _centre(job: Groups, count: int, variance: float) -> Live:
-    """Shrinks the mean block by Wiener's gain, and each row's spread about it by the row's own.
+    """Shrinks the mean block by Wiener's gain, and each row's aggregation_size about it by the
+    row's own.
 
     Leaves that change in place of the noisy rows, and packs the live rows.
     """
@@ -71,21 +72,23 @@ def _centre(job: Groups, count: int, variance: float) -> Live:
     sources, gains = at(as_ints(job.scratch), GROUPS.rows), at(job.scratch, GROUPS.gains)
     members = where(lane_numbers(PARTS) < count, full(1.0, 1), 0.0)
     share = ONE / np.float32(count)
-    floor, knee = job.floor * variance / share, job.knee * variance * share
+    floor, noise_scale = job.floor * variance / share, job.noise_scale * variance * share
     live, freedom, noise_in_mean = 0, np.float32(0), np.float32(0)
     for k in range(job.channels * AREA):
         p, y = load(pilot, k * GROUP, PARTS, LANES), load(noisy, k * GROUP, PARTS, LANES)
         pilot_mean, mean = sum_lanes(p * members) * share, sum_lanes(y * members) * share
         p, y = (p - pilot_mean) * members, (y - mean) * members
-        doubt = floor / max(sum_lanes(p * p), floor)
+        pilot_shrinkage = floor / max(sum_lanes(p * p), floor)
         # The group's brightness stays, so that an offset in the data changes nothing.
-        mean_doubt = knee / (pilot_mean * pilot_mean + knee) if k % AREA else np.float32(0)
-        store(noisy, k * GROUP, fma(y, -doubt, -mean_doubt * mean), LANES)
+        mean_doubt = (
+            noise_scale / (pilot_mean * pilot_mean + noise_scale) if k % AREA else np.float32(0)
+        )
+        store(noisy, k * GROUP, fma(y, -pilot_shrinkage, -mean_doubt * mean), LANES)
         store(job.scratch, GROUPS.live_pilot + live * GROUP, p, LANES)
         store(job.scratch, GROUPS.live_noisy + live * GROUP, y, LANES)
-        sources[live], gains[live] = k, ONE - doubt
-        live += 1 if doubt < ONE else 0
-        freedom += ONE - doubt
+        sources[live], gains[live] = k, ONE - pilot_shrinkage
+        live += 1 if pilot_shrinkage < ONE else 0
+        freedom += ONE - pilot_shrinkage
         noise_in_mean += (ONE - mean_doubt) * (ONE - mean_doubt)
     return Live(live, freedom, noise_in_mean)
 
@@ -181,7 +184,7 @@ def build() -> Callable[[Groups], None]:
             for i in range(count):  # a block is trusted more, the less noise is left in it
                 own_share = ONE - matrix[i * GROUP + i] if live.rows else np.float32(0)
                 left = live.freedom * own_share + live.noise_in_mean / np.float32(count)
-                weights[i] = ONE / (left + job.evenness)
+                weights[i] = ONE / (left + job.weight_offset)
                 add_block(at(job.totals, places[i]), row, job.window, weights[i])
             for c in range(job.channels):
                 _as_blocks(at(noisy, c * AREA * GROUP), at(job.deviations, c * AREA), blocks)

@@ -142,7 +142,7 @@ class Means(NamedTuple):
     longest_run: int
     laws: Bytes
     law_count: int
-    rings: int  # the rows of integrals that one offset keeps: patch + spread
+    rings: int  # the rows of integrals that one offset keeps: patch + aggregation_size
     scratch: WrittenFloats
     unit: float
     cap: float
@@ -227,7 +227,7 @@ class Wiener(NamedTuple):
     shares: Floats  # (8, 8): how much of each coefficient's change is made
     scratch: WrittenFloats  # zeros
     neighbours: float  # the say that the two adjacent coefficients have in a gain
-    doubt: float  # the share of the pilot that goes too, where the gain is 0
+    pilot_shrinkage: float  # the share of the pilot that goes too, where the gain is 0
 
     def spans(self) -> dict[str, Span]:
         image = _image(self.row, self.height, BLOCK)
@@ -322,11 +322,11 @@ class Groups(NamedTuple):
     whitening: Floats  # their reciprocals
     window: Floats  # (8, 8)
     scratch: WrittenFloats
-    knee: float
+    noise_scale: float
     floor: float
     ridge: float
     ridge_base: float
-    evenness: float
+    weight_offset: float
 
     def spans(self) -> dict[str, Span]:
         stop = self.highest + (BLOCK - 1) * self.row + BLOCK

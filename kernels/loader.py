@@ -72,7 +72,7 @@ def has_begun() -> bool:
 
 
 @contextlib.contextmanager
-def rehearsal() -> Iterator[list[Request]]:
+def tracing() -> Iterator[list[Request]]:
     """Within it, this thread's requests for kernels are only noted."""
     wanted: list[Request] = []
     token = _rehearsed.set(wanted)

@@ -6,7 +6,8 @@ each run, rows stream through four steps:
 
     measure   squared differences -> box sums -> patch distances
     weigh     the previous row's patch distances -> weights
-    spread    optionally, box sums of the weights, so that a patch votes for more than its centre
+    aggregation_size    optionally, box sums of the weights, so that a patch votes for more than its
+    centre
     gather    add weight * (neighbour - pixel), and the weight, to the sums
 
 A box sum keeps the last few rows of an integral image down the columns, and slides a window along
@@ -96,15 +97,15 @@ def _weigh_exactly(distances: Pointer, line: Pointer, length: int, law: Law) -> 
 
 
 def build(
-    channels: int, patch: int, spread: int, deep: bool, varying: bool, exact: bool
+    channels: int, patch: int, aggregation_size: int, deep: bool, varying: bool, exact: bool
 ) -> Callable[..., None]:
     """`deep` patches span several z-planes. With `varying`, each squared difference is divided by
     the mean of the two pixels' variances. Without `exact`, a polynomial must fit every weight.
     """
-    rim = patch // 2 + spread // 2
+    rim = patch // 2 + aggregation_size // 2
     patch_sum, patch_history = _box(patch), history_parts(patch)
-    spread_sum = patch_sum if spread == patch else _box(spread)
-    spread_history, broad = history_parts(spread), gathering_vectors(channels)
+    spread_sum = patch_sum if aggregation_size == patch else _box(aggregation_size)
+    spread_history, broad = history_parts(aggregation_size), gathering_vectors(channels)
 
     @inlined
     def measure_and_weigh(
@@ -188,9 +189,9 @@ def build(
                     rows = _integrals(at(rings, k * pitch), step, patch, group)
                     fitted = spare if exact and law.is_exact else line
                     measure_and_weigh(job, p, p + dy * row + dx, rows, waiting, fitted, length, law)
-                    if spread > 1:
+                    if aggregation_size > 1:
                         ring = at(rings, patch * group + k * pitch)
-                        spread_out(_integrals(ring, step, spread, group), line, length)
+                        spread_out(_integrals(ring, step, aggregation_size, group), line, length)
                 a, b = at(job.data_a, y * row), at(job.data_b, (y + dy) * row)
                 for way in (1, -1):
                     target, sums = (y, job.sums_a) if way > 0 else (y + dy, job.sums_b)

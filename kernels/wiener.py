@@ -42,7 +42,7 @@ def _filter_block(job: Wiener, slot: int, variance: Lanes) -> Lanes:
         power = fma(sum_of_neighbours(power), job.neighbours, power)
         gain = power / fma(splats(job.noise, u, BLOCK, BLOCK), variance, power)
         noise_left += sum_parts(gain * gain)
-        shrunk = fma(gain, job.doubt, -job.doubt) * expected
+        shrunk = fma(gain, job.pilot_shrinkage, -job.pilot_shrinkage) * expected
         change = fma(gain, dct(load(removed, u * LANES, BLOCK, LINE)), shrunk)
         change *= splats(job.shares, u, BLOCK, BLOCK)
         store(block, u * LANES, inverse_dct(change), LINE)

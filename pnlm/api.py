@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .estimation.sample import PATCHES_TO_ESTIMATE, PatchSample, limits_of
 from .layout import (
     MOST_JOINT_CHANNELS,
     Layout,
@@ -16,11 +17,10 @@ from .layout import (
     checked_map,
     doubt_about_axes,
 )
-from .measuring.sample import MEASURING, Sample, limits_of
 from .noise.model import NoiseModel
 from .options import NOISE_KINDS, Options, check_choice
 from .plan import NOTABLE_ROUNDING_LOSS, Plan, noise_model, sample_size
-from .regions import Source
+from .regions import PixelRegion
 
 
 def denoise(
@@ -146,11 +146,11 @@ def denoise(
     with _progress_bar(image.size, progress) as advance:
         for group in channel_groups(pixels.shape[-1]):
             parts = layout.sampled_parts(pixels[..., group], sample_size(options))
-            plan = Plan(Sample.of(parts, limits_of(image.dtype)), options)
+            plan = Plan(PatchSample.of(parts, limits_of(image.dtype)), options)
             _warn_about_rounding(plan)
             for i in np.ndindex(pixels.shape[:-4]):
                 own_map = None if sigma_map is None else sigma_map[i]
-                source = Source(pixels[i][..., group], own_map, places=places[i])
+                source = PixelRegion(pixels[i][..., group], own_map, places=places[i])
                 plan.run(source, out[i][..., group], advance=advance)
     return result
 
@@ -179,8 +179,8 @@ def estimate_noise(
             f"cannot measure an image of shape {image.shape}; it needs pixels, and at most "
             f"{MOST_JOINT_CHANNELS} channels (measure more one by one)"
         )
-    parts = [np.asarray(part) for part in layout.sampled_parts(pixels, MEASURING)]
-    return noise_model(Sample.of(parts, limits_of(image.dtype)), options)
+    parts = [np.asarray(part) for part in layout.sampled_parts(pixels, PATCHES_TO_ESTIMATE)]
+    return noise_model(PatchSample.of(parts, limits_of(image.dtype)), options)
 
 
 def _name_of(dtype: DTypeLike | None) -> str | None:

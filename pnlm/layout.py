@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .measuring.sample import crossings, place_of, sampled_planes
+from .estimation.sample import patch_grid, place_of, sampled_planes
 from .options import OptionError
 
 MOST_JOINT_CHANNELS = 4  # more than this are spectral bands or stains, each denoised on its own
@@ -86,15 +86,15 @@ class Layout:
         ]
 
     def places(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Each plane's `Source.places`, for an arranged array of this shape."""
+        """Each plane's `PixelRegion.places`, for an arranged array of this shape."""
         return place_of(self._plane_numbers(shape), math.prod(shape[:-3]))
 
     def sampled_parts(self, arranged: Any, squares: int) -> list[Any]:
-        """The `crossings` of a few planes from all over an arranged array."""
+        """The `patch_grid` of a few planes from all over an arranged array."""
         numbers = self._plane_numbers(arranged.shape)
         chosen = sampled_planes(numbers.size)
         planes = (arranged[tuple(np.argwhere(numbers == number)[0].tolist())] for number in chosen)
-        return [crossings(plane, squares // len(chosen)) for plane in planes]
+        return [patch_grid(plane, squares // len(chosen)) for plane in planes]
 
     def _plane_numbers(self, shape: tuple[int, ...]) -> np.ndarray:
         """Counted in the array's own order, which does not depend on the stack mode."""

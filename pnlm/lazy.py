@@ -10,11 +10,11 @@ import dask.array as da
 import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap
 
+from .estimation.sample import PatchSample, limits_of
 from .layout import Layout, channel_groups
-from .measuring.sample import Sample, limits_of
 from .options import Options
 from .plan import Plan, sample_size
-from .regions import Box, Reach, Source, triple
+from .regions import Box, Halo, PixelRegion, triple
 
 
 def denoise_lazily(image: Any, layout: Layout, options: Options) -> Any:
@@ -36,14 +36,14 @@ def denoise_lazily(image: Any, layout: Layout, options: Options) -> Any:
 
 
 def _plan(parts: list[np.ndarray], options: Options) -> Plan:
-    return Plan(Sample.of(parts, limits_of(parts[0].dtype)), options)
+    return Plan(PatchSample.of(parts, limits_of(parts[0].dtype)), options)
 
 
 def _denoise(pixels: Any, layout: Layout, sigma_map: np.ndarray | None, options: Options) -> Any:
     parts = layout.sampled_parts(pixels, sample_size(options))
     if options.measures_noise:  # the reach depends on the noise, so this cannot wait
         known = _plan(list(dask.compute(*parts)), options)
-        plan, reach = dask.delayed(known, traverse=False), known.reach
+        plan, reach = dask.delayed(known, traverse=False), known.halo
     else:  # the plan waits for the image's contrast; without any, its windows are the widest
         plan = dask.delayed(_plan)(parts, dask.delayed(options, traverse=False))
         reach = _widest_reach(pixels, options)
@@ -69,9 +69,9 @@ def _denoise(pixels: Any, layout: Layout, sigma_map: np.ndarray | None, options:
     )
 
 
-def _widest_reach(pixels: Any, options: Options) -> Reach:
+def _widest_reach(pixels: Any, options: Options) -> Halo:
     channels = pixels.shape[-1]
-    reach = _plan([np.zeros((2, 2, channels), pixels.dtype)], options).reach
+    reach = _plan([np.zeros((2, 2, channels), pixels.dtype)], options).halo
     if channels == 1 and options.mosaic is None:  # it may turn out to be one
         return _widest_reach(pixels, replace(options, mosaic=True))
     return reach
@@ -84,13 +84,13 @@ class _Setting:
         self,
         chunks: Any,
         places: np.ndarray,
-        reach: Reach,
+        reach: Halo,
         sigma_map: np.ndarray | None,
         dtype: np.dtype,
     ) -> None:
         self.edges = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
         self.places = places
-        self.reach = reach
+        self.halo = reach
         self.sigma_map = sigma_map
         self.dtype = dtype
 
@@ -101,13 +101,13 @@ def _chunk(
     bounds = [edges[i : i + 2] for edges, i in zip(setting.edges, block_id, strict=True)]
     box = Box(*map(triple, zip(*bounds[-4:-1], strict=True)))
     whole = Box((0, 0, 0), triple(edges[-1] for edges in setting.edges[-4:-1]))
-    outer = box.grown(setting.reach).within(whole)
+    outer = box.grown(setting.halo).within(whole)
     out = np.empty([stop - start for start, stop in bounds], setting.dtype)
     planes, rows, columns = outer.slices(whole)
     for i in np.ndindex(block.shape[:-4]):
         stack = tuple(j + start for j, (start, _) in zip(i, bounds, strict=False))
         sigma_map = setting.sigma_map
-        source = Source(
+        source = PixelRegion(
             pixels=block[i],
             sigma_map=None if sigma_map is None else sigma_map[stack][planes, rows, columns],
             origin=outer.start,

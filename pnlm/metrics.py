@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .estimation.sample import full_scale, limits_of
 from .layout import Layout
-from .measuring.sample import full_scale, limits_of
 
 _SSIM_RADIUS, _SSIM_SIGMA = 5, 1.5
 _BAND = 512  # rows at a time, so that a large photo needs little memory

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .measuring.order import median
-from .measuring.sample import SIDE, Sample
-from .regions import Box, Reach, Source
+from .estimation.quantiles import median
+from .estimation.sample import SIDE, PatchSample
+from .regions import Box, Halo, PixelRegion
 
 PHASES = 4
 # The sum of the phases comes first. The other rows hold colour, and little detail.
@@ -19,11 +19,11 @@ ROTATION = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
 CLEAR_PATTERN = 12
 
 
-def is_mosaic(sample: Sample) -> bool:
+def is_mosaic(sample: PatchSample) -> bool:
     """Whether a grey image alternates, in the way that a Bayer filter makes it."""
-    if sample.channels > 1 or sample.squares.shape[2:] != (SIDE, SIDE):
+    if sample.channels > 1 or sample.patches.shape[2:] != (SIDE, SIDE):
         return False
-    squares = sample.squares[0, :: max(sample.squares.shape[1] // 128, 1)].astype(float)
+    squares = sample.patches[0, :: max(sample.patches.shape[1] // 128, 1)].astype(float)
     signs = (-1.0) ** np.arange(SIDE - 2)
     alternating = np.convolve(signs, [1, -2, 1])  # blind to slopes
     alternating /= np.linalg.norm(alternating)
@@ -41,23 +41,23 @@ def is_mosaic(sample: Sample) -> bool:
     return len(ratios) > len(squares) // 4 and bool(median(ratios) > CLEAR_PATTERN)
 
 
-def sample_of_phases(sample: Sample) -> Sample:
+def sample_of_phases(sample: PatchSample) -> PatchSample:
     """The four phases as four grey planes, which all have the same noise."""
-    _, _, h, w = sample.squares.shape
-    grid = sample.squares[0].reshape(-1, sample.columns, h, w).swapaxes(1, 2)
+    _, _, h, w = sample.patches.shape
+    grid = sample.patches[0].reshape(-1, sample.columns, h, w).swapaxes(1, 2)
     image = grid.reshape(-1, sample.columns * w)
     phases = np.moveaxis(_split(image[None]), -1, 0)[:, 0, ..., None]
-    result = Sample.of(list(phases), sample.limits)
-    return Sample(result.squares, result.limits, result.columns, has_places=False)
+    result = PatchSample.of(list(phases), sample.limits)
+    return PatchSample(result.patches, result.limits, result.columns, has_places=False)
 
 
-def reach_in_pixels(in_cells: Reach) -> Reach:
+def reach_in_pixels(in_cells: Halo) -> Halo:
     """One more cell, for a tile that begins or ends in the middle of one."""
-    return Reach(in_cells.planes, 2 * (in_cells.pixels + 1))
+    return Halo(in_cells.planes, 2 * (in_cells.pixels + 1))
 
 
 def denoised(
-    source: Source, box: Box, denoise: Callable[[Source, Box, np.ndarray], None]
+    source: PixelRegion, box: Box, denoise: Callable[[PixelRegion, Box, np.ndarray], None]
 ) -> np.ndarray:
     """Floats over `box`: the mean over the four pixels at which the cells can begin."""
     total = np.zeros((*box.shape, 1), np.result_type(source.pixels, np.float32))
@@ -70,12 +70,12 @@ def denoised(
     return total
 
 
-def _as_phases(source: Source) -> Source:
+def _as_phases(source: PixelRegion) -> PixelRegion:
     cells = source.box.halved()
     before = [start % 2 for start in source.origin[1:]]
     sigma_map, hidden = source.sigma_map, source.hidden
     height, width = source.frame_size
-    return Source(
+    return PixelRegion(
         pixels=_split(source.pixels[..., 0], *before),
         sigma_map=None if sigma_map is None else _split(sigma_map, *before).min(-1),
         hidden=None if hidden is None else _split(hidden, *before).max(-1),

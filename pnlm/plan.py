@@ -1,6 +1,7 @@
 """The one way through the library: sample, model, plan, run.
 
-Arrays, Dask arrays, files and streams each take a `Sample` in their own way, and make a `Plan` of
+Arrays, Dask arrays, files and streams each take a `PatchSample` in their own way, and make a `Plan`
+of
 it. A plan holds every decision about an image, so after that its tiles are independent.
 """
 
@@ -13,25 +14,32 @@ import numpy as np
 from pnlm_kernels import ahead
 
 from . import mosaic, recipes
-from .measuring.estimate import estimate
-from .measuring.sample import MEASURING, PLANNING, Limits, Sample, full_scale, limits_of
+from .estimation.estimate import estimate
+from .estimation.sample import (
+    PATCHES_TO_ESTIMATE,
+    PATCHES_TO_PLAN,
+    Limits,
+    PatchSample,
+    full_scale,
+    limits_of,
+)
 from .methods.stages import Checkpoint, Stage
 from .noise.model import NoiseModel, as_rgb, repeated, white
 from .options import OptionError, Options, resolve_sigma
-from .regions import Box, Reach, Source
+from .regions import Box, Halo, PixelRegion
 from .tiling import SIDE_FOR_GROUPS, USUAL_SIDE, in_parallel, tiles
-from .uniform.stabilise import Stabiliser, store
+from .vst.stabilise import VarianceStabiliser, store
 
 NOTABLE_ROUNDING_LOSS = 0.02
 REHEARSED_WIDTH = 32  # wide enough for the kernels that a whole tile takes
-POOLED_SQUARES = 2 * MEASURING
+POOLED_SQUARES = 2 * PATCHES_TO_ESTIMATE
 
 
 def sample_size(options: Options) -> int:
-    return MEASURING if options.measures_noise else PLANNING
+    return PATCHES_TO_ESTIMATE if options.measures_noise else PATCHES_TO_PLAN
 
 
-def _has_mosaic(sample: Sample, options: Options) -> bool:
+def _has_mosaic(sample: PatchSample, options: Options) -> bool:
     if options.mosaic is None:
         return options.preset != "paper" and mosaic.is_mosaic(sample)
     if options.mosaic and sample.channels > 1:
@@ -41,7 +49,7 @@ def _has_mosaic(sample: Sample, options: Options) -> bool:
     return options.mosaic
 
 
-def noise_model(sample: Sample, options: Options) -> NoiseModel:
+def noise_model(sample: PatchSample, options: Options) -> NoiseModel:
     """The noise that the options state, name or leave to be measured."""
     if options.measures_noise:
         if _has_mosaic(sample, options):  # a sensor's own samples always hold noise
@@ -71,11 +79,11 @@ def noise_model(sample: Sample, options: Options) -> NoiseModel:
     return model
 
 
-def pooled_model(samples: Sequence[Sample], options: Options) -> NoiseModel:
+def pooled_model(samples: Sequence[PatchSample], options: Options) -> NoiseModel:
     """Measured on several images together."""
     if _has_mosaic(samples[0], options):
         samples = [mosaic.sample_of_phases(sample) for sample in samples]
-    return noise_model(Sample.pooled(samples, POOLED_SQUARES), replace(options, mosaic=False))
+    return noise_model(PatchSample.pooled(samples, POOLED_SQUARES), replace(options, mosaic=False))
 
 
 def _typical(sigma_map: np.ndarray) -> float:
@@ -87,12 +95,12 @@ def _typical(sigma_map: np.ndarray) -> float:
 
 
 class Plan:
-    def __init__(self, sample: Sample, options: Options) -> None:
+    def __init__(self, sample: PatchSample, options: Options) -> None:
         self.is_mosaic = _has_mosaic(sample, options)
         self.options = replace(options, mosaic=self.is_mosaic)
         self.model = noise_model(sample, self.options)
         level, contrast = sample.brightness()
-        self.stabiliser = Stabiliser(
+        self.stabiliser = VarianceStabiliser(
             repeated(self.model, mosaic.PHASES) if self.is_mosaic else self.model,
             level,
             sample.limits,
@@ -101,11 +109,11 @@ class Plan:
             rotation=mosaic.ROTATION if self.is_mosaic else None,
         )
         self.stage: Stage | None = None
-        self.reach = Reach(0, 0)
+        self.halo = Halo(0, 0)
         self.rounding_loss = 0.0
         if options.strength > 0 and self.stabiliser.noisy.any():
             planes = recipes.Planes(
-                grain=self.stabiliser.grain,
+                psd=self.stabiliser.psd,
                 chroma=self.stabiliser.chroma,
                 scales=self.stabiliser.scales,
                 sigma=self.model.sigma,
@@ -113,15 +121,15 @@ class Plan:
                 has_heavy_tails=self.stabiliser.transform.has_heavy_tails,
             )
             self.stage = recipes.build(options, planes)
-            self.reach = self.stage.reach.plus(self.stabiliser.reach)
+            self.halo = self.stage.halo.plus(self.stabiliser.halo)
             if self.is_mosaic:
-                self.reach = mosaic.reach_in_pixels(self.reach)
+                self.halo = mosaic.reach_in_pixels(self.halo)
             if np.dtype(options.dtype).kind in "iu" if options.dtype else sample.limits:
                 self.rounding_loss = sample.rounding_loss()
 
     def run(
         self,
-        source: Source,
+        source: PixelRegion,
         out: np.ndarray,
         box: Box | None = None,
         advance: Callable[[int], object] | None = None,
@@ -135,13 +143,13 @@ class Plan:
 
         threads = self.options.thread_count
         if self.stage is not None:
-            ahead.share_out(lambda: self.rehearse(source, out.dtype), threads)
+            ahead.share_out(lambda: self.trace_kernels(source, out.dtype), threads)
         side = SIDE_FOR_GROUPS if self.options.chosen_method == "pbm3d" else USUAL_SIDE
-        for tile in in_parallel(work, tiles(box, self.reach, threads, side), threads):
+        for tile in in_parallel(work, tiles(box, self.halo, threads, side), threads):
             if advance:
                 advance(math.prod(tile.shape) * out.shape[-1])
 
-    def rehearse(self, source: Source, dtype: np.dtype) -> None:
+    def trace_kernels(self, source: PixelRegion, dtype: np.dtype) -> None:
         """Goes through one corner in this thread, to show which kernels a run asks for."""
         z, y, x = source.origin
         corner = Box(source.origin, (z + 1, y + 1, x + REHEARSED_WIDTH)).within(source.box)
@@ -152,17 +160,19 @@ class Plan:
     def _limits_of(self, out: np.ndarray) -> Limits:
         return self.stabiliser.limits if self.options.dtype is None else limits_of(out.dtype)
 
-    def _denoise(self, source: Source, tile: Box, out: np.ndarray, checkpoint: Checkpoint) -> None:
+    def _denoise(
+        self, source: PixelRegion, tile: Box, out: np.ndarray, checkpoint: Checkpoint
+    ) -> None:
         stage = self.stage
         if stage is None:
             store(source.cut(tile).pixels, out)
             return
 
-        def denoise(outer: Source, inner: Box, into: np.ndarray) -> None:
+        def denoise(outer: PixelRegion, inner: Box, into: np.ndarray) -> None:
             block, wanted, finish = self.stabiliser(outer, inner, into)
             finish(stage(block, block, wanted, checkpoint))
 
-        outer = source.cut(tile.grown(self.reach).within(source.box))
+        outer = source.cut(tile.grown(self.halo).within(source.box))
         if self.is_mosaic:
             store(mosaic.denoised(outer, tile, denoise), out, self._limits_of(out))
         else:

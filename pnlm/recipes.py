@@ -17,7 +17,7 @@ from .methods.residual import Restore
 from .methods.stages import Chain, ChromaOnly, LumaAndChroma, Stage
 from .methods.temporal import Temporal
 from .methods.wiener import Wiener
-from .noise.grain import Grain
+from .noise.psd import NoisePSD
 from .options import Options
 from .statistics import distance_moments
 
@@ -28,7 +28,7 @@ WEAKEST, STRONGEST = 1e-4, 1e4  # strengths that the weight tables can hold
 class Planes(NamedTuple):
     """What the stages will be given."""
 
-    grain: Grain
+    psd: NoisePSD
     chroma: np.ndarray  # which planes hold colour
     scales: np.ndarray  # each plane's noise before it was made 1
     sigma: float
@@ -37,10 +37,10 @@ class Planes(NamedTuple):
 
 
 def build(options: Options, planes: Planes) -> Stage:
-    grain, sigma = planes.grain, planes.sigma
+    psd, sigma = planes.psd, planes.sigma
     levels = (name for name, bound in constants.LEVELS.items() if sigma < bound * planes.contrast)
-    level = "grainy" if grain.coarseness[0] > constants.GRAINY else next(levels, "heavy")
-    has_heavy_tails = planes.has_heavy_tails or grain.coarseness.max() > constants.GRAINY
+    level = "grainy" if psd.correlation_area[0] > constants.GRAINY else next(levels, "heavy")
+    has_heavy_tails = planes.has_heavy_tails or psd.correlation_area.max() > constants.GRAINY
     # Only what the stages depend on, so that images with like noise share them.
     h = options.h and min(max(options.h / sigma / sigma, 1e-9), 1e12)
     bare = replace(options, sigma=None, noise="auto", h=h, threads=None)
@@ -51,21 +51,21 @@ def build(options: Options, planes: Planes) -> Stage:
         level,
         "heavy" if has_heavy_tails else "gaussian",
     )
-    return _stages(recipe, grain.power.tobytes(), grain.power.shape)
+    return _stages(recipe, psd.power.tobytes(), psd.power.shape)
 
 
 @functools.lru_cache(16)
 def _stages(recipe: "_Recipe", power: bytes, shape: tuple[int, ...]) -> Stage:
     """Fitting the weight tables takes as long as denoising a 256 × 256 image."""
-    grain, options = Grain(np.frombuffer(power).reshape(shape)), recipe.options
-    luma = recipe.stage(grain, options.strength)
+    psd, options = NoisePSD(np.frombuffer(power).reshape(shape)), recipe.options
+    luma = recipe.stage(psd, options.strength)
     if options.chroma == 1 or not recipe.chroma.any():
         return luma
-    colour = recipe.stage(grain, options.strength * options.chroma) if options.chroma else None
+    colour = recipe.stage(psd, options.strength * options.chroma) if options.chroma else None
     return LumaAndChroma(luma, colour, recipe.chroma)
 
 
-def forget() -> None:
+def clear_stage_cache() -> None:
     """For those who change the constants."""
     _stages.cache_clear()
 
@@ -88,14 +88,14 @@ class _Recipe:
             return "grainy"
         return "white" if self.options.stack == "planes" else self.options.stack
 
-    def stage(self, grain: Grain, strength: float) -> Stage:
+    def stage(self, psd: NoisePSD, strength: float) -> Stage:
         strength = min(max(strength, WEAKEST), STRONGEST)
         if self.options.preset == "paper":
-            return self._one_scale(grain, strength)
-        test = Restore(constants.RESIDUAL[self.tails], grain, strength)
+            return self._one_scale(psd, strength)
+        test = Restore(constants.RESIDUAL[self.tails], psd, strength)
         if self._follows_motion:
-            return Chain([*self._through_time(grain, strength), test])
-        return Chain([self._all_scales(grain, strength), test])
+            return Chain([*self._through_time(psd, strength), test])
+        return Chain([self._all_scales(psd, strength), test])
 
     @property
     def _follows_motion(self) -> bool:
@@ -104,36 +104,36 @@ class _Recipe:
         is_tuned = options.preset != "paper" and options.chosen_method in ("pnlm", "pbm3d")
         return options.stack == "time" and is_tuned
 
-    def _through_time(self, grain: Grain, strength: float) -> list[Stage]:
+    def _through_time(self, psd: NoisePSD, strength: float) -> list[Stage]:
         merge = constants.TIME["merge"]
         one_frame_on = Window(merge.patch, search=1, frames=3)
         means = self._without_groups()
         temporal = Temporal(
-            weights=means._held(merge, one_frame_on, grain, strength),
+            weights=means._held(merge, one_frame_on, psd, strength),
             patch=merge.patch,
-            spread=merge.spread,
+            aggregation_size=merge.aggregation_size,
             frames=self.options.frames or constants.FRAMES,
             decay=constants.TIME_DECAY,
-            spatial=means._all_scales(grain, strength),
+            spatial=means._all_scales(psd, strength),
         )
         has_groups = self.options.chosen_method == "pbm3d"
-        return [temporal, *(self._rounds(grain, strength) if has_groups else [])]
+        return [temporal, *(self._rounds(psd, strength) if has_groups else [])]
 
-    def _all_scales(self, grain: Grain, strength: float) -> Stage:
+    def _all_scales(self, psd: NoisePSD, strength: float) -> Stage:
         coarse = constants.COARSE
-        strength *= 1 + coarse.boost * max(1 - 1 / grain.coarseness[0], 0) ** 3
+        strength *= 1 + coarse.boost * max(1 - 1 / psd.correlation_area[0], 0) ** 3
         bounds = [constants.ONE_HALVING, constants.TWO_HALVINGS]
         bounds = bounds[:1] if self.options.preset == "fast" else bounds
-        halvings = sum(grain.coarseness.max() > bound for bound in bounds)
-        return self._pyramid(grain, [strength, *[strength * coarse.below] * halvings])
+        halvings = sum(psd.correlation_area.max() > bound for bound in bounds)
+        return self._pyramid(psd, [strength, *[strength * coarse.below] * halvings])
 
-    def _pyramid(self, grain: Grain, strengths: list[float], scale: int = 0) -> Stage:
+    def _pyramid(self, psd: NoisePSD, strengths: list[float], scale: int = 0) -> Stage:
         """`strengths` has one for each scale, from the finest on."""
         recipe = self if scale < constants.SCALES_WITH_GROUPS else self._without_groups()
-        fine = recipe._one_scale(grain, strengths[scale])
+        fine = recipe._one_scale(psd, strengths[scale])
         if scale + 1 == len(strengths):
             return fine
-        halved = grain.halved()
+        halved = psd.halved()
         coarse = self._pyramid(halved.normalised(), strengths, scale + 1)
         shares = np.where(self.chroma, 1, constants.COARSE.luma_share)
         return Pyramid(fine, coarse, halved.deviations, shares)
@@ -146,19 +146,19 @@ class _Recipe:
         plain = Options(stack=options.stack, frames=options.frames, spacing=options.spacing)
         return replace(self, options=plain)
 
-    def _one_scale(self, grain: Grain, strength: float) -> Stage:
+    def _one_scale(self, psd: NoisePSD, strength: float) -> Stage:
         method = self.options.chosen_method
         if method == "pbm3d":
-            means = self._without_groups()._means(grain, strength)
-            refinement = Chain([self._wiener(grain, strength), *self._rounds(grain, strength)])
+            means = self._without_groups()._means(psd, strength)
+            refinement = Chain([self._wiener(psd, strength), *self._rounds(psd, strength)])
             return Anchored(means, refinement, constants.MIX[self.texture])
         if method == "pnlm" and self.options.preset == "fast":
-            return self._means(grain, strength)
+            return self._means(psd, strength)
         if method == "pnlm" and self.options.preset != "paper":
-            return Chain([self._means(grain, strength), self._wiener(grain, strength)])
-        return self._from_the_paper(grain, strength)
+            return Chain([self._means(psd, strength), self._wiener(psd, strength)])
+        return self._from_the_paper(psd, strength)
 
-    def _from_the_paper(self, grain: Grain, strength: float) -> Stage:
+    def _from_the_paper(self, psd: NoisePSD, strength: float) -> Stage:
         """Its six methods: two weight functions times three estimators."""
         options, method = self.options, self.options.chosen_method
         patch, search = constants.PAPER_PATCH, constants.PAPER_SEARCH
@@ -166,8 +166,8 @@ class _Recipe:
             patch, search = constants.QUICK_PATCH, constants.QUICK_SEARCH
         window = self._window(options.patch_size or patch, options.search_size or search)
         if method.startswith("p"):
-            chosen = self._probabilistic(window, grain, strength)
-            chosen = chosen if options.preset == "paper" else weights.held(chosen)
+            chosen = self._probabilistic(window, psd, strength)
+            chosen = chosen if options.preset == "paper" else weights.clamp_below_mode(chosen)
         else:
             per_term = constants.NLEM_H if method == "nlem" else 1
             h = options.h or window.terms * len(self.chroma) * per_term
@@ -188,8 +188,8 @@ class _Recipe:
         """The same length along z. Planes that lie very close count as half a pixel apart."""
         return round(pixels / max(self.options.plane_distance, 0.5))
 
-    def _probabilistic(self, window: Window, grain: Grain, rho: float) -> weights.Weights:
-        options, covariances = self.options, grain.covariances()
+    def _probabilistic(self, window: Window, psd: NoisePSD, rho: float) -> weights.Weights:
+        options, covariances = self.options, psd.covariances()
         moments = distance_moments(
             window.forward_offsets(), window.patch, window.depth, covariances
         )
@@ -199,27 +199,29 @@ class _Recipe:
             *moments, terms, rho * (options.rho or 1), options.alpha or alpha
         )
 
-    def _wiener(self, grain: Grain, strength: float) -> Stage:
+    def _wiener(self, psd: NoisePSD, strength: float) -> Stage:
         knees = np.where(self.chroma & self._has_chroma_pass, constants.COLOUR.chroma_knee, 1)
         return Wiener(
-            constants.WIENER[self.texture], Grain(grain.power * knees[:, None, None]), strength
+            constants.WIENER[self.texture], NoisePSD(psd.power * knees[:, None, None]), strength
         )
 
-    def _means(self, grain: Grain, strength: float) -> Stage:
+    def _means(self, psd: NoisePSD, strength: float) -> Stage:
         """The passes of `fast` and `balanced`."""
         passes = self._passes()
         gains = self._gains()
-        weighed = grain if gains is None else Grain(grain.power * gains[:, None, None] ** 2)
+        weighed = psd if gains is None else NoisePSD(psd.power * gains[:, None, None] ** 2)
         stages: list[Stage] = []
         for each in passes:
             window = self._window(each.patch, each.search)
             held = self._held(each, window, weighed, strength)
-            spread = min(each.spread, each.patch)
-            stages.append(Mean(window, held, spread, gains, each.guide_noise, each.data_noise))
+            aggregation_size = min(each.aggregation_size, each.patch)
+            stages.append(
+                Mean(window, held, aggregation_size, gains, each.guide_noise, each.data_noise)
+            )
         if self._has_chroma_pass:
             each = constants.CHROMA_PASS
             window = Window(each.patch, min(each.search, passes[-1].search))
-            held = self._held(each, window, Grain(grain.power[self.chroma]), strength)
+            held = self._held(each, window, NoisePSD(psd.power[self.chroma]), strength)
             stages.append(ChromaOnly(Mean(window, held), self.chroma))
         return Chain(stages)
 
@@ -264,11 +266,11 @@ class _Recipe:
         passes[-1] = replace(passes[-1], search=search)
         return passes
 
-    def _held(self, each: Pass, window: Window, grain: Grain, strength: float) -> weights.Weights:
-        density = self._probabilistic(window, grain, strength * each.rho)
-        return weights.held(density, each.sharpness, each.centre)
+    def _held(self, each: Pass, window: Window, psd: NoisePSD, strength: float) -> weights.Weights:
+        density = self._probabilistic(window, psd, strength * each.rho)
+        return weights.clamp_below_mode(density, each.sharpness, each.centre)
 
-    def _rounds(self, grain: Grain, strength: float) -> list[Stage]:
+    def _rounds(self, psd: NoisePSD, strength: float) -> list[Stage]:
         options = self.options
         planes = constants.GROUP_PLANES.get(options.stack, 0)
         if options.stack == "volume":
@@ -286,6 +288,6 @@ class _Recipe:
             round_ = constants.ROUNDS[name]
             radius = min(round_.radius, (options.search_size or 2 * round_.radius) // 2)
             search = Search(radius, planes)
-            acceptance = chi2_acceptance(Grain(grain.power[:matched]), search, rho, alpha)
-            stages.append(Collaborative(round_, acceptance, grain, matched, strength))
+            acceptance = chi2_acceptance(NoisePSD(psd.power[:matched]), search, rho, alpha)
+            stages.append(Collaborative(round_, acceptance, psd, matched, strength))
         return stages

@@ -9,14 +9,14 @@ import numpy as np
 Triple = tuple[int, int, int]
 
 
-class Reach(NamedTuple):
+class Halo(NamedTuple):
     """How far the input that decides a pixel can lie from it."""
 
     planes: int
     pixels: int
 
-    def plus(self, other: "Reach") -> "Reach":
-        return Reach(self.planes + other.planes, self.pixels + other.pixels)
+    def plus(self, other: "Halo") -> "Halo":
+        return Halo(self.planes + other.planes, self.pixels + other.pixels)
 
 
 class Box(NamedTuple):
@@ -29,7 +29,7 @@ class Box(NamedTuple):
     def shape(self) -> Triple:
         return triple(b - a for a, b in zip(self.start, self.stop, strict=True))
 
-    def grown(self, reach: Reach) -> "Box":
+    def grown(self, reach: Halo) -> "Box":
         (z0, y0, x0), (z1, y1, x1), (dz, d) = self.start, self.stop, reach
         return Box((z0 - dz, y0 - d, x0 - d), (z1 + dz, y1 + d, x1 + d))
 
@@ -67,7 +67,7 @@ def triple(values: Iterable[int]) -> Triple:
 
 
 @dataclass(frozen=True)
-class Source:
+class PixelRegion:
     """Samples (z, y, x, channels), and where in the whole image they lie."""
 
     pixels: np.ndarray
@@ -86,9 +86,9 @@ class Source:
     def frame_size(self) -> tuple[int, int]:
         return self.frame or (self.pixels.shape[1], self.pixels.shape[2])
 
-    def cut(self, box: Box) -> "Source":
+    def cut(self, box: Box) -> "PixelRegion":
         region = box.slices(self.box)
-        return Source(
+        return PixelRegion(
             pixels=self.pixels[region],
             sigma_map=None if self.sigma_map is None else self.sigma_map[region],
             hidden=None if self.hidden is None else self.hidden[region],
@@ -99,7 +99,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Block:
+class FloatPlanes:
     """Float32 planes (channels, z, y, x) over `box`, in units of each channel's noise deviation.
 
     If the noise varies across the frame, `variance` (1, z, y, x) holds its relative variance.
@@ -131,16 +131,16 @@ class Block:
                 lines[outside] = lines[first + np.minimum(phase, 2 * size - 1 - phase)]
         return out
 
-    def holding(self, pixels: np.ndarray) -> "Block":
+    def holding(self, pixels: np.ndarray) -> "FloatPlanes":
         return replace(self, pixels=pixels)
 
-    def plane(self, z: int) -> "Block":
+    def plane(self, z: int) -> "FloatPlanes":
         """Moved to z = 0."""
         one = slice(z - self.box.start[0], z - self.box.start[0] + 1)
         variance = None if self.variance is None else self.variance[:, one]
-        return Block(self.pixels[:, one], self.box.at(0), variance)
+        return FloatPlanes(self.pixels[:, one], self.box.at(0), variance)
 
-    def channel(self, index: int) -> "Block":
+    def channel(self, index: int) -> "FloatPlanes":
         return self.holding(self.pixels[index : index + 1])
 
 

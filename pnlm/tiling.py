@@ -10,7 +10,7 @@ from typing import TypeVar
 from pnlm_kernels.arguments import round_up
 
 from .methods.stages import Checkpoint
-from .regions import Box, Reach
+from .regions import Box, Halo
 
 Task = TypeVar("Task")
 
@@ -25,13 +25,13 @@ DEPTH_PER_REACH = 16
 THINNEST_STRIP = 64
 
 
-def _side(reach: Reach, threads: int, preferred: int) -> int:
+def _side(reach: Halo, threads: int, preferred: int) -> int:
     if reach.planes:
         return SIDE_FOR_MOTION if reach.pixels > SMALLEST_SIDE else SMALLEST_SIDE
     return max(min(preferred, math.isqrt(PIXELS_IN_FLIGHT // threads)), SMALLEST_SIDE)
 
 
-def tiles(box: Box, reach: Reach, threads: int, preferred_side: int = USUAL_SIDE) -> list[Box]:
+def tiles(box: Box, reach: Halo, threads: int, preferred_side: int = USUAL_SIDE) -> list[Box]:
     """Tiles that keep `threads` busy. Results do not depend on them, so they may depend on that."""
     depth, height, width = box.shape
     if height * width > LARGE_IMAGE:

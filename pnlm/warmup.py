@@ -6,12 +6,12 @@ import numpy as np
 
 from pnlm_kernels import loader
 
-from .measuring.sample import Sample, limits_of
+from .estimation.sample import PatchSample, limits_of
 from .noise.model import NoiseModel, white
 from .options import PRESETS, STACK_MODES, Options
 from .plan import Plan
-from .regions import Source
-from .uniform.packed import DTYPES
+from .regions import PixelRegion
+from .vst.packed import DTYPES
 
 SIDE = 32
 CONTRAST = 200
@@ -35,7 +35,7 @@ def _models(channels: int) -> list[NoiseModel]:
 def compile_all() -> int:
     """For grey and colour, at the presets' own patch sizes. Returns how many there are."""
     ramp = np.linspace(0, CONTRAST, SIDE)[:, None, None]
-    with loader.rehearsal() as wanted:
+    with loader.tracing() as wanted:
         for channels in 1, 3:
             image = np.broadcast_to(ramp, (2, SIDE, SIDE, channels))
             for model, preset, stack in product(_models(channels), PRESETS, STACK_MODES):
@@ -50,5 +50,5 @@ def compile_all() -> int:
 
 def _rehearse(image: np.ndarray, options: Options) -> None:
     image = np.ascontiguousarray(image)
-    plan = Plan(Sample.of(list(image), limits_of(image.dtype)), options)
-    plan.rehearse(Source(image), image.dtype)
+    plan = Plan(PatchSample.of(list(image), limits_of(image.dtype)), options)
+    plan.trace_kernels(PixelRegion(image), image.dtype)

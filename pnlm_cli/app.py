@@ -14,8 +14,8 @@ from .commands.denoise import denoise
 from .commands.estimate import estimate
 from .commands.preview import preview
 from .commands.warmup import warmup
-from .tell.console import VERBOSE, Console
-from .tell.errors import Problem, accessing, brief
+from .messages.console import VERBOSE, Console
+from .messages.errors import UserError, accessing, brief
 
 FAILED, WRONG_USAGE = 1, 2
 
@@ -52,7 +52,7 @@ def run(arguments: list[str] | None = None) -> int:
             problem = " ".join(error.format_message().split()).rstrip(".")
             console.error(f"{problem}; see `{command} --help`")
             return WRONG_USAGE
-        except Problem as problem:
+        except UserError as problem:
             console.error(problem)
         except (BrokenPipeError, SystemExit):  # the reader left, as `head` does; Click then exits
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

@@ -7,10 +7,10 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from pnlm.estimation.sample import Limits, limits_of
 from pnlm.layout import MOST_JOINT_CHANNELS
-from pnlm.measuring.sample import Limits, limits_of
 
-from .tell.errors import Problem
+from .messages.errors import UserError
 
 COLOURS = {"grey": 1, "rgb": 3, "cmyk": 4}
 MOST_PLANES = 2_000_000  # that a file may claim
@@ -174,11 +174,11 @@ class Input:
     def admit_planes(self, count: int) -> None:
         if count > MOST_PLANES:
             cause = f"claims {count:,} planes, over the limit of {MOST_PLANES:,}"
-            raise Problem(self.name, cause, "if that is right, convert it to a Zarr store")
+            raise UserError(self.name, cause, "if that is right, convert it to a Zarr store")
 
     def refuse_animation(self) -> None:
         remedy = "export them as a TIFF stack"
-        raise Problem(self.name, "is animated, and its frames would be lost", remedy)
+        raise UserError(self.name, "is animated, and its frames would be lost", remedy)
 
 
 def admit(name: str, max_pixels: int, height: int, width: int, samples: int = 1) -> None:
@@ -186,4 +186,4 @@ def admit(name: str, max_pixels: int, height: int, width: int, samples: int = 1)
         raise ValueError("it has no pixels")
     if height * width * max(samples, 4) > 4 * max_pixels:
         cause = f"claims {width} × {height} pixels, over the limit of {max_pixels:,}"
-        raise Problem(name, cause, "if that is right, raise --max-pixels")
+        raise UserError(name, cause, "if that is right, raise --max-pixels")

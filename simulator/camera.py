@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from .chance import Random, blurred, happens, log_uniform, normal, one_of
+from .random_utils import Random, blurred, happens, log_uniform, normal, one_of
 
 GAMMA = 2.2
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)

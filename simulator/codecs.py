@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from PIL import Image
 
-from .chance import Random, one_of
+from .random_utils import Random, one_of
 
 Codec = Callable[[Sequence[np.ndarray]], np.ndarray]
 

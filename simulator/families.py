@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from . import codecs, scenes, sources
-from .chance import Random, clouds, happens, log_uniform, normal, one_of, resized, weighted
-from .scenes import Album
+from .random_utils import Random, clouds, happens, log_uniform, normal, one_of, resized, weighted
+from .scenes import PhotoSet
 from .sources import Exposure
 
 Source = Callable[[Random, np.ndarray, int], Exposure]
@@ -67,7 +67,7 @@ class Trial:
     exposure: Exposure
 
 
-def trial(name: str, album: Album, random: Random, side: int = 256) -> Trial:
+def trial(name: str, album: PhotoSet, random: Random, side: int = 256) -> Trial:
     family = FAMILIES[name]
     channels = 3 if happens(random, family.colour) else 1
     zoom = log_uniform(random, 0.6, 2.6) if happens(random, family.resizing) else 1

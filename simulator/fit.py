@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from pnlm.measuring import network
-from pnlm.measuring.features import Inputs, describe
-from pnlm.measuring.network import Array, Coefficients
-from pnlm.measuring.sample import SIDE, limits_of
-from pnlm.measuring.spectra import BAND_SHARES
+from pnlm.estimation import network
+from pnlm.estimation.features import Inputs, describe
+from pnlm.estimation.network import Array, Coefficients
+from pnlm.estimation.sample import SIDE, limits_of
+from pnlm.estimation.spectra import BAND_SHARES
 
-from .chance import weighted
 from .families import FAMILIES, trial
-from .scenes import Album
-from .truth import Truth, squares_of, truth
+from .random_utils import weighted
+from .scenes import PhotoSet
+from .truth import Truth, patches_of, truth
 
 SEED = 11  # `make bench-blind` has another
 TRIALS = {256: 20_000, 128: 9_000, 64: 3_000}  # by the image's side
@@ -34,14 +34,14 @@ BAND_WEIGHTS = np.array([0.5, 1, 1.2, 1.2, 1.2, 1, 1, 0.9]) / 8
 SHAPE_WEIGHT, FIELD_WEIGHT, CHANNEL_WEIGHT, TRAIT_WEIGHT = 0.8, 0.5, 0.4, 0.08
 
 Examples = tuple[Inputs, Truth]  # each array has the examples along its first axis
-album_in = functools.cache(Album.for_fitting)
+album_in = functools.cache(PhotoSet.training_images)
 
 
 def example(folder: Path, side: int, number: int) -> tuple[Inputs, Truth] | None:
     random = np.random.default_rng([SEED, side, number])
     family = weighted(random, {name: family.share for name, family in FAMILIES.items()})
     made = trial(family, album_in(folder), random, side)
-    seen = describe(squares_of(made.noisy), side // SIDE, limits_of(made.noisy.dtype))
+    seen = describe(patches_of(made.noisy), side // SIDE, limits_of(made.noisy.dtype))
     if seen is None or made.covered.mean() > 0.9:
         return None
     return seen.inputs, truth(made, seen)
@@ -71,7 +71,7 @@ def loss(coefficients: Coefficients, inputs: Inputs, known: Truth) -> Array:
         return xp.logaddexp(log_power, xp.log(floor))
 
     got, true = network.evaluate(coefficients, inputs, xp), known.outputs
-    basis = network.tents(inputs.tone, xp)
+    basis = network.hat_basis(inputs.tone, xp)
     levels = [
         with_floor(o.level + basis @ o.curve + o.field, known.negligible) for o in (got, true)
     ]

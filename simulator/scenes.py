@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from skimage import data
 
-from .chance import (
+from .random_utils import (
     Random,
     blurred,
     clouds,
@@ -30,19 +30,19 @@ SAMPLES_FOR_JUDGING = ("chelsea", "coins")
 
 
 @dataclass(frozen=True)
-class Album:
+class PhotoSet:
     """The photographs that scenes are cut from."""
 
     photos: Sequence[np.ndarray]
     textures: Sequence[np.ndarray]
 
     @classmethod
-    def for_fitting(cls, folder: Path) -> "Album":
+    def training_images(cls, folder: Path) -> "PhotoSet":
         photos = _opened(folder / "kodak24")[:KODAK_FOR_FITTING] + _samples(SAMPLES_FOR_FITTING)
         return cls(photos, _samples(("brick", "grass")))
 
     @classmethod
-    def for_judging(cls, folder: Path | None) -> "Album":
+    def validation_images(cls, folder: Path | None) -> "PhotoSet":
         """None of these is in the album for fitting."""
         photos = [*_samples(SAMPLES_FOR_JUDGING), _as_rgb(data.stereo_motorcycle()[0])]
         if folder:
@@ -83,12 +83,12 @@ def _graded(random: Random, image: np.ndarray) -> np.ndarray:
     return toned * random.uniform(0.5, 1.1)
 
 
-def sharp_photo(random: Random, album: Album, side: int) -> np.ndarray:
+def sharp_photo(random: Random, album: PhotoSet, side: int) -> np.ndarray:
     zoom = 1 if happens(random, 0.55) else random.uniform(0.5, 1)
     return _graded(random, _cut(random, one_of(random, album.photos), side, zoom))
 
 
-def soft_photo(random: Random, album: Album, side: int) -> np.ndarray:
+def soft_photo(random: Random, album: PhotoSet, side: int) -> np.ndarray:
     """A camera's picture is soft at 1:1."""
     image = _cut(random, one_of(random, album.photos), side, log_uniform(random, 1.1, 4))
     if happens(random, 0.3):
@@ -96,7 +96,7 @@ def soft_photo(random: Random, album: Album, side: int) -> np.ndarray:
     return _graded(random, image)
 
 
-def collage(random: Random, album: Album, side: int) -> np.ndarray:
+def collage(random: Random, album: PhotoSet, side: int) -> np.ndarray:
     """The squares sampled from a large photo lie far apart, and differ more than neighbours do."""
     across = one_of(random, (2, 4))
     draw = one_of(random, (sharp_photo, soft_photo))
@@ -137,7 +137,7 @@ def _rock(random: Random, side: int) -> np.ndarray:
     return relief * np.exp(0.3 * clouds(random, side, 24))
 
 
-def texture(random: Random, album: Album, side: int) -> np.ndarray:
+def texture(random: Random, album: PhotoSet, side: int) -> np.ndarray:
     """It fills the frame, and is the hardest thing to tell from noise."""
     if happens(random, 0.3):
         relief = _cut(random, one_of(random, album.textures), side, log_uniform(random, 0.5, 1.5))
@@ -162,7 +162,7 @@ def _lettering(random: Random, side: int, size: float) -> np.ndarray:
     return np.asarray(page, np.float32) / 255
 
 
-def text(random: Random, album: Album, side: int) -> np.ndarray:
+def text(random: Random, album: PhotoSet, side: int) -> np.ndarray:
     ink = _lettering(random, side, log_uniform(random, 9, 48))
     if happens(random, 0.7):  # a scanner's softness
         ink = np.minimum(blurred(ink, random.uniform(0.4, 1.5)) * random.uniform(1, 2), 1)
@@ -172,7 +172,7 @@ def text(random: Random, album: Album, side: int) -> np.ndarray:
     return 255 - page if happens(random, 0.1) else page
 
 
-def anatomy(random: Random, album: Album, side: int) -> np.ndarray:
+def anatomy(random: Random, album: PhotoSet, side: int) -> np.ndarray:
     """Folded tissues of a few kinds, with soft borders, in an outline on black."""
     folds = blurred(normal(random, (side, side)), log_uniform(random, 2, 9))
     folds = unit(folds) + 0.3 * fractal(random, side, 1.5)
@@ -184,7 +184,7 @@ def anatomy(random: Random, album: Album, side: int) -> np.ndarray:
     return blurred(body, random.uniform(0.6, 2))[..., None] * np.ones(3)
 
 
-def stars(random: Random, album: Album, side: int) -> np.ndarray:
+def stars(random: Random, album: PhotoSet, side: int) -> np.ndarray:
     """Points of light on a faint glow: a sky, or fluorescent spots in cells."""
     count = int(log_uniform(random, 10, 1500))
     points = np.zeros((side, side, 3), np.float32)
@@ -195,7 +195,7 @@ def stars(random: Random, album: Album, side: int) -> np.ndarray:
     return blurred(points, random.uniform(0.7, 2)) + glow + log_uniform(random, 1, 50)
 
 
-def graphics(random: Random, album: Album, side: int) -> np.ndarray:
+def graphics(random: Random, album: PhotoSet, side: int) -> np.ndarray:
     """Flat shapes, lines, gradients and labels."""
     canvas = np.full((side, side, 3), one_of(random, (255, random.integers(256))), np.uint8)
     smoothing = one_of(random, (cv2.LINE_8, cv2.LINE_AA))
@@ -212,7 +212,7 @@ def graphics(random: Random, album: Album, side: int) -> np.ndarray:
     return image
 
 
-def pattern(random: Random, album: Album, side: int) -> np.ndarray:
+def pattern(random: Random, album: PhotoSet, side: int) -> np.ndarray:
     """Tiles, bricks or stripes, so close that hardly a square is free of hard edges."""
     y, x = np.mgrid[:side, :side]
     if happens(random, 0.3):
@@ -228,7 +228,7 @@ def pattern(random: Random, album: Album, side: int) -> np.ndarray:
     return random.uniform(30, 110, 3) + contrast * relief
 
 
-def screenshot(random: Random, album: Album, side: int) -> np.ndarray:
+def screenshot(random: Random, album: PhotoSet, side: int) -> np.ndarray:
     """Small, dense text that lines run through."""
     ink = _lettering(random, side, random.uniform(8, 13))[..., None]
     canvas = np.full((side, side, 3), one_of(random, (255, 245, 30)), np.uint8)
@@ -241,7 +241,7 @@ def screenshot(random: Random, album: Album, side: int) -> np.ndarray:
     return canvas.astype(np.float32)
 
 
-Painter = Callable[[Random, Album, int], np.ndarray]
+Painter = Callable[[Random, PhotoSet, int], np.ndarray]
 DRAWN: dict[Painter, float] = {
     texture: 10,
     text: 5,
@@ -256,5 +256,5 @@ THROUGH_A_LENS: dict[Painter, float] = {sharp_photo: 20, soft_photo: 70, collage
 MISTAKABLE: dict[Painter, float] = {**ANYTHING, texture: 25, text: 10, screenshot: 6}
 
 
-def scene(random: Random, album: Album, side: int, mix: dict[Painter, float]) -> np.ndarray:
+def scene(random: Random, album: PhotoSet, side: int, mix: dict[Painter, float]) -> np.ndarray:
     return np.clip(weighted(random, mix)(random, album, side), 0, 255).astype(np.float32)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .camera import Camera
-from .chance import Random, blurred, happens, log_uniform, normal, one_of, unit
+from .random_utils import Random, blurred, happens, log_uniform, normal, one_of, unit
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def white(random: Random, scene: np.ndarray, channels: int) -> Exposure:
 
 
 def film(random: Random, scene: np.ndarray, channels: int) -> Exposure:
-    """Grain of any size: the same in all channels, separate in each, or between the two."""
+    """NoisePSD of any size: the same in all channels, separate in each, or between the two."""
     clean, sigma = _as_channels(scene, channels), log_uniform(random, 3, 30)
     shared = one_of(random, (0, 1, random.random()))
     gains = _channel_gains(random, channels) if shared == 0 else np.ones(channels, np.float32)

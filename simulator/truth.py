@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnlm.measuring import network, spectra
-from pnlm.measuring.estimate import assemble
-from pnlm.measuring.features import Description
-from pnlm.measuring.network import Outputs, Traits
-from pnlm.measuring.reading import STIFFNESS, interpret
-from pnlm.measuring.sample import SIDE, Sample, limits_of
-from pnlm.measuring.spectra import BAND_MEMBERS, BAND_SHARES, BANDS
+from pnlm.estimation import network, spectra
+from pnlm.estimation.estimate import assemble
+from pnlm.estimation.features import Description
+from pnlm.estimation.inference import STIFFNESS, interpret
+from pnlm.estimation.network import Outputs, Traits
+from pnlm.estimation.sample import SIDE, PatchSample, limits_of
+from pnlm.estimation.spectra import BAND_MEMBERS, BAND_SHARES, BANDS
 from pnlm.noise.model import EXPONENTS, OPPONENT, NoiseModel
 
 from .families import Trial
@@ -29,7 +29,7 @@ class Truth(NamedTuple):
     components: np.ndarray  # (3): 1 for those that the image has
 
 
-def squares_of(image: np.ndarray) -> np.ndarray:
+def patches_of(image: np.ndarray) -> np.ndarray:
     """(y, x, channels) as (channels, count, 16, 16)."""
     height, width, channels = image.shape
     grid = image.reshape(height // SIDE, SIDE, width // SIDE, SIDE, channels)
@@ -40,7 +40,7 @@ def squares_of(image: np.ndarray) -> np.ndarray:
 
 def _band_powers(noise: np.ndarray) -> np.ndarray:
     """(squares, components, bands)"""
-    dct = spectra.coefficients(squares_of(noise))
+    dct = spectra.coefficients(patches_of(noise))
     components = spectra.mixed(OPPONENT, dct) if len(dct) == 3 else dct
     return spectra.averages(np.square(components), BAND_MEMBERS).swapaxes(0, 1).astype(float)
 
@@ -48,12 +48,12 @@ def _band_powers(noise: np.ndarray) -> np.ndarray:
 def truth(trial: Trial, seen: Description) -> Truth:
     exposure, inputs, channels = trial.exposure, seen.inputs, trial.noisy.shape[2]
     grid = inputs.usable.shape
-    holds_noise = inputs.usable.ravel() * ~squares_of(trial.covered[..., None])[0].any((1, 2))
+    holds_noise = inputs.usable.ravel() * ~patches_of(trial.covered[..., None])[0].any((1, 2))
     weights = (holds_noise + 1e-9) / (holds_noise + 1e-9).sum()
 
     field = np.zeros(len(weights))
     if trial.field is not None:
-        field = np.log(np.square(squares_of(trial.field[..., None])[0]).mean((1, 2)))
+        field = np.log(np.square(patches_of(trial.field[..., None])[0]).mean((1, 2)))
         field -= field[inputs.usable.ravel() > 0].mean()
     gains = np.broadcast_to(exposure.channel_gains, channels)
     gains = gains / np.exp(np.log(gains).mean())
@@ -61,7 +61,7 @@ def truth(trial: Trial, seen: Description) -> Truth:
     powers = powers / np.exp(seen.anchor + field)[:, None, None] + FAINTEST
 
     totals = (powers.mean(2) @ BAND_SHARES).min(0)
-    basis = network.tents(inputs.tone.ravel())
+    basis = network.hat_basis(inputs.tone.ravel())
     curve = np.zeros(network.KNOTS)
     if not exposure.is_level:
         logs = np.log(totals + 0.01 * np.quantile(totals[weights >= weights.mean() / 2], 0.1))
@@ -104,7 +104,9 @@ def true_model(trial: Trial, seen: Description) -> NoiseModel:
     """The model that a perfect estimator would give."""
     known, kind = truth(trial, seen).outputs, trial.exposure.kind
     sure = Traits(*np.where(known.traits, CERTAIN, -CERTAIN))
-    sample = Sample(squares_of(trial.noisy), limits_of(trial.noisy.dtype), seen.brightness.shape[1])
+    sample = PatchSample(
+        patches_of(trial.noisy), limits_of(trial.noisy.dtype), seen.brightness.shape[1]
+    )
     reading = interpret(
         sample, seen, known._replace(traits=sure._replace(follows_brightness=CERTAIN))
     )

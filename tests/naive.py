@@ -43,11 +43,18 @@ def denoise(image, sigma, method="pnlm", patch=7, search=21, h=None, variance=No
     channels, around = image.shape[-1], patches(image, patch, search)
     centre = (0,) * (image.ndim - 1)
     inner = tuple(range(image.ndim - 1, 2 * image.ndim - 1))
-    spread = None if variance is None else patches(variance[..., None], patch, search)
+    aggregation_size = None if variance is None else patches(variance[..., None], patch, search)
     weights = {}
     for k, other in around.items():
         squares = (other - around[centre]) ** 2
-        D = (squares / (2 * sigma**2 if spread is None else spread[k] + spread[centre])).sum(inner)
+        D = (
+            squares
+            / (
+                2 * sigma**2
+                if aggregation_size is None
+                else aggregation_size[k] + aggregation_size[centre]
+            )
+        ).sum(inner)
         if method.startswith("p"):
             weights[k] = paper_weight(D, k, patch, channels, **law_options)
         else:
@@ -81,9 +88,9 @@ def _median(neighbours, weights, sigma):
     return estimate[..., estimate.shape[-1] // 2, estimate.shape[-1] // 2]
 
 
-def spread_pass(guide, data, patch, search, spread, rho, sharpness, centre):
+def spread_pass(guide, data, patch, search, aggregation_size, rho, sharpness, centre):
     """One pass of `balanced`, for unit noise."""
-    rim, channels = spread // 2, guide.shape[-1]
+    rim, channels = aggregation_size // 2, guide.shape[-1]
     margin = rim + patch // 2 + search // 2
     guide, padded = (
         np.pad(a, [(margin, margin)] * 2 + [(0, 0)], "symmetric") for a in (guide, data)
@@ -97,7 +104,7 @@ def spread_pass(guide, data, patch, search, spread, rho, sharpness, centre):
             w = (
                 stats.chi2.pdf(np.maximum(x, eta - 2), eta) / stats.chi2.pdf(eta - 2, eta)
             ) ** sharpness
-            w = ndimage.uniform_filter(w, spread)[inner][..., None]
+            w = ndimage.uniform_filter(w, aggregation_size)[inner][..., None]
             sums, total = sums + w * np.roll(padded, (-k[0], -k[1]), (0, 1))[inner], total + w
     return sums / total
 
@@ -110,16 +117,16 @@ def wiener(noisy, pilot, gains, noise, variance):
     """The sliding DCT on a 2-D image. `noise` is (8, 8), and blocks begin at even rows."""
     y, p, v = (np.pad(image, 8, "symmetric") for image in (noisy, pilot, variance))
     sums, totals = np.zeros_like(y), np.zeros_like(y)
-    shares = np.full((8, 8), gains.share)
-    shares[0, 0] = gains.mean_share
+    shares = np.full((8, 8), gains.blend)
+    shares[0, 0] = gains.dc_blend
     for top, left in product(range(0, len(y) - 7, 2), range(y.shape[1] - 7)):
         block = slice(top, top + 8), slice(left, left + 8)
         Y, P = DCT @ y[block] @ DCT.T, DCT @ p[block] @ DCT.T
         beside = (P**2)[[1, 2, 1, 2, 3, 4, 5, 6]] + (P**2)[[1, 2, 3, 4, 5, 6, 7, 6]]
         power = P**2 + gains.neighbours * beside
-        gain = power / (power + gains.knee * noise * v[top + 4, left + 4])
+        gain = power / (power + gains.noise_scale * noise * v[top + 4, left + 4])
         gain[0, 0] = 1
-        change = shares * (gain * (Y - P) - gains.doubt * (1 - gain) * P)
+        change = shares * (gain * (Y - P) - gains.pilot_shrinkage * (1 - gain) * P)
         weight = WINDOW / (gain**2).sum()
         sums[block] += weight * (DCT.T @ change @ DCT)
         totals[block] += weight
@@ -137,10 +144,10 @@ def restore(noisy, result, bounds, variance):
     point = np.pad([[1.0]], 15)
     residuals, gates = [noisy - result], []
     for scale in range(4):
-        extra = bounds.single_pixels * (scale == 0)
+        extra = bounds.single_pixel_extra * (scale == 0)
         score = residuals[scale] ** 2 / variance / (point**2).sum()
         gates.append(
-            np.interp(score, [(bounds.closed + extra) ** 2, (bounds.open + extra) ** 2], [0, 1])
+            np.interp(score, [(bounds.lower + extra) ** 2, (bounds.upper + extra) ** 2], [0, 1])
         )
         residuals.append(smoothed(residuals[scale], 2**scale))
         point = smoothed(point, 2**scale)
@@ -177,7 +184,7 @@ def collaborate(noisy, pilot, r, deviations, acceptance):
             for b in (blocks, guesses)
         )
         mean, pilot_mean = Y.mean(1, keepdims=True), P.mean(1, keepdims=True)
-        mean_gain = pilot_mean**2 / (pilot_mean**2 + r.knee / n)
+        mean_gain = pilot_mean**2 / (pilot_mean**2 + r.noise_scale / n)
         mean_gain[::64] = 1
         gain = 1 - r.floor / np.maximum(P.var(1, keepdims=True), r.floor)
         Q = (P - pilot_mean) * (gain > 0)
@@ -185,12 +192,12 @@ def collaborate(noisy, pilot, r, deviations, acceptance):
             np.eye(n) + Q.T @ Q / (r.ridge * gain.sum() + r.ridge_base)
         )
         X = mean_gain * mean + gain * (Y - mean) @ kept
-        weights = 1 / (gain.sum() * np.diag(kept) + (mean_gain**2).sum() / n + r.evenness)
+        weights = 1 / (gain.sum() * np.diag(kept) + (mean_gain**2).sum() / n + r.weight_offset)
         for (top, left), column, weight in zip(places, X.T, weights, strict=True):
             block = np.moveaxis(DCT.T @ (column.reshape(-1, 8, 8) * deviations) @ DCT, 0, -1)
             sums[top : top + 8, left : left + 8] += weight * WINDOW[..., None] * block
             totals[top : top + 8, left : left + 8] += weight * WINDOW[..., None]
-    return pilot + r.share * (sums / totals - pilot)
+    return pilot + r.blend * (sums / totals - pilot)
 
 
 def best_offset(own, other, top, left, side, radius):

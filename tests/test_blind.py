@@ -11,11 +11,11 @@ from scenes import as_bytes, noisy, photo, rms, scene
 from skimage import data
 
 import pnlm
-from pnlm.measuring import network
+from pnlm.estimation import network
 from simulator.families import FAMILIES, trial
-from simulator.scenes import Album
+from simulator.scenes import PhotoSet
 
-ALBUM = Album.for_judging(None)
+ALBUM = PhotoSet.validation_images(None)
 CAT = data.chelsea().astype(float)
 
 

@@ -12,11 +12,11 @@ from pnlm import constants
 from pnlm.methods import collaborative, weights
 from pnlm.methods.estimators import Mean, Window
 from pnlm.methods.residual import Restore
-from pnlm.methods.wiener import Gains, Wiener
-from pnlm.noise.grain import Grain, dct_matrix
-from pnlm.regions import Block, Box
+from pnlm.methods.wiener import Wiener, WienerParameters
+from pnlm.noise.psd import NoisePSD, dct_matrix
+from pnlm.regions import Box, FloatPlanes
 from pnlm.statistics import distance_moments
-from pnlm.uniform import packed
+from pnlm.vst import packed
 from pnlm_kernels import jobs
 from pnlm_kernels.arguments import aligned
 from pnlm_kernels.loader import kernel
@@ -33,13 +33,13 @@ def run(stage, image, pilot=None, variance=None):
         return np.moveaxis(np.atleast_3d(pixels), -1, 0)[:, None].astype("f4")
 
     box = Box((0, 0, 0), (1, *image.shape[:2]))
-    block = Block(planes(image), box, None if variance is None else planes(variance))
+    block = FloatPlanes(planes(image), box, None if variance is None else planes(variance))
     pilot = block if pilot is None else block.holding(planes(pilot))
     return np.moveaxis(stage(block, pilot, box, lambda: None)[:, 0], 0, -1).reshape(image.shape)
 
 
 def coarse_grain(channels=1):
-    return Grain.from_radial(np.tile(np.linspace(2, 0.5, 8), (channels, 1))).normalised()
+    return NoisePSD.from_radial(np.tile(np.linspace(2, 0.5, 8), (channels, 1))).normalised()
 
 
 @given(st.integers(1, 24), st.integers(1, 40), st.integers(0, 99))
@@ -116,15 +116,20 @@ def test_frames_share_no_noise():
     assert abs(got - sums / totals).max() < 0.002 * SIGMA
 
 
-@pytest.mark.parametrize(("channels", "patch", "spread"), [(1, 5, 3), (1, 7, 5), (3, 3, 3)])
-def test_spread_weights_with_a_guide(channels, patch, spread):
+@pytest.mark.parametrize(
+    ("channels", "patch", "aggregation_size"), [(1, 5, 3), (1, 7, 5), (3, 3, 3)]
+)
+def test_spread_weights_with_a_guide(channels, patch, aggregation_size):
     clean = scene(25, 41, channels) / SIGMA
     image, pilot, window = noisy(clean, 1), noisy(clean, 0.3, 1), Window(patch, 7)
     moments = distance_moments(window.forward_offsets(), patch, 1, np.ones((channels, 1, 1)))
-    held = weights.held(weights.probabilistic(*moments, 1, 0.5, 1), 0.4, 0.3)
-    got = run(Mean(window, held, spread, None, 0.25, 0.5), image, pilot)
+    held = weights.clamp_below_mode(weights.probabilistic(*moments, 1, 0.5, 1), 0.4, 0.3)
+    got = run(Mean(window, held, aggregation_size, None, 0.25, 0.5), image, pilot)
     guide, data = (pilot + share * (image - pilot) for share in (0.25, 0.5))
-    assert abs(got - naive.spread_pass(guide, data, patch, 7, spread, 0.5, 0.4, 0.3)).max() < 0.002
+    assert (
+        abs(got - naive.spread_pass(guide, data, patch, 7, aggregation_size, 0.5, 0.4, 0.3)).max()
+        < 0.002
+    )
 
 
 @pytest.mark.parametrize(("channels", "rho", "radius"), [(1, 1.0, 9), (1, 3.0, 5), (3, 3.0, 9)])
@@ -150,7 +155,7 @@ def test_wieners_filter(height, width, varies):
     clean, grain, gains = (
         scene(height, width) / SIGMA,
         coarse_grain(),
-        Gains(0.6, 0.1, 0.7, 0.8, 0.3),
+        WienerParameters(0.6, 0.1, 0.7, 0.8, 0.3),
     )
     image, pilot = noisy(clean, 1), noisy(clean, 0.3, 1)
     variance = clean / 5 if varies else np.ones_like(clean)
@@ -168,7 +173,7 @@ def test_the_residuals_test(height, width, varies):
     image[5:7, 8:10] += 4
     image[-4:, -6:] -= 1.8
     variance = result / 5 if varies else np.ones_like(result)
-    stage = Restore(constants.RESIDUAL["gaussian"], Grain(np.ones((1, 32, 32))), 1)
+    stage = Restore(constants.RESIDUAL["gaussian"], NoisePSD(np.ones((1, 32, 32))), 1)
     expected = naive.restore(image, result, constants.RESIDUAL["gaussian"], variance)
     assert abs(run(stage, image, result, variance if varies else None) - expected).max() < 1e-3
     assert abs(expected - result).max() > 1

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import pnlm
-from pnlm.uniform.transforms import Anscombe
+from pnlm.vst.transforms import Anscombe
 
 ASTRONAUT, CAMERA = data.astronaut().astype(float), data.camera().astype(float)
 

@@ -8,8 +8,8 @@ from skimage import metrics
 
 import pnlm
 from pnlm.methods.pyramid import halve
-from pnlm.noise.grain import Grain, dct_matrix
-from pnlm.regions import Block, Box
+from pnlm.noise.psd import NoisePSD, dct_matrix
+from pnlm.regions import Box, FloatPlanes
 from pnlm.statistics import distance_moments
 
 OFFSETS = st.tuples(st.integers(-9, 9), st.integers(1, 9))
@@ -65,7 +65,7 @@ def test_white_noise_by_simulation(offset):
 def blurred():
     """Blurred noise of variance 1, and its exact spectrum."""
     response = np.exp(-4 * np.pi**2 * 1.44 * np.fft.fftfreq(32) ** 2)
-    return grainy(np.zeros((1400, 1400)), 1, 1.2), Grain(
+    return grainy(np.zeros((1400, 1400)), 1, 1.2), NoisePSD(
         np.outer(response, response)[None]
     ).normalised()
 
@@ -85,7 +85,7 @@ def test_coefficient_and_pyramid_variances_by_simulation(blurred):
         grain.coefficient_variances(dct_matrix(8))[0, :4, :4], rel=0.05
     )
     small = halve(
-        Block(field[None, None].astype("f4"), Box((0, 0, 0), (1, 1400, 1400))),
+        FloatPlanes(field[None, None].astype("f4"), Box((0, 0, 0), (1, 1400, 1400))),
         Box((0, 0, 0), (1, 700, 700)),
     )
     assert small.std() == pytest.approx(grain.halved().deviations[0], rel=0.02)

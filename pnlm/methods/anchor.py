@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..regions import Block, Box, Reach, box_sums
+from ..regions import Box, FloatPlanes, Halo, box_sums
 from .stages import Checkpoint, Stage
 
 WINDOW = 15
@@ -16,8 +16,8 @@ WINDOW = 15
 
 @dataclass(frozen=True)
 class Mix:
-    share: float  # of the means, at the least
-    # Bounds on the share of a window's pixels that carry its gradient.
+    blend: float  # of the means, at the least
+    # Thresholds on the share of a window's pixels that carry its gradient.
     drawn: float
     photographed: float
 
@@ -25,18 +25,20 @@ class Mix:
 class Anchored:
     """`refinement` takes the result of `means` as its pilot."""
 
-    RIM = Reach(0, WINDOW // 2 + 1)
+    RIM = Halo(0, WINDOW // 2 + 1)
 
     def __init__(self, means: Stage, refinement: Stage, mix: Mix) -> None:
         self.means = means
         self.refinement = refinement
         self.mix = mix
-        self.margin = Reach(*map(max, refinement.reach, self.RIM))
-        self.reach = means.reach.plus(self.margin)
+        self.margin = Halo(*map(max, refinement.halo, self.RIM))
+        self.halo = means.halo.plus(self.margin)
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
         outer = box.grown(self.margin).within(noisy.box)
-        means = Block(self.means(noisy, pilot, outer, checkpoint), outer)
+        means = FloatPlanes(self.means(noisy, pilot, outer, checkpoint), outer)
         refined = self.refinement(noisy, means, box, checkpoint)
         change = means.take(box) - refined
         change *= self._shares(means.channel(0).take(box.grown(self.RIM)))
@@ -50,6 +52,6 @@ class Anchored:
         carrying = np.square(box_sums(slopes, WINDOW) / WINDOW) / box_sums(
             np.square(slopes), WINDOW
         )
-        least, drawn, photographed = self.mix.share, self.mix.drawn, self.mix.photographed
+        least, drawn, photographed = self.mix.blend, self.mix.drawn, self.mix.photographed
         sureness = np.clip((photographed - carrying) / (photographed - drawn), 0, 1)
         return least + (1 - least) * sureness

@@ -14,9 +14,9 @@ from pnlm_kernels.arguments import ALIGNMENT, aligned, round_up
 from pnlm_kernels.jobs import BLOCK, GROUP, WINDOW
 from pnlm_kernels.loader import kernel
 
-from ..canvas import Canvas, put_noise_back
-from ..noise.grain import Grain, dct_matrix
-from ..regions import Block, Box, Reach
+from ..buffers import BufferLayout, put_noise_back
+from ..noise.psd import NoisePSD, dct_matrix
+from ..regions import Box, FloatPlanes, Halo
 from ..statistics import chi2_critical_values, distance_moments
 from .stages import Checkpoint
 
@@ -26,7 +26,7 @@ REJECTED = -1
 
 
 @dataclass(frozen=True)
-class Round:
+class GroupingRound:
     """One round's constants, with variances in units of the noise's."""
 
     step: int  # between reference blocks
@@ -35,12 +35,12 @@ class Round:
     guide_noise: float  # the share of the noise that is put back into the pilot for matching
     data_noise: float  # the same, for what is filtered
     pilot_noise: float  # and for what the regression is learnt on
-    knee: float  # the power at which a coefficient of the group's mean block is halved
+    noise_scale: float  # the power at which a coefficient of the group's mean block is halved
     floor: float  # a coefficient that varies less than this across the pilot's blocks is averaged
     ridge: float  # the penalty for each coefficient that does vary
     ridge_base: float  # and the penalty that every group has
-    evenness: float  # the larger, the more alike are the blocks' weights
-    share: float  # of the change to the pilot that is made
+    weight_offset: float  # the larger, the more alike are the blocks' weights
+    blend: float  # of the change to the pilot that is made
     chroma: float = 1.0  # the factor on the noise of the channels that are not matched on
 
 
@@ -70,13 +70,13 @@ class Acceptance(NamedTuple):
     limits: np.ndarray
 
 
-def chi2_acceptance(grain: Grain, search: Search, rho: float, alpha: float) -> Acceptance:
+def chi2_acceptance(psd: NoisePSD, search: Search, rho: float, alpha: float) -> Acceptance:
     """Rank by distance over its mean at that offset; admit up to the upper critical value."""
     across = range(-search.across // 2, search.across // 2)
     offsets = np.array([(dz, dy, dx) for dz, dy in search.lines for dx in across])
     is_own = ~offsets.any(1)
     offsets[is_own, 2] = 1  # any law will do: the reference block is in its group already
-    mean, variance = distance_moments(offsets, BLOCK, 1, grain.covariances())
+    mean, variance = distance_moments(offsets, BLOCK, 1, psd.covariances())
     gamma = variance / (2 * mean)
     _, high = chi2_critical_values(np.round(mean / gamma, 1), alpha)
     limits = np.minimum(2 * rho**2 * gamma * high, NO_LIMIT)
@@ -88,23 +88,30 @@ class Collaborative:
     """One round. Blocks are matched on the first `matched` channels, and filtered in all."""
 
     def __init__(
-        self, round_: Round, acceptance: Acceptance, grain: Grain, matched: int, strength: float
+        self,
+        round_: GroupingRound,
+        acceptance: Acceptance,
+        psd: NoisePSD,
+        matched: int,
+        strength: float,
     ) -> None:
         self.round = round_
         self.acceptance = acceptance
         self.search = acceptance.search
         self.matched = matched
-        self.reach = Reach(2 * self.search.planes, 2 * self.search.radius + BLOCK - 1)
-        deviations = strength * np.sqrt(grain.coefficient_variances(dct_matrix(BLOCK)))
+        self.halo = Halo(2 * self.search.planes, 2 * self.search.radius + BLOCK - 1)
+        deviations = strength * np.sqrt(psd.coefficient_variances(dct_matrix(BLOCK)))
         deviations[matched:] *= round_.chroma
         self.deviations = deviations.astype(np.float32)
         self.whitening = 1 / self.deviations
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
-        known = box.grown(self.reach).within(noisy.box)
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
+        known = box.grown(self.halo).within(noisy.box)
         (_, top, left), (z_stop, bottom, right) = known
         domain = Box(known.start, (z_stop, max(bottom, top + BLOCK), max(right, left + BLOCK)))
-        canvas = Canvas(domain, Reach(0, 0))
+        canvas = BufferLayout(domain, Halo(0, 0))
         round_, data, residual = self.round, canvas.draw(pilot), canvas.draw(noisy)
         guide = canvas.blank(self.matched)
         np.subtract(residual[: self.matched], data[: self.matched], out=guide)
@@ -126,13 +133,15 @@ class Collaborative:
         result = canvas.view(images.changes, box)
         result /= canvas.view(images.totals, box)
         result += canvas.view(data, box)
-        if round_.share != 1:
+        if round_.blend != 1:
             result -= pilot.take(box)
-            result *= np.float32(round_.share)
+            result *= np.float32(round_.blend)
             result += pilot.take(box)
         return result
 
-    def _filter(self, canvas: Canvas, images: "_Images", box: Box, checkpoint: Checkpoint) -> None:
+    def _filter(
+        self, canvas: BufferLayout, images: "_Images", box: Box, checkpoint: Checkpoint
+    ) -> None:
         """Matches, solves and aggregates, one row of reference blocks at a time."""
         search, round_ = self.search, self.round
         depth, height, width = canvas.box.shape
@@ -191,16 +200,16 @@ class Collaborative:
                     whitening=self.whitening,
                     window=_WINDOW_2D,
                     scratch=matrices,
-                    knee=round_.knee,
+                    noise_scale=round_.noise_scale,
                     floor=round_.floor,
                     ridge=round_.ridge,
                     ridge_base=round_.ridge_base,
-                    evenness=round_.evenness,
+                    weight_offset=round_.weight_offset,
                 )
                 collaborate(groups)
 
     def _reference_planes(self, domain: Box, box: Box) -> range:
-        near = box.grown(Reach(self.search.planes, 0)).within(domain)
+        near = box.grown(Halo(self.search.planes, 0)).within(domain)
         return range(near.start[0] - domain.start[0], near.stop[0] - domain.start[0])
 
     def _references(self, domain: Box, box: Box, z: int, axis: int) -> np.ndarray:

@@ -15,13 +15,13 @@ from pnlm_kernels import jobs
 from pnlm_kernels.arguments import aligned
 from pnlm_kernels.loader import kernel
 
-from ..canvas import Canvas, put_noise_back
-from ..regions import Block, Box, Reach, box_sums
+from ..buffers import BufferLayout, put_noise_back
+from ..regions import Box, FloatPlanes, Halo, box_sums
 from .stages import Checkpoint
 from .weights import Weights, tabulate
 
 PAIRS_PER_CALL = 2e8  # about 0.1 s of work between two checkpoints
-SPREAD_TOTAL = 2.0**28  # spread weights are summed as integers, and may add up to this
+SPREAD_TOTAL = 2.0**28  # aggregation_size weights are summed as integers, and may add up to this
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,8 @@ def _runs(offsets: np.ndarray) -> Iterator[Run]:
 class Mean:
     """The weighted mean of the pixels in the search window.
 
-    Each weight counts for the `spread`² pixels around its patch's centre. Patches are compared on
+    Each weight counts for the `aggregation_size`² pixels around its patch's centre. Patches are
+    compared on
     the pilot with the share `guide_noise` of the noise put back, times `gains` per channel. The
     average is taken over the pilot with the share `data_noise` put back.
     """
@@ -79,27 +80,29 @@ class Mean:
         self,
         window: Window,
         weights: Weights,
-        spread: int = 1,
+        aggregation_size: int = 1,
         gains: np.ndarray | None = None,
         guide_noise: float = 1.0,
         data_noise: float = 1.0,
     ) -> None:
         self.window = window
-        self.spread = spread
+        self.aggregation_size = aggregation_size
         self.gains = gains
         self.guide_noise = guide_noise
         self.data_noise = data_noise
-        peak = 1.0 if spread == 1 else SPREAD_TOTAL / spread**2
+        peak = 1.0 if aggregation_size == 1 else SPREAD_TOTAL / aggregation_size**2
         self.table = tabulate(weights, window.patch**2, peak)
-        self.centre = weights.centre * peak * spread**2
+        self.centre = weights.centre * peak * aggregation_size**2
         self.runs = list(_runs(window.forward_offsets()))
-        self.reach = Reach(
+        self.halo = Halo(
             planes=window.frames // 2 + window.depth // 2,
-            pixels=window.search // 2 + window.patch // 2 + spread // 2,
+            pixels=window.search // 2 + window.patch // 2 + aggregation_size // 2,
         )
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
-        canvas = Canvas(box, self.reach)
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
+        canvas = BufferLayout(box, self.halo)
         data = guide = canvas.draw(pilot)
         if pilot is not noisy:
             gains = np.ones(len(data)) if self.gains is None else self.gains
@@ -118,8 +121,8 @@ class Mean:
 
     def _sums(
         self,
-        canvas: Canvas,
-        noisy: Block,
+        canvas: BufferLayout,
+        noisy: FloatPlanes,
         guide: np.ndarray,
         data: np.ndarray,
         checkpoint: Checkpoint,
@@ -128,11 +131,11 @@ class Mean:
         window = self.window
         _, height, width = canvas.box.shape
         variance = canvas.draw_variance(noisy)
-        shape = len(data), window.patch, self.spread, window.depth > 1
+        shape = len(data), window.patch, self.aggregation_size, window.depth > 1
         means = kernel("means", *shape, variance is not None, self.table.needs_exact)
         sums = canvas.blank(len(data) + 1)
-        rings = window.patch + self.spread
-        scratch = aligned(jobs.means_scratch(width, self.reach.pixels, window.search, rings))
+        rings = window.patch + self.aggregation_size
+        scratch = aligned(jobs.means_scratch(width, self.halo.pixels, window.search, rings))
         for z, runs in self._calls(canvas, noisy.box):
             checkpoint()
             dz, front = runs[0].dz, z - window.depth // 2
@@ -149,7 +152,7 @@ class Mean:
                 depth=window.depth,
                 height=height,
                 width=width,
-                margin=self.reach.pixels,
+                margin=self.halo.pixels,
                 row=canvas.row,
                 layer=canvas.layer,
                 plane=canvas.plane,
@@ -166,7 +169,7 @@ class Mean:
             means(job)
         return sums
 
-    def _calls(self, canvas: Canvas, known: Box) -> Iterator[tuple[int, list[Run]]]:
+    def _calls(self, canvas: BufferLayout, known: Box) -> Iterator[tuple[int, list[Run]]]:
         """Each plane with the runs that pair it with one other, in portions between checkpoints."""
         window, planes = self.window, canvas.box.shape[0]
         pairs_in_a_run = canvas.layer * window.search * window.depth
@@ -190,12 +193,14 @@ class JamesStein:
     def __init__(self, window: Window, weights: Weights) -> None:
         self.mean = Mean(window, weights)
         self.mean.centre = 1e-30  # so that a pixel with no neighbours keeps its value
-        self.rim = Reach(0, self.BLOCK // 2)
-        self.reach = self.mean.reach.plus(self.rim)
+        self.rim = Halo(0, self.BLOCK // 2)
+        self.halo = self.mean.halo.plus(self.rim)
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
         outer = box.grown(self.rim).within(noisy.box)
-        z = Block(self.mean(noisy, pilot, outer, checkpoint), outer)
+        z = FloatPlanes(self.mean(noisy, pilot, outer, checkpoint), outer)
         residual = z.holding(noisy.take(outer) - z.pixels)
         squares = np.square(residual.pixels).sum(0, keepdims=True)
         if noisy.variance is not None:
@@ -219,11 +224,13 @@ class Median:
         self.table = tabulate(weights, 0)
         forward = self.table.laws
         self.laws = np.concatenate([forward[::-1], np.zeros(1, forward.dtype), forward])
-        self.reach = Reach(0, window.search // 2 + window.patch // 2)
+        self.halo = Halo(0, window.search // 2 + window.patch // 2)
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
         window, channels = self.window, len(noisy.pixels)
-        canvas = Canvas(box, self.reach)
+        canvas = BufferLayout(box, self.halo)
         data, change = canvas.draw(noisy), canvas.blank(channels)
         variance = canvas.blank(1)
         variance += 1

@@ -15,8 +15,8 @@ from pnlm_kernels import jobs
 from pnlm_kernels.jobs import MOTION_BLOCK
 from pnlm_kernels.loader import kernel
 
-from ..canvas import Canvas
-from ..regions import Block, Box, Reach, box_sums
+from ..buffers import BufferLayout
+from ..regions import Box, FloatPlanes, Halo, box_sums
 
 
 class Level(NamedTuple):
@@ -77,21 +77,21 @@ class Aligner:
     def __init__(self, box: Box, frame: Box) -> None:
         self.frame = frame
         self.blocks = _on_grid(box, MOTION_BLOCK)
-        self.with_peers = self.blocks.grown(Reach(0, PEERS * MOTION_BLOCK))
+        self.with_peers = self.blocks.grown(Halo(0, PEERS * MOTION_BLOCK))
         around = _on_grid(
-            self.with_peers.grown(Reach(0, NEIGHBOUR_ROUNDS * LARGE_BLOCK)), LARGE_BLOCK
+            self.with_peers.grown(Halo(0, NEIGHBOUR_ROUNDS * LARGE_BLOCK)), LARGE_BLOCK
         )
         self.large_blocks = around.within(_on_grid(frame, LARGE_BLOCK))
         beyond_the_frame = (PEERS + 1) * MOTION_BLOCK
-        self.fine = Canvas(self.large_blocks, Reach(0, FARTHEST + beyond_the_frame))
-        self.coarse = Canvas(_divided(self.large_blocks, SHRINK), Reach(0, SHRUNK_FARTHEST))
+        self.fine = BufferLayout(self.large_blocks, Halo(0, FARTHEST + beyond_the_frame))
+        self.coarse = BufferLayout(_divided(self.large_blocks, SHRINK), Halo(0, SHRUNK_FARTHEST))
 
-    def shrunk(self, frame: Block) -> np.ndarray:
+    def shrunk(self, frame: FloatPlanes) -> np.ndarray:
         cells = _on_grid(frame.box, SHRINK)
         small = frame.channel(0).take(cells)
         small = reduce(np.add, (small[..., i::SHRINK, :] for i in range(SHRINK)))
         small = reduce(np.add, (small[..., i::SHRINK] for i in range(SHRINK)))
-        return self.coarse.draw(Block(small, _divided(cells, SHRINK)))
+        return self.coarse.draw(FloatPlanes(small, _divided(cells, SHRINK)))
 
     def roughly(self, own: np.ndarray, others: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
         """The large blocks' vectors into shrunk frames, which go away from `own` one by one.
@@ -127,7 +127,7 @@ class Aligner:
         corners = np.arange(self.with_peers.start[axis], self.with_peers.stop[axis], MOTION_BLOCK)
         return np.clip((corners - self.large_blocks.start[axis]) // LARGE_BLOCK, 0, count - 1)
 
-    def block_variances(self, frame: Block) -> np.ndarray | float:
+    def block_variances(self, frame: FloatPlanes) -> np.ndarray | float:
         """The noise's, at the middle of each small block."""
         if frame.variance is None:
             return 1.0
@@ -149,7 +149,7 @@ class Aligner:
         return is_inside, is_seen
 
     def warped(
-        self, other: np.ndarray, matches: Matches, variances: np.ndarray | float, onto: Canvas
+        self, other: np.ndarray, matches: Matches, variances: np.ndarray | float, onto: BufferLayout
     ) -> np.ndarray:
         """`onto` must hold `self.blocks`. Only the first channel's brightness is matched."""
         is_inside, is_seen = self._visibility(matches.vectors)
@@ -189,7 +189,12 @@ def _neighbours(vectors: np.ndarray) -> np.ndarray:
 
 
 def _search(
-    canvas: Canvas, box: Box, own: np.ndarray, other: np.ndarray, guesses: np.ndarray, level: Level
+    canvas: BufferLayout,
+    box: Box,
+    own: np.ndarray,
+    other: np.ndarray,
+    guesses: np.ndarray,
+    level: Level,
 ) -> Matches:
     rows, columns, count, _ = guesses.shape
     vectors = np.zeros((rows, columns, 2), np.int32)

@@ -5,22 +5,22 @@ the grid is the same for every tile.
 
 import numpy as np
 
-from ..regions import Block, Box, Reach
+from ..regions import Box, FloatPlanes, Halo
 from .stages import Checkpoint, Stage
 
 
-def halve(block: Block, box: Box) -> np.ndarray:
+def halve(block: FloatPlanes, box: Box) -> np.ndarray:
     """The coarse pixels over the coarse `box`, by the filter (1, 3, 3, 1) / 8."""
-    v = block.take(box.doubled().grown(Reach(0, 1)))
+    v = block.take(box.doubled().grown(Halo(0, 1)))
     v = (v[..., 1:-1:2, :] + v[..., 2::2, :]) * np.float32(3) + (v[..., :-3:2, :] + v[..., 3::2, :])
     v = (v[..., 1:-1:2] + v[..., 2::2]) * np.float32(3) + (v[..., :-3:2] + v[..., 3::2])
     return v * np.float32(1 / 64)
 
 
-def double(block: Block, box: Box) -> np.ndarray:
+def double(block: FloatPlanes, box: Box) -> np.ndarray:
     """The fine pixels over the fine `box`, by linear interpolation."""
     coarse = box.halved()
-    v = block.take(coarse.grown(Reach(0, 1))) * np.float32(1 / 16)
+    v = block.take(coarse.grown(Halo(0, 1))) * np.float32(1 / 16)
     for axis in 3, 2:
         lines = np.moveaxis(v, axis, 0)
         v = np.empty((*v.shape[:axis], 2 * len(lines) - 4, *v.shape[axis + 1 :]), np.float32)
@@ -35,7 +35,7 @@ class Pyramid:
     the given share of its low frequencies from it.
     """
 
-    RIM = Reach(0, 4)
+    RIM = Halo(0, 4)
 
     def __init__(
         self, fine: Stage, coarse: Stage, deviations: np.ndarray, shares: np.ndarray
@@ -43,22 +43,24 @@ class Pyramid:
         self.fine, self.coarse = fine, coarse
         self.deviations = deviations.astype(np.float32)[:, None, None, None]
         self.shares = shares.astype(np.float32)[:, None, None, None]
-        self.reach = Reach(
-            max(fine.reach.planes, coarse.reach.planes),
-            max(fine.reach.pixels, 2 * coarse.reach.pixels) + self.RIM.pixels,
+        self.halo = Halo(
+            max(fine.halo.planes, coarse.halo.planes),
+            max(fine.halo.pixels, 2 * coarse.halo.pixels) + self.RIM.pixels,
         )
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
         whole = noisy.box.halved()
-        wanted = box.halved().grown(Reach(0, 1)).within(whole)
-        needed = wanted.grown(self.coarse.reach).within(whole)
+        wanted = box.halved().grown(Halo(0, 1)).within(whole)
+        needed = wanted.grown(self.coarse.halo).within(whole)
         variance = None if noisy.variance is None else halve(noisy.holding(noisy.variance), needed)
-        small = Block(halve(noisy, needed) / self.deviations, needed, variance)
+        small = FloatPlanes(halve(noisy, needed) / self.deviations, needed, variance)
         change = (
             self.coarse(small, small, wanted, checkpoint) - small.take(wanted)
         ) * self.deviations
 
         outer = box.grown(self.RIM).within(noisy.box)
-        fine = Block(self.fine(noisy, noisy, outer, checkpoint), outer)
+        fine = FloatPlanes(self.fine(noisy, noisy, outer, checkpoint), outer)
         change -= halve(fine.holding(fine.pixels - noisy.take(outer)), wanted)
-        return fine.take(box) + double(Block(change * self.shares, wanted), box)
+        return fine.take(box) + double(FloatPlanes(change * self.shares, wanted), box)

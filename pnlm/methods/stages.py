@@ -6,15 +6,17 @@ from typing import Protocol
 
 import numpy as np
 
-from ..regions import Block, Box, Reach
+from ..regions import Box, FloatPlanes, Halo
 
 Checkpoint = Callable[[], None]  # called between kernel calls; raises if the work is cancelled
 
 
 class Stage(Protocol):
-    reach: Reach
+    halo: Halo
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
         """The estimate (channels, z, y, x) over `box`.
 
         `pilot` is the estimate so far, or `noisy` itself. Both cover `box` grown by `reach`, as far
@@ -27,17 +29,19 @@ class Chain:
 
     def __init__(self, stages: Sequence[Stage]) -> None:
         self.stages = stages
-        self.reach = _total_reach(stages)
+        self.halo = _total_reach(stages)
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
         for done, stage in enumerate(self.stages, 1):
             needed = box.grown(_total_reach(self.stages[done:])).within(noisy.box)
-            pilot = Block(stage(noisy, pilot, needed, checkpoint), needed)
+            pilot = FloatPlanes(stage(noisy, pilot, needed, checkpoint), needed)
         return pilot.take(box)
 
 
-def _total_reach(stages: Sequence[Stage]) -> Reach:
-    return reduce(Reach.plus, (stage.reach for stage in stages), Reach(0, 0))
+def _total_reach(stages: Sequence[Stage]) -> Halo:
+    return reduce(Halo.plus, (stage.halo for stage in stages), Halo(0, 0))
 
 
 class LumaAndChroma:
@@ -45,9 +49,11 @@ class LumaAndChroma:
 
     def __init__(self, luma: Stage, colour: Stage | None, chroma: np.ndarray) -> None:
         self.luma, self.colour, self.chroma = luma, colour, chroma
-        self.reach = luma.reach  # the two differ in strength only
+        self.halo = luma.halo  # the two differ in strength only
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
         colour = self.colour(noisy, pilot, box, checkpoint) if self.colour else noisy.take(box)
         luma = self.luma(noisy, pilot, box, checkpoint)
         return np.where(self.chroma[:, None, None, None], colour, luma)
@@ -57,12 +63,14 @@ class ChromaOnly:
     """Ends a chain: runs `stage` on the pilot's `chroma` planes, in place."""
 
     def __init__(self, stage: Stage, chroma: np.ndarray) -> None:
-        self.stage, self.reach = stage, stage.reach
+        self.stage, self.halo = stage, stage.halo
         self.luma = int(np.count_nonzero(~chroma))  # these planes come first
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
         variance = None if noisy.variance is None else noisy.holding(noisy.variance).take(pilot.box)
-        colour = Block(pilot.pixels[self.luma :], pilot.box, variance)
+        colour = FloatPlanes(pilot.pixels[self.luma :], pilot.box, variance)
         result = pilot.take(box)
         result[self.luma :] = self.stage(colour, colour, box, checkpoint)
         return result

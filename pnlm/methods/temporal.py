@@ -13,8 +13,8 @@ from pnlm_kernels import jobs
 from pnlm_kernels.arguments import aligned
 from pnlm_kernels.loader import kernel
 
-from ..canvas import Canvas
-from ..regions import Block, Box, Reach
+from ..buffers import BufferLayout
+from ..regions import Box, FloatPlanes, Halo
 from . import motion
 from .estimators import SPREAD_TOTAL
 from .motion import Aligner
@@ -38,26 +38,34 @@ class Temporal:
     """
 
     def __init__(
-        self, weights: Weights, patch: int, spread: int, frames: int, decay: float, spatial: Stage
+        self,
+        weights: Weights,
+        patch: int,
+        aggregation_size: int,
+        frames: int,
+        decay: float,
+        spatial: Stage,
     ) -> None:
         self.patch = patch
-        self.spread = spread
+        self.aggregation_size = aggregation_size
         self.decay = np.float32(decay)
         self.spatial = spatial
-        self.table = tabulate(weights, patch**2, SPREAD_TOTAL / spread**2)
-        self.rim = Reach(0, patch // 2 + spread // 2)
-        self.reach = Reach(frames // 2, motion.REACH).plus(self.rim).plus(spatial.reach)
+        self.table = tabulate(weights, patch**2, SPREAD_TOTAL / aggregation_size**2)
+        self.rim = Halo(0, patch // 2 + aggregation_size // 2)
+        self.halo = Halo(frames // 2, motion.REACH).plus(self.rim).plus(spatial.halo)
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
         wanted = box.at(0)
-        merged_box = wanted.grown(self.spatial.reach).within(noisy.box.at(0))
+        merged_box = wanted.grown(self.spatial.halo).within(noisy.box.at(0))
         aligner = Aligner(merged_box.grown(self.rim), noisy.box)
-        canvas = Canvas(merged_box, self.rim.plus(Reach(0, jobs.MOTION_BLOCK)))
+        canvas = BufferLayout(merged_box, self.rim.plus(Halo(0, jobs.MOTION_BLOCK)))
         result = np.empty((len(noisy.pixels), *box.shape), np.float32)
         shrunk: dict[int, np.ndarray] = {}
         for index, z in enumerate(range(box.start[0], box.stop[0])):
-            first = max(z - self.reach.planes, noisy.box.start[0])
-            near = range(first, min(z + self.reach.planes + 1, noisy.box.stop[0]))
+            first = max(z - self.halo.planes, noisy.box.start[0])
+            near = range(first, min(z + self.halo.planes + 1, noisy.box.stop[0]))
             shrunk = {t: shrunk[t] if t in shrunk else aligner.shrunk(noisy.plane(t)) for t in near}
             checkpoint()
             sides = range(z - 1, near.start - 1, -1), range(z + 1, near.stop)
@@ -76,11 +84,11 @@ class Temporal:
 
     def _merged(
         self,
-        frame: Block,
-        neighbours: list[tuple[Block, np.ndarray]],
+        frame: FloatPlanes,
+        neighbours: list[tuple[FloatPlanes, np.ndarray]],
         aligner: Aligner,
-        canvas: Canvas,
-    ) -> Block:
+        canvas: BufferLayout,
+    ) -> FloatPlanes:
         """Each neighbour comes with its rough vectors."""
         own = aligner.fine.draw(frame)
         data, variance = canvas.draw(frame), canvas.draw_variance(frame)
@@ -99,18 +107,18 @@ class Temporal:
         left = (np.float32(SPREAD_TOTAL) / totals) ** self.decay
         if variance is not None:
             left *= variance
-        return Block(canvas.inner(changes), canvas.box, canvas.inner(left))
+        return FloatPlanes(canvas.inner(changes), canvas.box, canvas.inner(left))
 
     def _add(
         self,
-        canvas: Canvas,
+        canvas: BufferLayout,
         data: np.ndarray,
         warped: np.ndarray,
         variance: np.ndarray | None,
         sums: np.ndarray,
     ) -> None:
         _, height, width = canvas.box.shape
-        rings, margin = self.patch + self.spread, self.rim.pixels
+        rings, margin = self.patch + self.aggregation_size, self.rim.pixels
         job = jobs.Means(
             guide_a=canvas.corner(data),
             guide_b=canvas.corner(warped),
@@ -138,5 +146,5 @@ class Temporal:
             unit=self.table.unit,
             cap=self.table.cap,
         )
-        shape = len(data), self.patch, self.spread, False
+        shape = len(data), self.patch, self.aggregation_size, False
         kernel("means", *shape, variance is not None, self.table.needs_exact)(job)

@@ -44,7 +44,7 @@ def probabilistic(
     return Weights(half - 1, 0.5 / scale, c, np.zeros_like(c), low * scale, high * scale, 1.0)
 
 
-def held(weights: Weights, sharpness: float = 1.0, centre: float = 1.0) -> Weights:
+def clamp_below_mode(weights: Weights, sharpness: float = 1.0, centre: float = 1.0) -> Weights:
     """`weights` held at a peak of 1 below their mode, and raised to the power `sharpness`.
 
     The density also rejects patches that are too similar, so an overstated σ would leave the image

@@ -9,37 +9,41 @@ from pnlm_kernels.arguments import aligned
 from pnlm_kernels.jobs import BLOCK, WIENER_STEP
 from pnlm_kernels.loader import kernel
 
-from ..canvas import Canvas
-from ..noise.grain import Grain, dct_matrix
-from ..regions import Block, Box, Reach
+from ..buffers import BufferLayout
+from ..noise.psd import NoisePSD, dct_matrix
+from ..regions import Box, FloatPlanes, Halo
 from .stages import Checkpoint
 
 
 @dataclass(frozen=True)
-class Gains:
-    """A coefficient's gain is P / (P + knee × its noise), where P is the pilot's power there."""
+class WienerParameters:
+    """A coefficient's gain is P / (P + noise_scale × its noise), where P is the pilot's power
+    there.
+    """
 
-    knee: float
+    noise_scale: float
     neighbours: float  # the say that the two adjacent coefficients have in P
-    doubt: float  # the share of the pilot that goes too, where the gain is 0
-    share: float  # of the change to the pilot that is made
-    mean_share: float  # the same, for a block's mean
+    pilot_shrinkage: float  # the share of the pilot that goes too, where the gain is 0
+    blend: float  # of the change to the pilot that is made
+    dc_blend: float  # the same, for a block's mean
 
 
 class Wiener:
-    reach = Reach(0, BLOCK - 1)
+    halo = Halo(0, BLOCK - 1)
 
-    def __init__(self, gains: Gains, grain: Grain, strength: float) -> None:
+    def __init__(self, gains: WienerParameters, psd: NoisePSD, strength: float) -> None:
         self.gains = gains
-        variances = grain.coefficient_variances(dct_matrix(BLOCK))
-        self.noise = (gains.knee * strength**2 * variances).astype(np.float32)
+        variances = psd.coefficient_variances(dct_matrix(BLOCK))
+        self.noise = (gains.noise_scale * strength**2 * variances).astype(np.float32)
         self.noise[:, 0, 0] = 0
-        self.shares = np.full((BLOCK, BLOCK), gains.share, np.float32)
-        self.shares[0, 0] = gains.mean_share
+        self.shares = np.full((BLOCK, BLOCK), gains.blend, np.float32)
+        self.shares[0, 0] = gains.dc_blend
 
-    def __call__(self, noisy: Block, pilot: Block, box: Box, checkpoint: Checkpoint) -> np.ndarray:
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
         depth, height, width = box.shape
-        canvas = Canvas(box, Reach(0, BLOCK))
+        canvas = BufferLayout(box, Halo(0, BLOCK))
         variance = canvas.draw_variance(noisy)
         out = canvas.blank(len(noisy.pixels))
         for channel, noise in enumerate(self.noise):
@@ -59,7 +63,7 @@ class Wiener:
                     shares=self.shares,
                     scratch=aligned(jobs.wiener_scratch(height)),
                     neighbours=self.gains.neighbours,
-                    doubt=self.gains.doubt,
+                    pilot_shrinkage=self.gains.pilot_shrinkage,
                 )
                 kernel("wiener")(job)
         return canvas.inner(out)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import profile
-from .grain import FREQUENCIES
+from .psd import FREQUENCIES
 
 # Rows: luma, red-blue and green-magenta. It is orthonormal, so white noise stays white.
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
@@ -42,7 +42,7 @@ class NoiseModel:
     # and constant beyond them.
     levels: Numbers
     relative_variances: tuple[Numbers, ...]
-    # For each component, the power at `grain.FREQUENCIES` once the channels are scaled to unit
+    # For each component, the power at `psd.FREQUENCIES` once the channels are scaled to unit
     # variance. The components are the rows of OPPONENT if `opponent`, and else the channels.
     spectra: tuple[Numbers, ...]
     opponent: bool

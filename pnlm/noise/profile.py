@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..options import NOISE_KINDS
-from .grain import FREQUENCIES
+from .psd import FREQUENCIES
 
 Entry = dict[str, Any]  # one model's fields
 

@@ -7,7 +7,7 @@ import click
 from pnlm.options import resolve_sigma
 
 from .. import formats
-from ..tell.console import Console
+from ..messages.console import Console
 from ..write.atomic import replacing
 from . import flags
 
@@ -54,7 +54,7 @@ def add_noise(console: Console, source: str, target: str, seed: int | None, **gi
 
 
 def _noisy(frame: "Frame", stated: str, random: "np.random.Generator") -> "np.ndarray":
-    from pnlm.measuring.sample import full_scale
+    from pnlm.estimation.sample import full_scale
 
     from ..denoise.frames import keep_what_is_hidden
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..messages.console import VERBOSE, Console, show
+from ..messages.errors import UserError
 from ..read.folders import Survey, Task, survey
-from ..tell.console import VERBOSE, Console, show
-from ..tell.errors import Problem
 from ..write import atomic
 from . import flags
 
@@ -84,7 +84,7 @@ def _run(
     console: Console, found: Survey, wanted: list[Task], settings: "Settings", given: dict[str, Any]
 ) -> Counter[str]:
     from ..denoise.batch import arranged, locally, on_cluster
-    from ..tell.advice import LITTLE_REMOVED, NO_NOISE
+    from ..messages.advice import LITTLE_REMOVED, NO_NOISE
     from ..write.report import Report
 
     counts: Counter[str] = Counter()
@@ -102,12 +102,12 @@ def _run(
             results = locally(works, settings, by_size)
         with contextlib.closing(results):
             for task, result in results:
-                if isinstance(result, Problem) and task.is_optional:
+                if isinstance(result, UserError) and task.is_optional:
                     found.pass_over(task.source)
                     console.warn(f"passed over {result}")
                     continue
                 report.add(task.source, task.target, result)
-                if isinstance(result, Problem):
+                if isinstance(result, UserError):
                     counts["failed"] += 1
                     console.error(result)
                     continue

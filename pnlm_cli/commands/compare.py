@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from ..tell.console import Console, show
-from ..tell.errors import Problem
+from ..messages.console import Console, show
+from ..messages.errors import UserError
 from ..write import atomic
 from . import flags
 
@@ -29,8 +29,8 @@ def compare(
     console: Console, reference: str, images: tuple[str, ...], sheet: str | None, **given: Any
 ) -> int:
     """Score images against a reference, by PSNR and SSIM."""
+    from ..messages.scores import score
     from ..read.opening import open_picture
-    from ..tell.scores import score
 
     atomic.protect([reference, *images], sheet)
     code, scores = 0, []
@@ -39,7 +39,7 @@ def compare(
             try:
                 with open_picture(name, given["max_pixels"]) as picture:
                     result = score(truth, picture)
-            except Problem as problem:
+            except UserError as problem:
                 console.error(problem)
                 code = 1
                 continue

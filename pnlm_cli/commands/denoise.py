@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from .. import formats
-from ..tell.console import VERBOSE, Console
+from ..messages.console import VERBOSE, Console
 from ..write import atomic
 from . import flags
 
@@ -51,7 +51,7 @@ def denoise(console: Console, source: str, target: str, residual: str | None, **
         console.warn(f"{source}: {warning}")
     console.say(f"{target}: {outcome.summary(settings.options)}")
     if console.verbosity == VERBOSE:
-        from ..tell.noise import in_words
+        from ..messages.noise import in_words
 
         for model in outcome.models:
             for line in in_words(source, model, None):

@@ -9,13 +9,13 @@ import click
 
 from pnlm.options import NOISE_KINDS, OptionError, Options
 
-from ..tell.console import Console, printable, show
-from ..tell.errors import Problem
+from ..messages.console import Console, printable, show
+from ..messages.errors import UserError
 from ..write import atomic
 from . import flags
 
 if TYPE_CHECKING:
-    from pnlm.measuring.sample import Sample
+    from pnlm.estimation.sample import PatchSample
     from pnlm.noise.model import NoiseModel
 
 
@@ -46,7 +46,7 @@ def estimate(
     """Measure the noise in images."""
     from pnlm.noise.model import as_profile
 
-    from ..tell.noise import as_json, in_words
+    from ..messages.noise import as_json, in_words
     from ..write.plot import draw, new_figure
 
     options, code = flags.options(given), 0
@@ -57,7 +57,7 @@ def estimate(
     for name in sources:
         try:
             samples, models = _measured(console, name, options, given["max_pixels"])
-        except Problem as problem:
+        except UserError as problem:
             console.error(problem)
             code = 1
             continue
@@ -82,9 +82,9 @@ def estimate(
 
 def _measured(
     console: Console, name: str, options: Options, max_pixels: int
-) -> tuple[list["Sample"], list["NoiseModel"]]:
+) -> tuple[list["PatchSample"], list["NoiseModel"]]:
     """One of each for every channel that is denoised on its own."""
-    from pnlm.measuring.sample import MEASURING
+    from pnlm.estimation.sample import PATCHES_TO_ESTIMATE
     from pnlm.plan import noise_model
 
     from ..denoise.frames import channels, sampled
@@ -96,9 +96,9 @@ def _measured(
         for warning in filter(None, [*opened.warnings, doubt]):
             console.warn(f"{name}: {warning}")
         picture, _ = axes.regrouped(opened, options.axes)
-        samples = [sampled(picture, channel, MEASURING) for channel in channels(picture)]
+        samples = [sampled(picture, channel, PATCHES_TO_ESTIMATE) for channel in channels(picture)]
     if not samples:
-        raise Problem(
+        raise UserError(
             name, "is a 1-bit image, which has no noise to measure", "give a grey or colour one"
         )
     if options.mosaic is None:
@@ -106,19 +106,19 @@ def _measured(
     try:
         return samples, [noise_model(sample, options) for sample in samples]
     except OptionError as error:
-        raise Problem.of_option(name, error) from None
+        raise UserError.of_option(name, error) from None
 
 
-def _pooled(by_file: dict[str, list["Sample"]], options: Options) -> list["NoiseModel"]:
+def _pooled(by_file: dict[str, list["PatchSample"]], options: Options) -> list["NoiseModel"]:
     """One set of models for files from the same camera and settings."""
     from pnlm.plan import pooled_model
 
-    def kind(file: list["Sample"]) -> list[Any]:
-        return [(sample.channels, sample.squares.shape[2:], sample.limits) for sample in file]
+    def kind(file: list["PatchSample"]) -> list[Any]:
+        return [(sample.channels, sample.patches.shape[2:], sample.limits) for sample in file]
 
     (first_name, first), *_ = by_file.items()
     for name, file in by_file.items():
         if kind(file) != kind(first):
             cause = f"differs in channels or depth from {first_name}"
-            raise Problem(name, cause, "save one profile for each kind of file")
+            raise UserError(name, cause, "save one profile for each kind of file")
     return [pooled_model(same, options) for same in zip(*by_file.values(), strict=True)]

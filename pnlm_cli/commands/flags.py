@@ -11,7 +11,7 @@ from pnlm.options import DTYPES, METHODS, NOISE_KINDS, PRESETS, STACK_MODES, Opt
 
 from .. import formats
 from ..formats import MAX_PIXELS, USUAL_EXTENSIONS, WRITABLE
-from ..tell.console import NORMAL, QUIET, VERBOSE, Console
+from ..messages.console import NORMAL, QUIET, VERBOSE, Console
 from ..write.atomic import STDIO, same_file
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..tell.console import Console
+from ..messages.console import Console
 from ..write import atomic
 from . import flags
 

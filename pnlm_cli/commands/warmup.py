@@ -4,7 +4,7 @@ import time
 
 import click
 
-from ..tell.console import Console
+from ..messages.console import Console
 from ..write.atomic import make_writable_folder
 
 

@@ -6,16 +6,16 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
+from ..messages.errors import UserError, accessing, brief
+from ..messages.outcome import Outcome
 from ..read.folders import Task
 from ..read.settings import Settings
-from ..tell.errors import Problem, accessing, brief
-from ..tell.outcome import Outcome
 from .file import denoise_file
 from .series import denoise_series, joined
 
 MOST_FILES_AT_ONCE = 8
 
-Result = tuple[Task, Outcome | Problem]
+Result = tuple[Task, Outcome | UserError]
 Advance = Callable[[float], None]
 
 
@@ -65,12 +65,12 @@ def perform(
                 task,
                 denoise_file(str(task.source), str(task.target), task.format, settings, advance),
             )
-    except Problem as problem:
+    except UserError as problem:
         yield from ((task, problem) for task in reversed(left))
     except Exception as error:
         cause = f"unexpected {type(error).__name__} ({brief(error)})"
         yield from (
-            (task, Problem(task.source, cause, "please report it")) for task in reversed(left)
+            (task, UserError(task.source, cause, "please report it")) for task in reversed(left)
         )
 
 
@@ -109,7 +109,7 @@ def locally(
             pool.shutdown(cancel_futures=True)
 
 
-def _outcomes(work: Work, settings: Settings) -> list[Outcome | Problem]:
+def _outcomes(work: Work, settings: Settings) -> list[Outcome | UserError]:
     return [outcome for _, outcome in perform(work, settings)]
 
 
@@ -126,6 +126,6 @@ def on_cluster(
         if isinstance(outcomes, BaseException):
             cause = f"failed on the cluster ({brief(outcomes)})"
             outcomes = [
-                Problem(task.source, cause, "run again to retry it") for task in work.wanted
+                UserError(task.source, cause, "run again to retry it") for task in work.wanted
             ]
         yield from zip(work.wanted, outcomes, strict=True)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..tell.errors import Problem, brief, missing_extra
+from ..messages.errors import UserError, brief, missing_extra
 
 CONNECT_SECONDS = 10
 PATIENCE_SECONDS = 3
@@ -23,7 +23,7 @@ def results(
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         remedy = "start one with `dask scheduler`, and give the address that it prints"
-        raise Problem(address, f"no Dask scheduler answers ({brief(error)})", remedy) from None
+        raise UserError(address, f"no Dask scheduler answers ({brief(error)})", remedy) from None
     with client:
         try:
             client.wait_for_workers(1, timeout=PATIENCE_SECONDS)

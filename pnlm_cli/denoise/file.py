@@ -8,13 +8,13 @@ from typing import IO
 
 from .. import formats
 from ..formats import Format
+from ..messages.advice import about_result
+from ..messages.errors import UserError, accessing
+from ..messages.outcome import Outcome
 from ..picture import Picture
 from ..read import axes
 from ..read.opening import Opened
 from ..read.settings import Settings
-from ..tell.advice import about_result
-from ..tell.errors import Problem, accessing
-from ..tell.outcome import Outcome
 from ..write.atomic import replacing
 from ..write.conversion import Conversion
 from ..write.residual import Residual
@@ -37,7 +37,7 @@ def denoise_file(
             from .stream import denoise_stream
 
             if residual:
-                raise Problem(residual, "a video has no residual file", "leave --residual out")
+                raise UserError(residual, "a video has no residual file", "leave --residual out")
             outcome = denoise_stream(opened, target, settings)
         else:
             file = resources.enter_context(replacing(target))

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from pnlm.estimation.sample import PatchSample, limits_of, patch_grid, place_of, sampled_planes
 from pnlm.layout import stack_axis
-from pnlm.measuring.sample import Sample, crossings, limits_of, place_of, sampled_planes
 from pnlm.noise.model import NoiseModel
 from pnlm.options import OptionError, Options
 from pnlm.plan import Plan, sample_size
-from pnlm.regions import Box, Source
-from pnlm.uniform.stabilise import store
+from pnlm.regions import Box, PixelRegion
+from pnlm.vst.stabilise import store
 
+from ..messages.advice import Removal, about_plan
+from ..messages.errors import UserError
 from ..picture import Frame, Picture, Pixels, Series
-from ..tell.advice import Removal, about_plan
-from ..tell.errors import Problem
 
 SLAB_SAMPLES = 1 << 25  # in the planes of a stack that are denoised at once
 SLAB_PER_REACH = 16  # deeper slabs save next to nothing
@@ -47,17 +47,17 @@ def channels(picture: Picture) -> list[Channel]:
     return list(found.values())
 
 
-def sampled(picture: Picture, channel: Channel, squares: int) -> Sample:
+def sampled(picture: Picture, channel: Channel, squares: int) -> PatchSample:
     """Hidden pixels are marked as holes."""
     chosen = [picture.frames[channel.frames[i]] for i in sampled_planes(len(channel.frames))]
     parts = []
     for frame in chosen:
-        part = crossings(frame.read(), squares // len(chosen))
+        part = patch_grid(frame.read(), squares // len(chosen))
         hidden, part = frame.hidden(part, channel.samples), part[..., channel.samples]
         parts.append(
             part if hidden is None else np.where(hidden[..., None], np.float32("nan"), part)
         )
-    return Sample.of(parts, chosen[0].limits)
+    return PatchSample.of(parts, chosen[0].limits)
 
 
 def channel_options(options: Options, number: int, count: int, name: str) -> Options:
@@ -66,7 +66,7 @@ def channel_options(options: Options, number: int, count: int, name: str) -> Opt
         return options
     if count % len(options.noise):
         cause = f"has {count} separate channel(s), but the profile has {len(options.noise)}"
-        raise Problem(name, cause, "measure a profile on a file of the same kind")
+        raise UserError(name, cause, "measure a profile on a file of the same kind")
     return replace(options, noise=options.noise[number % len(options.noise)])
 
 
@@ -76,11 +76,11 @@ def for_a_reduced_copy(options: Options) -> Options:
     return replace(options, sigma=None, noise=options.noise if is_a_kind else "auto", mosaic=False)
 
 
-def planned(name: str, sample: Sample, options: Options) -> Plan:
+def planned(name: str, sample: PatchSample, options: Options) -> Plan:
     try:
         return Plan(sample, options)
     except OptionError as error:
-        raise Problem.of_option(name, error) from None
+        raise UserError.of_option(name, error) from None
 
 
 @dataclass
@@ -139,7 +139,7 @@ class Denoising:
         if options.has_sigma_map and options.sigma.shape != frame.shape[:2]:
             sizes = (f"{shape[1]} × {shape[0]}" for shape in (frame.shape, options.sigma.shape))
             cause = "is {} pixels, but the sigma map is {}".format(*sizes)
-            raise Problem(name, cause, "give a map of the same size")
+            raise UserError(name, cause, "give a map of the same size")
         options = replace(
             options,
             mosaic=frame.mosaic if options.mosaic is None else options.mosaic,
@@ -195,13 +195,13 @@ class Denoising:
         return self._denoise(run, box, None)[0]
 
     def _slab_depth(self, run: _Run) -> int:
-        reach = max(plan.reach.planes for _, plan in run.plans)
+        reach = max(plan.halo.planes for _, plan in run.plans)
         affordable = SLAB_SAMPLES // math.prod(self.picture.frames[run.frames[0]].shape)
         return max(min(affordable, SLAB_PER_REACH * reach), reach, 1)
 
     def _denoise(self, run: _Run, box: Box, advance: Callable[[int], None] | None) -> np.ndarray:
         frames = self.picture.frames
-        reach = max(plan.reach.planes for _, plan in run.plans)
+        reach = max(plan.halo.planes for _, plan in run.plans)
         near = range(max(box.start[0] - reach, 0), min(box.stop[0] + reach, len(run.frames)))
         planes = [run.held[z] if z in run.held else frames[run.frames[z]].read() for z in near]
         if box.stop[0] < len(run.frames):
@@ -209,7 +209,9 @@ class Denoising:
         else:
             run.held = {}
         noisy = planes[0][None] if len(planes) == 1 else np.stack(planes)
-        whole = Source(noisy, origin=(near.start, 0, 0), places=run.places[near.start : near.stop])
+        whole = PixelRegion(
+            noisy, origin=(near.start, 0, 0), places=run.places[near.start : near.stop]
+        )
         like, before = frames[run.frames[0]], whole.cut(box).pixels
         after = retyped(like, before, self.options.dtype)
         for samples, plan in run.plans:

@@ -9,13 +9,13 @@ from functools import partial
 
 import numpy as np
 
+from ..messages.advice import about_result
+from ..messages.errors import UserError, accessing
+from ..messages.outcome import Outcome
 from ..picture import Frame, Picture, Series
 from ..read.folders import Task
 from ..read.opening import open_picture
 from ..read.settings import Settings
-from ..tell.advice import about_result
-from ..tell.errors import Problem, accessing
-from ..tell.outcome import Outcome
 from ..write.atomic import replacing
 from ..write.conversion import Conversion
 from .frames import Denoising
@@ -49,7 +49,7 @@ def _only_frame(task: Task, settings: Settings) -> Frame | None:
                 return None
             frame.read()
             return replace(frame, read=partial(_pixels, task, settings))
-    except Problem:  # it will fail again on its own, and be reported then
+    except UserError:  # it will fail again on its own, and be reported then
         return None
 
 
@@ -68,7 +68,7 @@ def denoise_series(
     start, folder = time.perf_counter(), str(members[0].source.parent)
     if any(os.path.realpath(task.source) == os.path.realpath(task.target) for task in members):
         cause = "cannot be denoised in place, as each frame needs its noisy neighbours"
-        raise Problem(folder, cause, "choose another output folder")
+        raise UserError(folder, cause, "choose another output folder")
     with open_picture(str(members[0].source), settings.max_pixels) as first:
         like, spacing = first.frames[0], first.series_of(first.frames[0]).spacing
     frames = [

@@ -17,16 +17,16 @@ from typing import Any
 import numpy as np
 
 from pnlm import __version__
+from pnlm.estimation.sample import PatchSample, limits_of
 from pnlm.layout import Layout, channel_groups, doubt_about_axes
-from pnlm.measuring.sample import Sample, limits_of
 from pnlm.options import OptionError, Options
 from pnlm.plan import Plan, sample_size
-from pnlm.regions import Box, Source, triple
+from pnlm.regions import Box, PixelRegion, triple
 
+from ..messages.advice import Removal, about_plan, about_result
+from ..messages.errors import UserError, accessing, brief, decoding, missing_extra
+from ..messages.outcome import Outcome
 from ..read import stores
-from ..tell.advice import Removal, about_plan, about_result
-from ..tell.errors import Problem, accessing, brief, decoding, missing_extra
-from ..tell.outcome import Outcome
 from ..write import atomic
 from .frames import channel_options, for_a_reduced_copy, planned
 
@@ -69,7 +69,7 @@ def denoise_store(
     with decoding(source, "Zarr"):
         images = stores.images(origin)
     if not images:
-        raise Problem(source, "holds no array of numbers with two axes or more", "check the path")
+        raise UserError(source, "holds no array of numbers with two axes or more", "check the path")
     with accessing(target, "write"):
         building = atomic.resumable_folder(final, _fingerprint(origin, options))
         try:
@@ -85,7 +85,7 @@ def denoise_store(
                 for block in _blocks(image.array, jobs[n])
             ]
             _run_the_rest(tasks, jobs, building / JOURNAL, options, scheduler, advance)
-        except Problem:
+        except UserError:
             atomic.remove(building)
             raise
         (building / JOURNAL).unlink()
@@ -98,14 +98,14 @@ def denoise_store(
 
 def _check_places(source: str, target: str, origin: Path, final: Path) -> None:
     if not stores.is_store(origin):
-        raise Problem(
+        raise UserError(
             source, "is not a Zarr store" if origin.exists() else "does not exist", "check the path"
         )
     if origin in final.parents or final in origin.parents:
-        raise Problem(target, "overlaps the input store", "choose a place outside it")
+        raise UserError(target, "overlaps the input store", "choose a place outside it")
     is_empty = final.is_dir() and not any(final.iterdir())
     if final.exists() and not stores.is_store(final) and not is_empty:
-        raise Problem(target, "exists, and is not a Zarr store", "choose another name")
+        raise UserError(target, "exists, and is not a Zarr store", "choose another name")
 
 
 def _fingerprint(origin: Path, options: Options) -> str:
@@ -136,7 +136,7 @@ def _job(
     try:
         layout = Layout.of(array, "auto", options.stack, axes)
     except OptionError as error:
-        raise Problem.of_option(name, error) from None
+        raise UserError.of_option(name, error) from None
     pixels = layout.arrange(da.from_zarr(array))
     *_, height, width, count = pixels.shape
     if not axes and (doubt := doubt_about_axes(array.shape, height, width)):
@@ -144,7 +144,7 @@ def _job(
     if image.is_reduced:
         options = for_a_reduced_copy(options)
     if options.has_sigma_map and options.sigma.shape != (height, width):
-        raise Problem(
+        raise UserError(
             name, "has planes of another size than the sigma map", "give a map of the same size"
         )
     options = replace(options, threads=1, spacing=options.spacing or image.spacing)
@@ -154,7 +154,7 @@ def _job(
         parts = dask.compute(
             *layout.sampled_parts(pixels[..., group], sample_size(options)), scheduler="threads"
         )
-        sample = Sample.of(parts, limits_of(array.dtype))
+        sample = PatchSample.of(parts, limits_of(array.dtype))
         chosen = channel_options(options, number, len(groups), name)
         plan = planned(name, sample, chosen)
         warnings += [
@@ -217,7 +217,7 @@ def _blocks(array: Any, job: Job) -> Iterator[Block]:
     *_, z, y, x, channels = job.layout.order
     if channels is not None:
         sizes[channels] = array.shape[channels]
-    is_deep = any(plan.reach.planes for _, plan in job.plans)
+    is_deep = any(plan.halo.planes for _, plan in job.plans)
     for axes in [z, y, x] if is_deep else [y, x], [z]:
         while math.prod(sizes) < BLOCK_SAMPLES:
             if not (short := [i for i in axes if i is not None and sizes[i] < array.shape[i]]):
@@ -235,7 +235,7 @@ def _denoise_block(task: Task, jobs: list[Job]) -> None:
 
     job, block = jobs[task[0]], task[1]
     *others, z, y, x, _ = job.layout.order
-    planes, pixels = np.max([plan.reach for _, plan in job.plans], axis=0).tolist()
+    planes, pixels = np.max([plan.halo for _, plan in job.plans], axis=0).tolist()
     margins = {z: planes, y: pixels, x: pixels}
     with decoding(job.source, "Zarr"):
         array = zarr.open_array(job.source, mode="r")
@@ -257,7 +257,7 @@ def _denoise_block(task: Task, jobs: list[Job]) -> None:
     places = job.layout.places(whole)[along(outer, *others, z)]
     result = np.empty([part.stop - part.start for part in block], target.dtype)
     for (group, plan), i in product(job.plans, np.ndindex(noisy.shape[:-4])):
-        source = Source(
+        source = PixelRegion(
             noisy[i][..., group], origin=box(outer).start, frame=whole[-3:-1], places=places[i]
         )
         if plan.options.has_sigma_map:
@@ -306,9 +306,9 @@ def _on_cluster(tasks: list[Task], jobs: list[Job], address: str) -> Iterator[in
     from .cluster import results
 
     for index, failure in results(_denoise_block, tasks, jobs, address):
-        if isinstance(failure, Problem | OSError):
+        if isinstance(failure, UserError | OSError):
             raise failure
         if failure is not None:
             cause = f"a block failed on the cluster ({brief(failure)})"
-            raise Problem(address, cause, "check the workers' logs")
+            raise UserError(address, cause, "check the workers' logs")
         yield index

@@ -8,20 +8,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pnlm.measuring.flicker import flicker
-from pnlm.measuring.order import median
-from pnlm.measuring.sample import MEASURING, PLANNING, Limits, Sample, crossings
+from pnlm.estimation.flicker import flicker
+from pnlm.estimation.quantiles import median
+from pnlm.estimation.sample import (
+    PATCHES_TO_ESTIMATE,
+    PATCHES_TO_PLAN,
+    Limits,
+    PatchSample,
+    patch_grid,
+)
 from pnlm.options import Options
 from pnlm.plan import Plan, noise_model
-from pnlm.regions import Box, Source
+from pnlm.regions import Box, PixelRegion
 
 from ..formats import y4m
+from ..messages.advice import Removal, about_plan, about_result
+from ..messages.errors import UserError, decoding
+from ..messages.outcome import Outcome
 from ..picture import admit
 from ..read.opening import Opened
 from ..read.settings import Settings
-from ..tell.advice import Removal, about_plan, about_result
-from ..tell.errors import Problem, decoding
-from ..tell.outcome import Outcome
 from ..write.atomic import flowing
 from .frames import channel_options, planned
 
@@ -38,7 +44,7 @@ STEADY = 0.05  # in log σ: a smaller change keeps the plan that there is
 @dataclass
 class _Held:
     frame: y4m.VideoFrame
-    samples: list[Sample]  # one for each plane that is denoised
+    samples: list[PatchSample]  # one for each plane that is denoised
     sigma: float  # of luma, in this frame alone
 
 
@@ -46,19 +52,19 @@ def denoise_stream(opened: Opened, target: str, settings: Settings) -> Outcome:
     options, stream = settings.options_for(opened.format.name), opened.stream()
     if options.dtype or options.has_sigma_map or options.axes:
         remedy = "leave it out"
-        raise Problem(
+        raise UserError(
             opened.name, "is a video, which takes no --dtype, --axes or --sigma-map", remedy
         )
     with decoding(opened.name, "Y4M"):
         header = y4m.Header.read(stream)
         admit(opened.name, settings.max_pixels, *header.shapes[0])
-    failures: list[Problem] = []
+    failures: list[UserError] = []
 
     def frames() -> Iterator[y4m.VideoFrame]:
         try:
             with decoding(opened.name, "Y4M"):
                 yield from header.frames(stream)
-        except Problem as problem:
+        except UserError as problem:
             failures.append(problem)
 
     video = _Video(opened.name, replace(options, mosaic=False), header)
@@ -73,7 +79,7 @@ def denoise_stream(opened: Opened, target: str, settings: Settings) -> Outcome:
             raise failures[0]
     if failures:
         name, cause, _ = failures[0].args
-        raise Problem(
+        raise UserError(
             name, cause, f"its {count} whole frames were written; get a complete copy for the rest"
         )
     models = [plan.model for plan in video.noisiest]
@@ -109,7 +115,7 @@ class _Video:
         look_ahead(self.batch + LASTING)
         while ahead:
             count = self._take_scene(ahead)
-            reach = max(plan.reach.planes for plan in self.plans)
+            reach = max(plan.halo.planes for plan in self.plans)
             look_ahead(count + reach)
             yield from self._batch([*behind, *ahead[: count + reach]], len(behind), count)
             behind = (behind + ahead[:count])[-reach:] if reach else []
@@ -118,7 +124,9 @@ class _Video:
 
     def _held(self, frame: y4m.VideoFrame) -> _Held:
         planes = frame.planes[: self.planes]
-        samples = [Sample.of([crossings(plane, PLANNING)], self.limits) for plane in planes]
+        samples = [
+            PatchSample.of([patch_grid(plane, PATCHES_TO_PLAN)], self.limits) for plane in planes
+        ]
         sigma = noise_model(samples[0], self.options).sigma if self.options.measures_noise else 0
         return _Held(frame, samples, sigma)
 
@@ -151,7 +159,7 @@ class _Video:
 
     def _plan(self, plane: int) -> Plan:
         samples = [held.samples[plane] for held in self.scene]
-        sample = Sample.pooled(samples, MEASURING)
+        sample = PatchSample.pooled(samples, PATCHES_TO_ESTIMATE)
         options = channel_options(self.options, plane, self.planes, self.name)
         chosen = options
         if options.measures_noise:
@@ -176,7 +184,7 @@ class _Video:
             before = noisy[first : first + count]
             after = np.empty_like(before)
             _, height, width, _ = noisy.shape
-            plan.run(Source(noisy), after, Box((first, 0, 0), (first + count, height, width)))
+            plan.run(PixelRegion(noisy), after, Box((first, 0, 0), (first + count, height, width)))
             self.removal.add(plan, before, after)
             done.append(after)
         for held, *planes in zip(window[first:], *done, strict=False):

@@ -15,7 +15,7 @@ import zlib
 from dataclasses import dataclass
 from typing import IO, Any
 
-from ..tell.errors import Problem, missing_extra
+from ..messages.errors import UserError, missing_extra
 
 MAX_PIXELS = 1_000_000_000
 HEAD_BYTES = 1024
@@ -130,4 +130,4 @@ def output_format(target: str, chosen: str | None, source: str = "") -> Format |
         return None
     else:
         remedy = f"use one of {USUAL_EXTENSIONS}, or --format"
-    raise Problem(target, f"pnlm does not write .{suffix} files", remedy)
+    raise UserError(target, f"pnlm does not write .{suffix} files", remedy)

@@ -18,8 +18,8 @@ from astropy.io import fits
 
 from pnlm import __version__
 
+from ..messages.errors import UserError, decoding
 from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
-from ..tell.errors import Problem, decoding
 from ..write.atomic import scratch_file
 from .npy import array_shape
 from .scaling import Scaling
@@ -63,7 +63,7 @@ def read(source: Input) -> Picture:
             else:
                 _add_frames(picture, source, number, hdu)
     if not picture.frames:
-        raise Problem(
+        raise UserError(
             source.name, "holds no image of two axes or more", "give a FITS file with one"
         )
     if copied:
@@ -98,7 +98,7 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any) -> None:
     pattern = str(header.get("BAYERPAT", "")).strip().upper()
     if pattern not in ("", "NONE", *BAYER):
         cause = f"has the colour pattern {pattern}, and pnlm knows only Bayer's"
-        raise Problem(source.name, cause, "debayer it first")
+        raise UserError(source.name, cause, "debayer it first")
     is_rgb = leading == [3] and header.get("CTYPE3", "RGB").strip() in ("RGB", "")
 
     def planes(position: tuple[int, ...]) -> np.ndarray:
@@ -123,7 +123,7 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any) -> None:
 
 def adapt(picture: Picture, name: str) -> Picture:
     if picture.frames[0].dtype == np.float16:
-        raise Problem(name, "FITS cannot hold float16", "give --dtype float32")
+        raise UserError(name, "FITS cannot hold float16", "give --dtype float32")
     original = picture.native
     for number, frames in groupby(picture.frames if original else (), lambda frame: frame.series):
         is_quantised = (

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..messages.errors import decoding
 from ..picture import Frame, Input, Picture, Series
-from ..tell.errors import decoding
 
 Indices = dict[str, int]
 OME_AXES = "TZC"

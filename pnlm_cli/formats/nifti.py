@@ -11,8 +11,8 @@ from typing import IO, Any, NamedTuple
 import nibabel
 import numpy as np
 
+from ..messages.errors import UserError, decoding
 from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
-from ..tell.errors import Problem, decoding
 from ..write.atomic import scratch_file
 from .npy import array_shape
 from .scaling import Scaling
@@ -41,11 +41,11 @@ def read(source: Input) -> Picture:
     stored, shape = header.get_data_dtype(), header.get_data_shape()
     if stored.kind not in "iuf" or stored.itemsize > 8 or len(shape) < 2:
         cause = f"holds {header.get_value_label('datatype')} of shape {shape}"
-        raise Problem(
+        raise UserError(
             source.name, cause, "save real numbers, such as the magnitude, with two axes or more"
         )
     if header["intent_code"] == LABEL_INTENT:
-        raise Problem(source.name, "holds labels, which have no noise", "give the scan itself")
+        raise UserError(source.name, "holds labels, which have no noise", "give the scan itself")
     width, height, *leading = shape
     source.admit(height, width)
     source.admit_planes(math.prod(leading))
@@ -87,7 +87,7 @@ def _spacing(header: Any) -> tuple[float, float, float] | None:
 def adapt(picture: Picture, name: str) -> Picture:
     first = picture.frames[0]
     if first.dtype == np.float16 or first.shape[2] > 1:
-        raise Problem(name, "NIfTI holds neither colour nor float16 here", "write a .tif instead")
+        raise UserError(name, "NIfTI holds neither colour nor float16 here", "write a .tif instead")
     return picture
 
 

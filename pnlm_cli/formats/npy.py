@@ -9,8 +9,8 @@ import numpy as np
 
 from pnlm.layout import MOST_JOINT_CHANNELS
 
+from ..messages.errors import UserError, decoding
 from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
-from ..tell.errors import Problem, decoding
 
 
 def read(source: Input) -> Picture:
@@ -19,7 +19,7 @@ def read(source: Input) -> Picture:
     header = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
     shape, fortran, stored = header(file)
     if stored.kind not in "biuf" or stored.itemsize > 8 or len(shape) < 2:
-        raise Problem(
+        raise UserError(
             source.name,
             f"holds {stored} of shape {shape}",
             "save real numbers with two axes or more",

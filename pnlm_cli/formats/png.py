@@ -8,6 +8,7 @@ from typing import IO
 import imagecodecs
 import numpy as np
 
+from ..messages.errors import UserError
 from ..picture import (
     LARGEST_METADATA,
     Cicp,
@@ -18,7 +19,6 @@ from ..picture import (
     Pixels,
     plain_frame,
 )
-from ..tell.errors import Problem
 from .packing import pack
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -64,7 +64,7 @@ def read(source: Input) -> Picture:
     chunks, damaged, rest = _chunks(source.file.read())
     if rest.startswith(SIGNATURE):
         remedy = "send a video as ffmpeg's yuv4mpegpipe, or one image at a time"
-        raise Problem(source.name, "holds several PNG images in a row", remedy)
+        raise UserError(source.name, "holds several PNG images in a row", remedy)
     named, palette = dict(chunks), colour_type == _PALETTE
     if b"acTL" in named:
         source.refuse_animation()

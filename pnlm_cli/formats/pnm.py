@@ -5,8 +5,8 @@ from typing import IO
 
 import numpy as np
 
+from ..messages.errors import UserError
 from ..picture import Encoding, Input, Metadata, Picture, Pixels, plain_frame
-from ..tell.errors import Problem
 
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,12})"
 
@@ -29,7 +29,7 @@ def read(source: Input) -> Picture:
     else:
         values = np.frombuffer(data, stored, height * -(-width // 8) if bilevel else count)
         if data[values.nbytes :].strip()[:1] == b"P":
-            raise Problem(
+            raise UserError(
                 source.name, "holds several images, which would be lost", "split it first"
             )
         if bilevel:

@@ -10,8 +10,8 @@ import numpy as np
 import rawpy
 from PIL import Image
 
+from ..messages.errors import UserError
 from ..picture import Development, Encoding, Frame, Input, Metadata, Picture, Pixels, plain_frame
-from ..tell.errors import Problem
 from . import dng, ifd, tags
 
 ORIENTATIONS = {0: 1, 1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}  # from LibRaw's flips
@@ -90,7 +90,9 @@ def _exif(raw: Any, own: ifd.Directory) -> ifd.Directory:
 
 def adapt(picture: Picture, name: str) -> Picture:
     if picture.native is None:
-        raise Problem(name, "a DNG can be written only from a Bayer mosaic", "write a .tif instead")
+        raise UserError(
+            name, "a DNG can be written only from a Bayer mosaic", "write a .tif instead"
+        )
     return replace(
         picture, losses=["the previews, and any data of the maker's that lies outside EXIF"]
     )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnlm.uniform.stabilise import store
+from pnlm.vst.stabilise import store
 
 
 class Scaling(NamedTuple):

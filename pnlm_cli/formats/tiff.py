@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ..messages.errors import UserError, decoding
 from ..picture import COLOURS, Frame, Input, Metadata, Picture, Series
-from ..tell.errors import Problem, decoding
 from . import ifd, ome, tags
 from .tiff_layout import Original, Page, adapt, takes
 from .tiff_writer import write
@@ -45,10 +45,10 @@ def read(source: Input) -> Picture:
     source.file.seek(0)
     tiff = tifffile.TiffFile(source.file, name=os.path.basename(source.name), _multifile=False)
     if tiff.is_dng:
-        raise Problem(source.name, "is a DNG under another name", "rename it to .dng")
+        raise UserError(source.name, "is a DNG under another name", "rename it to .dng")
     if tiff.is_lsm or tiff.is_stk or tiff.is_ndpi:
         cause = "is a vendor's TIFF (LSM, STK or NDPI), whose private data would be broken"
-        raise Problem(source.name, cause, "convert it to OME-TIFF with Bio-Formats' bfconvert")
+        raise UserError(source.name, cause, "convert it to OME-TIFF with Bio-Formats' bfconvert")
 
     holds_measurements = tiff.is_ome or len(pages) > 1
     frames = [_frame(source, tiff, page, holds_measurements, findings) for page in pages]
@@ -169,7 +169,7 @@ def _check_samples(source: Input, page: Any) -> None:
     if not has_known_colours or not has_numbers or page.imagedepth > 1:
         kind = getattr(page.photometric, "name", page.photometric)
         cause = f"has samples that pnlm cannot denoise ({kind}, {page.dtype})"
-        raise Problem(source.name, cause, "export it as grey, RGB or CMYK")
+        raise UserError(source.name, cause, "export it as grey, RGB or CMYK")
 
 
 def _describe_samples(frame: Frame, page: Any) -> None:
@@ -265,7 +265,7 @@ def _with_headless(
     first, *others = picture.frames
     if others or not series.dataoffset:
         cause = "holds several series whose planes have no directories"
-        raise Problem(
+        raise UserError(
             source.name, cause, "save it again without truncation, or one series to a file"
         )
     size, stored = math.prod(first.shape), first.dtype.newbyteorder(tiff.byteorder)

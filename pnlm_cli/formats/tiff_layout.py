@@ -13,8 +13,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from ..messages.errors import UserError
 from ..picture import Frame, Picture
-from ..tell.errors import Problem
 from . import ifd, ome, tags
 from .ifd import Directory, Flavour, blob, tag
 from .npy import array_shape
@@ -66,7 +66,7 @@ def adapt(picture: Picture, name: str) -> Picture:
             types = ("uint8",)
         if types and first.dtype.name not in types:
             cause = f"{'OME' if original.is_ome else 'ImageJ'} cannot hold {first.dtype} here"
-            raise Problem(name, cause, f"write a .npy, or give --dtype {', '.join(types)}")
+            raise UserError(name, cause, f"write a .npy, or give --dtype {', '.join(types)}")
         if "the lookup table" in picture.metadata.others:
             picture = replace(picture, losses=[*picture.losses, "the lookup table"])
     if not original.is_ome:

@@ -8,8 +8,8 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from ..messages.errors import decoding
 from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
-from ..tell.errors import decoding
 
 LONGEST_LINE = 1024
 # How many pixels down and across share one chroma sample.

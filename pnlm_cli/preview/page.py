@@ -20,13 +20,13 @@ from pnlm.options import Options
 from .. import formats
 from ..denoise.frames import Denoising, channels
 from ..formats import orientation
+from ..messages.console import printable
+from ..messages.errors import UserError
+from ..messages.noise import sentences
 from ..picture import Picture
 from ..read import axes
 from ..read.opening import open_picture
 from ..read.settings import Settings
-from ..tell.console import printable
-from ..tell.errors import Problem
-from ..tell.noise import sentences
 from .display import Display
 from .places import Place, around, telling
 
@@ -136,13 +136,13 @@ def _remember_frames(picture: Picture) -> None:
 def _chosen_frame(picture: Picture, plane: int | None) -> tuple[int, str]:
     """Among the planes of the first channel."""
     if not (found := channels(picture)):
-        raise Problem(
+        raise UserError(
             picture.name, "is a 1-bit image, which has no noise", "give a grey or colour one"
         )
     frames = found[0].frames
     number = len(frames) // 2 if plane is None else plane
     if number >= len(frames):
-        raise Problem(
+        raise UserError(
             picture.name, f"has no plane {number}", f"give --plane from 0 to {len(frames) - 1}"
         )
     notes = [f"This is plane {number} of 0 to {len(frames) - 1}."] if len(frames) > 1 else []
@@ -155,7 +155,7 @@ def _places(request: Request, name: str, shown: np.ndarray) -> list[Place]:
     height, width, _ = shown.shape
     for x, y in request.places:
         if not (0 <= x < width and 0 <= y < height):
-            raise Problem(
+            raise UserError(
                 name,
                 f"--at {x},{y} lies outside its {width} × {height} pixels",
                 "give a place within",

@@ -9,8 +9,8 @@ import numpy as np
 from pnlm.layout import MOST_JOINT_CHANNELS, doubt_about_axes
 
 from ..formats.npy import array_shape
+from ..messages.errors import UserError
 from ..picture import Frame, Picture, Pixels, Series
-from ..tell.errors import Problem
 
 FORMATS_WITHOUT_NAMES = "NPY", "TIFF", "FITS"
 
@@ -31,10 +31,10 @@ def regrouped(picture: Picture, axes: str | None) -> tuple[Picture, Callable[[Pi
         return picture, lambda pixels: pixels
     shape, first = array_shape(picture), picture.frames[0]
     if len({(frame.shape, frame.dtype) for frame in picture.frames}) > 1:
-        raise Problem(picture.name, "has pages of different kinds", "leave --axes out")
+        raise UserError(picture.name, "has pages of different kinds", "leave --axes out")
     if len(axes) != len(shape):
         cause = f"has the shape {' × '.join(map(str, shape))}, which --axes {axes} does not fit"
-        raise Problem(picture.name, cause, f"give {len(shape)} letters")
+        raise UserError(picture.name, cause, f"give {len(shape)} letters")
     spacing = picture.series_of(first).spacing
     within = "YXC" if first.shape[2] > 1 else "YX"
     if axes.endswith(within):  # only the names are new

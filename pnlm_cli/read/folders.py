@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .. import formats
 from ..formats import Format
-from ..tell.errors import Problem, accessing
+from ..messages.errors import UserError, accessing
 from ..write.atomic import same_file
 
 
@@ -28,7 +28,7 @@ class Survey:
     tasks: list[Task] = field(default_factory=list)
     passed_over: Counter[str] = field(default_factory=Counter)  # by kind
     warnings: list[str] = field(default_factory=list)
-    failures: list[Problem] = field(default_factory=list)
+    failures: list[UserError] = field(default_factory=list)
 
     def pass_over(self, path: Path, why: object = None) -> None:
         extension = formats.extension(path.name)
@@ -86,7 +86,7 @@ def _files(folder: Path, target: Path, recursive: bool, found: Survey) -> Iterat
         elif recursive and not (is_hidden or path.is_symlink() or same_file(path, target)):
             try:
                 yield from _files(path, target, recursive, found)
-            except Problem as problem:
+            except UserError as problem:
                 found.failures.append(problem)
 
 
@@ -118,10 +118,10 @@ def _settle_names(found: Survey, in_place: bool) -> None:
         rival, replaced = writers.get(name), readers.get(name)
         if rival:
             cause = f"would be written from both {rival.source} and {task.source}"
-            problem = Problem(task.target, cause, "rename one, or narrow the run with --glob")
+            problem = UserError(task.target, cause, "rename one, or narrow the run with --glob")
         elif replaced and not (in_place and name == _identity(task.source)):
             cause = f"is an input, and would be replaced by the output of {task.source}"
-            problem = Problem(replaced.source, cause, "choose another output folder")
+            problem = UserError(replaced.source, cause, "choose another output folder")
         else:
             writers[name] = task
             continue

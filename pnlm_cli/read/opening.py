@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import IO
 
 from .. import formats
+from ..messages.errors import UserError, accessing, decoding
 from ..picture import Input, Picture
-from ..tell.errors import Problem, accessing, decoding
 from ..write.atomic import STDIO, scratch_file
 from .refusals import refusal
 
@@ -30,7 +30,7 @@ class Opened:
         self._path = name
         self._resources = resources = resources.enter_context(contextlib.ExitStack())
         if name == STDIO and sys.stdin is None:
-            raise Problem(self.name, "is closed", "pipe an image in, or name a file")
+            raise UserError(self.name, "is closed", "pipe an image in, or name a file")
         with accessing(self.name, "read"):
             self._file = resources.enter_context(_opened(name))
             self._head = self._file.read(formats.HEAD_BYTES)

@@ -5,7 +5,7 @@ import shlex
 from typing import NamedTuple
 
 from .. import formats
-from ..tell.errors import Problem
+from ..messages.errors import UserError
 
 _VIDEO = (
     "send it through ffmpeg: ffmpeg -i {name} -f yuv4mpegpipe -strict -1 - | pnlm denoise - - | "
@@ -60,14 +60,14 @@ FOREIGN = [
 ]
 
 
-def refusal(name: str, head: bytes) -> Problem:
+def refusal(name: str, head: bytes) -> UserError:
     """For a file of no known format, which begins with `head`."""
     if not head:
-        return Problem(name, "is empty", "restore it from a good copy")
+        return UserError(name, "is empty", "restore it from a good copy")
     extension = formats.extension(name)
     for kind, extensions, signature, remedy in FOREIGN:
         if extension in extensions.split() or (signature and re.match(signature, head, re.DOTALL)):
             cause = f"is {kind}, which pnlm does not read as it is"
-            return Problem(name, cause, remedy.format(name=shlex.quote(name)))
+            return UserError(name, cause, remedy.format(name=shlex.quote(name)))
     remedy = f"convert it to one of {', '.join(formats.FORMATS)}"
-    return Problem(name, "is not an image that pnlm reads", remedy)
+    return UserError(name, "is not an image that pnlm reads", remedy)

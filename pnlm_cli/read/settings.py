@@ -8,8 +8,8 @@ from pnlm.noise.profile import ProfileError
 from pnlm.options import NOISE_KINDS, STACK_METHODS, OptionError, Options
 
 from .. import formats
+from ..messages.errors import UserError
 from ..picture import Encoding
-from ..tell.errors import Problem
 from .opening import open_picture
 
 
@@ -34,16 +34,18 @@ def with_files_loaded(options: Options, sigma_map: str | None, max_pixels: int) 
             options = replace(options, noise=load_all(options.noise))
         except ProfileError as error:
             cause, _, remedy = str(error).removeprefix(f"{options.noise}: ").rpartition("; ")
-            raise Problem(options.noise, cause, remedy) from None
+            raise UserError(options.noise, cause, remedy) from None
     if sigma_map is None:
         return options
     with open_picture(sigma_map, max_pixels) as picture:
         values = picture.frames[0].read()
     is_coloured = values.shape[2] > 1 and (values != values[..., :1]).any()
     if len(picture.frames) > 1 or is_coloured:
-        raise Problem(sigma_map, "has several pages or channels", "give the map as one grey image")
+        raise UserError(
+            sigma_map, "has several pages or channels", "give the map as one grey image"
+        )
     try:
         return replace(options, sigma=checked_map(values[..., 0]))
     except OptionError:
         remedy = "give each pixel a sigma of 0 or more"
-        raise Problem(sigma_map, "holds negative values, NaN or Inf", remedy) from None
+        raise UserError(sigma_map, "holds negative values, NaN or Inf", remedy) from None

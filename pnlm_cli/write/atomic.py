@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
-from ..tell.errors import Problem, accessing
+from ..messages.errors import UserError, accessing
 
 STDIO = "-"
 
@@ -32,7 +32,7 @@ def same_file(a: str | Path, b: str | Path) -> bool:
 def protect(inputs: Iterable[str], target: str | None, remedy: str = "choose another name") -> None:
     """The overwrite rule: an output replaces any file but an input."""
     if target is not None and any(same_file(source, target) for source in inputs):
-        raise Problem(target, "writing here would replace another file of this run", remedy)
+        raise UserError(target, "writing here would replace another file of this run", remedy)
 
 
 def _prefix(target: Path) -> str:
@@ -71,7 +71,7 @@ def replacing(name: str | Path) -> Iterator[IO[bytes]]:
             return
         target = Path(os.path.realpath(name))  # write through a symbolic link, and keep the link
         if not target.parent.is_dir():
-            raise Problem(name, "its folder does not exist", "create the folder first")
+            raise UserError(name, "its folder does not exist", "create the folder first")
         with partial(target) as path:
             with path.open("r+b") as file:
                 if old is not None:
@@ -136,7 +136,7 @@ def _opened_stream(name: str | Path) -> contextlib.AbstractContextManager[IO[byt
         return open(name, "wb")
     if sys.stdout is None or sys.stdout.isatty():
         cause = "is closed" if sys.stdout is None else "is a terminal"
-        raise Problem("stdout", cause, "redirect it to a file or a pipe")
+        raise UserError("stdout", cause, "redirect it to a file or a pipe")
     return contextlib.nullcontext(sys.stdout.buffer)
 
 

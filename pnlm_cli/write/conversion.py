@@ -11,8 +11,8 @@ from typing import IO
 import numpy as np
 
 from ..formats import FORMATS, Format, xmp
+from ..messages.errors import UserError
 from ..picture import Encoding, Frame, Metadata, Picture, Pixels
-from ..tell.errors import Problem
 
 LABELS = {
     "icc": "the ICC profile",
@@ -72,19 +72,19 @@ class Conversion:
         target = self.target
         if target.written_as:
             remedy = f"name a .{target.written_as}, or give --format"
-            raise Problem(self.name, f"pnlm does not write {target.name} files", remedy)
+            raise UserError(self.name, f"pnlm does not write {target.name} files", remedy)
         if target.only_from_itself and picture.format != target.name:
             cause = f"a .{target.extension} can be written only from a {target.name} file"
-            raise Problem(self.name, cause, "write a .tif instead")
+            raise UserError(self.name, cause, "write a .tif instead")
 
     def _check_holds(self, picture: Picture, dtype: str) -> None:
         bits = self.target.bits
         if picture.development and dtype != "uint16":
-            raise Problem(self.name, "a raw file's samples stay uint16", "leave --dtype out")
+            raise UserError(self.name, "a raw file's samples stay uint16", "leave --dtype out")
         held = ["uint8", "uint16"][: (bits or 0) // 8]
         if bits and dtype not in held:
             cause = f"{self.target.name} cannot hold {dtype}"
-            raise Problem(self.name, cause, f"write a .tif or .npy, or give --dtype {held[-1]}")
+            raise UserError(self.name, cause, f"write a .tif or .npy, or give --dtype {held[-1]}")
 
     def _converted(self, picture: Picture) -> Picture:
         frames, metadata = (
@@ -124,7 +124,7 @@ class Conversion:
             cause = f"holds at most {target.longest_side} pixels a side"
         else:
             return
-        raise Problem(self.name, f"{target.name} {cause}", "write a .tif instead")
+        raise UserError(self.name, f"{target.name} {cause}", "write a .tif instead")
 
     def _fit_depth(self, frame: Frame) -> Frame:
         bits, limits = self.target.bits, frame.limits

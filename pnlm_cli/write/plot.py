@@ -4,11 +4,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from pnlm.measuring.sample import Sample
-from pnlm.noise.grain import FREQUENCIES
+from pnlm.estimation.sample import PatchSample
 from pnlm.noise.model import NoiseModel
+from pnlm.noise.psd import FREQUENCIES
 
-from ..tell.errors import missing_extra
+from ..messages.errors import missing_extra
 
 COMPONENTS = "luma", "red-blue", "green-magenta"
 LONGEST_LEGEND = 12
@@ -22,10 +22,10 @@ def new_figure() -> Any:
     return Figure(figsize=(10, 4), layout="constrained")
 
 
-def draw(figure: Any, file: IO[bytes], models: dict[str, tuple[NoiseModel, Sample]]) -> None:
+def draw(figure: Any, file: IO[bytes], models: dict[str, tuple[NoiseModel, PatchSample]]) -> None:
     left, right = figure.subplots(1, 2)
     for name, (model, sample) in models.items():
-        finite = sample.squares[np.isfinite(sample.squares)]
+        finite = sample.patches[np.isfinite(sample.patches)]
         low, high = np.percentile(finite if finite.size else [0, 1], [1, 99])
         x, label = np.linspace(low, high, 100), _literal(name)
         left.plot(x, np.sqrt(model.variance(x).mean(-1)), label=label)

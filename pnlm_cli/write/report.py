@@ -10,8 +10,8 @@ from typing import IO, Any
 from pnlm import __version__
 from pnlm.options import Options
 
-from ..tell.errors import Problem, accessing
-from ..tell.outcome import Outcome
+from ..messages.errors import UserError, accessing
+from ..messages.outcome import Outcome
 
 VERSION = 1
 
@@ -36,7 +36,7 @@ class Report:
                 if os.path.isfile(self.name) and os.path.getsize(self.name):
                     with open(self.name, "rb") as earlier:
                         if earlier.read(2) != b'{"':
-                            raise Problem(
+                            raise UserError(
                                 self.name, "exists, and is not a report", "choose another name"
                             )
                         earlier.seek(-1, os.SEEK_END)
@@ -50,7 +50,7 @@ class Report:
             with contextlib.suppress(OSError):  # each line was flushed, or its failure reported
                 self.file.close()
 
-    def add(self, source: Path, target: Path, result: Outcome | Problem | None) -> None:
+    def add(self, source: Path, target: Path, result: Outcome | UserError | None) -> None:
         """`result` is None for a file that was skipped."""
         if self.file is None:
             return
@@ -65,7 +65,7 @@ class Report:
             "settings": self.settings,
             "seconds": round(done.seconds, 4),
             "warnings": done.warnings,
-            "error": str(result) if isinstance(result, Problem) else None,
+            "error": str(result) if isinstance(result, UserError) else None,
         }
         with accessing(self.name, "write"):
             self.file.write(json.dumps(line).encode() + b"\n")

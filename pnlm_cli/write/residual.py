@@ -7,8 +7,8 @@ from typing import IO
 import numpy as np
 
 from .. import formats
+from ..messages.errors import UserError, accessing
 from ..picture import Encoding, Frame, Picture, Pixels
-from ..tell.errors import Problem, accessing
 from .conversion import Conversion
 
 
@@ -21,7 +21,7 @@ class Residual:
         frames = [self._frame(frame) for frame in picture.frames]
         if not self.is_signed and frames[0].dtype.kind != "u":
             cause = f"{chosen.name} cannot hold a {frames[0].dtype} residual"
-            raise Problem(name, cause, "write a .tif or .npy")
+            raise UserError(name, cause, "write a .tif or .npy")
         self.conversion = Conversion(Picture(name, "", frames), chosen, name)
         # Frames wait on disk, so that a long stack still streams.
         self.spool = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115

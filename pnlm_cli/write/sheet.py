@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ..tell.scores import Score
+from ..messages.scores import Score
 
 PANEL, CROP, GAP, LINE = 384, 96, 8, 18
 

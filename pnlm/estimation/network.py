@@ -93,7 +93,7 @@ def fitted() -> Coefficients:
     return {name: part.reshape(SHAPES[name]) for name, part in zip(SHAPES, parts, strict=True)}
 
 
-def tents(tone: Array, xp: Any = np) -> Array:
+def hat_basis(tone: Array, xp: Any = np) -> Array:
     """(..., knots): each knot's share in linear interpolation at `tone`."""
     distances = tone[..., None] * (KNOTS - 1) - np.arange(KNOTS, dtype=np.float32)
     return xp.maximum(1 - abs(distances), 0)
@@ -160,7 +160,7 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
     def layer(name: str, x: Array) -> Array:
         return xp.maximum(linear(name, x), 0)
 
-    usable, basis = inputs.usable, tents(inputs.tone, xp)
+    usable, basis = inputs.usable, hat_basis(inputs.tone, xp)
     state = linear("refine", layer("describe", inputs.features))
     for number in range(ROUNDS):
         shown = linear(f"show{number}", state)

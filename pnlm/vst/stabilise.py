@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..measuring.sample import Limits, limits_of
-from ..noise.grain import Grain
+from ..estimation.sample import Limits, limits_of
 from ..noise.model import OPPONENT, NoiseModel
-from ..regions import Block, Box, Reach, Source
+from ..noise.psd import NoisePSD
+from ..regions import Box, FloatPlanes, Halo, PixelRegion
 from . import packed, repair, transforms, variation
 
 # A sample at black or white was, on average, about this many σ beyond it. Moving it there leaves a
@@ -29,12 +29,12 @@ Finisher = Callable[[np.ndarray, np.ndarray], None]  # fills the samples from th
 class Uniform(NamedTuple):
     """A tile as the methods see it. `finish` takes its denoised planes over `wanted`."""
 
-    block: Block
+    block: FloatPlanes
     wanted: Box
     finish: Callable[[np.ndarray], None]
 
 
-class Stabiliser:
+class VarianceStabiliser:
     """`level` is a typical brightness. It is subtracted first, to spare float32's precision.
 
     `rotation` turns the channels into luma and chroma, where the model does not say how.
@@ -65,20 +65,20 @@ class Stabiliser:
         has_chroma = model.opponent or rotation is not None
         if rotation is None:
             rotation = OPPONENT if model.opponent else np.eye(model.channels)
-        grain = Grain.from_radial(np.array(model.spectra))
-        self.noisy = (grain.deviations > 0) & (abs(rotation) @ self.deviations > 0)
-        self.grain = Grain(grain.power[self.noisy]).normalised()
+        psd = NoisePSD.from_radial(np.array(model.spectra))
+        self.noisy = (psd.deviations > 0) & (abs(rotation) @ self.deviations > 0)
+        self.psd = NoisePSD(psd.power[self.noisy]).normalised()
         self.chroma = (np.arange(model.channels) > 0)[self.noisy] & has_chroma
-        self.scales = grain.deviations[self.noisy]  # of each plane, against the channels' noise
+        self.scales = psd.deviations[self.noisy]  # of each plane, against the channels' noise
         scales, rotation = self.scales[:, None], rotation[self.noisy]
         gains = np.ones(model.channels) if self.transform.rescales else self.deviations
         self.forward = rotation / scales / np.where(gains > 0, gains, np.inf)
         self.backward = (rotation * scales * gains).T
 
-        repairs = Reach(0, repair.FILL_REACH + impulses * repair.IMPULSE_REACH)
-        self.reach = repairs.plus(variation.SMOOTHING).plus(self.transform.rim)
+        repairs = Halo(0, repair.FILL_REACH + impulses * repair.IMPULSE_REACH)
+        self.halo = repairs.plus(variation.SMOOTHING).plus(self.transform.rim)
 
-    def __call__(self, tile: Source, inner: Box, out: np.ndarray) -> Uniform:
+    def __call__(self, tile: PixelRegion, inner: Box, out: np.ndarray) -> Uniform:
         """`out` is where the samples over `inner` will go.
 
         It goes plane by plane, so that a deep tile is held only once.
@@ -101,9 +101,9 @@ class Stabiliser:
             for index, finish in enumerate(finishers):
                 finish(out[index : index + 1], denoised[:, index : index + 1])
 
-        return Uniform(Block(pixels, tile.box, variance), wanted, finish_all)
+        return Uniform(FloatPlanes(pixels, tile.box, variance), wanted, finish_all)
 
-    def _is_packed(self, plane: Source, out: np.ndarray) -> bool:
+    def _is_packed(self, plane: PixelRegion, out: np.ndarray) -> bool:
         is_linear = self.transform.is_identity and not self.impulses and self.fits_float32
         keeps_its_type = out.dtype == plane.pixels.dtype and self.limits == limits_of(out.dtype)
         fits = packed.fits(plane.pixels) and packed.fits(out)
@@ -115,7 +115,9 @@ class Stabiliser:
             and _holes(plane) is None
         )
 
-    def _packed(self, plane: Source, inner: Box, pixels: np.ndarray) -> tuple[Combiner, Finisher]:
+    def _packed(
+        self, plane: PixelRegion, inner: Box, pixels: np.ndarray
+    ) -> tuple[Combiner, Finisher]:
         """Fills `pixels` with the same bits as `_general` does, sooner."""
         region = inner.slices(plane.box)
         shifts = np.zeros((2, self.model.channels), np.float32)
@@ -127,7 +129,9 @@ class Stabiliser:
             packed.leave, plane.pixels[region], self.backward, shifts, pixels[:, *region]
         )
 
-    def _general(self, plane: Source, inner: Box, pixels: np.ndarray) -> tuple[Combiner, Finisher]:
+    def _general(
+        self, plane: PixelRegion, inner: Box, pixels: np.ndarray
+    ) -> tuple[Combiner, Finisher]:
         transform, holes = self.transform, _holes(plane)
         samples = np.moveaxis(plane.pixels, -1, 0)
         dtype = np.result_type(samples.dtype, np.float32 if self.fits_float32 else np.float64)
@@ -180,7 +184,7 @@ class Stabiliser:
     def _deviation(self, values: np.ndarray, sigma_map: np.ndarray | None) -> np.ndarray:
         return self.transform.deviation(values) if sigma_map is None else sigma_map[None]
 
-    def _variance(self, combined: Combiner, tile: Source) -> np.ndarray | None:
+    def _variance(self, combined: Combiner, tile: PixelRegion) -> np.ndarray | None:
         if tile.sigma_map is not None:
             return variation.from_sigma_map(tile.sigma_map, self.model.sigma)
         factors = variation.by_place(self.model, tile)
@@ -202,7 +206,7 @@ def store(values: np.ndarray, out: np.ndarray, limits: Limits = None) -> None:
         out[..., channel] = values[..., channel]
 
 
-def _holes(tile: Source) -> np.ndarray | None:
+def _holes(tile: PixelRegion) -> np.ndarray | None:
     """(1 or channels, z, y, x): the samples that are hidden, NaN or infinite."""
     holes = tile.hidden[None] if tile.hidden is not None and tile.hidden.any() else None
     if tile.pixels.dtype.kind == "f" and not (finite := np.isfinite(tile.pixels)).all():

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .errors import Problem, accessing
+from .errors import UserError, accessing
 
 QUIET, NORMAL, VERBOSE = range(3)
 
@@ -91,7 +91,7 @@ class Console(logging.Handler):
 def show(result: str) -> None:
     """One line on stdout."""
     if sys.stdout is None:
-        raise Problem("stdout", "is closed", "redirect it to a file or a pipe")
+        raise UserError("stdout", "is closed", "redirect it to a file or a pipe")
     with accessing("stdout", "write"):
         print(printable(result), flush=True)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pnlm.measuring.sample import Limits, full_scale
-from pnlm.noise.grain import Grain
+from pnlm.estimation.sample import Limits, full_scale
 from pnlm.noise.model import EXPONENTS, NoiseModel
+from pnlm.noise.psd import NoisePSD
 
 KINDS_IN_WORDS = {
     "gaussian": "white Gaussian noise",
@@ -21,8 +21,8 @@ VISIBLE_GRAIN = 1.1  # pixels
 
 
 def _facts(model: NoiseModel) -> dict[str, Any]:
-    grain = Grain.from_radial(np.array(model.spectra))
-    noisy = Grain(grain.power[grain.deviations > 0])
+    grain = NoisePSD.from_radial(np.array(model.spectra))
+    noisy = NoisePSD(grain.power[grain.deviations > 0])
     shares = model.variances.mean(1) / (model.variances.mean() or 1)
     gain, intercept = model.lines()
     has_law = model.kind in EXPONENTS
@@ -30,7 +30,7 @@ def _facts(model: NoiseModel) -> dict[str, Any]:
         "kind": model.kind,
         "sigma": model.sigma,
         "channel_sigmas": (np.sqrt(shares) * model.sigma).tolist(),
-        "grain_pixels": math.sqrt(noisy.coarseness.max(initial=1)),
+        "grain_pixels": math.sqrt(noisy.correlation_area.max(initial=1)),
         "gain": gain.tolist() if has_law else None,
         "intercept": intercept.tolist() if has_law else None,
     }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..noise.grain import FREQUENCIES, dct_matrix
+from ..noise.psd import FREQUENCIES, dct_matrix
 from .sample import SIDE
 
 BANDS = len(FREQUENCIES)

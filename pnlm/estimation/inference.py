@@ -11,7 +11,7 @@ import numpy as np
 
 from . import network
 from .features import Description, describe
-from .sample import SIDE, Sample
+from .sample import SIDE, PatchSample
 from .spectra import BAND_SHARES
 
 FADE = 0.25, 0.6  # the probabilities between which a trait fades in
@@ -22,7 +22,7 @@ EVEN_SHARE = 0.2  # of the weight in a fit that goes to all squares alike
 
 
 @dataclass(frozen=True)
-class Reading:
+class NoiseEstimate:
     # For each square that can show noise:
     brightness: np.ndarray
     tone: np.ndarray
@@ -37,15 +37,17 @@ class Reading:
     usable: np.ndarray  # (rows, columns)
     presence: float  # from 0 for a clean image to 1
     photons: float  # the probability that the noise is of photons, or is multiplicative
-    sample: Sample
+    sample: PatchSample
 
     @functools.cached_property
     def mean_squares(self) -> np.ndarray:
         """Of each square's samples, smoothed over brightness as the variances are."""
-        squares = self.sample.squares[:, self.usable.ravel()]
+        squares = self.sample.patches[:, self.usable.ravel()]
         sums = np.einsum("cnyx,cnyx->n", squares, squares, dtype=float)
         logs = np.log(sums / squares[:, 0].size)
-        knots = network.smooth_curve(network.tents(self.tone), logs, self.weights, STIFFNESS, np)
+        knots = network.smooth_curve(
+            network.hat_basis(self.tone), logs, self.weights, STIFFNESS, np
+        )
         return np.exp(_along(knots, self.tone))
 
     @property
@@ -59,28 +61,28 @@ def _faded(odds: float, ends: tuple[float, float] = FADE) -> float:
     return t * t * (3 - 2 * t)
 
 
-def read(sample: Sample) -> Reading | None:
+def read(sample: PatchSample) -> NoiseEstimate | None:
     """For one channel or three. None if no square can show noise."""
-    if sample.squares.shape[2:] != (SIDE, SIDE):
+    if sample.patches.shape[2:] != (SIDE, SIDE):
         return None
-    seen = describe(sample.squares, sample.columns, sample.limits)
+    seen = describe(sample.patches, sample.columns, sample.limits)
     if seen is None:
         return None
     return interpret(sample, seen, network.evaluate(network.fitted(), seen.inputs))
 
 
-def interpret(sample: Sample, seen: Description, outputs: network.Outputs) -> Reading:
+def interpret(sample: PatchSample, seen: Description, outputs: network.Outputs) -> NoiseEstimate:
     traits, usable = outputs.traits, seen.inputs.usable > 0
     tone, brightness = seen.inputs.tone[usable], seen.brightness[usable]
     weights = (1 - EVEN_SHARE) * outputs.weights[usable] + EVEN_SHARE / usable.sum()
 
     knots = outputs.curve.astype(float)
-    typical = outputs.weights[usable] @ network.tents(tone) @ knots
+    typical = outputs.weights[usable] @ network.hat_basis(tone) @ knots
     knots = typical + (knots - typical) * _faded(traits.follows_brightness)
     knots += seen.anchor + float(outputs.level)
     levels, tones = _levels(brightness, tone)
     gains = np.exp(outputs.channels.astype(float) * _faded(traits.differs_by_channel))
-    return Reading(
+    return NoiseEstimate(
         brightness=brightness,
         tone=tone,
         variances=np.exp(_along(knots, tone)),

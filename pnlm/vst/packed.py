@@ -1,6 +1,7 @@
 """The stabiliser's linear steps as single kernel passes, for the usual layouts of samples.
 
-They must give the same bits as `stabilise.Stabiliser`'s general path, and a test holds them to it.
+They must give the same bits as `stabilise.VarianceStabiliser`'s general path, and a test holds them
+to it.
 NumPy needs some thirty passes over a colour tile for them, as long as a whole `fast` run takes.
 """
 

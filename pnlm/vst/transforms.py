@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ..noise.model import NoiseModel
-from ..regions import Block, Box, Reach, box_sums
+from ..regions import Box, FloatPlanes, Halo, box_sums
 
 BALANCE_BOX = 21  # brightness is kept over about this many pixels each way
 FEW_PHOTONS = 4
@@ -26,7 +26,7 @@ def _per_channel(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 def _local_means(values: np.ndarray, known: Box, box: Box) -> np.ndarray:
-    padded = Block(values, known).take(box.grown(Reach(0, BALANCE_BOX // 2)))
+    padded = FloatPlanes(values, known).take(box.grown(Halo(0, BALANCE_BOX // 2)))
     return box_sums(padded, BALANCE_BOX) / BALANCE_BOX**2
 
 
@@ -36,7 +36,7 @@ class Transform:
     is_identity = True
     rescales = False  # whether the noise has a deviation of 1 afterwards
     clips_at_black = True  # whether a sample at black stands for one below it
-    rim = Reach(0, 0)  # how far `rebalanced` looks
+    rim = Halo(0, 0)  # how far `rebalanced` looks
 
     def __init__(self, model: NoiseModel) -> None:
         self.model = model
@@ -74,7 +74,7 @@ class _Law(Transform):
     is_identity = False
     rescales = True
     clips_at_black = False  # a count of zero is real
-    rim = Reach(0, 2 * (BALANCE_BOX // 2))
+    rim = Halo(0, 2 * (BALANCE_BOX // 2))
 
     def __init__(self, model: NoiseModel) -> None:
         super().__init__(model)
@@ -132,7 +132,7 @@ class Anscombe(_Law):
         """The light that went missing nearby is shared out by variance, which keeps its sum."""
         gain, intercept = self.law(result)
         variance = np.maximum(gain * result + intercept, gain**2 / 100) / self.model.sigma**2
-        between = box.grown(Reach(0, BALANCE_BOX // 2)).within(known)
+        between = box.grown(Halo(0, BALANCE_BOX // 2)).within(known)
         missing = _local_means(noisy - result, known, between)
         shares = _local_means(missing / _local_means(variance, known, between), between, box)
         inner = (slice(None), *box.slices(known))
@@ -167,7 +167,7 @@ class Logarithm(_Law):
     def rebalanced(self, result: np.ndarray, noisy: np.ndarray, known: Box, box: Box) -> np.ndarray:
         """The mean ratio of noisy to result becomes 1, whatever law the factor really has."""
         scale = self.deviation(result)
-        between = box.grown(Reach(0, BALANCE_BOX // 2)).within(known)
+        between = box.grown(Halo(0, BALANCE_BOX // 2)).within(known)
         shares = _local_means(_local_means((noisy - result) / scale, known, between), between, box)
         inner = (slice(None), *box.slices(known))
         return result[inner] + scale[inner] * shares

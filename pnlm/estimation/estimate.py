@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..noise.grain import Grain
 from ..noise.model import EXPONENTS, FLAT, NoiseModel, as_rgb, white
-from ..uniform import repair
-from . import laws
-from .order import median
-from .reading import Reading, read
-from .sample import Sample
+from ..noise.psd import NoisePSD
+from ..vst import repair
+from . import variance_functions
+from .inference import NoiseEstimate, read
+from .quantiles import median
+from .sample import PatchSample
 
 LIKELY = 0.5
 WORST_MISFIT = 0.3  # of a law, in log variance; beyond it the curve is kept as it was measured
@@ -22,7 +22,7 @@ ROUNDING = 0.3  # noise below this share of a step between sample values cannot 
 
 
 def estimate(
-    sample: Sample, kind: str = "auto", impulses: bool = False, insist: bool = False
+    sample: PatchSample, kind: str = "auto", impulses: bool = False, insist: bool = False
 ) -> NoiseModel:
     """With `insist`, an image that seems clean gets the faint noise that it might still have."""
     if sample.is_grey():
@@ -34,25 +34,25 @@ def estimate(
     return model
 
 
-def _without_impulses(sample: Sample) -> Sample:
-    squares = sample.squares
+def _without_impulses(sample: PatchSample) -> PatchSample:
+    squares = sample.patches
     if min(squares.shape[2:]) < 3:
         return sample
     steps = abs(np.diff(squares)).reshape(sample.channels, -1).T
     deviations = median(np.nan_to_num(steps)) / 0.954  # that median, for unit noise
     cleaned = repair.remove_impulses(squares, 1.5 * deviations[:, None, None, None])
-    return replace(sample, squares=cleaned)
+    return replace(sample, patches=cleaned)
 
 
-def _measured(sample: Sample, kind: str, insist: bool) -> NoiseModel | None:
+def _measured(sample: PatchSample, kind: str, insist: bool) -> NoiseModel | None:
     if kind in ("auto", "poisson") and (counted := _of_bare_counts(sample)):
         return counted
     # Channels such as an opaque alpha, or the empty blue of a two-stain image, have no noise.
-    is_live = (sample.squares[:, :, 1:] != sample.squares[:, :, :-1]).any((1, 2, 3))
+    is_live = (sample.patches[:, :, 1:] != sample.patches[:, :, :-1]).any((1, 2, 3))
     is_colour = sample.channels == 3 and is_live.all()
     joint = read(sample) if is_colour else None
     if joint and (kind in ("gaussian", "camera") or (kind == "auto" and joint.photons < LIKELY)):
-        readings: list[Reading | None] = [joint]
+        readings: list[NoiseEstimate | None] = [joint]
     else:  # each channel has its own law
         readings = [read(sample.channel(c)) for c in range(sample.channels)]
         if not (joint or insist):
@@ -63,7 +63,7 @@ def _measured(sample: Sample, kind: str, insist: bool) -> NoiseModel | None:
     if kind == "auto":
         kind = _kind(found, photons=(joint or found[0]).photons)
     if kind == "rician":
-        return white(laws.rician_sigma(found[0]), sample.channels, kind)
+        return white(variance_functions.rician_sigma(found[0]), sample.channels, kind)
     model = assemble(kind, readings, joint, sample)
     presence = 1 if insist else max(reading.presence for reading in ([joint] if joint else found))
     sigma = model.sigma * math.sqrt(presence)
@@ -71,13 +71,13 @@ def _measured(sample: Sample, kind: str, insist: bool) -> NoiseModel | None:
     return replace(model, sigma=0.0 if is_below_rounding and not insist else sigma)
 
 
-def _of_bare_counts(sample: Sample) -> NoiseModel | None:
+def _of_bare_counts(sample: PatchSample) -> NoiseModel | None:
     gains = []
     for channel in range(sample.channels):
-        if not (law := laws.of_bare_counts(sample.channel(channel))):
+        if not (law := variance_functions.of_bare_counts(sample.channel(channel))):
             return None
         gains.append(law.gain)
-    finite = np.nan_to_num(sample.squares, posinf=0)
+    finite = np.nan_to_num(sample.patches, posinf=0)
     mean_variance = float(np.mean(gains * finite.mean((1, 2, 3), dtype=float)))
     levels, spectra = np.array([0.0, finite.max()]), np.array([FLAT] * sample.channels)
     return _model(
@@ -86,7 +86,10 @@ def _of_bare_counts(sample: Sample) -> NoiseModel | None:
 
 
 def assemble(
-    kind: str, readings: Sequence[Reading | None], joint: Reading | None, sample: Sample
+    kind: str,
+    readings: Sequence[NoiseEstimate | None],
+    joint: NoiseEstimate | None,
+    sample: PatchSample,
 ) -> NoiseModel:
     """From a reading of each channel, or of all of them together, or both."""
     is_opponent = joint is not None and sample.channels == 3
@@ -99,11 +102,12 @@ def assemble(
     return _with_variation(model, joint or next(filter(None, readings)), sample.planes)
 
 
-def _kind(readings: Sequence[Reading], photons: float) -> str:
+def _kind(readings: Sequence[NoiseEstimate], photons: float) -> str:
     """The simplest kind that describes what was read."""
     if photons >= LIKELY:
         poisson, speckle = (
-            np.mean([laws.fit(reading, kind).misfit for reading in readings]) for kind in EXPONENTS
+            np.mean([variance_functions.fit(reading, kind).misfit for reading in readings])
+            for kind in EXPONENTS
         )
         if speckle < min(SPECKLE_MARGIN * poisson, WORST_MISFIT):
             return "speckle"
@@ -112,7 +116,7 @@ def _kind(readings: Sequence[Reading], photons: float) -> str:
     return "gaussian" if all(reading.is_plain for reading in readings) else "camera"
 
 
-def _by_curve(kind: str, readings: Sequence[Reading | None], opponent: bool) -> NoiseModel:
+def _by_curve(kind: str, readings: Sequence[NoiseEstimate | None], opponent: bool) -> NoiseModel:
     found = [reading for reading in readings if reading]
     levels = found[0].levels if kind == "camera" else np.zeros(1)
     variances, spectra, means = [], [], []
@@ -126,7 +130,7 @@ def _by_curve(kind: str, readings: Sequence[Reading | None], opponent: bool) -> 
         mean = reading.variances.mean()
         if kind == "gaussian":
             curve = np.array([mean])
-            shapes = np.outer(Grain.from_radial(shapes).deviations ** 2, FLAT)
+            shapes = np.outer(NoisePSD.from_radial(shapes).deviations ** 2, FLAT)
         variances.extend(np.outer(reading.gains, curve))
         spectra.extend(shapes)
         means.extend(reading.gains * mean)
@@ -135,9 +139,14 @@ def _by_curve(kind: str, readings: Sequence[Reading | None], opponent: bool) -> 
     )
 
 
-def _by_law(kind: str, readings: Sequence[Reading | None], joint: Reading | None) -> NoiseModel:
+def _by_law(
+    kind: str, readings: Sequence[NoiseEstimate | None], joint: NoiseEstimate | None
+) -> NoiseModel:
     exponent = EXPONENTS[kind]
-    fits = [laws.fit(reading, kind) if reading else laws.Law(0, 0, 0) for reading in readings]
+    fits = [
+        variance_functions.fit(reading, kind) if reading else variance_functions.Law(0, 0, 0)
+        for reading in readings
+    ]
     gain, intercept, _ = np.array(fits).T
     brightness = np.concatenate([reading.brightness for reading in readings if reading])
     means = [
@@ -157,7 +166,7 @@ def _by_law(kind: str, readings: Sequence[Reading | None], joint: Reading | None
     return _model(kind, mean, levels, variances, shapes, opponent=joint is not None)
 
 
-def _with_variation(model: NoiseModel, reading: Reading, planes: int) -> NoiseModel:
+def _with_variation(model: NoiseModel, reading: NoiseEstimate, planes: int) -> NoiseModel:
     """Splits the squares' own factors into one pattern for the frame, and one factor per plane."""
     logs = reading.field.reshape(planes, -1, reading.field.shape[1])
     weights = reading.usable.reshape(logs.shape) + 1e-6
@@ -189,7 +198,7 @@ def _model(
     opponent: bool,
 ) -> NoiseModel:
     # Interpolating between the bands changes the total a little.
-    total = np.mean(Grain.from_radial(spectra).deviations ** 2)
+    total = np.mean(NoisePSD.from_radial(spectra).deviations ** 2)
     return NoiseModel(
         kind=kind,
         sigma=math.sqrt(mean_variance),

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..noise.model import NoiseModel
-from ..regions import Block, Box, Reach, Source, box_sums
+from ..regions import Box, FloatPlanes, Halo, PixelRegion, box_sums
 
-SMOOTHING = Reach(0, 2)  # brightness is averaged this far before its variance is looked up
+SMOOTHING = Halo(0, 2)  # brightness is averaged this far before its variance is looked up
 TABLE_SIZE = 256
 LEAST, MOST = 1e-4, 1e6  # of a relative deviation or variance
 
@@ -27,13 +27,13 @@ class Curve:
     def __call__(self, steps: np.ndarray, box: Box) -> np.ndarray:
         """`steps` is matrix @ (samples − black), over `box`."""
         side = 2 * SMOOTHING.pixels + 1
-        index = box_sums(Block(steps, box).take(box.grown(SMOOTHING)), side)
+        index = box_sums(FloatPlanes(steps, box).take(box.grown(SMOOTHING)), side)
         index *= np.float32(1 / side**2)
         np.clip(index, 0, TABLE_SIZE - 1, out=index)
         return self.table.take(index.astype(np.uint8))
 
 
-def by_place(model: NoiseModel, tile: Source) -> np.ndarray | None:
+def by_place(model: NoiseModel, tile: PixelRegion) -> np.ndarray | None:
     """The model's field and drift over a tile, in a shape that broadcasts to (1, z, y, x)."""
     factors = None
     if model.field:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlm.measuring.sample import full_scale
+from pnlm.estimation.sample import full_scale
 from pnlm.metrics import psnr, ssim
 
 from ..picture import Frame, Picture
-from .errors import Problem
+from .errors import UserError
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def score(reference: Picture, image: Picture) -> Score:
             "{0} page(s) of {2} × {1} × {3}".format(len(p.frames), *shapes(p)[0])
             for p in (image, reference)
         )
-        raise Problem(
+        raise UserError(
             image.name, f"is {own}, but {reference.name} is {wanted}", "compare images of one size"
         )
     middle = len(image.frames) // 2

@@ -18,7 +18,7 @@ _REMEDIES = {
 }
 
 
-class Problem(Exception):
+class UserError(Exception):
     def __init__(self, name: object, cause: str, remedy: str) -> None:
         super().__init__(str(name), cause, remedy)
 
@@ -26,15 +26,15 @@ class Problem(Exception):
         return "{}: {}; {}".format(*self.args)
 
     @classmethod
-    def of_option(cls, name: object, error: OptionError) -> "Problem":
+    def of_option(cls, name: object, error: OptionError) -> "UserError":
         """For an option that does not fit this file."""
         cause, _, remedy = error.problem.partition("; ")
         return cls(name, f"--{error.option} {cause}", remedy)
 
 
-def missing_extra(need: str, extra: str) -> Problem:
+def missing_extra(need: str, extra: str) -> UserError:
     remedy = f"in pnlm's source folder, run: pip install '.[{extra}]'"
-    return Problem(need, f"needs the extra pnlm[{extra}]", remedy)
+    return UserError(need, f"needs the extra pnlm[{extra}]", remedy)
 
 
 def brief(error: BaseException) -> str:
@@ -49,12 +49,12 @@ def accessing(name: object, verb: str) -> Iterator[None]:
     try:
         yield
     except MemoryError:
-        raise Problem(name, "not enough memory", "free some, or use fewer --threads") from None
+        raise UserError(name, "not enough memory", "free some, or use fewer --threads") from None
     except OSError as error:
         if error.errno in (None, errno.EPIPE):
             raise
         remedy = _REMEDIES.get(error.errno or 0, "check the path and the disk")
-        raise Problem(name, f"cannot {verb} it ({error.strerror})", remedy) from None
+        raise UserError(name, f"cannot {verb} it ({error.strerror})", remedy) from None
 
 
 @contextlib.contextmanager
@@ -63,8 +63,8 @@ def decoding(name: object, kind: str) -> Iterator[None]:
     try:
         with accessing(name, "read"):
             yield
-    except Problem:
+    except UserError:
         raise
     except Exception as error:
         cause = f"damaged, truncated or unsupported {kind} file ({brief(error)})"
-        raise Problem(name, cause, "restore it from a good copy, or export it again") from None
+        raise UserError(name, cause, "restore it from a good copy, or export it again") from None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlm.measuring.sample import Sample
+from pnlm.estimation.sample import PatchSample
 from pnlm.noise.model import NoiseModel
 from pnlm.options import Options
 from pnlm.plan import NOTABLE_ROUNDING_LOSS, Plan, noise_model
@@ -18,7 +18,7 @@ LITTLE = 0.35  # of the noise's deviation
 COUNTED_SAMPLES = 20_000
 
 
-def about_plan(plan: Plan, sample: Sample, options: Options) -> list[str]:
+def about_plan(plan: Plan, sample: PatchSample, options: Options) -> list[str]:
     warnings = []
     if plan.rounding_loss > NOTABLE_ROUNDING_LOSS:
         loss = f"rounding to integers loses about {plan.rounding_loss:.0%} of the signal"

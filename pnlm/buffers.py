@@ -6,16 +6,16 @@ from pnlm_kernels.arguments import aligned, round_up
 from pnlm_kernels.jobs import OVERRUN, WRITTEN_MULTIPLE, Blend
 from pnlm_kernels.loader import kernel
 
-from .regions import Block, Box, Reach
+from .regions import Box, FloatPlanes, Halo
 
 
-class Canvas:
+class BufferLayout:
     """`box` with a margin around it, in rows that begin on a vector boundary.
 
     `row`, `layer` and `plane` are the strides along y, z and the channels.
     """
 
-    def __init__(self, box: Box, margin: Reach) -> None:
+    def __init__(self, box: Box, margin: Halo) -> None:
         self.box = box
         self.margin = margin
         self.outer = box.grown(margin)
@@ -33,12 +33,12 @@ class Canvas:
         slack = 2 * (self.row + self._left + OVERRUN)
         return aligned(channels, depth, height, self.row, slack=slack)
 
-    def draw(self, block: Block) -> np.ndarray:
+    def draw(self, block: FloatPlanes) -> np.ndarray:
         planes = self.blank(len(block.pixels))
         block.take(self.outer, self.view(planes, self.outer))
         return planes
 
-    def draw_variance(self, block: Block) -> np.ndarray | None:
+    def draw_variance(self, block: FloatPlanes) -> np.ndarray | None:
         return None if block.variance is None else self.draw(block.holding(block.variance))
 
     def view(self, planes: np.ndarray, box: Box) -> np.ndarray:

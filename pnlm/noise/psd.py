@@ -21,13 +21,13 @@ def dct_matrix(size: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Grain:
+class NoisePSD:
     """`power` is (channels, 32, 32), in FFT order. A channel's mean power is its variance."""
 
     power: np.ndarray
 
     @classmethod
-    def from_radial(cls, spectra: np.ndarray) -> "Grain":
+    def from_radial(cls, spectra: np.ndarray) -> "NoisePSD":
         """From (channels, 8) powers at `FREQUENCIES`; it is level beyond both ends."""
         folded = np.minimum(_AXIS, 1 - _AXIS)
         radius = np.hypot(folded[:, None], folded)
@@ -41,12 +41,12 @@ class Grain:
         return np.sqrt(self.power.mean((1, 2)))
 
     @property
-    def coarseness(self) -> np.ndarray:
+    def correlation_area(self) -> np.ndarray:
         """How many pixels one grain covers, in each channel: 1 for white noise."""
         return self.power[:, 0, 0] / self.power.mean((1, 2))
 
-    def normalised(self) -> "Grain":
-        return Grain(self.power / self.power.mean((1, 2), keepdims=True))
+    def normalised(self) -> "NoisePSD":
+        return NoisePSD(self.power / self.power.mean((1, 2), keepdims=True))
 
     def covariances(self) -> np.ndarray:
         """The autocovariance (channels, 2r + 1, 2r + 1), centred. For white noise r is 0."""
@@ -65,11 +65,11 @@ class Grain:
         responses = np.cumprod([np.ones(_GRID), *steps], axis=0)
         return np.einsum("sy,cyx,sx->cs", responses, self.power, responses) / _GRID**2
 
-    def halved(self) -> "Grain":
+    def halved(self) -> "NoisePSD":
         """What is left after `pyramid.halve`."""
         response = np.cos(np.pi * _AXIS) ** 6
         lags = np.arange(-_GRID // 2 + 2, _GRID // 2, 2)
         to_lags = np.cos(2 * np.pi * np.outer(lags, _AXIS)) / _GRID * response
         from_lags = np.cos(np.pi * np.outer(_AXIS, lags))
         power = from_lags @ to_lags @ self.power @ to_lags.T @ from_lags.T
-        return Grain(np.maximum(power, 1e-4 * power.max((1, 2), keepdims=True)))
+        return NoisePSD(np.maximum(power, 1e-4 * power.max((1, 2), keepdims=True)))

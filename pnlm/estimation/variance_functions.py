@@ -1,13 +1,13 @@
-"""Fits the laws of photon, multiplicative and Rician noise to a `Reading`."""
+"""Fits the laws of photon, multiplicative and Rician noise to a `NoiseEstimate`."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .order import median, quantile
-from .reading import Reading
-from .sample import SIDE, Sample
+from .inference import NoiseEstimate
+from .quantiles import median, quantile
+from .sample import SIDE, PatchSample
 
 REFITS = 5
 OUTLYING = 0.25  # an error in log variance at which a square counts half
@@ -29,7 +29,7 @@ class Law(NamedTuple):
     misfit: float  # the mean error in log variance
 
 
-def fit(reading: Reading, kind: str) -> Law:
+def fit(reading: NoiseEstimate, kind: str) -> Law:
     """By least squares on relative errors, robustly."""
     drivers = reading.mean_squares if kind == "speckle" else reading.brightness
     x_unit, y_unit = abs(drivers).max() or 1, reading.variances.max()
@@ -56,12 +56,12 @@ def fit(reading: Reading, kind: str) -> Law:
     return Law(gain, intercept * y_unit, misfit)
 
 
-def of_bare_counts(sample: Sample) -> Law | None:
+def of_bare_counts(sample: PatchSample) -> Law | None:
     """For one channel of photon counts times a gain, whose variance is known: gain × mean.
 
     Sparse counts look like rounding to the network, so this is tested first.
     """
-    squares = sample.squares[0, :: max(sample.squares.shape[1] // COUNTED_SQUARES, 1)]
+    squares = sample.patches[0, :: max(sample.patches.shape[1] // COUNTED_SQUARES, 1)]
     squares = squares[np.isfinite(squares).all((1, 2))].astype(float)
     if squares.shape[1:] != (SIDE, SIDE) or not squares.any() or squares.min() != 0:
         return None
@@ -79,9 +79,9 @@ def of_bare_counts(sample: Sample) -> Law | None:
     return Law(gain, 0.0, 0.0) if (abs(np.log(ratios)) < COUNTING_TOLERANCE).all() else None
 
 
-def rician_sigma(reading: Reading) -> float:
+def rician_sigma(reading: NoiseEstimate) -> float:
     """From the empty background's mean if there is one, and else from the bright parts' noise."""
-    squares = reading.sample.squares.reshape(-1, SIDE**2)
+    squares = reading.sample.patches.reshape(-1, SIDE**2)
     means, deviations = squares.mean(1, dtype=float), squares.std(1, dtype=float)
     against_rayleigh = np.log(means / deviations * RAYLEIGH_DEVIATION / RAYLEIGH_MEAN)
     is_bright = reading.brightness >= quantile(reading.brightness, 0.7)

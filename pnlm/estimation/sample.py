@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 SIDE = 16
-MEASURING, PLANNING = 1024, 256  # how many squares it takes to measure noise, or only to plan
+PATCHES_TO_ESTIMATE, PATCHES_TO_PLAN = (
+    1024,
+    256,
+)  # how many squares it takes to measure noise, or only to plan
 PLANES = 16  # the most planes of a stack that are sampled
 
 Limits = tuple[float, float] | None  # where an integer file clips
@@ -50,7 +53,7 @@ def _lines(size: int, most: int) -> np.ndarray:
     return (starts[:, None] + np.arange(pair)).ravel()
 
 
-def crossings(plane: Any, squares: int) -> Any:
+def patch_grid(plane: Any, squares: int) -> Any:
     """A grid of about this many squares from a (y, x, ...) array, which may be a Dask array."""
     height, width = plane.shape[:2]
     down, across = max(height // SIDE, 1), max(width // SIDE, 1)
@@ -60,21 +63,21 @@ def crossings(plane: Any, squares: int) -> Any:
 
 
 @dataclass(frozen=True)
-class Sample:
+class PatchSample:
     """`squares` is (channels, count, 16, 16), or smaller for a tiny image. NaN marks a hole.
 
     They lie in a grid of `columns`, with one plane below the other.
     """
 
-    squares: np.ndarray
+    patches: np.ndarray
     limits: Limits
     columns: int
     planes: int = 1
     has_places: bool = True  # false if the grid does not map one frame, or one stack
 
     @classmethod
-    def of(cls, parts: Sequence[np.ndarray], limits: Limits) -> "Sample":
-        """From the `crossings` of one or more (y, x, channels) planes of one size."""
+    def of(cls, parts: Sequence[np.ndarray], limits: Limits) -> "PatchSample":
+        """From the `patch_grid` of one or more (y, x, channels) planes of one size."""
         height, width, channels = parts[0].shape
         h, w = min(SIDE, height), min(SIDE, width)
         rows, columns = height // h, width // w
@@ -86,9 +89,9 @@ class Sample:
         return cls(squares.reshape(channels, -1, h, w), limits, columns, len(parts))
 
     @classmethod
-    def pooled(cls, samples: Sequence["Sample"], most: int) -> "Sample":
+    def pooled(cls, samples: Sequence["PatchSample"], most: int) -> "PatchSample":
         """From several images with the same noise."""
-        squares = np.concatenate([sample.squares for sample in samples], 1)
+        squares = np.concatenate([sample.patches for sample in samples], 1)
         columns = math.isqrt(min(squares.shape[1], most))
         rows = min(squares.shape[1], most) // columns
         picked = squares[:, spaced(squares.shape[1], rows * columns)]
@@ -96,16 +99,16 @@ class Sample:
 
     @property
     def channels(self) -> int:
-        return len(self.squares)
+        return len(self.patches)
 
-    def channel(self, index: int) -> "Sample":
-        return replace(self, squares=self.squares[index : index + 1])
+    def channel(self, index: int) -> "PatchSample":
+        return replace(self, patches=self.patches[index : index + 1])
 
     def is_grey(self) -> bool:
         """Whether this is grey saved as RGB, but for a coloured mark or two."""
         if self.channels != 3:
             return False
-        red, green, blue = self.squares
+        red, green, blue = self.patches
         with np.errstate(all="ignore"):
             finite = np.isfinite(red + green + blue)
         coloured = np.count_nonzero(((red != green) | (green != blue)) & finite)
@@ -114,9 +117,9 @@ class Sample:
 
     def brightness(self) -> tuple[float, float]:
         """The median and the contrast, neither of which noise or a few outliers move much."""
-        step = max(self.squares.shape[1] // PLANNING, 1)
+        step = max(self.patches.shape[1] // PATCHES_TO_PLAN, 1)
         with np.errstate(all="ignore"):
-            rows = self.squares[:, ::step].mean(axis=(0, 3), dtype=float).ravel()
+            rows = self.patches[:, ::step].mean(axis=(0, 3), dtype=float).ravel()
         rows = np.sort(rows[np.isfinite(rows)])
         if not len(rows):
             return 0.0, 0.0
@@ -129,7 +132,7 @@ class Sample:
         Errors may cancel among the values that round to one integer, but not between integers.
         """
         with np.errstate(all="ignore"):
-            means = self.squares.mean(axis=(2, 3), dtype=float).ravel()
+            means = self.patches.mean(axis=(2, 3), dtype=float).ravel()
         means = means[np.isfinite(means)]
         _, bins = np.unique(np.rint(means), return_inverse=True)
         lost = abs(np.bincount(bins, means - np.rint(means))).sum()
