@@ -1,1 +1,1 @@
-"""Benchmarks, run through the Makefile. They are not installed."""
+"""The benchmarks, which the Makefile runs. They are not installed."""

@@ -1,4 +1,4 @@
-"""How well pnlm does with no options, on simulated noise that no fit has seen."""
+"""Measures how well pnlm does with no options, on simulated noise that it was not trained on."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -7,63 +7,69 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pnlm
-from pnlm.estimation.features import describe
+from pnlm.estimation.features import extract_features
 from pnlm.estimation.sample import SIDE, limits_of
 from simulator.families import FAMILIES, trial
 from simulator.scenes import PhotoSet
-from simulator.truth import patches_of, true_model
+from simulator.truth import split_into_patches, true_model
 
 from .common import Results, arguments, noisy
 
-SEED = 2024  # the fit has another
+SEED = 2024  # Training uses another seed.
 IMAGE_SIDE = 256
-HARM = 0.2  # dB
-PERFECT = 60  # dB; a clean image that is left alone counts as this
+HARM_THRESHOLD = 0.2  # An image counts as harmed if it loses this many dB.
+# PSNR is capped at this many dB, so a clean image that is left alone has a finite score.
+MAX_PSNR = 60
 WHITE_SIGMAS = 15, 25, 50
 
 
 class Scores(NamedTuple):
-    """PSNR against the clean image."""
+    """The PSNR of the input, and of the results with the estimated and the true noise model."""
 
     before: float
     blind: float
-    informed: float
+    oracle: float
 
 
-def scores(family: str, album: PhotoSet, number: int) -> Scores | None:
+def score_image(family: str, photo_set: PhotoSet, number: int) -> Scores | None:
+    """Simulate and score one image, or return None if it has too few usable patches."""
     random = np.random.default_rng([SEED, list(FAMILIES).index(family), number])
-    made = trial(family, album, random, IMAGE_SIDE)
-    limits = limits_of(made.noisy.dtype)
-    seen = describe(patches_of(made.noisy), IMAGE_SIDE // SIDE, limits)
-    if seen is None or made.covered.mean() > 0.9:
+    simulated = trial(family, photo_set, random, IMAGE_SIDE)
+    limits = limits_of(simulated.noisy.dtype)
+    features = extract_features(split_into_patches(simulated.noisy), IMAGE_SIDE // SIDE, limits)
+    if features is None or simulated.masked.mean() > 0.9:
         return None
-    peak = 255 if made.noisy.dtype == np.uint8 else float(made.clean.max())
+    peak = 255 if simulated.noisy.dtype == np.uint8 else float(simulated.clean.max())
 
     def psnr(image: np.ndarray) -> float:
         image = np.clip(image, *limits) if limits else image
-        return min(pnlm.psnr(made.clean, image.astype(np.float32), peak), PERFECT)
+        return min(pnlm.psnr(simulated.clean, image.astype(np.float32), peak), MAX_PSNR)
 
-    denoised = partial(pnlm.denoise, made.noisy, threads=1, dtype="float32")
-    informed = made.noisy if family == "clean" else denoised(noise=true_model(made, seen))
-    return Scores(psnr(made.noisy), psnr(denoised()), psnr(informed))
+    denoised = partial(pnlm.denoise, simulated.noisy, threads=1, dtype="float32")
+    oracle = (
+        simulated.noisy if family == "clean" else denoised(noise=true_model(simulated, features))
+    )
+    return Scores(psnr(simulated.noisy), psnr(denoised()), psnr(oracle))
 
 
-def row(family: str, found: list[Scores]) -> dict[str, Any]:
-    before, blind, informed = np.array(found).T
+def summarise(family: str, found: list[Scores]) -> dict[str, Any]:
+    """Summarise one family's scores as a row of the table."""
+    before, blind, oracle = np.array(found).T
     if family == "clean":
         return {"family": family, "PSNR": blind.mean(), "PSNR, 5%": np.percentile(blind, 5)}
     return {
         "family": family,
         "gain": np.mean(blind - before),
         "gain, 5%": np.percentile(blind - before, 5),
-        "loss": np.mean(informed - blind),
-        "loss, worst 5%": np.percentile(informed - blind, 95),
-        "harmed": f"{np.count_nonzero(blind < before - HARM)} of {len(found)}",
+        "loss": np.mean(oracle - blind),
+        "loss, worst 5%": np.percentile(oracle - blind, 95),
+        "harmed": f"{np.count_nonzero(blind < before - HARM_THRESHOLD)} of {len(found)}",
     }
 
 
-def white_error(album: PhotoSet, sigma: int) -> dict[str, Any]:
-    photos = [*album.photos, *(photo.mean(2) for photo in album.photos)]
+def white_noise_error(photo_set: PhotoSet, sigma: int) -> dict[str, Any]:
+    """Return a row with the error of the estimated σ on photos with white noise."""
+    photos = [*photo_set.photos, *(photo.mean(2) for photo in photo_set.photos)]
     found = [pnlm.estimate_noise(noisy(p, sigma, i)).sigma for i, p in enumerate(photos)]
     errors = 100 * abs(np.array(found) / sigma - 1)
     return {"sigma": sigma, "mean error, %": errors.mean(), "worst, %": errors.max()}
@@ -72,14 +78,16 @@ def white_error(album: PhotoSet, sigma: int) -> dict[str, Any]:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--trials", type=int, default=60, help="for each family")
-    given = parser.parse_args()
-    album, results, rows = PhotoSet.validation_images(given.data), Results("blind"), []
+    args = parser.parse_args()
+    photo_set, results, rows = PhotoSet.validation_images(args.data), Results("blind"), []
     with ThreadPoolExecutor(2) as pool:
         for family in sorted(FAMILIES, key=lambda name: name == "clean"):
-            found = pool.map(partial(scores, family, album), range(given.trials))
-            rows.append(row(family, list(filter(None, found))))
+            found = pool.map(partial(score_image, family, photo_set), range(args.trials))
+            rows.append(summarise(family, list(filter(None, found))))
     results.table("dB gained over the input, and lost against the true model", rows)
-    results.table("White noise, measured", (white_error(album, sigma) for sigma in WHITE_SIGMAS))
+    results.table(
+        "White noise, measured", (white_noise_error(photo_set, sigma) for sigma in WHITE_SIGMAS)
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The whole command, as a shell sees it: start-up, large photos and batches."""
+"""Times the whole command as a shell runs it: start-up, large photos and batches."""
 
 import os
 import sys
@@ -20,11 +20,14 @@ OPENCV = (
 )
 
 
-def photo(path: Path, height: int, width: int, grain: float = 0) -> Path:
-    """With white noise of sigma 25, or with a camera's coarse grain."""
+def write_photo(path: Path, height: int, width: int, noise_blur: float = 0) -> Path:
+    """Write a colour photo with white noise of σ 25, or with correlated noise of σ 8.
+
+    The noise is correlated if `noise_blur`, a Gaussian's standard deviation, is above 0.
+    """
     clean = megapixel(colour=True)
-    noise = gaussian_filter(noisy(0 * clean, 25), (grain, grain, 0))
-    tile = as_bytes(clean + noise * (8 / noise.std() if grain else 1))
+    noise = gaussian_filter(noisy(0 * clean, 25), (noise_blur, noise_blur, 0))
+    tile = as_bytes(clean + noise * (8 / noise.std() if noise_blur else 1))
     whole = np.tile(tile, (-(-height // 1024), -(-width // 1024), 1))[:height, :width]
     iio.imwrite(
         path, whole, **({"quality": 95} if path.suffix == ".jpg" else {"compress_level": 1})
@@ -33,8 +36,9 @@ def photo(path: Path, height: int, width: int, grain: float = 0) -> Path:
 
 
 def start_up(results: Results, folder: Path) -> None:
+    """Compare warm runs on small images with an OpenCV script and with importing NumPy."""
     large, small, out = (
-        photo(folder / "colour.png", 1024, 1024),
+        write_photo(folder / "colour.png", 1024, 1024),
         folder / "grey.png",
         folder / "out.png",
     )
@@ -59,19 +63,21 @@ def start_up(results: Results, folder: Path) -> None:
 
 
 def large_photos(results: Results, folder: Path) -> None:
+    """Measure how time scales from 2.4 to 24 megapixels, the peak memory, and a preview's time."""
     rows = []
-    for kind, grain in ("png", 0), ("jpg", 1):
+    for kind, noise_blur in ("png", 0), ("jpg", 1):
         small, large = (
-            photo(folder / f"{h}.{kind}", h, w, grain) for h, w in ((1265, 1897), (4000, 6000))
+            write_photo(folder / f"{h}.{kind}", h, w, noise_blur)
+            for h, w in ((1265, 1897), (4000, 6000))
         )
-        for preset in ("fast", "balanced", "best") if grain else ("fast", "balanced"):
+        for preset in ("fast", "balanced", "best") if noise_blur else ("fast", "balanced"):
             command = [*PNLM, "denoise", "-q", "--preset", preset]
             runs = [
                 [metered([*command, p, folder / f"out.{kind}"]) for p in (small, large)]
                 for _ in range(1 if preset == "best" else 2)
             ]
             (short, _, _), (long, _, peak) = np.median(runs, axis=0).tolist()
-            name = f"{kind}, {'camera' if grain else 'white'} noise"
+            name = f"{kind}, {'camera' if noise_blur else 'white'} noise"
             rows.append(
                 {
                     "photo": name,
@@ -98,7 +104,8 @@ def large_photos(results: Results, folder: Path) -> None:
 
 
 def batches(results: Results, folder: Path) -> None:
-    source, rows = photo(folder / "half.png", 600, 833), []
+    """Measure the time, CPU use and peak memory of `pnlm batch` on 50 and 200 files."""
+    source, rows = write_photo(folder / "half.png", 600, 833), []
     for count in 50, 200:
         (inputs := folder / f"in{count}").mkdir()
         for number in range(count):

@@ -1,4 +1,4 @@
-"""Images, timing and tables for every benchmark."""
+"""Test images, timing and tables that the benchmarks share."""
 
 import argparse
 import json
@@ -24,13 +24,17 @@ Key = TypeVar("Key")
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
+    """Return a parser that has the option `--data`."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, help="the data folder; see docs/quality.md")
     return parser
 
 
 def megapixel(colour: bool = False) -> np.ndarray:
-    """1024 × 1024, from four photos that scikit-image ships (public domain or CC0)."""
+    """Return a float32 test image (1024, 1024), or (1024, 1024, 3), from 0 to 255.
+
+    It is made of four photos that scikit-image ships, which are in the public domain or CC0.
+    """
     photos = data.astronaut(), data.coffee(), data.chelsea(), data.rocket()
     a, b, c, d = (
         np.pad(photo, ((0, 212), (0, 61), (0, 0)), "symmetric")[:512, :512] for photo in photos
@@ -40,29 +44,36 @@ def megapixel(colour: bool = False) -> np.ndarray:
 
 
 def images(folder: Path, pattern: str = "*.png") -> list[np.ndarray]:
+    """Read a folder's matching files in the order of their names, or exit if there are none."""
     if not (paths := sorted(folder.glob(pattern))):
         sys.exit(f"{folder}: no {pattern} here; docs/quality.md lists what the data folder holds")
     return [iio.imread(path) for path in paths]
 
 
 def noisy(clean: np.ndarray, sigma: float, seed: int = 0) -> np.ndarray:
-    """The field's protocol: floating point, on the 0-255 scale, not clipped."""
+    """Add seeded white Gaussian noise as papers do: in floating point, and without clipping."""
     noise = np.random.default_rng([seed, round(sigma)]).standard_normal(clean.shape, np.float32)
     return (clean + sigma * noise).astype(np.float32)
 
 
 def as_bytes(image: np.ndarray) -> np.ndarray:
+    """Round and clip an image to 8 bits."""
     return np.clip(np.rint(image), 0, 255).astype(np.uint8)
 
 
 def psnr(clean: np.ndarray, result: np.ndarray) -> float:
+    """Return the PSNR of a result after clipping it to the range from 0 to 255."""
     return pnlm.psnr(clean, np.clip(result, 0, 255), data_range=255)
 
 
 def interleaved(
     runs: Mapping[Key, Callable[[], object]], rounds: int = 9, budget: float = 15
 ) -> dict[Key, float]:
-    """Median seconds of each, taking turns. A run stops early once it has used `budget` seconds."""
+    """Time the functions in turn, and return the median seconds of each.
+
+    The first call is a warm-up, which counts only if it is the only one. A function is not called
+    again once it has used `budget` seconds.
+    """
     times: dict[Key, list[float]] = {key: [] for key in runs}
     for _ in range(rounds + 1):
         for key, run in runs.items():
@@ -73,8 +84,8 @@ def interleaved(
     return {key: statistics.median(taken[1:] or taken) for key, taken in times.items()}
 
 
-# A child's peak memory starts at its parent's size, so a small process stands in between.
-_METER = """
+# A child's peak memory starts at its parent's size, so a small process starts the command.
+_MEASURING_SCRIPT = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr)
@@ -84,12 +95,15 @@ print(time.perf_counter() - start, use.ru_utime + use.ru_stime, use.ru_maxrss)
 
 
 def metered(command: Sequence[object]) -> tuple[float, float, float]:
-    """Seconds, CPU seconds and peak megabytes of a command."""
-    wall, cpu, peak = map(float, output([sys.executable, "-c", _METER, *command]).split())
+    """Run a command, and return its wall seconds, CPU seconds and peak megabytes."""
+    wall, cpu, peak = map(
+        float, output([sys.executable, "-c", _MEASURING_SCRIPT, *command]).split()
+    )
     return wall, cpu, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def output(command: Sequence[object], **environment: str) -> str:
+    """Run a command with extra environment variables, and return its standard output."""
     words = [str(word) for word in command]
     return subprocess.run(
         words, env=os.environ | environment, check=True, stdout=subprocess.PIPE, text=True
@@ -97,7 +111,7 @@ def output(command: Sequence[object], **environment: str) -> str:
 
 
 class Results:
-    """Prints Markdown tables, and keeps them in out/NAME.md and out/NAME.json."""
+    """A report that prints Markdown tables, and saves them in out/NAME.md and out/NAME.json."""
 
     def __init__(self, name: str) -> None:
         self.path, self.text = OUT / name, ""
@@ -105,25 +119,28 @@ class Results:
         self.path.parent.mkdir(parents=True, exist_ok=True)
 
     def table(self, title: str, rows: Iterable[dict[str, Any]]) -> None:
+        """Add a table. The keys of the rows are its column headings."""
         self.tables[title] = rows = list(rows)
         columns = list(dict.fromkeys(key for row in rows for key in row))
         lines = [
             columns,
             ["---"] * len(columns),
-            *([_cell(row.get(c, "")) for c in columns] for row in rows),
+            *([_format_cell(row.get(c, "")) for c in columns] for row in rows),
         ]
         widths = [max(len(line[i]) for line in lines) for i in range(len(columns))]
         body = "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
         self.note(f"### {title}\n\n{body}")
 
     def note(self, text: str) -> None:
+        """Add a paragraph, and save both files."""
         print(text, end="\n\n", flush=True)
         self.text += text + "\n\n"
         self.path.with_suffix(".md").write_text(self.text, encoding="utf-8")
         self.path.with_suffix(".json").write_text(json.dumps(self.tables, indent=1))
 
 
-def _cell(value: object) -> str:
+def _format_cell(value: object) -> str:
+    """Format a table cell. Larger numbers get fewer decimals."""
     if isinstance(value, float):
         return (
             f"{value:.3f}"

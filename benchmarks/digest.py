@@ -1,4 +1,4 @@
-"""A digest of each preset's results on fixed images. A change of form alone must leave them."""
+"""Prints a hash of each preset's results on fixed images. A refactoring must not change it."""
 
 import hashlib
 

@@ -1,4 +1,4 @@
-"""The paper's three figures."""
+"""Draws the paper's three figures."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,8 +12,10 @@ import pnlm
 from .common import noisy, psnr
 
 
-def simulated(offset: tuple[int, int], patch: int, count: int, seed: Sequence[int]) -> np.ndarray:
-    """Independent distances between two patches of pure noise."""
+def simulate_distances(
+    offset: tuple[int, int], patch: int, count: int, seed: Sequence[int]
+) -> np.ndarray:
+    """Return (count,) independent distances between two patches of pure noise."""
     dy, dx = offset
     noise = np.random.default_rng(seed).standard_normal(
         (count, patch + abs(dy), patch + abs(dx)), np.float32
@@ -25,21 +27,25 @@ def simulated(offset: tuple[int, int], patch: int, count: int, seed: Sequence[in
 
 
 def weight_and_density(path: Path) -> None:
-    law, D = pnlm.patch_distribution((0, 7), 7), np.linspace(0, 120, 500)
-    twins = np.array([35, brentq(lambda d: law.pdf(d) - law.pdf(35), 47, 120)])
+    """Draw Figure 1: the classic weight beside the density of the patch distance."""
+    distribution, D = pnlm.patch_distribution((0, 7), 7), np.linspace(0, 120, 500)
+    equally_likely = np.array(
+        [35, brentq(lambda d: distribution.pdf(d) - distribution.pdf(35), 47, 120)]
+    )
     figure = Figure((9, 3.4), layout="constrained")
     curves = {
         "(a) NLM weight, h = 49σ²": lambda d: np.exp(-2 * d / 49),
-        "(b) density for disjoint 7 × 7 patches": law.pdf,
+        "(b) density for disjoint 7 × 7 patches": distribution.pdf,
     }
     for axes, (title, curve) in zip(figure.subplots(1, 2), curves.items(), strict=True):
         axes.plot(D, curve(D))
-        axes.scatter(twins, curve(twins), c=["red", "green"], zorder=3)
+        axes.scatter(equally_likely, curve(equally_likely), c=["red", "green"], zorder=3)
         axes.set(title=title, xlabel="D")
     figure.savefig(path)
 
 
 def variances_and_densities(path: Path) -> None:
+    """Draw Figure 2: var[D] at each offset, and simulated histograms with their densities."""
     figure = Figure((13, 5.5), layout="constrained")
     panels = figure.subplot_mosaic("aabcd\naaefg")
     variances = np.full((7, 7), np.nan)
@@ -54,14 +60,15 @@ def variances_and_densities(path: Path) -> None:
     for name, offset in zip(
         "bcdefg", [(3, 2), (2, 2), (1, 2), (0, 2), (1, 1), (0, 1)], strict=True
     ):
-        law, D = pnlm.patch_distribution(offset, 3), np.linspace(0, 35, 200)
-        panels[name].hist(simulated(offset, 3, 100_000, offset), 70, (0, 35), density=True)
-        panels[name].plot(D, law.pdf(D), "r--")
-        panels[name].set(title=f"({name}) var[D] = {law.variance:.0f}")
+        distribution, D = pnlm.patch_distribution(offset, 3), np.linspace(0, 35, 200)
+        panels[name].hist(simulate_distances(offset, 3, 100_000, offset), 70, (0, 35), density=True)
+        panels[name].plot(D, distribution.pdf(D), "r--")
+        panels[name].set(title=f"({name}) var[D] = {distribution.variance:.0f}")
     figure.savefig(path)
 
 
 def results_and_method_noise(path: Path, clean: np.ndarray, methods: Sequence[str]) -> None:
+    """Draw Figure 3: each method's result at σ 80, and what it removed."""
     image = noisy(clean, 80)
     panels = {"clean": (clean, 0), "noisy, σ 80": (image, 0)}
     noises = {}

@@ -1,7 +1,7 @@
 """Sends every file under a folder through `pnlm batch`, and checks what comes out.
 
-With `--strength 0`, ImageMagick or tifffile must see the same pixels,
-and exiftool the same metadata.
+With `--strength 0`, ImageMagick or tifffile must see the same pixels, and exiftool must see the
+same metadata.
 """
 
 import json
@@ -16,8 +16,8 @@ import tifffile
 
 from .common import PNLM, arguments, output
 
-# How the pixels are stored, rather than what they mean.
-STORAGE = {
+# These tags say how the pixels are stored rather than what they mean, so they may change.
+STORAGE_TAGS = {
     "Compression",
     "Predictor",
     "StripOffsets",
@@ -39,8 +39,8 @@ STORAGE = {
     "ReferenceBlackWhite",
     "YCbCrCoefficients",
 }
-# What must change when a palette becomes true colour.
-PALETTE = {
+# These tags must change when a palette becomes true colour.
+PALETTE_TAGS = {
     "ColorMap",
     "Palette",
     "PaletteHistogram",
@@ -58,7 +58,11 @@ PALETTE = {
 
 
 def pixels(path: Path) -> list[bytes]:
-    """Through libpng, libtiff and libjpeg; for TIFF also raw, where ImageMagick would rescale."""
+    """Decode a file independently of pnlm, and return each decoding's bytes.
+
+    ImageMagick decodes it through libpng, libtiff or libjpeg. A TIFF is also read with tifffile,
+    since ImageMagick may rescale its samples.
+    """
     command = ["convert", "-quiet", str(path), "-depth", "16", "rgba:-"]
     views = [subprocess.run(command, capture_output=True, check=False).stdout]
     if path.suffix.lower() in (".tif", ".tiff"):
@@ -70,6 +74,7 @@ def pixels(path: Path) -> list[bytes]:
 
 
 def metadata(folder: Path) -> dict[Path, dict[str, Any]]:
+    """Return exiftool's tags for each file under the folder, by relative path."""
     skipped = "--System:all", "--Composite:all", "--ExifTool:all", "--Adobe:all"
     listing = json.loads(
         output(["exiftool", "-q", "-r", "-j", "-a", "-G1", "-n", "-b", *skipped, folder])
@@ -78,7 +83,7 @@ def metadata(folder: Path) -> dict[Path, dict[str, Any]]:
 
 
 def batch(source: Path, target: Path, *flags: str) -> list[str]:
-    """The errors."""
+    """Run `pnlm batch`, and return the errors in its report."""
     report = target.with_suffix(".jsonl")
     subprocess.run(
         [*PNLM, "batch", source, target, "-r", "--report", report, *flags],
@@ -91,6 +96,7 @@ def batch(source: Path, target: Path, *flags: str) -> list[str]:
 
 
 def main() -> int:
+    """Print every fault, and return the exit code."""
     source = arguments(__doc__).parse_args().data
     if not (shutil.which("exiftool") and shutil.which("convert")):
         sys.exit(
@@ -108,7 +114,7 @@ def main() -> int:
         for after in metadata(same), metadata(changed):
             for name, tags in before.items():
                 palette = tags.get("PNG:ColorType") == 3 or "IFD0:ColorMap" in tags
-                ignored = STORAGE | (PALETTE if palette else set())
+                ignored = STORAGE_TAGS | (PALETTE_TAGS if palette else set())
                 if lost := [
                     k
                     for k, v in tags.items()

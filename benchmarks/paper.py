@@ -1,4 +1,4 @@
-"""The paper's Tables I and II and its Figures 1 to 3, into out/paper/."""
+"""Reproduces the paper's Tables I and II and its Figures 1 to 3 in out/paper/."""
 
 import csv
 from itertools import product
@@ -19,12 +19,16 @@ NEAREST = (0, 1), (1, 0), (0, -1), (-1, 0)
 
 
 def checker() -> np.ndarray:
+    """Return a (256, 256) checkerboard with squares of 32 pixels."""
     y, x = np.indices((256, 256)) // 32
     return 255.0 * ((y + x) % 2)
 
 
 def table_one(results: Results) -> None:
-    """A Kolmogorov-Smirnov test. The search size does not enter the law, only the random draw."""
+    """Test simulated distances against γ χ²(η) with a Kolmogorov-Smirnov test.
+
+    The search size does not affect the distribution. It only changes the random draw.
+    """
     for count in 1000, 100_000:
         rows = []
         for patch in 3, 5, 7, 9:
@@ -33,9 +37,11 @@ def table_one(results: Results) -> None:
             for search in 7, 11, 15, 21, 29:
                 tests = []
                 for number, offset in enumerate(NEAREST):
-                    law = pnlm.patch_distribution(offset, patch)
-                    D = figures.simulated(offset, patch, count, [patch, search, number])
-                    tests.append(stats.kstest(D, stats.chi2(law.eta, scale=law.gamma).cdf))
+                    distribution = pnlm.patch_distribution(offset, patch)
+                    D = figures.simulate_distances(offset, patch, count, [patch, search, number])
+                    tests.append(
+                        stats.kstest(D, stats.chi2(distribution.eta, scale=distribution.gamma).cdf)
+                    )
                 row[f"search {search}"] = float(np.mean([test.pvalue for test in tests]))
                 gaps += [test.statistic for test in tests]
             rows.append(row | {"CDF gap": float(np.mean(gaps))})
@@ -45,7 +51,10 @@ def table_one(results: Results) -> None:
 
 
 def published(folder: Path | None) -> dict[tuple[str, ...], list[float]]:
-    """From table2.csv, in the data folder or beside it."""
+    """Read the paper's values from table2.csv, in the data folder or beside it.
+
+    The keys are (metric, image, method), and each list has one value for each σ.
+    """
     for path in (folder / "table2.csv", folder.resolve().parent / "table2.csv") if folder else ():
         if path.exists():
             rows = list(csv.reader(path.read_text(encoding="utf-8-sig").splitlines()))[1:]
@@ -54,6 +63,7 @@ def published(folder: Path | None) -> dict[tuple[str, ...], list[float]]:
 
 
 def table_two(results: Results, folder: Path | None, realisations: int) -> None:
+    """Tabulate the PSNR and SSIM of the six methods beside the published values."""
     if folder:
         set12 = images(folder / "set12")
         pictures = {"cameraman": set12[0], "house": set12[1], "lenna": set12[7]}
@@ -90,9 +100,9 @@ def table_two(results: Results, folder: Path | None, realisations: int) -> None:
 if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--realisations", type=int, default=10)
-    chosen, report = parser.parse_args(), Results("paper/tables")
+    args, report = parser.parse_args(), Results("paper/tables")
     figures.weight_and_density(report.path.with_name("figure1.png"))
     figures.variances_and_densities(report.path.with_name("figure2.png"))
     figures.results_and_method_noise(report.path.with_name("figure3.png"), checker(), METHODS)
     table_one(report)
-    table_two(report, chosen.data, chosen.realisations)
+    table_two(report, args.data, args.realisations)

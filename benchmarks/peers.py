@@ -1,6 +1,6 @@
-"""One table of denoisers, ours and the peers, for every benchmark.
+"""The denoisers that the benchmarks compare: pnlm's presets and other packages (the peers).
 
-The non-local means peers all get patch 7 and search 21. None is a dependency of pnlm.
+All non-local means peers get patch 7 and search 21. None is a dependency of pnlm.
 """
 
 import importlib.util
@@ -19,14 +19,29 @@ from .common import as_bytes, psnr
 
 @dataclass(frozen=True)
 class Denoiser:
-    run: Callable[[np.ndarray, float, int], np.ndarray]  # image, sigma or h, threads
-    strengths: tuple[float, ...] = (1.0,)  # the multiples of sigma to try
-    missing: str = ""  # how to install it, if it is not there
+    """One denoiser behind a common interface.
+
+    Attributes
+    ----------
+    run
+        The function that denoises. It takes the image, σ or h, and the number of threads.
+    strengths
+        The multiples of σ to try.
+    missing
+        How to install the denoiser, or "" if it is installed.
+    colour
+        Whether it accepts colour images.
+    """
+
+    run: Callable[[np.ndarray, float, int], np.ndarray]
+    strengths: tuple[float, ...] = (1.0,)
+    missing: str = ""
     colour: bool = True
 
     def best_strength(
         self, clean: np.ndarray, image: np.ndarray, sigma: float, threads: int
     ) -> float:
+        """Return the value of σ or h, among `strengths`, that gives this image the highest PSNR."""
         if len(self.strengths) == 1:
             return sigma * self.strengths[0]
         return max(
@@ -35,7 +50,7 @@ class Denoiser:
         )
 
 
-def _ours(preset: str, image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
+def _pnlm(preset: str, image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
     return pnlm.denoise(image, sigma, preset=preset, threads=threads)
 
 
@@ -59,7 +74,7 @@ def _scikit_image(image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
 
 def _ffmpeg(image: np.ndarray, h: float, threads: int) -> np.ndarray:
     raw = f"-f rawvideo -pix_fmt gray -s {image.shape[1]}x{image.shape[0]}"
-    nlmeans = f"nlmeans=s={min(h, 30)}:p=7:r=21"  # it takes no more than 30
+    nlmeans = f"nlmeans=s={min(h, 30)}:p=7:r=21"  # The filter accepts no strength above 30.
     command = f"ffmpeg -v error -filter_threads {threads} {raw} -i - -vf {nlmeans} {raw} -"
     done = subprocess.run(
         command.split(), input=as_bytes(image).tobytes(), stdout=subprocess.PIPE, check=True
@@ -76,6 +91,7 @@ def _bm3d(image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
 
 
 def _ispc(image: np.ndarray, h: float, threads: int) -> np.ndarray:
+    """Denoise a grey image with VapourSynth's nlm-ispc plug-in."""
     import vapoursynth as vs
 
     vs.core.num_threads = threads
@@ -88,12 +104,14 @@ def _ispc(image: np.ndarray, h: float, threads: int) -> np.ndarray:
     return 255 * np.asarray(clip.get_frame(0)[0])
 
 
-def _needs(module: str, package: str) -> str:
+def _install_hint(module: str, package: str) -> str:
+    """Return the command that installs a module, or "" if it is installed."""
     return "" if importlib.util.find_spec(module) else f"pip install {package}"
 
 
-def _ispc_missing() -> str:
-    if not _needs("vapoursynth", ""):
+def _ispc_install_hint() -> str:
+    """Return how to install nlm-ispc, or "" if it is installed."""
+    if not _install_hint("vapoursynth", ""):
         import vapoursynth as vs
 
         if hasattr(vs.core, "nlm_ispc"):
@@ -102,20 +120,21 @@ def _ispc_missing() -> str:
 
 
 OURS = {
-    preset: Denoiser(partial(_ours, preset)) for preset in ("paper", "fast", "balanced", "best")
+    preset: Denoiser(partial(_pnlm, preset)) for preset in ("paper", "fast", "balanced", "best")
 }
-_STEPS = tuple(np.geomspace(0.25, 1.4, 12).tolist())
+_STRENGTHS = tuple(np.geomspace(0.25, 1.4, 12).tolist())
 
 
 def peers() -> dict[str, Denoiser]:
+    """Return the other packages' denoisers by name, including those that are not installed."""
     return {
-        "OpenCV": Denoiser(_opencv, _STEPS, _needs("cv2", "opencv-python-headless")),
+        "OpenCV": Denoiser(_opencv, _STRENGTHS, _install_hint("cv2", "opencv-python-headless")),
         "scikit-image": Denoiser(_scikit_image, (0.8, 0.9, 1.0)),
         "ffmpeg": Denoiser(
-            _ffmpeg, _STEPS[3:], "" if shutil.which("ffmpeg") else "install ffmpeg", False
+            _ffmpeg, _STRENGTHS[3:], "" if shutil.which("ffmpeg") else "install ffmpeg", False
         ),
         "nlm-ispc": Denoiser(
-            _ispc, tuple(np.geomspace(0.1, 1.2, 12).tolist()), _ispc_missing(), False
+            _ispc, tuple(np.geomspace(0.1, 1.2, 12).tolist()), _ispc_install_hint(), False
         ),
-        "bm3d": Denoiser(_bm3d, (1.0,), _needs("bm3d", "bm3d"), False),
+        "bm3d": Denoiser(_bm3d, (1.0,), _install_hint("bm3d", "bm3d"), False),
     }

@@ -1,4 +1,4 @@
-"""The README's pictures. The plot is drawn from the last `make bench`."""
+"""Draws the README's pictures. The plot uses the results of the last `make bench`."""
 
 import json
 import sys
@@ -15,11 +15,11 @@ from .common import OUT, PNLM, as_bytes, noisy, output
 from .peers import OURS
 
 CROP = slice(420, 570), slice(380, 530)
-BRIGHTENING = 0.6
+DISPLAY_GAMMA = 0.6
 
 
 def crops(path: Path) -> None:
-    """The Hubble Deep Field (NASA, public domain) with its own noise, and nothing added."""
+    """Draw crops of the Hubble Deep Field (NASA, public domain), with no noise added."""
     image = data.hubble_deep_field()
     results = {
         "as published": image,
@@ -29,13 +29,13 @@ def crops(path: Path) -> None:
     figure = Figure((9.6, 3.5), layout="constrained")
     for axes, (name, result) in zip(figure.subplots(1, 3), results.items(), strict=True):
         axes.set_title(name)
-        axes.imshow((result[CROP] / 255) ** BRIGHTENING, interpolation="nearest")
+        axes.imshow((result[CROP] / 255) ** DISPLAY_GAMMA, interpolation="nearest")
         axes.axis("off")
     figure.savefig(path, dpi=100)
 
 
 def preview(path: Path) -> None:
-    """It needs Chromium."""
+    """Take a screenshot of the preview page. This needs Chromium."""
     with tempfile.TemporaryDirectory() as folder:
         source, page = Path(folder, "astronaut.png"), Path(folder, "preview.html")
         iio.imwrite(source, as_bytes(noisy(data.astronaut(), 30)))
@@ -50,6 +50,7 @@ def preview(path: Path) -> None:
 
 
 def quality_against_time(path: Path) -> None:
+    """Plot each denoiser's PSNR against its time."""
     if not (OUT / "speed.json").exists():
         sys.exit("run `make bench` first")
     title, rows = next(iter(json.loads((OUT / "speed.json").read_text()).items()))

@@ -1,4 +1,4 @@
-"""PSNR on public data sets, beside the peers. Peers get their best strength for each set."""
+"""Measures PSNR on public data sets. Each peer gets its best strength for each set."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,22 +9,24 @@ from skimage.restoration import estimate_sigma
 
 import pnlm
 from pnlm.options import Options
-from simulator.scenes import KODAK_FOR_FITTING
+from simulator.scenes import KODAK_TRAINING_COUNT
 
 from . import keeping
 from .common import Results, arguments, as_bytes, images, noisy, psnr
 from .peers import OURS, Denoiser, peers
 
 THREADS = Options().thread_count
-Pairs = Sequence[tuple[np.ndarray, np.ndarray]]  # clean, noisy
+# Each pair is a clean image and a noisy one.
+Pairs = Sequence[tuple[np.ndarray, np.ndarray]]
 
 
 def score(pairs: Pairs, denoise: Callable[[np.ndarray], np.ndarray]) -> float:
+    """Return the mean PSNR of a denoiser over the pairs."""
     return float(np.mean([psnr(clean, denoise(image)) for clean, image in pairs]))
 
 
-def tuned(pairs: Pairs, denoiser: Denoiser, sigma: float) -> float:
-    """Climbs along the strengths from their middle, while PSNR rises."""
+def best_score(pairs: Pairs, denoiser: Denoiser, sigma: float) -> float:
+    """Return the mean PSNR at the best strength, found by hill climbing from the middle one."""
     scores: dict[int, float] = {}
     best = len(denoiser.strengths) // 2
     while untried := [
@@ -40,10 +42,12 @@ def tuned(pairs: Pairs, denoiser: Denoiser, sigma: float) -> float:
 
 
 def with_noise(clean: list[np.ndarray], sigma: float) -> Pairs:
+    """Pair each clean image with a copy that has white noise."""
     return [(image, noisy(image, sigma, seed)) for seed, image in enumerate(clean)]
 
 
 def white_noise(results: Results, sets: dict[str, list[np.ndarray]], with_peers: bool) -> None:
+    """Tabulate the PSNR under white noise with σ given, and the cost of estimating σ instead."""
     cases = {
         f"{name} σ {s}": (with_noise(sets[name], s), s)
         for name, s in (("Set12", 15), ("Set12", 25), ("Set12", 50), ("Kodak", 25))
@@ -52,7 +56,7 @@ def white_noise(results: Results, sets: dict[str, list[np.ndarray]], with_peers:
     results.table(
         "White noise, σ given",
         (
-            {"denoiser": name} | {case: tuned(p, d, s) for case, (p, s) in cases.items()}
+            {"denoiser": name} | {case: best_score(p, d, s) for case, (p, s) in cases.items()}
             for name, d in table.items()
         ),
     )
@@ -75,6 +79,8 @@ def white_noise(results: Results, sets: dict[str, list[np.ndarray]], with_peers:
 
 
 def real_noise(results: Results, folder: Path, with_peers: bool) -> None:
+    """Tabulate the PSNR on real camera and microscope noise, with no options."""
+
     def pairs(name: str, pattern: str) -> Pairs:
         return list(
             zip(*(images(folder / name, f"{pattern}_{k}.*") for k in ("mean", "real")), strict=True)
@@ -100,14 +106,15 @@ def real_noise(results: Results, folder: Path, with_peers: bool) -> None:
     if with_peers:
         opencv = Denoiser(peers()["OpenCV"].run, tuple(np.geomspace(2, 60, 22)))
         runs["scikit-image, automatic"] = partial(score, denoise=automatic)
-        runs["OpenCV, best h"] = partial(tuned, denoiser=opencv, sigma=1)
+        runs["OpenCV, best h"] = partial(best_score, denoiser=opencv, sigma=1)
     results.table(
         "Real noise, no options",
         ({"denoiser": name} | {s: run(p) for s, p in sets.items()} for name, run in runs.items()),
     )
 
 
-def harm(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
+def robustness(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
+    """Tabulate how much clean images change, and how much masked areas move the estimate of σ."""
     rows = []
     for name, preset in ((name, preset) for name in sets for preset in ("balanced", "best")):
         scores = [min(psnr(image, pnlm.denoise(image, preset=preset)), 60) for image in sets[name]]
@@ -116,7 +123,7 @@ def harm(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
         )
     results.table("Clean images, no options (PSNR, each capped at 60)", rows)
 
-    covers: dict[str, Callable[[np.ndarray], object]] = {
+    masks: dict[str, Callable[[np.ndarray], object]] = {
         "black bars": lambda a: (a[:125].fill(0), a[-125:].fill(0)),
         "white border": lambda a: [
             edge.fill(255) for edge in (a[:73], a[-73:], a[:, :73], a[:, -73:])
@@ -126,17 +133,17 @@ def harm(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
         ],
     }
     rows = []
-    for name, cover in covers.items():
-        moves = []
+    for name, apply_mask in masks.items():
+        changes = []
         for _, image in with_noise(sets["Kodak"], 25):
             before = pnlm.estimate_noise(image := as_bytes(image)).sigma
-            cover(image)
-            moves.append(abs(pnlm.estimate_noise(image).sigma / before - 1))
+            apply_mask(image)
+            changes.append(abs(pnlm.estimate_noise(image).sigma / before - 1))
         rows.append(
             {
                 "half the frame under": name,
-                "mean, %": 100 * float(np.mean(moves)),
-                "worst, %": 100 * max(moves),
+                "mean, %": 100 * float(np.mean(changes)),
+                "worst, %": 100 * max(changes),
             }
         )
     results.table("How far the estimate moves (Kodak, σ 25, 8-bit)", rows)
@@ -145,13 +152,13 @@ def harm(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--no-peers", action="store_true", help="they take most of the time")
-    given, results = parser.parse_args(), Results("quality")
-    photos = {"Set12": images(given.data / "set12"), "Kodak": images(given.data / "kodak24")}
-    real_noise(results, given.data, with_peers=not given.no_peers)
-    harm(results, photos)
-    white_noise(results, photos, with_peers=not given.no_peers)
-    keeping.kept(results, given.data)
-    keeping.raw_order(results, photos["Kodak"][KODAK_FOR_FITTING:])
+    args, results = parser.parse_args(), Results("quality")
+    photos = {"Set12": images(args.data / "set12"), "Kodak": images(args.data / "kodak24")}
+    real_noise(results, args.data, with_peers=not args.no_peers)
+    robustness(results, photos)
+    white_noise(results, photos, with_peers=not args.no_peers)
+    keeping.preservation(results, args.data)
+    keeping.raw_denoising(results, photos["Kodak"][KODAK_TRAINING_COUNT:])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What early rejection drops, saves and costs, for `paper`."""
+"""Measures what early rejection drops, saves and costs in the preset `paper`."""
 
 import math
 from functools import partial
@@ -17,38 +17,42 @@ ALPHAS = 0.9, 0.99, 0.9999, 1.0
 LANES = 16
 
 
-def rejected(image: np.ndarray, sigma: float) -> np.ndarray:
-    """For each alpha, the share of pairs that are rejected, and of runs of 32 that wholly are."""
-    shares = []
+def rejected_fractions(image: np.ndarray, sigma: float) -> np.ndarray:
+    """Return (alphas, 2): the fractions of pairs, and of whole runs of 32, that are rejected."""
+    fractions = []
     for _, dy, dx in Window(7, 21).forward_offsets().tolist():
         D = 49 * uniform_filter((image - np.roll(image, (dy, dx), (0, 1))) ** 2, 7) / (2 * sigma**2)
         bounds = (pnlm.patch_distribution((dy, dx), 7).critical_values(alpha) for alpha in ALPHAS)
         out = [(low > D) | (high < D) for low, high in bounds]
-        shares.append([(o.mean(), o.reshape(-1, 32).all(1).mean()) for o in out])
-    return np.mean(shares, axis=0)
+        fractions.append([(o.mean(), o.reshape(-1, 32).all(1).mean()) for o in out])
+    return np.mean(fractions, axis=0)
 
 
 def ruled_out_by_means(image: np.ndarray, sigma: float) -> dict[str, float]:
-    """D ≥ n (difference of the patch means)² / 2σ², which is known before D is.
+    """Return the percentage of SIMD vectors that a bound from the patch means would skip.
 
-    Only whole vectors can be skipped. These are the shares of them that this bound rules out.
+    The bound is D ≥ n (difference of the patch means)² / 2σ², which is known before D is. Only
+    whole vectors can be skipped.
     """
     first, means = constants.FIRST_PASS["light"], {}
     for patch in first.patch, 8:
         means[patch] = patch * uniform_filter(image, patch) / (math.sqrt(2) * sigma)
-    shares = []
+    fractions = []
     for _, dy, dx in Window(first.patch, first.search).forward_offsets().tolist():
         bound = (means[first.patch] - np.roll(means[first.patch], (dy, dx), (0, 1))) ** 2
         _, high = pnlm.patch_distribution((dy, dx), first.patch).critical_values(constants.ALPHA)
-        shares.append((bound > high).reshape(-1, LANES).all(1).mean())
+        fractions.append((bound > high).reshape(-1, LANES).all(1).mean())
 
-    # In matching, a candidate is out once it is farther than the group's last member.
+    # In block matching, a candidate is rejected once it is farther than the group's last member.
     blocks, lines = sliding_window_view(image, (8, 8)), []
     for y, x in np.random.default_rng(0).integers(16, len(blocks) - 16, (500, 2)):
         differences = blocks[y - 16 : y + 17, x - 16 : x + 16] - blocks[y, x]
         last = np.sort(np.square(differences).mean((2, 3)), axis=None)[31]
         lines.append((differences.mean((2, 3)) ** 2 > last).reshape(-1, LANES).all(1).mean())
-    return {"balanced's first pass, %": 100 * np.mean(shares), "matching, %": 100 * np.mean(lines)}
+    return {
+        "balanced's first pass, %": 100 * np.mean(fractions),
+        "matching, %": 100 * np.mean(lines),
+    }
 
 
 def main() -> None:
@@ -74,7 +78,9 @@ def main() -> None:
                 for a in ALPHAS
             }
         )
-        for alpha, (pairs, whole) in zip(ALPHAS, 100 * rejected(image, sigma), strict=True):
+        for alpha, (pairs, whole) in zip(
+            ALPHAS, 100 * rejected_fractions(image, sigma), strict=True
+        ):
             scores = {
                 p: psnr(clean, pnlm.denoise(image, sigma, preset=p, alpha=alpha))
                 for p in ("paper", "balanced", "fast")
@@ -92,7 +98,7 @@ def main() -> None:
             )
     results = Results("rejection")
     results.table(
-        "Early rejection on one grey megapixel: shares rejected, time against α = 1, and PSNR", rows
+        "Early rejection on one grey megapixel: rejection, time against α = 1, and PSNR", rows
     )
     results.table(
         "Vectors that a bound from the means rules out, at σ 10",

@@ -1,6 +1,6 @@
-"""Today's pnlm beside OpenCV and the first release, natively and held to AVX2, in one run.
+"""Times this checkout beside OpenCV and the first release, natively and restricted to AVX2.
 
-Each pnlm lives in a process of its own, and all take turns.
+Each version of pnlm runs in a process of its own, and all are timed in turn.
 """
 
 import io
@@ -15,7 +15,7 @@ from pathlib import Path
 import imageio.v3 as iio
 import numpy as np
 
-from .command import photo
+from .command import write_photo
 from .common import AVX2, Results, arguments, interleaved, megapixel, noisy, output
 from .peers import peers
 
@@ -40,6 +40,7 @@ CASES = (
 
 
 def check_out(folder: Path) -> Path:
+    """Extract the first release into the folder, so that it can be imported from there."""
     archive = subprocess.run(["git", "archive", RELEASE], check=True, stdout=subprocess.PIPE).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
@@ -47,33 +48,38 @@ def check_out(folder: Path) -> Path:
     return folder
 
 
-def ask(worker: subprocess.Popen[str], *request: object) -> None:
+def run_in_worker(worker: subprocess.Popen[str], *request: object) -> None:
+    """Send a worker one request, and wait until it has finished."""
     print(*request, sep="\t", file=worker.stdin, flush=True)
     if not worker.stdout.readline():
         sys.exit("a worker failed")
 
 
-def warm(results: Results, folder: Path, homes: dict[str, Path]) -> None:
+def warm_runs(results: Results, folder: Path, checkouts: dict[str, Path]) -> None:
+    """Tabulate the time for one megapixel once the kernels are compiled."""
     images = {"grey": noisy(megapixel(), SIGMA), "colour": noisy(megapixel(True), SIGMA)}
-    images["camera JPEG"] = iio.imread(photo(folder / "camera.jpg", 1024, 1024, grain=1))
+    images["camera JPEG"] = iio.imread(write_photo(folder / "camera.jpg", 1024, 1024, noise_blur=1))
     workers = {
         (version, width): subprocess.Popen(
             [sys.executable, "-c", WORKER],
-            cwd=home,
+            cwd=checkout,
             env=os.environ | settings,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
         )
-        for version, home in homes.items()
+        for version, checkout in checkouts.items()
         for width, settings in {"native": {}, "AVX2": AVX2}.items()
     }
     rows = []
     for preset, name, sigma in CASES:
         np.save(file := folder / "image.npy", images[name])
-        runs = {key: partial(ask, worker, file, preset, sigma) for key, worker in workers.items()}
+        runs = {
+            key: partial(run_in_worker, worker, file, preset, sigma)
+            for key, worker in workers.items()
+        }
         for run in runs.values():
-            run()  # compiles
+            run()  # The first call compiles the kernels.
         opencv = partial(peers()["OpenCV"].run, images[name], 15, THREADS)
         times = interleaved(runs | {"OpenCV": opencv}, rounds=3 if preset == "best" else 7)
         rows.append({"preset": preset, "image": name})
@@ -87,12 +93,14 @@ def warm(results: Results, folder: Path, homes: dict[str, Path]) -> None:
     results.table(f"One megapixel, {THREADS} threads", rows)
 
 
-def cold(results: Results, folder: Path, homes: dict[str, Path], image: Path) -> None:
-    def first_run(home: Path, preset: str) -> None:
+def cold_runs(results: Results, folder: Path, checkouts: dict[str, Path], image: Path) -> None:
+    """Tabulate the time of the command's first run, with an empty kernel cache."""
+
+    def first_run(checkout: Path, preset: str) -> None:
         command = [
             "env",
             "-C",
-            home,
+            checkout,
             sys.executable,
             "-m",
             "pnlm_cli",
@@ -106,7 +114,7 @@ def cold(results: Results, folder: Path, homes: dict[str, Path], image: Path) ->
     rows = []
     for preset in "balanced", "best":
         times = interleaved(
-            {v: partial(first_run, home, preset) for v, home in homes.items()}, 2, 60
+            {v: partial(first_run, checkout, preset) for v, checkout in checkouts.items()}, 2, 60
         )
         rows.append({"preset": preset, **times, "ratio": times["today"] / times[RELEASE]})
     results.table(f"The first run on {image.name}, with an empty cache: seconds", rows)
@@ -116,10 +124,10 @@ def main() -> None:
     data, results = arguments(__doc__).parse_args().data, Results("release")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        homes = {"today": Path.cwd(), RELEASE: check_out(folder / RELEASE)}
-        warm(results, folder, homes)
+        checkouts = {"today": Path.cwd(), RELEASE: check_out(folder / RELEASE)}
+        warm_runs(results, folder, checkouts)
         image = data.absolute() / "wild/photo/Boy.png" if data else folder / "camera.jpg"
-        cold(results, folder, homes, image)
+        cold_runs(results, folder, checkouts, image)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""pnlm beside every installed peer, in one run: time, ratio, PSNR and peak memory."""
+"""Measures time, PSNR and peak memory of pnlm beside every installed peer, in one run."""
 
 import sys
 import tempfile
@@ -17,12 +17,16 @@ from .peers import OURS, peers
 
 SIGMA = 25
 THREADS = Options().thread_count
-THIS = [sys.executable, "-m", "benchmarks.speed"]
+THIS_SCRIPT = [sys.executable, "-m", "benchmarks.speed"]
 
 
 def side_by_side(
     colour: bool, threads: int, names: list[str], memory: bool
 ) -> list[dict[str, Any]]:
+    """Time the named denoisers on one megapixel, and return a row for each that is installed.
+
+    With `memory`, the rows also have the peak memory and the PSNR.
+    """
     clean, table = megapixel(colour), OURS | peers()
     image, runs, rows = noisy(clean, SIGMA), {}, []
     for name in names:
@@ -33,16 +37,20 @@ def side_by_side(
         rows.append(
             {"denoiser": name, "seconds": seconds, "× paper's time": seconds / times["paper"]}
         )
-        if memory:  # in a process of its own, which also scores the result
+        # The denoiser runs in a process of its own, which also saves the result for scoring.
+        if memory:
             with tempfile.TemporaryDirectory() as folder:
                 np.save(path := Path(folder, "image.npy"), image)
-                peak = metered([*THIS, "once", name, path, runs[name].args[-2], threads])[2]
+                peak = metered([*THIS_SCRIPT, "once", name, path, runs[name].args[-2], threads])[2]
                 rows[-1] |= {"PSNR": psnr(clean, np.load(path)), "peak MB": peak}
     return rows
 
 
 def scaling(image: np.ndarray) -> dict[str, float]:
-    """Separate one-thread runs at once show what the machine's cores allow."""
+    """Return the speed-up from all threads, and that of concurrent one-thread runs.
+
+    The second shows how much the machine's cores allow.
+    """
     paper = partial(pnlm.denoise, image, SIGMA, preset="paper")
     with ThreadPoolExecutor(THREADS) as pool:
         runs = {
@@ -58,10 +66,10 @@ def scaling(image: np.ndarray) -> dict[str, float]:
 
 
 def main() -> None:
-    results, everyone = Results("speed"), [*OURS, *peers()]
-    grey = side_by_side(False, THREADS, everyone, memory=True)
+    results, all_names = Results("speed"), [*OURS, *peers()]
+    grey = side_by_side(False, THREADS, all_names, memory=True)
     results.table(f"One grey megapixel, sigma {SIGMA}, {THREADS} threads", grey)
-    results.table("The same in colour", side_by_side(True, THREADS, everyone, memory=True))
+    results.table("The same in colour", side_by_side(True, THREADS, all_names, memory=True))
     results.table(
         "Grey, one thread", side_by_side(False, 1, ["paper", "OpenCV", "nlm-ispc"], memory=False)
     )

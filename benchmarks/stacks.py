@@ -1,4 +1,4 @@
-"""Volumes, time series, video, and an array larger than memory."""
+"""Benchmarks volumes, time series, video, and an array that is larger than memory."""
 
 import importlib.util
 import sys
@@ -23,6 +23,7 @@ SIGMA = 25
 
 
 def volume(results: Results, folder: Path | None) -> None:
+    """Compare the stack modes and the peers on brain.tif, or on a synthetic volume."""
     if folder:
         clean = tifffile.imread(folder / "stacks" / "brain.tif")
     else:
@@ -48,21 +49,27 @@ def volume(results: Results, folder: Path | None) -> None:
 
 
 def drift(results: Results) -> None:
+    """Tabulate what the mode `time` gains over `planes` on frames that pan steadily."""
     rows = []
     for name in "astronaut", "camera", "coffee", "brick", "grass":
         clean = np.stack(
             [getattr(data, name)()[60:360, 80 + 2 * t : 380 + 2 * t] for t in range(7)]
         )
-        alone, joined = (
+        by_plane, temporal = (
             psnr(clean, pnlm.denoise(noisy(clean, SIGMA), SIGMA, stack=s))
             for s in ("planes", "time")
         )
-        rows.append({"scene": name, "planes": alone, "time": joined, "gain": joined - alone})
+        rows.append(
+            {"scene": name, "planes": by_plane, "time": temporal, "gain": temporal - by_plane}
+        )
     results.table(f"Seven frames that drift two pixels each, sigma {SIGMA}: PSNR", rows)
 
 
 def larger_than_memory(results: Results) -> None:
-    """The cap is on the process's data segment, so going over it ends the run."""
+    """Denoise a Zarr array of 2 GB with 1 GB of memory.
+
+    The limit is on the process's data segment, so exceeding it ends the run.
+    """
     capped = (
         "import resource as r, os, sys; r.setrlimit(r.RLIMIT_DATA, (10**9,) * 2); "
         "os.execv(sys.argv[1], sys.argv[1:])"

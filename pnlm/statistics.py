@@ -1,7 +1,8 @@
-"""The law of the distance between two noisy patches whose clean content is equal.
+"""The distribution of the distance between two noisy patches whose clean content is equal.
 
-D = Σ (y₁ − y₂)² / 2σ² is close to γ times a χ² variable with η degrees of freedom, where γ and η
-match its mean and variance. SciPy is not used: importing it takes longer than denoising a photo.
+The distance D = Σ (y₁ − y₂)² / 2σ² is close to γ times a χ² variable with η degrees of freedom,
+where γ and η match its mean and variance. SciPy is not used, because importing it takes longer than
+denoising a photo.
 """
 
 import math
@@ -9,14 +10,33 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
 @dataclass(frozen=True)
 class PatchDistribution:
-    """The distribution of D at one offset. See `patch_distribution`."""
+    """The distribution γ χ²(η) of the patch distance D at one offset.
+
+    Get one from `pnlm.patch_distribution`.
+
+    Attributes
+    ----------
+    mean, variance : float
+        The exact mean and variance of D.
+    gamma, eta : float
+        The scale and the degrees of freedom of the χ² distribution with that mean and variance.
+
+    Examples
+    --------
+    Patches that do not overlap have a plain χ² distribution, with one degree for each pixel.
+
+    >>> import pnlm
+    >>> distribution = pnlm.patch_distribution((0, 7), patch_size=7)
+    >>> distribution.gamma, distribution.eta
+    (1.0, 49.0)
+    """
 
     mean: float
     variance: float
@@ -31,8 +51,27 @@ class PatchDistribution:
         """The degrees of freedom η = E[D] / γ."""
         return self.mean / self.gamma
 
-    def pdf(self, D: ArrayLike) -> np.ndarray:
-        """The density of D. The paper's weight is this times γ."""
+    def pdf(self, D: ArrayLike) -> NDArray[np.float64]:
+        """Return the probability density of the distance. The paper's weight is this times γ.
+
+        Parameters
+        ----------
+        D : array_like of any shape
+            Patch distances, Σ (y₁ − y₂)² / 2σ².
+
+        Returns
+        -------
+        density : ndarray of float64
+            The density at each distance, in the shape of `D`. It is a scalar if `D` is one.
+
+        Examples
+        --------
+        The density peaks near the number of pixels in a patch, and not at 0.
+
+        >>> import pnlm
+        >>> pnlm.patch_distribution((0, 7)).pdf([0, 47, 100]).round(3).tolist()
+        [0.0, 0.041, 0.0]
+        """
         x, half = np.asarray(D, float) / self.gamma, self.eta / 2
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             power = (half - 1) * np.log(x) if half != 1 else 0
@@ -40,7 +79,30 @@ class PatchDistribution:
         return np.where((x < 0) | np.isposinf(x), 0, density / self.gamma)[()]
 
     def critical_values(self, alpha: float) -> tuple[float, float]:
-        """The two distances that have probability `alpha` between them, and equal tails."""
+        """Return the central interval in which the distance lies with probability `alpha`.
+
+        Parameters
+        ----------
+        alpha : float
+            The probability, above 0 and at most 1. Each tail holds (1 − alpha) / 2.
+
+        Returns
+        -------
+        low, high : float
+            The ends of the interval. They are 0 and infinity if `alpha` is 1.
+
+        Raises
+        ------
+        ValueError
+            If `alpha` is out of range.
+
+        Examples
+        --------
+        >>> import pnlm
+        >>> low, high = pnlm.patch_distribution((0, 7)).critical_values(0.95)
+        >>> round(low, 1), round(high, 1)
+        (31.6, 70.2)
+        """
         if not 0 < alpha <= 1:
             raise ValueError(f"alpha must be above 0 and at most 1, not {alpha}")
         low, high = chi2_critical_values(np.array([self.eta]), alpha)
@@ -48,13 +110,42 @@ class PatchDistribution:
 
 
 def patch_distribution(offset: Sequence[int], patch_size: int = 7) -> PatchDistribution:
-    """The distribution of the distance between two matching patches under white Gaussian noise.
+    """Return the distribution of the distance between two matching patches.
 
-    `offset` is (dy, dx), or (dz, dy, dx) for cubic patches. With n pixels in a patch, of which O
-    are shared, the mean is n and the variance 2n + O.
+    Two patches match if their clean content is equal. Under white Gaussian noise of standard
+    deviation σ, their distance is D = Σ (y₁ − y₂)² / 2σ². With n pixels in a patch, of which the
+    two patches share O, the mean of D is n and its variance is 2n + O [1]_.
 
-    >>> patch_distribution((0, 1), 3).variance
-    24.0
+    Parameters
+    ----------
+    offset : sequence of int
+        The displacement between the patches: (dy, dx), or (dz, dy, dx) for cubic patches.
+    patch_size : int, optional
+        The side of a patch in pixels. It must be odd.
+
+    Returns
+    -------
+    distribution : PatchDistribution
+        It has `mean`, `variance`, `gamma`, `eta`, `pdf` and `critical_values`.
+
+    Raises
+    ------
+    ValueError
+        If `patch_size` is not odd and positive, or if `offset` is zero or is not two or three
+        whole numbers.
+
+    References
+    ----------
+    .. [1] Y. Wu, B. Tracey, P. Natarajan and J. P. Noonan, "Probabilistic Non-Local Means", 2013.
+
+    Examples
+    --------
+    Adjacent patches of 3 × 3 share six pixels, so the variance is 2 × 9 + 6.
+
+    >>> import pnlm
+    >>> distribution = pnlm.patch_distribution((0, 1), patch_size=3)
+    >>> distribution.mean, distribution.variance
+    (9.0, 24.0)
     """
     if patch_size < 1 or patch_size % 2 != 1:
         raise ValueError(f"patch_size must be odd and positive, not {patch_size}")
@@ -70,32 +161,36 @@ def patch_distribution(offset: Sequence[int], patch_size: int = 7) -> PatchDistr
 def distance_moments(
     offsets: np.ndarray, patch: int, depth: int, covariances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """E[D] and var[D] at each (dz, dy, dx) of `offsets`, for patches of depth × patch × patch.
+    """Return E[D] and var[D] under correlated noise, each as (count,).
 
+    `offsets` is (count, 3) and holds (dz, dy, dx). The patches are depth × patch × patch.
     `covariances` (channels, 2r + 1, 2r + 1) is the noise's autocovariance R within a plane; planes
-    and channels are independent. The difference of two patches has autocovariance
-    C(τ) = 2R(τ) − R(τ + δ) − R(τ − δ), so E[D] = n C(0) / 2 and var[D] = Σ pairs(τ) C(τ)² / 2.
+    and channels are independent.
+
+    The difference of two patches at offset δ has the autocovariance C(τ) = 2R(τ) − R(τ + δ) − R(τ −
+    δ). So E[D] = n C(0) / 2 and var[D] = Σ pairs(τ) C(τ)² / 2, where pairs(τ) counts the pairs of a
+    patch's pixels at lag τ.
     """
     radius = covariances.shape[-1] // 2
     centre = max(radius, int(np.abs(offsets[:, 1:]).max(initial=0)) + patch)
-    rim = (centre - radius,) * 2
+    padding = (centre - radius,) * 2
     lags = np.arange(1 - patch, patch)
     pairs = np.outer(patch - abs(lags), patch - abs(lags))
     windows = np.lib.stride_tricks.sliding_window_view(
-        np.pad(covariances, ((0, 0), rim, rim)), pairs.shape, axis=(1, 2)
+        np.pad(covariances, ((0, 0), padding, padding)), pairs.shape, axis=(1, 2)
     )
     dz, dy, dx = offsets.T
     first = centre + 1 - patch
-    own, ahead = windows[:, first, first, None], windows[:, first + dy, first + dx]
+    unshifted, shifted = windows[:, first, first, None], windows[:, first + dy, first + dx]
     same_plane = (dz == 0)[:, None, None]
-    within = 2 * own - same_plane * (ahead + ahead[..., ::-1, ::-1])
-    variance = depth * (pairs * within**2).sum((0, 2, 3)) / 2
-    variance += (dz != 0) * np.maximum(depth - abs(dz), 0) * (pairs * ahead**2).sum((0, 2, 3))
-    return depth * patch**2 * within[..., patch - 1, patch - 1].sum(0) / 2, variance
+    difference_covariance = 2 * unshifted - same_plane * (shifted + shifted[..., ::-1, ::-1])
+    variance = depth * (pairs * difference_covariance**2).sum((0, 2, 3)) / 2
+    variance += (dz != 0) * np.maximum(depth - abs(dz), 0) * (pairs * shifted**2).sum((0, 2, 3))
+    return depth * patch**2 * difference_covariance[..., patch - 1, patch - 1].sum(0) / 2, variance
 
 
 def chi2_critical_values(eta: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray]:
-    """The quantiles (1 − alpha) / 2 and (1 + alpha) / 2 of χ²(eta), for each eta."""
+    """Return the quantiles (1 − alpha) / 2 and (1 + alpha) / 2 of χ²(eta), for a 1-D `eta`."""
     if alpha == 1:
         return np.zeros_like(eta), np.full_like(eta, np.inf)
     unique, inverse = np.unique(eta, return_inverse=True)
@@ -103,7 +198,8 @@ def chi2_critical_values(eta: np.ndarray, alpha: float) -> tuple[np.ndarray, np.
     target = np.log([[(1 - alpha) / 2], [(1 + alpha) / 2]])
     terms = a[:, None] + np.arange(1, 80 + int(20 * math.sqrt(a.max())))
     scale = log_gamma(a + 1)
-    # Newton's method on log P(a, x) against log x. That is concave, so it converges from anywhere.
+    # Newton's method solves for log x in log P(a, x), where P is the regularised incomplete gamma
+    # function. That function of log x is concave, so the method converges from anywhere.
     log_x = np.log(a) * np.ones((2, 1))
     for _ in range(60):
         x = np.exp(log_x)

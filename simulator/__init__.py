@@ -1,5 +1,6 @@
-"""How images get noisy, from a seed. The noise estimator is fitted on this and on nothing else.
+"""A seeded simulator of noisy images. The noise estimator is trained on it and on nothing else.
 
-`scenes` draws clean images, `families` makes them noisy, `truth` says what the noise really was,
-and `fit` finds the estimator's coefficients. None of it is installed with pnlm.
+`scenes` draws clean images, `sources` and `camera` add noise, `codecs` compresses, and `families`
+combines these steps. `truth` computes the training targets, and `fit` trains the network. None of
+it is installed with pnlm.
 """

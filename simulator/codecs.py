@@ -1,4 +1,8 @@
-"""Lossy compression. A codec takes 8-bit frames (y, x, channels), and gives back the last one."""
+"""Lossy compression.
+
+A codec takes a sequence of 8-bit frames (y, x, channels), and returns the last one as it is after
+encoding and decoding.
+"""
 
 import io
 from collections.abc import Callable, Sequence
@@ -8,18 +12,22 @@ from functools import partial
 import numpy as np
 from PIL import Image
 
-from .random_utils import Random, one_of
+from .random_utils import Random, choice
 
 Codec = Callable[[Sequence[np.ndarray]], np.ndarray]
 
 
-def _through_pillow(frames: Sequence[np.ndarray], **options: object) -> np.ndarray:
+def _pillow_round_trip(frames: Sequence[np.ndarray], **options: object) -> np.ndarray:
+    """Encode and decode the last frame with Pillow, whose `save` gets the options."""
     image, file = Image.fromarray(frames[-1].squeeze()), io.BytesIO()
     image.save(file, **options)
     return np.atleast_3d(np.asarray(Image.open(file).convert(image.mode)))
 
 
-def _through_ffmpeg(frames: Sequence[np.ndarray], name: str, options: dict[str, str]) -> np.ndarray:
+def _ffmpeg_round_trip(
+    frames: Sequence[np.ndarray], name: str, options: dict[str, str]
+) -> np.ndarray:
+    """Encode all frames as 4:2:0 video with the named encoder, and decode the last one."""
     import av
 
     layout = "rgb24" if frames[0].shape[2] == 3 else "gray"
@@ -39,20 +47,25 @@ def _through_ffmpeg(frames: Sequence[np.ndarray], name: str, options: dict[str, 
 
 
 def jpeg(random: Random) -> Codec:
-    quality = one_of(random, (75, int(random.integers(55, 100)), int(random.integers(85, 100))))
-    subsampling = one_of(random, ("4:4:4", "4:2:2", "4:2:0", "4:2:0"))
-    return partial(_through_pillow, format="JPEG", quality=quality, subsampling=subsampling)
+    """Draw a JPEG codec with a random quality and chroma subsampling."""
+    quality = choice(random, (75, int(random.integers(55, 100)), int(random.integers(85, 100))))
+    subsampling = choice(random, ("4:4:4", "4:2:2", "4:2:0", "4:2:0"))
+    return partial(_pillow_round_trip, format="JPEG", quality=quality, subsampling=subsampling)
 
 
 def webp(random: Random) -> Codec:
-    return partial(_through_pillow, format="WEBP", quality=int(random.integers(65, 98)), method=1)
+    """Draw a lossy WebP codec with a random quality."""
+    return partial(
+        _pillow_round_trip, format="WEBP", quality=int(random.integers(65, 98)), method=1
+    )
 
 
 def video(random: Random) -> Codec:
-    step = str(random.integers(2, 7))
+    """Draw an H.264 or MPEG-4 codec with a random quantiser."""
+    quantiser = str(random.integers(2, 7))
     choices = [
         ("libx264", {"qp": str(random.integers(14, 30)), "preset": "veryfast"}),
-        ("mpeg4", {"qmin": step, "qmax": step}),
+        ("mpeg4", {"qmin": quantiser, "qmax": quantiser}),
     ]
-    name, options = one_of(random, choices)
-    return partial(_through_ffmpeg, name=name, options=options)
+    name, options = choice(random, choices)
+    return partial(_ffmpeg_round_trip, name=name, options=options)

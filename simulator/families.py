@@ -1,4 +1,4 @@
-"""A trial is a scene, a source of noise, and what then happened to the file."""
+"""Families of simulated images, each of which combines scenes, noise and later processing."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,7 +7,16 @@ import cv2
 import numpy as np
 
 from . import codecs, scenes, sources
-from .random_utils import Random, clouds, happens, log_uniform, normal, one_of, resized, weighted
+from .random_utils import (
+    Random,
+    bernoulli,
+    choice,
+    log_uniform,
+    normal,
+    resized,
+    smooth_field,
+    weighted_choice,
+)
 from .scenes import PhotoSet
 from .sources import Exposure
 
@@ -17,137 +26,180 @@ CodecChoice = Callable[[Random], codecs.Codec] | None
 
 @dataclass(frozen=True)
 class Family:
-    share: float  # of the trials that are fitted on
+    """A distribution of simulated images.
+
+    Attributes
+    ----------
+    weight
+        The family's relative frequency in the training set.
+    sources, scenes, codecs
+        The relative frequency of each noise source, scene generator and codec. A codec of None
+        means that the image is stored without loss.
+    colour, resizing, varying
+        The probabilities that an image is in colour, that it is resized after the noise is added,
+        and that its noise varies across the frame.
+    """
+
+    weight: float
     sources: dict[Source, float]
-    scenes: dict[scenes.Painter, float]
+    scenes: dict[scenes.SceneGenerator, float]
     codecs: dict[CodecChoice, float]
-    colour: float = 0.6  # the chance of each of these
+    colour: float = 0.6
     resizing: float = 0.0
     varying: float = 0.0
 
 
-_RAW: dict[CodecChoice, float] = {None: 1}
+_LOSSLESS: dict[CodecChoice, float] = {None: 1}
 _OFTEN_JPEG: dict[CodecChoice, float] = {None: 3, codecs.jpeg: 2}
-_PICTURES: dict[Source, float] = {sources.camera: 2, sources.white: 1, sources.film: 1}
-_ANY, _LENS = scenes.ANYTHING, scenes.THROUGH_A_LENS
-_MOSTLY_ANATOMY = {**_ANY, scenes.anatomy: 150}
-_OFTEN_STARS = {**_ANY, scenes.stars: 40}
+_PHOTO_SOURCES: dict[Source, float] = {sources.camera: 2, sources.white: 1, sources.film: 1}
+_GENERAL, _CAMERA = scenes.GENERAL_MIXTURE, scenes.CAMERA_MIXTURE
+_MOSTLY_ANATOMY = {**_GENERAL, scenes.anatomy: 150}
+_OFTEN_STARS = {**_GENERAL, scenes.stars: 40}
 
 FAMILIES = {
-    "clean": Family(15, {sources.nothing: 1}, scenes.MISTAKABLE, {None: 3, codecs.jpeg: 1}, 0.5),
-    "white": Family(15, {sources.white: 1}, _ANY, _RAW, colour=0.45),
-    "poisson": Family(11, {sources.poisson: 1}, _OFTEN_STARS, _RAW, colour=0.25),
-    "speckle": Family(4, {sources.speckle: 1}, _ANY, _RAW, colour=0.3),
-    "rician": Family(3, {sources.rician: 1}, _MOSTLY_ANATOMY, _RAW, colour=0),
-    "camera": Family(11, {sources.camera: 1}, _LENS, _RAW, colour=0.85),
-    "camera JPEG": Family(16, {sources.camera: 1}, _LENS, {codecs.jpeg: 1}, 0.85, resizing=0.1),
-    "white JPEG": Family(4, {sources.white: 1}, _ANY, {codecs.jpeg: 1}),
-    "film": Family(8, {sources.film: 1}, _ANY, _OFTEN_JPEG),
-    "resized": Family(5, _PICTURES, _ANY, _OFTEN_JPEG, resizing=1),
-    "WebP": Family(2, _PICTURES, _LENS, {codecs.webp: 1}, colour=0.9),
-    "video": Family(3, _PICTURES, _LENS, {codecs.video: 1}),
+    "clean": Family(
+        15, {sources.no_noise: 1}, scenes.NOISE_LIKE_MIXTURE, {None: 3, codecs.jpeg: 1}, 0.5
+    ),
+    "white": Family(15, {sources.white: 1}, _GENERAL, _LOSSLESS, colour=0.45),
+    "poisson": Family(11, {sources.poisson: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.25),
+    "speckle": Family(4, {sources.speckle: 1}, _GENERAL, _LOSSLESS, colour=0.3),
+    "rician": Family(3, {sources.rician: 1}, _MOSTLY_ANATOMY, _LOSSLESS, colour=0),
+    "camera": Family(11, {sources.camera: 1}, _CAMERA, _LOSSLESS, colour=0.85),
+    "camera JPEG": Family(16, {sources.camera: 1}, _CAMERA, {codecs.jpeg: 1}, 0.85, resizing=0.1),
+    "white JPEG": Family(4, {sources.white: 1}, _GENERAL, {codecs.jpeg: 1}),
+    "film": Family(8, {sources.film: 1}, _GENERAL, _OFTEN_JPEG),
+    "resized": Family(5, _PHOTO_SOURCES, _GENERAL, _OFTEN_JPEG, resizing=1),
+    "WebP": Family(2, _PHOTO_SOURCES, _CAMERA, {codecs.webp: 1}, colour=0.9),
+    "video": Family(3, _PHOTO_SOURCES, _CAMERA, {codecs.video: 1}),
     "varying": Family(
-        8, {**_PICTURES, sources.white: 4}, _ANY, {None: 4, codecs.jpeg: 1}, 0.5, 0, 1
+        8, {**_PHOTO_SOURCES, sources.white: 4}, _GENERAL, {None: 4, codecs.jpeg: 1}, 0.5, 0, 1
     ),
 }
-COVERED = 0.12  # the share of images with bars, a mask or a blown sky
+MASKED_FRACTION = 0.12  # This fraction of the images has black bars, a mask or a saturated sky.
 VIDEO_FRAMES = 3
 
 
 @dataclass(frozen=True)
-class Trial:
-    """Images are (y, x, channels), in the values of `noisy`."""
+class SimulatedImage:
+    """A noisy image with its ground truth. All values are on the scale of `noisy`.
+
+    Attributes
+    ----------
+    noisy, clean : (y, x, channels)
+        The image as it would be stored, and the result that a perfect denoiser would give.
+    residuals : list of (y, x, channels)
+        Alternative measures of the noise. At each frequency, the weakest of them is the noise.
+    field : (y, x) or None
+        The factor on the noise's standard deviation, if it varies across the frame.
+    masked : (y, x)
+        This is true where there is neither scene nor noise.
+    exposure
+        The source of the noise, with its properties.
+    """
 
     noisy: np.ndarray
     clean: np.ndarray
-    # Ways to tell the noise from the image. At each frequency, the least of them is the noise.
     residuals: list[np.ndarray]
-    field: np.ndarray | None  # (y, x): the factor on the deviation, if it varies across the frame
-    covered: np.ndarray  # (y, x): where there is neither scene nor noise
+    field: np.ndarray | None
+    masked: np.ndarray
     exposure: Exposure
 
 
-def trial(name: str, album: PhotoSet, random: Random, side: int = 256) -> Trial:
+def trial(name: str, photo_set: PhotoSet, random: Random, side: int = 256) -> SimulatedImage:
+    """Simulate one image of side × side pixels from the family with the given name."""
     family = FAMILIES[name]
-    channels = 3 if happens(random, family.colour) else 1
-    zoom = log_uniform(random, 0.6, 2.6) if happens(random, family.resizing) else 1
-    scene = scenes.scene(random, album, 2 * round(side / zoom / 2), family.scenes)
-    exposure = weighted(random, family.sources)(random, scene, channels)
+    channels = 3 if bernoulli(random, family.colour) else 1
+    zoom = log_uniform(random, 0.6, 2.6) if bernoulli(random, family.resizing) else 1
+    scene = scenes.scene(random, photo_set, 2 * round(side / zoom / 2), family.scenes)
+    exposure = weighted_choice(random, family.sources)(random, scene, channels)
     if zoom != 1:
-        exposure = _resized(random, exposure, side)
-    field = _field(random, side) if happens(random, family.varying) else None
+        exposure = _resize_exposure(random, exposure, side)
+    field = _random_field(random, side) if bernoulli(random, family.varying) else None
     if field is not None:
-        even = exposure.noise
-        exposure = replace(exposure, noise=lambda: even() * field[..., None])
-    covered = _cover(random, side) if happens(random, COVERED) else np.zeros((side, side), bool)
-    paint = one_of(random, (0, 0, 255 if exposure.is_display else 0))
-    clean = np.where(covered[..., None], np.float32(paint), exposure.clean)
+        stationary_noise = exposure.noise
+        exposure = replace(exposure, noise=lambda: stationary_noise() * field[..., None])
+    masked = (
+        _random_mask(random, side)
+        if bernoulli(random, MASKED_FRACTION)
+        else np.zeros((side, side), bool)
+    )
+    fill_value = choice(random, (0, 0, 255 if exposure.is_display_referred else 0))
+    clean = np.where(masked[..., None], np.float32(fill_value), exposure.clean)
 
     def noise() -> np.ndarray:
-        return exposure.noise() * ~covered[..., None]
+        return exposure.noise() * ~masked[..., None]
 
-    if (codec := weighted(random, family.codecs)) is None:
-        return _stored(random, clean, noise(), field, covered, exposure)
+    if (codec := weighted_choice(random, family.codecs)) is None:
+        return _store_losslessly(random, clean, noise(), field, masked, exposure)
     frames = VIDEO_FRAMES if codec is codecs.video else 1
-    compressed = _misaligned(random, codec(random))
-    noisy = compressed([_rounded(clean + noise(), np.uint8) for _ in range(frames)])
-    # The codec's harm to the scene itself is no noise: a denoiser cannot undo it.
-    without_noise = compressed([_rounded(clean, np.uint8)] * frames)
+    compressed = _misalign_blocks(random, codec(random))
+    noisy = compressed([_quantise(clean + noise(), np.uint8) for _ in range(frames)])
+    # The codec's damage to the scene itself does not count as noise, since a denoiser cannot undo
+    # it.
+    without_noise = compressed([_quantise(clean, np.uint8)] * frames)
     residuals = [noisy - np.clip(clean, 0, 255), noisy - without_noise.astype(np.float32)]
-    exposure = replace(exposure, kind="camera", is_white=False, is_level=False, channel_gains=1.0)
+    exposure = replace(
+        exposure, kind="camera", is_white=False, is_signal_independent=False, channel_gains=1.0
+    )
     truth = without_noise if name == "clean" else np.clip(clean, 0, 255)
-    return Trial(noisy, truth.astype(np.float32), residuals, field, covered, exposure)
+    return SimulatedImage(noisy, truth.astype(np.float32), residuals, field, masked, exposure)
 
 
-def _rounded(values: np.ndarray, dtype: type) -> np.ndarray:
+def _quantise(values: np.ndarray, dtype: type) -> np.ndarray:
+    """Round and clip the values to an unsigned integer type."""
     return np.clip(np.rint(values), 0, np.iinfo(dtype).max).astype(dtype)
 
 
-def _stored(
+def _store_losslessly(
     random: Random,
     clean: np.ndarray,
     noise: np.ndarray,
     field: np.ndarray | None,
-    covered: np.ndarray,
+    masked: np.ndarray,
     exposure: Exposure,
-) -> Trial:
-    """As 8 bits, 16 bits or floats. Integers clip the noise, but the truth is what it was."""
-    if exposure.is_display:
-        dtype = weighted(random, {np.uint8: 6, np.uint16: 1, np.float32: 3})
+) -> SimulatedImage:
+    """Store the image without compression, as 8 bits, 16 bits or floats.
+
+    Integer types clip the noise, but the ground truth is the noise before clipping.
+    """
+    if exposure.is_display_referred:
+        dtype = weighted_choice(random, {np.uint8: 6, np.uint16: 1, np.float32: 3})
         scale = 257 if dtype is np.uint16 else 1
     else:
         fits_a_byte = exposure.kind == "poisson" and clean.max() < 255
-        dtype, scale = one_of(random, (np.uint8 if fits_a_byte else np.uint16, np.float32)), 1
-        if exposure.kind == "speckle" and clean[~covered].min() < 8:
+        dtype, scale = choice(random, (np.uint8 if fits_a_byte else np.uint16, np.float32)), 1
+        if exposure.kind == "speckle" and clean[~masked].min() < 8:
             dtype = np.float32
     clean, noise = clean * scale, (noise * scale).astype(np.float32)
     if dtype is np.float32:
         noisy = (clean + noise).astype(np.float32)
-        if exposure.is_display and happens(random, 0.3):  # an 8-bit file, converted
+        # This imitates an 8-bit file that was converted to floats.
+        if exposure.is_display_referred and bernoulli(random, 0.3):
             noisy = np.rint(noisy)
     else:
-        noisy, clean = _rounded(clean + noise, dtype), np.clip(clean, 0, np.iinfo(dtype).max)
-    return Trial(noisy, clean if noise.any() else noisy, [noise], field, covered, exposure)
+        noisy, clean = _quantise(clean + noise, dtype), np.clip(clean, 0, np.iinfo(dtype).max)
+    return SimulatedImage(noisy, clean if noise.any() else noisy, [noise], field, masked, exposure)
 
 
-def _misaligned(random: Random, codec: codecs.Codec) -> codecs.Codec:
-    """Sometimes as if cropped afterwards, so that the codec's blocks lie anywhere."""
-    if happens(random, 0.65):
+def _misalign_blocks(random: Random, codec: codecs.Codec) -> codecs.Codec:
+    """Sometimes shift the codec's block grid, as if the image was cropped after compression."""
+    if bernoulli(random, 0.65):
         return codec
     block = 16
     top, left = random.integers(block, size=2)
-    margins = (top, block - top), (left, block - left), (0, 0)
+    padding = (top, block - top), (left, block - left), (0, 0)
 
     def cropped(frames: list[np.ndarray]) -> np.ndarray:
         height, width, _ = frames[0].shape
-        result = codec([np.pad(frame, margins, "symmetric") for frame in frames])
+        result = codec([np.pad(frame, padding, "symmetric") for frame in frames])
         return result[top : top + height, left : left + width]
 
     return cropped
 
 
-def _resized(random: Random, exposure: Exposure, side: int) -> Exposure:
-    method = one_of(random, (cv2.INTER_LINEAR, cv2.INTER_CUBIC, cv2.INTER_LANCZOS4))
+def _resize_exposure(random: Random, exposure: Exposure, side: int) -> Exposure:
+    """Resize an exposure and its noise to side × side, which correlates the noise."""
+    method = choice(random, (cv2.INTER_LINEAR, cv2.INTER_CUBIC, cv2.INTER_LANCZOS4))
     return replace(
         exposure,
         clean=resized(exposure.clean, side, method),
@@ -157,26 +209,32 @@ def _resized(random: Random, exposure: Exposure, side: int) -> Exposure:
     )
 
 
-def _field(random: Random, side: int) -> np.ndarray:
-    """Vignetting, a gradient, lifted shadows, stitched panels, or a stack's planes in a column."""
+def _random_field(random: Random, side: int) -> np.ndarray:
+    """Draw a (side, side) map of factors on the noise's standard deviation.
+
+    It imitates vignetting, a gradient, lifted shadows, stitched panels, or the planes of a stack
+    that are sampled one below the other.
+    """
     y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
-    angle = one_of(random, (0, np.pi / 2, random.uniform(0, np.pi)))
+    angle = choice(random, (0, np.pi / 2, random.uniform(0, np.pi)))
     slope = x * np.cos(angle) + y * np.sin(angle)
     panels = random.integers(2, 5)
     shapes = [
         x**2 + y**2,
         slope,
-        clouds(random, side, random.integers(1, 4)),
+        smooth_field(random, side, random.integers(1, 4)),
         slope > random.uniform(-0.6, 0.6),
         resized(normal(random, (panels, panels)), side, cv2.INTER_NEAREST),
         resized(normal(random, (panels, 1)), side, cv2.INTER_NEAREST),
     ]
-    shape = one_of(random, shapes).astype(np.float32) * one_of(random, (1, -1))
-    ratio = log_uniform(random, 1.6, 6)  # of the noisiest part to the quietest
+    shape = choice(random, shapes).astype(np.float32) * choice(random, (1, -1))
+    # This is the ratio of the noisiest part to the quietest.
+    ratio = log_uniform(random, 1.6, 6)
     return ratio ** ((shape - shape.min()) / np.ptp(shape) - 0.7)
 
 
-def _cover(random: Random, side: int) -> np.ndarray:
+def _random_mask(random: Random, side: int) -> np.ndarray:
+    """Draw a (side, side) mask: black bars, a border, the outside of a circle, or a sky."""
     y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
     distances = abs(y), np.maximum(abs(y), abs(x)), np.hypot(y, x), 0.5 - y + 0.1 * np.sin(9 * x)
-    return one_of(random, distances) > random.uniform(0.45, 0.9)
+    return choice(random, distances) > random.uniform(0.45, 0.9)

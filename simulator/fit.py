@@ -1,4 +1,4 @@
-"""Fits the noise estimator's coefficients to simulated trials, and writes them into the package."""
+"""Trains the noise estimator on simulated images, and writes its coefficients into the package."""
 
 import argparse
 import functools
@@ -12,93 +12,120 @@ from typing import Any
 import numpy as np
 
 from pnlm.estimation import network
-from pnlm.estimation.features import Inputs, describe
+from pnlm.estimation.features import Inputs, extract_features
 from pnlm.estimation.network import Array, Coefficients
 from pnlm.estimation.sample import SIDE, limits_of
-from pnlm.estimation.spectra import BAND_SHARES
+from pnlm.estimation.spectra import BAND_FRACTIONS
 
 from .families import FAMILIES, trial
-from .random_utils import weighted
+from .random_utils import weighted_choice
 from .scenes import PhotoSet
-from .truth import Truth, patches_of, truth
+from .truth import Targets, compute_targets, split_into_patches
 
-SEED = 11  # `make bench-blind` has another
-TRIALS = {256: 20_000, 128: 9_000, 64: 3_000}  # by the image's side
+SEED = 11  # `make bench-blind` uses another seed.
+# This is the number of training images for each side in pixels.
+IMAGE_COUNTS = {256: 20_000, 128: 9_000, 64: 3_000}
 STEPS, BATCH, LEARNING_RATE, WEIGHT_DECAY = 22_000, 32, 4e-3, 0.03
 
-# The loss is the error in log power, as a median would count it, with these terms and weights.
-PRECISION = 0.02  # errors below this hardly count
-OVERSTATED, OVERSTATING = 0.4, 0.6  # an excess beyond the first costs the second again
-WEAK_BAND = 0.03  # of the mean power; below this a band's shape hardly matters
+# The loss is a smoothed absolute error in log power, so its minimum is at the median.
+LOSS_SMOOTHING = 0.02  # The loss is quadratic for errors below this, so they hardly count.
+# An overestimate beyond this margin costs an extra penalty with this slope.
+OVERESTIMATE_MARGIN, OVERESTIMATE_PENALTY = 0.4, 0.6
+# A band's exact power hardly matters below this fraction of the mean power.
+WEAK_BAND = 0.03
 BAND_WEIGHTS = np.array([0.5, 1, 1.2, 1.2, 1.2, 1, 1, 0.9]) / 8
-SHAPE_WEIGHT, FIELD_WEIGHT, CHANNEL_WEIGHT, TRAIT_WEIGHT = 0.8, 0.5, 0.4, 0.08
+SPECTRUM_WEIGHT, FIELD_WEIGHT, CHANNEL_WEIGHT, CLASSIFICATION_WEIGHT = 0.8, 0.5, 0.4, 0.08
 
-Examples = tuple[Inputs, Truth]  # each array has the examples along its first axis
-album_in = functools.cache(PhotoSet.training_images)
+Examples = tuple[Inputs, Targets]  # Each array has the examples along its first axis.
+load_training_photos = functools.cache(PhotoSet.training_images)
 
 
-def example(folder: Path, side: int, number: int) -> tuple[Inputs, Truth] | None:
+def make_example(folder: Path, side: int, number: int) -> tuple[Inputs, Targets] | None:
+    """Simulate one seeded training example, or return None if it has too few usable patches."""
     random = np.random.default_rng([SEED, side, number])
-    family = weighted(random, {name: family.share for name, family in FAMILIES.items()})
-    made = trial(family, album_in(folder), random, side)
-    seen = describe(patches_of(made.noisy), side // SIDE, limits_of(made.noisy.dtype))
-    if seen is None or made.covered.mean() > 0.9:
+    family = weighted_choice(random, {name: family.weight for name, family in FAMILIES.items()})
+    image = trial(family, load_training_photos(folder), random, side)
+    features = extract_features(
+        split_into_patches(image.noisy), side // SIDE, limits_of(image.noisy.dtype)
+    )
+    if features is None or image.masked.mean() > 0.9:
         return None
-    return seen.inputs, truth(made, seen)
+    return features.inputs, compute_targets(image, features)
 
 
 def simulate(folder: Path) -> list[Examples]:
-    """One set of examples for each size of image."""
+    """Simulate the training set in parallel, as one stack of examples for each image size."""
     import jax
 
     sets = []
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for side, count in TRIALS.items():
-            made = pool.imap(functools.partial(example, folder, side), range(count), 50)
-            examples = list(filter(None, made))
+        for side, count in IMAGE_COUNTS.items():
+            results = pool.imap(functools.partial(make_example, folder, side), range(count), 50)
+            examples = list(filter(None, results))
             sets.append(jax.tree.map(lambda *each: np.array(each, np.float32), *examples))
     return sets
 
 
-def loss(coefficients: Coefficients, inputs: Inputs, known: Truth) -> Array:
+def loss(coefficients: Coefficients, inputs: Inputs, targets: Targets) -> Array:
+    """Return the loss for one example.
+
+    It sums the errors of each patch's variance, of the spectrum, of the field and of the channels'
+    gains, and the cross-entropy of the logits. Only the variance and the presence of noise count in
+    full where the noise is negligible.
+    """
     import jax
     import jax.numpy as xp
 
-    def size(error: Array) -> Array:
-        return xp.sqrt(error**2 + PRECISION**2)
+    def smooth_abs(error: Array) -> Array:
+        return xp.sqrt(error**2 + LOSS_SMOOTHING**2)
 
     def with_floor(log_power: Array, floor: Array) -> Array:
         return xp.logaddexp(log_power, xp.log(floor))
 
-    got, true = network.evaluate(coefficients, inputs, xp), known.outputs
-    basis = network.hat_basis(inputs.tone, xp)
-    levels = [
-        with_floor(o.level + basis @ o.curve + o.field, known.negligible) for o in (got, true)
+    predicted, target = network.evaluate(coefficients, inputs, xp), targets.outputs
+    basis = network.hat_basis(inputs.relative_brightness, xp)
+    log_variances = [
+        with_floor(outputs.log_variance + basis @ outputs.curve + outputs.field, targets.negligible)
+        for outputs in (predicted, target)
     ]
-    excess = levels[0] - levels[1]
-    level_loss = size(excess) + OVERSTATING * xp.maximum(excess - OVERSTATED, 0)
+    excess = log_variances[0] - log_variances[1]
+    variance_loss = smooth_abs(excess) + OVERESTIMATE_PENALTY * xp.maximum(
+        excess - OVERESTIMATE_MARGIN, 0
+    )
 
-    components = known.components / known.components.sum()
-    shape = got.shape - xp.log(components @ xp.exp(xp.minimum(got.shape, 20)) @ BAND_SHARES)
-    shape_error = with_floor(shape, WEAK_BAND) - with_floor(true.shape, WEAK_BAND)
-    luma_first = known.components * np.array([2, 1, 1])
-    odds, traits = xp.array(got.traits), xp.array(true.traits)
-    trait_losses = jax.nn.softplus(odds) - traits * odds
+    components = targets.components / targets.components.sum()
+    log_spectrum = predicted.log_spectrum - xp.log(
+        components @ xp.exp(xp.minimum(predicted.log_spectrum, 20)) @ BAND_FRACTIONS
+    )
+    spectrum_error = with_floor(log_spectrum, WEAK_BAND) - with_floor(
+        target.log_spectrum, WEAK_BAND
+    )
+    component_weights = targets.components * np.array([2, 1, 1])
+    logits, labels = xp.array(predicted.properties), xp.array(target.properties)
+    cross_entropies = jax.nn.softplus(logits) - labels * logits
     detail_loss = (
-        SHAPE_WEIGHT * luma_first @ size(shape_error) @ BAND_WEIGHTS / luma_first.sum()
-        + FIELD_WEIGHT * (true.weights * size(got.field - true.field)).sum()
-        + CHANNEL_WEIGHT * known.components[1] * size(got.channels - true.channels).mean()
-        + TRAIT_WEIGHT * trait_losses[1:].sum()
+        SPECTRUM_WEIGHT
+        * component_weights
+        @ smooth_abs(spectrum_error)
+        @ BAND_WEIGHTS
+        / component_weights.sum()
+        + FIELD_WEIGHT * (target.weights * smooth_abs(predicted.field - target.field)).sum()
+        + CHANNEL_WEIGHT
+        * targets.components[1]
+        * smooth_abs(predicted.log_channel_gains - target.log_channel_gains).mean()
+        + CLASSIFICATION_WEIGHT * cross_entropies[1:].sum()
     )
-    matters = jax.nn.sigmoid(true.level - xp.log(known.negligible))
+    relevance = jax.nn.sigmoid(target.log_variance - xp.log(targets.negligible))
     return (
-        (true.weights * level_loss).sum() + matters * detail_loss + TRAIT_WEIGHT * trait_losses[0]
+        (target.weights * variance_loss).sum()
+        + relevance * detail_loss
+        + CLASSIFICATION_WEIGHT * cross_entropies[0]
     )
 
 
-def initial(random: np.random.Generator) -> Coefficients:
-    """Layers that add to something begin small."""
-    small = "update", "advise", "vote", "conclude"
+def initial_coefficients(random: np.random.Generator) -> Coefficients:
+    """Draw the initial coefficients. Biases are 0, and layers that add a correction start small."""
+    small = "residual_projection", "context_projection", "patch_head", "output_head"
     return {
         name: np.float32(
             random.normal(0, (0.1 if name.startswith(small) else 1) / shape[0] ** 0.5, shape)
@@ -109,15 +136,17 @@ def initial(random: np.random.Generator) -> Coefficients:
 
 
 def batches(sets: list[Examples], random: np.random.Generator) -> Iterator[Examples]:
+    """Yield `STEPS` random batches. All images of a batch have the same size."""
     import jax
 
-    sizes = np.array([len(inputs.level) for inputs, _ in sets])
+    sizes = np.array([len(inputs.log_power) for inputs, _ in sets])
     for which in random.choice(len(sets), STEPS, p=sizes / sizes.sum()):
         picked = random.integers(sizes[which], size=BATCH)
         yield jax.tree.map(lambda values, picked=picked: values[picked], sets[which])
 
 
 def train(sets: list[Examples]) -> Coefficients:
+    """Minimise the loss with the Muon optimiser and a linearly decaying learning rate."""
     import jax
     import optax
 
@@ -136,7 +165,7 @@ def train(sets: list[Examples]) -> Coefficients:
         updates, state = optimiser.update(gradient, state, coefficients)
         return optax.apply_updates(coefficients, updates), state, value
 
-    coefficients, losses = initial(random), []
+    coefficients, losses = initial_coefficients(random), []
     state = optimiser.init(coefficients)
     for batch in batches(sets, random):
         coefficients, state, value = step(coefficients, state, batch)
@@ -147,6 +176,7 @@ def train(sets: list[Examples]) -> Coefficients:
 
 
 def save(coefficients: Coefficients) -> None:
+    """Write the coefficients into the package as one float16 vector, in the order of `SHAPES`."""
     row = np.concatenate([np.ravel(coefficients[name]) for name in network.SHAPES])
     np.save(network.FILE, row.astype(np.float16))
 
@@ -155,12 +185,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder that holds kodak24/")
     folder, start = parser.parse_args().data, time.perf_counter()
-    album_in(folder)  # fails here, and not in every worker
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
+    load_training_photos(folder)  # A missing folder fails here, and not in every worker.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The workers inherit this.
     sets = simulate(folder)
     print(f"simulated in {time.perf_counter() - start:.0f} s", flush=True)
     save(train(sets))
-    print(f"{network.FILE}: fitted in {time.perf_counter() - start:.0f} s")
+    print(f"{network.FILE}: trained in {time.perf_counter() - start:.0f} s")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Random choices and random textures."""
+"""Random choices, random textures and the image operations that they need."""
 
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
@@ -6,57 +6,69 @@ from typing import TypeVar
 import cv2
 import numpy as np
 
-cv2.setNumThreads(1)  # trials run in parallel already
+cv2.setNumThreads(1)  # The simulations already run in parallel.
 
 Random = np.random.Generator
 Item = TypeVar("Item")
 
 
-def happens(random: Random, probability: float) -> bool:
+def bernoulli(random: Random, probability: float) -> bool:
+    """Return True with the given probability."""
     return bool(random.random() < probability)
 
 
 def log_uniform(random: Random, low: float, high: float) -> float:
+    """Draw a number whose logarithm is uniformly distributed."""
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
-def one_of(random: Random, items: Sequence[Item]) -> Item:
+def choice(random: Random, items: Sequence[Item]) -> Item:
+    """Choose one of the items, each with the same probability."""
     return items[random.integers(len(items))]
 
 
-def weighted(random: Random, weights: Mapping[Item, float]) -> Item:
-    shares = np.array(list(weights.values()), float)
-    return list(weights)[random.choice(len(shares), p=shares / shares.sum())]
+def weighted_choice(random: Random, weights: Mapping[Item, float]) -> Item:
+    """Choose one of the keys, with a probability that is proportional to its weight."""
+    values = np.array(list(weights.values()), float)
+    return list(weights)[random.choice(len(values), p=values / values.sum())]
 
 
 def normal(random: Random, shape: Sequence[int]) -> np.ndarray:
+    """Draw float32 white Gaussian noise of unit variance."""
     return random.standard_normal(tuple(shape), np.float32)
 
 
-def blurred(image: np.ndarray, radius: float) -> np.ndarray:
-    return cv2.GaussianBlur(image, (0, 0), radius).reshape(image.shape)
+def gaussian_blur(image: np.ndarray, sigma: float) -> np.ndarray:
+    """Blur a (y, x) or (y, x, channels) image with a Gaussian of standard deviation `sigma`."""
+    return cv2.GaussianBlur(image, (0, 0), sigma).reshape(image.shape)
 
 
 def resized(image: np.ndarray, side: int, method: int = cv2.INTER_CUBIC) -> np.ndarray:
+    """Resize a (y, x) or (y, x, channels) image to side × side with an OpenCV interpolation."""
     result = cv2.resize(image, (side, side), interpolation=method)
     return result.reshape(side, side, *image.shape[2:])
 
 
-def unit(values: np.ndarray) -> np.ndarray:
-    """With mean 0 and deviation 1."""
+def standardise(values: np.ndarray) -> np.ndarray:
+    """Shift and scale the values to mean 0 and standard deviation 1."""
     return ((values - values.mean()) / (values.std() + 1e-12)).astype(np.float32)
 
 
-def clouds(random: Random, side: int, cells: int) -> np.ndarray:
-    """A smooth field with about `cells` bumps across."""
-    return unit(resized(normal(random, (cells + 1, cells + 1)), side))
+def smooth_field(random: Random, side: int, cells: int) -> np.ndarray:
+    """Draw a smooth, standardised (side, side) field with about `cells` extrema across it."""
+    return standardise(resized(normal(random, (cells + 1, cells + 1)), side))
 
 
-def fractal(random: Random, side: int, slope: float, stretch: float = 1.0) -> np.ndarray:
-    """A field whose amplitude falls as frequency ** -slope, drawn out along one direction."""
-    down, across = np.meshgrid(np.fft.fftfreq(side), np.fft.rfftfreq(side), indexing="ij")
+def fractal_field(random: Random, side: int, slope: float, stretch: float = 1.0) -> np.ndarray:
+    """Draw a standardised (side, side) field whose amplitude falls as frequency ** -slope.
+
+    It is elongated by the factor `stretch` along a random direction.
+    """
+    fy, fx = np.meshgrid(np.fft.fftfreq(side), np.fft.rfftfreq(side), indexing="ij")
     angle = random.uniform(0, np.pi)
-    along = down * np.cos(angle) + across * np.sin(angle)
-    athwart = across * np.cos(angle) - down * np.sin(angle)
-    amplitude = (np.hypot(along * stretch, athwart) + 1 / side) ** -slope
-    return unit(np.fft.irfft2(np.fft.rfft2(normal(random, (side, side))) * amplitude, (side, side)))
+    parallel = fy * np.cos(angle) + fx * np.sin(angle)
+    perpendicular = fx * np.cos(angle) - fy * np.sin(angle)
+    amplitude = (np.hypot(parallel * stretch, perpendicular) + 1 / side) ** -slope
+    return standardise(
+        np.fft.irfft2(np.fft.rfft2(normal(random, (side, side))) * amplitude, (side, side))
+    )

@@ -1,4 +1,4 @@
-"""What the noise of a trial really was, in the terms that the network answers in."""
+"""The ground truth of a simulated image's noise, in the form of the network's outputs."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,31 +6,43 @@ from typing import NamedTuple
 import numpy as np
 
 from pnlm.estimation import network, spectra
-from pnlm.estimation.estimate import assemble
-from pnlm.estimation.features import Description
-from pnlm.estimation.inference import STIFFNESS, interpret
-from pnlm.estimation.network import Outputs, Traits
+from pnlm.estimation.estimate import build_model
+from pnlm.estimation.features import PatchFeatures
+from pnlm.estimation.inference import CURVE_SMOOTHNESS, convert_outputs
+from pnlm.estimation.network import NoiseProperties, Outputs
 from pnlm.estimation.sample import SIDE, PatchSample, limits_of
-from pnlm.estimation.spectra import BAND_MEMBERS, BAND_SHARES, BANDS
+from pnlm.estimation.spectra import BAND_FRACTIONS, BAND_MEMBERS, BANDS
 from pnlm.noise.model import EXPONENTS, OPPONENT, NoiseModel
 
-from .families import Trial
+from .families import SimulatedImage
 
-CERTAIN = 20.0  # log odds
-FAINTEST = 1e-12  # a power, against the anchor, that stands for none
-# Noise is too faint to matter below a share of the scene's own quietest squares, below the
-# rounding to whole steps, or below a share of the contrast.
-SHARE_OF_FLOOR, SHARE_OF_STEP, SHARE_OF_CONTRAST = 0.05, 0.4, 0.001
-
-
-class Truth(NamedTuple):
-    outputs: Outputs  # `weights` marks the squares that hold noise
-    negligible: np.ndarray  # a power, against the anchor
-    components: np.ndarray  # (3): 1 for those that the image has
+CERTAIN_LOGIT = 20.0  # This logit stands for certainty.
+MIN_POWER = 1e-12  # This power, relative to the reference level, stands for no noise.
+# Noise is negligible below a fraction of the power of the scene's quietest patches, of the
+# quantisation step, or of the contrast.
+REFERENCE_FRACTION, STEP_FRACTION, CONTRAST_FRACTION = 0.05, 0.4, 0.001
 
 
-def patches_of(image: np.ndarray) -> np.ndarray:
-    """(y, x, channels) as (channels, count, 16, 16)."""
+class Targets(NamedTuple):
+    """The training targets for one image.
+
+    Attributes
+    ----------
+    outputs
+        The ideal outputs. Their `weights` are equal for the patches that hold noise, and else 0.
+    negligible : scalar
+        The power, relative to the reference level, below which noise does not matter.
+    components : (3,)
+        This is true for each component that the image has.
+    """
+
+    outputs: Outputs
+    negligible: np.ndarray
+    components: np.ndarray
+
+
+def split_into_patches(image: np.ndarray) -> np.ndarray:
+    """Split a (y, x, channels) image into float32 patches (channels, count, 16, 16)."""
     height, width, channels = image.shape
     grid = image.reshape(height // SIDE, SIDE, width // SIDE, SIDE, channels)
     return np.ascontiguousarray(grid.transpose(4, 0, 2, 1, 3), np.float32).reshape(
@@ -39,82 +51,88 @@ def patches_of(image: np.ndarray) -> np.ndarray:
 
 
 def _band_powers(noise: np.ndarray) -> np.ndarray:
-    """(squares, components, bands)"""
-    dct = spectra.coefficients(patches_of(noise))
-    components = spectra.mixed(OPPONENT, dct) if len(dct) == 3 else dct
+    """Return the power of (y, x, channels) noise as (patches, components, bands)."""
+    dct = spectra.coefficients(split_into_patches(noise))
+    components = spectra.mix_channels(OPPONENT, dct) if len(dct) == 3 else dct
     return spectra.averages(np.square(components), BAND_MEMBERS).swapaxes(0, 1).astype(float)
 
 
-def truth(trial: Trial, seen: Description) -> Truth:
-    exposure, inputs, channels = trial.exposure, seen.inputs, trial.noisy.shape[2]
+def compute_targets(image: SimulatedImage, features: PatchFeatures) -> Targets:
+    """Measure the training targets on the noise that was added to a simulated image."""
+    exposure, inputs, channels = image.exposure, features.inputs, image.noisy.shape[2]
     grid = inputs.usable.shape
-    holds_noise = inputs.usable.ravel() * ~patches_of(trial.covered[..., None])[0].any((1, 2))
+    holds_noise = inputs.usable.ravel() * ~split_into_patches(image.masked[..., None])[0].any(
+        (1, 2)
+    )
     weights = (holds_noise + 1e-9) / (holds_noise + 1e-9).sum()
 
     field = np.zeros(len(weights))
-    if trial.field is not None:
-        field = np.log(np.square(patches_of(trial.field[..., None])[0]).mean((1, 2)))
+    if image.field is not None:
+        field = np.log(np.square(split_into_patches(image.field[..., None])[0]).mean((1, 2)))
         field -= field[inputs.usable.ravel() > 0].mean()
     gains = np.broadcast_to(exposure.channel_gains, channels)
     gains = gains / np.exp(np.log(gains).mean())
-    powers = np.array([_band_powers(residual / gains) for residual in trial.residuals])
-    powers = powers / np.exp(seen.anchor + field)[:, None, None] + FAINTEST
+    powers = np.array([_band_powers(residual / gains) for residual in image.residuals])
+    powers = powers / np.exp(features.reference_level + field)[:, None, None] + MIN_POWER
 
-    totals = (powers.mean(2) @ BAND_SHARES).min(0)
-    basis = network.hat_basis(inputs.tone.ravel())
+    totals = (powers.mean(2) @ BAND_FRACTIONS).min(0)
+    basis = network.hat_basis(inputs.relative_brightness.ravel())
     curve = np.zeros(network.KNOTS)
-    if not exposure.is_level:
+    if not exposure.is_signal_independent:
         logs = np.log(totals + 0.01 * np.quantile(totals[weights >= weights.mean() / 2], 0.1))
-        curve = network.smooth_curve(basis, logs, weights, STIFFNESS, np)
+        curve = network.fit_smooth_curve(basis, logs, weights, CURVE_SMOOTHNESS, np)
         curve -= weights @ basis @ curve
     spectrum = np.einsum("rscb,s->rcb", powers, weights / np.exp(basis @ curve)).min(0)
     if exposure.is_white:
-        spectrum[:] = (spectrum @ BAND_SHARES)[:, None]
-    total = spectrum.mean(0) @ BAND_SHARES
-    shape = np.zeros((3, BANDS))
-    shape[:channels] = np.log(spectrum / total)
+        spectrum[:] = (spectrum @ BAND_FRACTIONS)[:, None]
+    total = spectrum.mean(0) @ BAND_FRACTIONS
+    log_spectrum = np.zeros((3, BANDS))
+    log_spectrum[:channels] = np.log(spectrum / total)
 
-    negligible = SHARE_OF_FLOOR + np.exp(-seen.anchor) * (
-        (SHARE_OF_STEP * seen.step) ** 2 + (SHARE_OF_CONTRAST * seen.contrast) ** 2
+    negligible = REFERENCE_FRACTION + np.exp(-features.reference_level) * (
+        (STEP_FRACTION * features.quantisation_step) ** 2
+        + (CONTRAST_FRACTION * features.contrast) ** 2
     )
-    by_component = spectrum @ BAND_SHARES
-    traits = Traits(
-        present=total > 1e3 * FAINTEST,
-        follows_brightness=np.ptp(curve) > 0.3,
-        varies_across=trial.field is not None,
-        has_grain=not exposure.is_white,
-        ties_channels=channels == 3
+    by_component = spectrum @ BAND_FRACTIONS
+    properties = NoiseProperties(
+        present=total > 1e3 * MIN_POWER,
+        signal_dependent=np.ptp(curve) > 0.3,
+        spatially_varying=image.field is not None,
+        spatially_correlated=not exposure.is_white,
+        channels_correlated=channels == 3
         and not (exposure.is_white and by_component.max() < 1.15 * by_component.min()),
-        differs_by_channel=np.ptp(gains) > 0,
-        counts_photons=exposure.kind in ("poisson", "speckle"),
+        channel_dependent=np.ptp(gains) > 0,
+        photon_or_speckle=exposure.kind in ("poisson", "speckle"),
     )
     outputs = Outputs(
-        level=np.log(total),
+        log_variance=np.log(total),
         curve=curve,
         field=field.reshape(grid),
-        shape=shape,
-        channels=np.resize(2 * np.log(gains), 3),
+        log_spectrum=log_spectrum,
+        log_channel_gains=np.resize(2 * np.log(gains), 3),
         weights=weights.reshape(grid),
-        traits=traits,
+        properties=properties,
     )
-    return Truth(outputs, np.array(negligible), np.arange(3) < channels)
+    return Targets(outputs, np.array(negligible), np.arange(3) < channels)
 
 
-def true_model(trial: Trial, seen: Description) -> NoiseModel:
-    """The model that a perfect estimator would give."""
-    known, kind = truth(trial, seen).outputs, trial.exposure.kind
-    sure = Traits(*np.where(known.traits, CERTAIN, -CERTAIN))
+def true_model(image: SimulatedImage, features: PatchFeatures) -> NoiseModel:
+    """Return the model that a perfect estimator would give."""
+    targets, kind = compute_targets(image, features).outputs, image.exposure.kind
+    certain = NoiseProperties(*np.where(targets.properties, CERTAIN_LOGIT, -CERTAIN_LOGIT))
     sample = PatchSample(
-        patches_of(trial.noisy), limits_of(trial.noisy.dtype), seen.brightness.shape[1]
+        split_into_patches(image.noisy), limits_of(image.noisy.dtype), features.brightness.shape[1]
     )
-    reading = interpret(
-        sample, seen, known._replace(traits=sure._replace(follows_brightness=CERTAIN))
+    estimate = convert_outputs(
+        sample,
+        features,
+        targets._replace(properties=certain._replace(signal_dependent=CERTAIN_LOGIT)),
     )
-    model = assemble("camera", [reading], reading, sample)
+    model = build_model("camera", [estimate], estimate, sample)
     if kind not in EXPONENTS:
         return model
-    gain, intercept = trial.exposure.law
-    clean = trial.clean[~trial.covered].astype(float)
+    gain, intercept = image.exposure.variance_function
+    clean = image.clean[~image.masked].astype(float)
     low = max(-intercept / gain, 0)
     levels = np.array([low, max(clean.max(), low + 1)])
     mean = float(np.mean(gain * clean ** EXPONENTS[kind] + intercept))

@@ -1,3 +1,5 @@
+"""Tests the distribution of patch distances, the noise power spectrum and the metrics."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -23,13 +25,13 @@ def test_the_six_variances_of_the_papers_figure():
 
 @given(OFFSETS, PATCHES, st.floats(0.01, 0.99999))
 def test_against_scipy(offset, patch, alpha):
-    law = pnlm.patch_distribution(offset, patch)
-    reference = stats.chi2(law.eta, scale=law.gamma)
+    distribution = pnlm.patch_distribution(offset, patch)
+    reference = stats.chi2(distribution.eta, scale=distribution.gamma)
     D = np.linspace(-1, 4 * patch**2, 50)
-    assert (reference.mean(), reference.var()) == pytest.approx((patch**2, law.variance))
-    assert law.pdf(D) == pytest.approx(reference.pdf(D))
-    assert law.critical_values(alpha) == pytest.approx(reference.interval(alpha))
-    assert law.critical_values(1) == (0, np.inf)
+    assert (reference.mean(), reference.var()) == pytest.approx((patch**2, distribution.variance))
+    assert distribution.pdf(D) == pytest.approx(reference.pdf(D))
+    assert distribution.critical_values(alpha) == pytest.approx(reference.interval(alpha))
+    assert distribution.critical_values(1) == (0, np.inf)
 
 
 @given(st.tuples(st.integers(0, 4), st.integers(-9, 9), st.integers(1, 9)), st.sampled_from([3, 5]))
@@ -45,25 +47,26 @@ def test_wrong_arguments(arguments):
 
 
 def distances(field, dy, dx, patch):
-    squares = ((field - np.roll(field, (dy, dx), (0, 1))) ** 2 / 2)[9:-9, 9:-9]
-    n = len(squares) // patch
-    return squares[: n * patch, : n * patch].reshape(n, patch, n, patch).sum((1, 3))
+    """Return the distances at one offset for non-overlapping patches of a (y, x) noise field."""
+    squared_differences = ((field - np.roll(field, (dy, dx), (0, 1))) ** 2 / 2)[9:-9, 9:-9]
+    n = len(squared_differences) // patch
+    return squared_differences[: n * patch, : n * patch].reshape(n, patch, n, patch).sum((1, 3))
 
 
 @pytest.mark.parametrize("offset", [(0, 1), (2, -1), (0, 5)])
 def test_white_noise_by_simulation(offset):
-    D, law = (
+    D, distribution = (
         distances(noisy(np.zeros((1000, 1000)), 1), *offset, 5),
         pnlm.patch_distribution(offset, 5),
     )
-    low, high = law.critical_values(0.9)
-    assert (D.mean(), D.var()) == pytest.approx((25, law.variance), rel=0.03)
+    low, high = distribution.critical_values(0.9)
+    assert (D.mean(), D.var()) == pytest.approx((25, distribution.variance), rel=0.03)
     assert ((low < D) & (high > D)).mean() == pytest.approx(0.9, abs=0.01)
 
 
 @pytest.fixture(scope="module")
-def blurred():
-    """Blurred noise of variance 1, and its exact spectrum."""
+def correlated_noise():
+    """Return blurred noise of variance 1, and its exact power spectrum."""
     response = np.exp(-4 * np.pi**2 * 1.44 * np.fft.fftfreq(32) ** 2)
     return grainy(np.zeros((1400, 1400)), 1, 1.2), NoisePSD(
         np.outer(response, response)[None]
@@ -71,24 +74,24 @@ def blurred():
 
 
 @pytest.mark.parametrize("offset", [(0, 1), (1, -2), (6, 3)])
-def test_correlated_noise_by_simulation(blurred, offset):
-    field, grain = blurred
+def test_correlated_noise_by_simulation(correlated_noise, offset):
+    field, psd = correlated_noise
     D = distances(field, *offset, 5)
-    mean, variance = distance_moments(np.array([(0, *offset)]), 5, 1, grain.covariances())
+    mean, variance = distance_moments(np.array([(0, *offset)]), 5, 1, psd.covariances())
     assert (D.mean(), D.var()) == pytest.approx((mean[0], variance[0]), rel=0.04)
 
 
-def test_coefficient_and_pyramid_variances_by_simulation(blurred):
-    field, grain = blurred
+def test_coefficient_and_pyramid_variances_by_simulation(correlated_noise):
+    field, psd = correlated_noise
     dct = dct_matrix(8) @ field.reshape(175, 8, 175, 8).swapaxes(1, 2) @ dct_matrix(8).T
     assert dct.var((0, 1))[:4, :4] == pytest.approx(
-        grain.coefficient_variances(dct_matrix(8))[0, :4, :4], rel=0.05
+        psd.coefficient_variances(dct_matrix(8))[0, :4, :4], rel=0.05
     )
     small = halve(
         FloatPlanes(field[None, None].astype("f4"), Box((0, 0, 0), (1, 1400, 1400))),
         Box((0, 0, 0), (1, 700, 700)),
     )
-    assert small.std() == pytest.approx(grain.halved().deviations[0], rel=0.02)
+    assert small.std() == pytest.approx(psd.halved().deviations[0], rel=0.02)
 
 
 @pytest.mark.parametrize("channels", [None, 3])

@@ -1,195 +1,230 @@
-"""Measures a `NoiseModel` from a sample of the image alone. docs/noise.md explains how."""
+"""Estimates a `NoiseModel` from a sample of the image alone. docs/noise.md explains how."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from ..noise.model import EXPONENTS, FLAT, NoiseModel, as_rgb, white
+from ..noise.model import EXPONENTS, FLAT, ModelKind, NoiseModel, as_rgb, white
 from ..noise.psd import NoisePSD
 from ..vst import repair
 from . import variance_functions
-from .inference import NoiseEstimate, read
+from .inference import NoiseEstimate, run_network
 from .quantiles import median
 from .sample import PatchSample
 
-LIKELY = 0.5
-WORST_MISFIT = 0.3  # of a law, in log variance; beyond it the curve is kept as it was measured
-SPECKLE_MARGIN = 0.7  # where both laws fit, the noise is taken to be of photons
-LEAST_VARIATION = 0.1  # in log variance; a field or a drift with a smaller range is dropped
-ROUNDING = 0.3  # noise below this share of a step between sample values cannot be removed
+PHOTON_THRESHOLD = 0.5  # From this probability on, photon and speckle noise are tried.
+# If a variance function's error in log variance exceeds this, the estimated curve is kept instead.
+MAX_FIT_ERROR = 0.3
+# Speckle's error must be below this fraction of Poisson's, so Poisson is chosen where both fit.
+SPECKLE_MARGIN = 0.7
+# A field or a drift is dropped if its range in log variance is smaller than this.
+MIN_VARIATION = 0.1
+# Noise below this fraction of the step between integer sample values cannot be removed.
+MIN_INTEGER_SIGMA = 0.3
 
 
 def estimate(
     sample: PatchSample, kind: str = "auto", impulses: bool = False, insist: bool = False
 ) -> NoiseModel:
-    """With `insist`, an image that seems clean gets the faint noise that it might still have."""
+    """Estimate the noise model of a sample. The model's σ is 0 if no noise is found.
+
+    `kind` forces a kind of model, unless it is "auto". With `impulses`, outliers are removed from
+    the patches first. With `insist`, noise is assumed to be present, so an image that seems clean
+    gets the faint noise that it might still have.
+    """
     if sample.is_grey():
         return as_rgb(estimate(sample.channel(1), kind, impulses, insist))
     with np.errstate(all="ignore"):
-        model = _measured(_without_impulses(sample) if impulses else sample, kind, insist)
+        model = _estimate_model(_remove_impulses(sample) if impulses else sample, kind, insist)
     if model is None or not 0 < model.sigma < math.inf:
         return white(0.0, sample.channels, "gaussian" if kind == "auto" else kind)
     return model
 
 
-def _without_impulses(sample: PatchSample) -> PatchSample:
-    squares = sample.patches
-    if min(squares.shape[2:]) < 3:
+def _remove_impulses(sample: PatchSample) -> PatchSample:
+    """Replace the impulses in the patches, using a robust first guess of each channel's σ."""
+    patches = sample.patches
+    if min(patches.shape[2:]) < 3:
         return sample
-    steps = abs(np.diff(squares)).reshape(sample.channels, -1).T
-    deviations = median(np.nan_to_num(steps)) / 0.954  # that median, for unit noise
-    cleaned = repair.remove_impulses(squares, 1.5 * deviations[:, None, None, None])
+    differences = abs(np.diff(patches)).reshape(sample.channels, -1).T
+    # The median absolute difference of unit Gaussian noise is 0.954.
+    sigmas = median(np.nan_to_num(differences)) / 0.954
+    cleaned = repair.remove_impulses(patches, 1.5 * sigmas[:, None, None, None])
     return replace(sample, patches=cleaned)
 
 
-def _measured(sample: PatchSample, kind: str, insist: bool) -> NoiseModel | None:
-    if kind in ("auto", "poisson") and (counted := _of_bare_counts(sample)):
-        return counted
+def _estimate_model(sample: PatchSample, kind: str, assume_noise: bool) -> NoiseModel | None:
+    """Run the network on the channels, choose the kind, and build the model or return None."""
+    if kind in ("auto", "poisson") and (count_model := _model_from_counts(sample)):
+        return count_model
     # Channels such as an opaque alpha, or the empty blue of a two-stain image, have no noise.
-    is_live = (sample.patches[:, :, 1:] != sample.patches[:, :, :-1]).any((1, 2, 3))
-    is_colour = sample.channels == 3 and is_live.all()
-    joint = read(sample) if is_colour else None
-    if joint and (kind in ("gaussian", "camera") or (kind == "auto" and joint.photons < LIKELY)):
-        readings: list[NoiseEstimate | None] = [joint]
-    else:  # each channel has its own law
-        readings = [read(sample.channel(c)) for c in range(sample.channels)]
-        if not (joint or insist):
-            readings = [reading if reading and reading.presence else None for reading in readings]
-    if not (found := [reading for reading in readings if reading]):
+    varies = (sample.patches[:, :, 1:] != sample.patches[:, :, :-1]).any((1, 2, 3))
+    is_colour = sample.channels == 3 and varies.all()
+    joint = run_network(sample) if is_colour else None
+    if joint and (
+        kind in ("gaussian", "camera")
+        or (kind == "auto" and joint.photon_probability < PHOTON_THRESHOLD)
+    ):
+        estimates: list[NoiseEstimate | None] = [joint]
+    else:  # Each channel has its own variance function.
+        estimates = [run_network(sample.channel(c)) for c in range(sample.channels)]
+        if not (joint or assume_noise):
+            estimates = [each if each and each.presence else None for each in estimates]
+    if not (found := [each for each in estimates if each]):
         return None
 
     if kind == "auto":
-        kind = _kind(found, photons=(joint or found[0]).photons)
+        kind = _choose_kind(found, photon_probability=(joint or found[0]).photon_probability)
     if kind == "rician":
         return white(variance_functions.rician_sigma(found[0]), sample.channels, kind)
-    model = assemble(kind, readings, joint, sample)
-    presence = 1 if insist else max(reading.presence for reading in ([joint] if joint else found))
+    model = build_model(kind, estimates, joint, sample)
+    presence = 1 if assume_noise else max(each.presence for each in ([joint] if joint else found))
     sigma = model.sigma * math.sqrt(presence)
-    is_below_rounding = sample.limits is not None and sigma < ROUNDING and kind != "poisson"
-    return replace(model, sigma=0.0 if is_below_rounding and not insist else sigma)
+    is_below_rounding = (
+        sample.limits is not None and sigma < MIN_INTEGER_SIGMA and kind != "poisson"
+    )
+    return replace(model, sigma=0.0 if is_below_rounding and not assume_noise else sigma)
 
 
-def _of_bare_counts(sample: PatchSample) -> NoiseModel | None:
+def _model_from_counts(sample: PatchSample) -> NoiseModel | None:
+    """Return the exact Poisson model if every channel holds pure photon counts, and else None."""
     gains = []
     for channel in range(sample.channels):
-        if not (law := variance_functions.of_bare_counts(sample.channel(channel))):
+        if not (function := variance_functions.from_pure_counts(sample.channel(channel))):
             return None
-        gains.append(law.gain)
+        gains.append(function.gain)
     finite = np.nan_to_num(sample.patches, posinf=0)
     mean_variance = float(np.mean(gains * finite.mean((1, 2, 3), dtype=float)))
     levels, spectra = np.array([0.0, finite.max()]), np.array([FLAT] * sample.channels)
-    return _model(
+    return _normalised_model(
         "poisson", mean_variance, levels, np.outer(gains, levels), spectra, sample.channels == 3
     )
 
 
-def assemble(
+def build_model(
     kind: str,
-    readings: Sequence[NoiseEstimate | None],
+    estimates: Sequence[NoiseEstimate | None],
     joint: NoiseEstimate | None,
     sample: PatchSample,
 ) -> NoiseModel:
-    """From a reading of each channel, or of all of them together, or both."""
+    """Build a model of the given kind from the network's estimates.
+
+    `estimates` holds one estimate for each channel, with None for a channel without noise, or holds
+    only `joint`. That is the estimate of all channels together, if there is one.
+    """
     is_opponent = joint is not None and sample.channels == 3
     if kind in EXPONENTS:
-        model = _by_law(kind, readings, joint)
+        model = _parametric_model(kind, estimates, joint)
     else:
-        model = _by_curve(kind, [joint] if joint else readings, is_opponent)
+        model = _tabulated_model(kind, [joint] if joint else estimates, is_opponent)
     if not sample.has_places:
         return model
-    return _with_variation(model, joint or next(filter(None, readings)), sample.planes)
+    return _add_variation(model, joint or next(filter(None, estimates)), sample.planes)
 
 
-def _kind(readings: Sequence[NoiseEstimate], photons: float) -> str:
-    """The simplest kind that describes what was read."""
-    if photons >= LIKELY:
+def _choose_kind(estimates: Sequence[NoiseEstimate], photon_probability: float) -> str:
+    """Return the simplest kind of model that describes the estimates."""
+    if photon_probability >= PHOTON_THRESHOLD:
         poisson, speckle = (
-            np.mean([variance_functions.fit(reading, kind).misfit for reading in readings])
+            np.mean([variance_functions.fit(each, kind).error for each in estimates])
             for kind in EXPONENTS
         )
-        if speckle < min(SPECKLE_MARGIN * poisson, WORST_MISFIT):
+        if speckle < min(SPECKLE_MARGIN * poisson, MAX_FIT_ERROR):
             return "speckle"
-        if poisson < WORST_MISFIT:
+        if poisson < MAX_FIT_ERROR:
             return "poisson"
-    return "gaussian" if all(reading.is_plain for reading in readings) else "camera"
+    return "gaussian" if all(each.is_white_and_constant for each in estimates) else "camera"
 
 
-def _by_curve(kind: str, readings: Sequence[NoiseEstimate | None], opponent: bool) -> NoiseModel:
-    found = [reading for reading in readings if reading]
+def _tabulated_model(
+    kind: str, estimates: Sequence[NoiseEstimate | None], opponent: bool
+) -> NoiseModel:
+    """Build a "camera" model with a tabulated variance, or a "gaussian" one with a constant."""
+    found = [each for each in estimates if each]
     levels = found[0].levels if kind == "camera" else np.zeros(1)
     variances, spectra, means = [], [], []
-    for reading in readings:
-        if reading is None:
+    for each in estimates:
+        if each is None:
             variances.append(0 * levels)
             spectra.append(FLAT)
             means.append(0.0)
             continue
-        curve, shapes = np.interp(levels, reading.levels, reading.curve), reading.spectra
-        mean = reading.variances.mean()
+        curve, shapes = np.interp(levels, each.levels, each.curve), each.spectra
+        mean = each.variances.mean()
         if kind == "gaussian":
             curve = np.array([mean])
             shapes = np.outer(NoisePSD.from_radial(shapes).deviations ** 2, FLAT)
-        variances.extend(np.outer(reading.gains, curve))
+        variances.extend(np.outer(each.gains, curve))
         spectra.extend(shapes)
-        means.extend(reading.gains * mean)
-    return _model(
+        means.extend(each.gains * mean)
+    return _normalised_model(
         kind, float(np.mean(means)), levels, np.array(variances), np.array(spectra), opponent
     )
 
 
-def _by_law(
-    kind: str, readings: Sequence[NoiseEstimate | None], joint: NoiseEstimate | None
+def _parametric_model(
+    kind: str, estimates: Sequence[NoiseEstimate | None], joint: NoiseEstimate | None
 ) -> NoiseModel:
+    """Build a "poisson" or "speckle" model by fitting a variance function to each channel."""
     exponent = EXPONENTS[kind]
     fits = [
-        variance_functions.fit(reading, kind) if reading else variance_functions.Law(0, 0, 0)
-        for reading in readings
+        variance_functions.fit(each, kind) if each else variance_functions.VarianceFunction(0, 0, 0)
+        for each in estimates
     ]
     gain, intercept, _ = np.array(fits).T
-    brightness = np.concatenate([reading.brightness for reading in readings if reading])
+    brightness = np.concatenate([each.brightness for each in estimates if each])
     means = [
-        np.maximum(law.gain * reading.brightness**exponent + law.intercept, 0).mean()
-        for law, reading in zip(fits, readings, strict=True)
-        if reading
+        np.maximum(function.gain * each.brightness**exponent + function.intercept, 0).mean()
+        for function, each in zip(fits, estimates, strict=True)
+        if each
     ]
     mean = sum(means) / len(fits)
-    # Two levels, both where every channel's law is positive.
+    # The model stores the functions at two levels, where all of them are positive.
     low = 0.0
     if kind == "poisson":
         low = max(brightness.min(), np.max(np.where(gain > 0, -intercept / gain, -np.inf)))
     levels = np.array([low, max(brightness.max(), low + math.sqrt(mean))])
     variances = np.maximum(np.outer(gain, levels**exponent) + intercept[:, None], 0)
-    spectra = [reading.spectra[0] if reading else FLAT for reading in readings]
+    spectra = [each.spectra[0] if each else FLAT for each in estimates]
     shapes = joint.spectra if joint else np.array(spectra)
-    return _model(kind, mean, levels, variances, shapes, opponent=joint is not None)
+    return _normalised_model(kind, mean, levels, variances, shapes, opponent=joint is not None)
 
 
-def _with_variation(model: NoiseModel, reading: NoiseEstimate, planes: int) -> NoiseModel:
-    """Splits the squares' own factors into one pattern for the frame, and one factor per plane."""
-    logs = reading.field.reshape(planes, -1, reading.field.shape[1])
-    weights = reading.usable.reshape(logs.shape) + 1e-6
+def _add_variation(model: NoiseModel, noise: NoiseEstimate, planes: int) -> NoiseModel:
+    """Add to a model how its variance changes across the frame and through the stack.
+
+    The patches' factors are split into one pattern for all planes (`field`) and one factor for each
+    plane (`drift`). Each is normalised to a mean of 1.
+    """
+    logs = noise.field.reshape(planes, -1, noise.field.shape[1])
+    weights = noise.usable.reshape(logs.shape) + 1e-6
     drift = np.average(logs, (1, 2), weights)
     field = np.average(logs - drift[:, None, None], 0, weights)
-    if np.ptp(drift) > LEAST_VARIATION:
-        model = _scaled(model, np.exp(drift).mean())
-        model = replace(model, drift=_rounded(np.exp(drift) / np.exp(drift).mean()))
-    if np.ptp(field) > LEAST_VARIATION:
-        model = _scaled(model, np.exp(field).mean())
-        model = replace(model, field=tuple(map(_rounded, np.exp(field) / np.exp(field).mean())))
+    if np.ptp(drift) > MIN_VARIATION:
+        model = _scale_variance(model, np.exp(drift).mean())
+        model = replace(model, drift=_round_factors(np.exp(drift) / np.exp(drift).mean()))
+    if np.ptp(field) > MIN_VARIATION:
+        model = _scale_variance(model, np.exp(field).mean())
+        model = replace(
+            model, field=tuple(map(_round_factors, np.exp(field) / np.exp(field).mean()))
+        )
     return model
 
 
-def _scaled(model: NoiseModel, factor: float) -> NoiseModel:
+def _scale_variance(model: NoiseModel, factor: float) -> NoiseModel:
+    """Multiply the model's variance by `factor`."""
     return replace(model, sigma=model.sigma * math.sqrt(factor))
 
 
-def _rounded(factors: np.ndarray) -> tuple[float, ...]:
+def _round_factors(factors: np.ndarray) -> tuple[float, ...]:
+    """Round to three significant digits, which keeps a saved profile short."""
     return tuple(float(f"{factor:.3g}") for factor in factors)
 
 
-def _model(
+def _normalised_model(
     kind: str,
     mean_variance: float,
     levels: np.ndarray,
@@ -197,10 +232,14 @@ def _model(
     spectra: np.ndarray,
     opponent: bool,
 ) -> NoiseModel:
+    """Build a model from (channels, levels) variances and (components, bands) spectra.
+
+    Both are normalised, so that σ alone carries the scale.
+    """
     # Interpolating between the bands changes the total a little.
     total = np.mean(NoisePSD.from_radial(spectra).deviations ** 2)
     return NoiseModel(
-        kind=kind,
+        kind=cast(ModelKind, kind),
         sigma=math.sqrt(mean_variance),
         levels=tuple(levels.tolist()),
         relative_variances=tuple(map(tuple, (variances / (mean_variance or 1)).tolist())),

@@ -1,6 +1,34 @@
-"""What the network is told about each sampled square.
+"""The noise estimator's input: 49 features for each sampled patch of 16 × 16 pixels.
 
-No feature changes when the image is scaled, or when a constant is added to it.
+No feature changes when the image is scaled, or when a constant is added to it. Powers are
+therefore stated relative to a *reference level*: the mean log power of the quietest 30% of the
+patches. The components are luma and two chroma planes, or the one plane of a grey image.
+
+======  ====================================================================================
+Index   Feature
+======  ====================================================================================
+0–23    The log power of 3 components in 8 radial DCT bands, relative to the patch's own power.
+24      The patch's log power in the five finest bands, relative to the reference level.
+25      Anisotropy: the imbalance between vertical and horizontal frequencies.
+26      The power on the two frequency axes, which horizontal and vertical edges raise.
+27      The kurtosis of the DCT coefficients, which periodic texture raises.
+28–30   The kurtosis of the gradient, of the mixed second derivative and of the Laplacian.
+31      The skewness of the Laplacian, which points and thin lines raise.
+32      Stationarity: the gradient energy of the quietest quadrant, relative to the mean.
+33      The correlation of the vertical and horizontal gradients, which diagonal edges change.
+34–37   The power of red and of blue relative to all channels, at high and middle frequencies.
+38      The fraction of pixels that equal the next pixel.
+39      The fraction of pixels that lie in a flat cell of 4 × 4, as in graphics.
+40–41   The fractions of samples that are clipped at black and at white.
+42–43   The patch's brightness among all patches, by rank and by value.
+44      Whether the image is in colour. This and the rest are the same for all patches.
+45–46   The reference level relative to the image's contrast, and to its quantisation step.
+47      The number of usable patches.
+48      The fraction of patches that are constant.
+======  ====================================================================================
+
+Most of them are compressed by a logarithm or the like, and scaled to a range of about ±2. Those
+that need colour are 0 for a grey image.
 """
 
 from dataclasses import dataclass
@@ -11,58 +39,92 @@ import numpy as np
 from ..noise.model import OPPONENT
 from . import spectra
 from .sample import SIDE, Limits
-from .spectra import ACROSS, BAND, BAND_MEMBERS, BAND_SHARES, BANDS, DOWN
+from .spectra import BAND, BAND_FRACTIONS, BAND_MEMBERS, BANDS, FREQUENCY_X, FREQUENCY_Y
 
-COUNT = 49
-AREA = SIDE**2
-QUIET_SHARE = 0.3  # of the squares, whose power is the anchor that all powers are stated against
-MOST_SQUARES_FITTED = 256
-_TINY = np.float32(1e-9)  # against a square whose largest deviation is 1
+FEATURE_COUNT = 49
+PATCH_AREA = SIDE**2
+# The reference level is the mean log power of this fraction of the patches, the quietest.
+REFERENCE_FRACTION = 0.3
+MAX_TRAINING_PATCHES = 256
+_EPSILON = np.float32(1e-9)  # This is negligible in a patch that is scaled to a peak of 1.
 
-# A square's level is its power in the bands where a scene is weakest.
-_LEVEL_SHARES = (BAND_SHARES * (np.arange(BANDS) >= 3)).astype(np.float32)
-_LEVEL_SHARES /= _LEVEL_SHARES.sum()
+# A patch's power is measured in the five finest bands, where a scene is weakest.
+_POWER_WEIGHTS = (BAND_FRACTIONS * (np.arange(BANDS) >= 3)).astype(np.float32)
+_POWER_WEIGHTS /= _POWER_WEIGHTS.sum()
+# Each of these masks is (256, groups), and selects groups of DCT coefficients or of pixels.
 _MIDDLE = (BAND >= 2) & (BAND <= 5)
 _DIRECTIONS = np.stack(
     [
         _MIDDLE,
-        _MIDDLE & (DOWN > 2 * ACROSS),
-        _MIDDLE & (ACROSS > 2 * DOWN),
-        _MIDDLE & (DOWN * ACROSS == 0),
+        _MIDDLE & (FREQUENCY_Y > 2 * FREQUENCY_X),
+        _MIDDLE & (FREQUENCY_X > 2 * FREQUENCY_Y),
+        _MIDDLE & (FREQUENCY_Y * FREQUENCY_X == 0),
     ],
     axis=1,
 )
 _FINE_AND_COARSE = np.stack([BAND >= 5, (BAND >= 2) & (BAND < 5)], axis=1)
-_QUADRANTS = (2 * (DOWN >= SIDE // 2) + (ACROSS >= SIDE // 2))[:, None] == np.arange(4)
+_QUADRANTS = (2 * (FREQUENCY_Y >= SIDE // 2) + (FREQUENCY_X >= SIDE // 2))[:, None] == np.arange(4)
 
-# The variance that is left of a unit Gaussian, against the share of it that is clipped on one side.
-_CLIPPED = (0, 0.0013, 0.0228, 0.0668, 0.1587, 0.3085, 0.5, 0.6915)
-_LEFT = (1, 0.9975, 0.9602, 0.8884, 0.7511, 0.5534, 0.3408, 0.1705)
+# This table gives the variance of a unit Gaussian after a fraction of it is clipped on one side.
+_CLIPPED_FRACTIONS = (0, 0.0013, 0.0228, 0.0668, 0.1587, 0.3085, 0.5, 0.6915)
+_REMAINING_VARIANCES = (1, 0.9975, 0.9602, 0.8884, 0.7511, 0.5534, 0.3408, 0.1705)
 
 
 class Inputs(NamedTuple):
-    """The network's inputs. Each begins with the axes (rows, columns) of the grid of squares."""
+    """The network's inputs. Each array begins with the axes (rows, columns) of the patch grid.
+
+    Attributes
+    ----------
+    features : (rows, columns, 49)
+        The features that this module's docstring lists.
+    log_power : (rows, columns)
+        The log of the patch's power, minus the reference level.
+    log_spectrum : (rows, columns, 3 × bands)
+        The log power of each component and band, relative to the patch's power.
+    relative_brightness : (rows, columns)
+        The patch's brightness from 0 to 1, which is the mean of its rank and its scaled value.
+    usable : (rows, columns)
+        This is 0 for a patch that is constant or has a missing sample, and 1 for the others.
+    """
 
     features: np.ndarray
-    level: np.ndarray  # the log of the square's power, less the anchor
-    shape: np.ndarray  # (..., 3 × bands): the log power of each component and band, less `level`
-    tone: np.ndarray  # the square's brightness, from 0 to 1: half by rank, and half by value
-    usable: np.ndarray  # 0 for a square that is blank or has a hole
+    log_power: np.ndarray
+    log_spectrum: np.ndarray
+    relative_brightness: np.ndarray
+    usable: np.ndarray
 
 
 @dataclass(frozen=True)
-class Description:
+class PatchFeatures:
+    """The network's inputs, and what is needed to convert its outputs to the image's units.
+
+    Attributes
+    ----------
+    reference_level
+        The log power, in squared sample values, to which all other powers are relative.
+    brightness : (rows, columns)
+        The mean of each patch, in sample values.
+    quantisation_step
+        The smallest difference between neighbouring samples. It is 1 in most integer files.
+    contrast
+        The approximate range of the sample values.
+    """
+
     inputs: Inputs
-    anchor: float  # a log power, in squared sample values
-    brightness: np.ndarray  # (rows, columns), in sample values
-    step: float  # the smallest difference between neighbours: 1 in most integer files
+    reference_level: float
+    brightness: np.ndarray
+    quantisation_step: float
     contrast: float
 
 
-def describe(squares: np.ndarray, columns: int, limits: Limits) -> Description | None:
-    """For (1 or 3 channels, count, 16, 16). None if no square can show noise."""
-    channels, count = squares.shape[:2]
-    values = squares.reshape(channels, count, AREA)
+def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> PatchFeatures | None:
+    """Compute the features of (1 or 3 channels, count, 16, 16) patches.
+
+    The patches lie in a grid with `columns` columns, and `limits` are the values at which the file
+    clips. The result is None if every patch is constant or has a missing sample.
+    """
+    channels, count = patches.shape[:2]
+    values = patches.reshape(channels, count, PATCH_AREA)
     means = values.mean(2)
     centred = values - means[..., None]
     scales = abs(centred).max((0, 2))
@@ -73,145 +135,174 @@ def describe(squares: np.ndarray, columns: int, limits: Limits) -> Description |
     if not usable.all():
         values, means, centred = values[:, usable], means[:, usable], centred[:, usable]
         scales = scales[usable]
-    # Each square is scaled to a largest deviation of 1, which keeps fourth powers within float32.
+    # Each patch is scaled to a peak of 1, which keeps fourth powers within float32's range.
     centred = (centred / scales[:, None]).astype(np.float32, copy=False)
 
-    clipped = _clipped_shares(values, limits)
-    left = np.interp(clipped, _CLIPPED, _LEFT).prod(0)
+    clipped = _clipped_fractions(values, limits)
+    remaining_variance = np.interp(clipped, _CLIPPED_FRACTIONS, _REMAINING_VARIANCES).prod(0)
     dct = spectra.coefficients(centred.reshape(channels, -1, SIDE, SIDE))
-    dct /= np.sqrt(left, dtype=np.float32)[..., None]
-    components = spectra.mixed(OPPONENT, dct) if channels == 3 else dct
+    dct /= np.sqrt(remaining_variance, dtype=np.float32)[..., None]
+    components = spectra.mix_channels(OPPONENT, dct) if channels == 3 else dct
     energy = np.square(components)
     powers = spectra.averages(energy, BAND_MEMBERS)
-    level = powers.mean(0) @ _LEVEL_SHARES + _TINY
-    shape = np.zeros((len(level), 3, BANDS), np.float32)
-    shape[:, :channels] = np.log(powers / level[:, None] + 1e-3).swapaxes(0, 1)
-    shape = np.minimum(shape.reshape(len(level), -1), 12)
-    level = np.log(level) + 2 * np.log(scales, dtype=float)
+    power = powers.mean(0) @ _POWER_WEIGHTS + _EPSILON
+    log_spectrum = np.zeros((len(power), 3, BANDS), np.float32)
+    log_spectrum[:, :channels] = np.log(powers / power[:, None] + 1e-3).swapaxes(0, 1)
+    log_spectrum = np.minimum(log_spectrum.reshape(len(power), -1), 12)
+    log_power = np.log(power) + 2 * np.log(scales, dtype=float)
 
-    ties, painted = _flatness(values)
-    anchor = _quiet_mean(level, weights=(1 - painted) ** 4 + 1e-3)
-    level = np.clip(level - anchor, -30, 30)
+    equal_fraction, flat_fraction = _flatness(values)
+    reference_level = _reference_level(log_power, weights=(1 - flat_fraction) ** 4 + 1e-3)
+    log_power = np.clip(log_power - reference_level, -30, 30)
     brightness = means.mean(0, dtype=float)
-    rank, position = _ranks(brightness), _positions(brightness)
-    step, contrast = _step(values), float(np.ptp(brightness) + 4 * scales.mean(dtype=float))
-    of_the_image = [
+    rank, scaled_brightness = _ranks(brightness), _scale_to_unit_range(brightness)
+    quantisation_step, contrast = (
+        _quantisation_step(values),
+        float(np.ptp(brightness) + 4 * scales.mean(dtype=float)),
+    )
+    image_features = [
         channels == 3,
-        np.clip(anchor - 2 * np.log(contrast), -20, 0) / 4 + 2,
-        np.clip(anchor - 2 * np.log(step), -4, 6) / 4,
-        np.log(min(len(level), MOST_SQUARES_FITTED) / MOST_SQUARES_FITTED) / 2,
+        np.clip(reference_level - 2 * np.log(contrast), -20, 0) / 4 + 2,
+        np.clip(reference_level - 2 * np.log(quantisation_step), -4, 6) / 4,
+        np.log(min(len(log_power), MAX_TRAINING_PATCHES) / MAX_TRAINING_PATCHES) / 2,
         1 - varied.mean(),
     ]
-    of_the_square = [
-        np.arcsinh(level),
-        *_directions(energy[0]),
-        *_edges(centred.sum(0)),
-        *(_colours(dct) if channels == 3 else np.zeros((4, len(level)))),
-        ties,
-        painted,
+    patch_features = [
+        np.arcsinh(log_power),
+        *_direction_features(energy[0]),
+        *_edge_features(centred.sum(0)),
+        *(_colour_features(dct) if channels == 3 else np.zeros((4, len(log_power)))),
+        equal_fraction,
+        flat_fraction,
         *np.sqrt(clipped.mean(1)),
         2 * rank - 1,
-        np.log(position + 0.01) / 2 + 1,
+        np.log(scaled_brightness + 0.01) / 2 + 1,
     ]
-    features = np.empty((len(level), COUNT), np.float32)
-    features[:, : shape.shape[1]] = shape / 2
-    features[:, shape.shape[1] : -len(of_the_image)] = np.transpose(of_the_square)
-    features[:, -len(of_the_image) :] = of_the_image
+    features = np.empty((len(log_power), FEATURE_COUNT), np.float32)
+    features[:, : log_spectrum.shape[1]] = log_spectrum / 2
+    features[:, log_spectrum.shape[1] : -len(image_features)] = np.transpose(patch_features)
+    features[:, -len(image_features) :] = image_features
 
-    def on_the_grid(each: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-        everywhere: np.ndarray = np.zeros((count, *each.shape[1:]), dtype)
-        everywhere[usable] = each
-        return everywhere.reshape(-1, columns, *each.shape[1:])
+    def to_grid(per_patch: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+        """Scatter the values of the usable patches into (rows, columns, ...), with 0 elsewhere."""
+        grid: np.ndarray = np.zeros((count, *per_patch.shape[1:]), dtype)
+        grid[usable] = per_patch
+        return grid.reshape(-1, columns, *per_patch.shape[1:])
 
-    tone = (rank + position) / 2
-    inputs = Inputs(*map(on_the_grid, (features, level, shape, tone, np.ones(len(level)))))
-    return Description(inputs, anchor, on_the_grid(brightness, float), step, contrast)
+    relative_brightness = (rank + scaled_brightness) / 2
+    inputs = Inputs(
+        *map(
+            to_grid,
+            (features, log_power, log_spectrum, relative_brightness, np.ones(len(log_power))),
+        )
+    )
+    return PatchFeatures(
+        inputs, reference_level, to_grid(brightness, float), quantisation_step, contrast
+    )
 
 
-def _clipped_shares(values: np.ndarray, limits: Limits) -> np.ndarray:
-    """(2, channels, squares): the share of samples at black, and at white."""
-    shares = np.zeros((2, *values.shape[:2]))
-    for share, rail in zip(shares, limits or (), strict=False):
-        if (at_rail := values == rail).any():
-            share[:] = at_rail.sum(2, dtype=np.uint16) / AREA
-    return shares
+def _clipped_fractions(values: np.ndarray, limits: Limits) -> np.ndarray:
+    """Return the fractions of samples at black and at white, as (2, channels, patches)."""
+    fractions = np.zeros((2, *values.shape[:2]))
+    for fraction, limit in zip(fractions, limits or (), strict=False):
+        if (is_clipped := values == limit).any():
+            fraction[:] = is_clipped.sum(2, dtype=np.uint16) / PATCH_AREA
+    return fractions
 
 
 def _flatness(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The share of pixels that equal the next one, and of those that lie in a flat 4 × 4 cell."""
+    """Return two measures of flatness for (channels, patches, 256) values, each as (patches,).
+
+    The first is the fraction of pixels that equal the next one. The second is the fraction that lie
+    in a flat cell of 4 × 4.
+    """
     same = np.zeros(values.shape[1:], bool)
     same[:, :-1] = (values[..., 1:] == values[..., :-1]).all(0)
-    ties = same.sum(1, dtype=np.uint16) / AREA
-    painted = np.zeros_like(ties)
-    if len(suspects := np.flatnonzero(ties > 0.04)):
-        cells = same[suspects].reshape(-1, 4, 4, 4, 4)[..., :3]
-        painted[suspects] = cells.all((2, 4)).mean((1, 2))
-    return ties, painted
+    equal_fraction = same.sum(1, dtype=np.uint16) / PATCH_AREA
+    flat_fraction = np.zeros_like(equal_fraction)
+    if len(candidates := np.flatnonzero(equal_fraction > 0.04)):
+        cells = same[candidates].reshape(-1, 4, 4, 4, 4)[..., :3]
+        flat_fraction[candidates] = cells.all((2, 4)).mean((1, 2))
+    return equal_fraction, flat_fraction
 
 
-def _quiet_mean(level: np.ndarray, weights: np.ndarray) -> float:
-    order = np.argsort(level)
-    below = np.minimum(np.cumsum(weights[order]) / weights.sum(), QUIET_SHARE)
-    return float(np.diff(below, prepend=0) @ level[order] / QUIET_SHARE)
+def _reference_level(log_power: np.ndarray, weights: np.ndarray) -> float:
+    """Return the weighted mean of the lowest `REFERENCE_FRACTION` of the patches' log powers."""
+    order = np.argsort(log_power)
+    below = np.minimum(np.cumsum(weights[order]) / weights.sum(), REFERENCE_FRACTION)
+    return float(np.diff(below, prepend=0) @ log_power[order] / REFERENCE_FRACTION)
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    """From 0 to 1. Equal values have equal ranks."""
+    """Return each value's rank, scaled to lie between 0 and 1. Equal values have equal ranks."""
     ordered = np.sort(values)
     twice = np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")
     return twice / (2 * len(values))
 
 
-def _positions(values: np.ndarray) -> np.ndarray:
+def _scale_to_unit_range(values: np.ndarray) -> np.ndarray:
+    """Scale the values linearly to the range from 0 to 1."""
     return (values - values.min()) / (np.ptp(values) or 1)
 
 
-def _step(values: np.ndarray) -> float:
+def _quantisation_step(values: np.ndarray) -> float:
+    """Return the smallest non-zero difference between neighbours, in a subset of the patches."""
     steps = abs(np.diff(values[:, :: max(values.shape[1] // 64, 1)]))
     return float(steps[steps > 0].min(initial=np.inf))
 
 
 def _log_ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    return np.log(part / (whole + _TINY**2) + 1e-2)
+    """Return log(part / whole), with a floor that keeps it finite."""
+    return np.log(part / (whole + _EPSILON**2) + 1e-2)
 
 
-def _directions(energy: np.ndarray) -> list[np.ndarray]:
-    """Noise favours no direction and no single frequency."""
-    middle, upright, sideways, axes = spectra.averages(energy, _DIRECTIONS).T
-    peaks = spectra.averages(np.square(energy), _DIRECTIONS[:, :1])[:, 0]
+def _direction_features(energy: np.ndarray) -> list[np.ndarray]:
+    """Return features 25 to 27 from the squared DCT coefficients, which are (patches, 256).
+
+    They tell noise from texture, since noise favours no direction and no single frequency.
+    """
+    middle, vertical, horizontal, on_axes = spectra.averages(energy, _DIRECTIONS).T
+    fourth_moment = spectra.averages(np.square(energy), _DIRECTIONS[:, :1])[:, 0]
     return [
-        abs(_log_ratio(upright, middle) - _log_ratio(sideways, middle)) / 2,
-        _log_ratio(axes, middle),
-        _log_ratio(peaks, 3 * middle**2),
+        abs(_log_ratio(vertical, middle) - _log_ratio(horizontal, middle)) / 2,
+        _log_ratio(on_axes, middle),
+        _log_ratio(fourth_moment, 3 * middle**2),
     ]
 
 
-def _edges(grey: np.ndarray) -> list[np.ndarray]:
-    """Noise is Gaussian, and the same all over a square. Edges, lines and points are not."""
+def _edge_features(grey: np.ndarray) -> list[np.ndarray]:
+    """Return features 28 to 33 from the sum of the channels, which is (patches, 256).
+
+    Noise is Gaussian and stationary within a patch, whereas edges, lines and points are not.
+    """
     grey = grey.reshape(-1, SIDE, SIDE)
-    down, across = np.zeros_like(grey), np.zeros_like(grey)
-    down[:, 1:], across[..., 1:] = np.diff(grey, axis=1), np.diff(grey, axis=2)
-    twist = np.diff(down[:, 1:], axis=2)
-    peak = down[:, 1:-1, 1:-1] - down[:, 2:, 1:-1] + across[:, 1:-1, 1:-1] - across[:, 1:-1, 2:]
+    dy, dx = np.zeros_like(grey), np.zeros_like(grey)
+    dy[:, 1:], dx[..., 1:] = np.diff(grey, axis=1), np.diff(grey, axis=2)
+    dxy = np.diff(dy[:, 1:], axis=2)
+    laplacian = dy[:, 1:-1, 1:-1] - dy[:, 2:, 1:-1] + dx[:, 1:-1, 1:-1] - dx[:, 1:-1, 2:]
 
     def mean(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.einsum("nyx,nyx->n", a, b) / a[0].size
 
-    slopes, twists, peaks = down * down + across * across, twist * twist, peak * peak
-    quadrants = spectra.averages(slopes.reshape(-1, AREA), _QUADRANTS)
-    slope, curvature = quadrants.mean(1), mean(peak, peak) + _TINY
+    gradient_squared, dxy_squared, laplacian_squared = (
+        dy * dy + dx * dx,
+        dxy * dxy,
+        laplacian * laplacian,
+    )
+    quadrants = spectra.averages(gradient_squared.reshape(-1, PATCH_AREA), _QUADRANTS)
+    gradient_energy, laplacian_energy = quadrants.mean(1), mean(laplacian, laplacian) + _EPSILON
     return [
-        _log_ratio(mean(slopes, slopes), 2 * slope**2),
-        _log_ratio(mean(twists, twists), 3 * mean(twist, twist) ** 2),
-        _log_ratio(mean(peaks, peaks), 3 * curvature**2),
-        np.arcsinh(2 * mean(peaks, peak) / curvature**1.5),
-        _log_ratio(quadrants.min(1), slope),
-        abs(mean(down, across) / (slope + _TINY) - 0.25) * 4,
+        _log_ratio(mean(gradient_squared, gradient_squared), 2 * gradient_energy**2),
+        _log_ratio(mean(dxy_squared, dxy_squared), 3 * mean(dxy, dxy) ** 2),
+        _log_ratio(mean(laplacian_squared, laplacian_squared), 3 * laplacian_energy**2),
+        np.arcsinh(2 * mean(laplacian_squared, laplacian) / laplacian_energy**1.5),
+        _log_ratio(quadrants.min(1), gradient_energy),
+        abs(mean(dy, dx) / (gradient_energy + _EPSILON) - 0.25) * 4,
     ]
 
 
-def _colours(dct: np.ndarray) -> list[np.ndarray]:
-    """Red's and blue's power against the mean of the channels, in fine and in coarse detail."""
+def _colour_features(dct: np.ndarray) -> list[np.ndarray]:
+    """Return features 34 to 37 from the DCT of R, G and B, which is (3, patches, 256)."""
     powers = spectra.averages(np.square(dct), _FINE_AND_COARSE)
     red, _, blue = _log_ratio(powers, powers.mean(0))
     return [*red.T, *blue.T]

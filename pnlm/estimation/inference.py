@@ -1,7 +1,8 @@
-"""The network's answer for one sample, in the image's own units.
+"""Runs the network on a sample of patches, and converts its prediction to the image's units.
 
-The network gives the odds of each trait, such as grain or a curve over brightness. A trait fades in
-with its probability, so the result is continuous, and yet is exactly plain where the noise is.
+The network gives the probability of each property of the noise, such as spatial correlation or a
+dependence on brightness. Each property is scaled by a soft gate on its probability. The estimate is
+therefore continuous in the image, and yet is exactly white and constant where the noise is.
 """
 
 import functools
@@ -10,113 +11,161 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import network
-from .features import Description, describe
+from .features import PatchFeatures, extract_features
 from .sample import SIDE, PatchSample
-from .spectra import BAND_SHARES
+from .spectra import BAND_FRACTIONS
 
-FADE = 0.25, 0.6  # the probabilities between which a trait fades in
-PRESENCE_FADE = 0.1, 0.5  # the same, for there being any noise
+GATE_RANGE = 0.25, 0.6  # A property's gate rises from 0 to 1 between these probabilities.
+PRESENCE_GATE_RANGE = 0.1, 0.5  # This is the same range for the presence of any noise.
 CURVE_LEVELS = 17
-STIFFNESS = 0.003
-EVEN_SHARE = 0.2  # of the weight in a fit that goes to all squares alike
+CURVE_SMOOTHNESS = 0.003
+UNIFORM_WEIGHT = 0.2  # This fraction of the weight in a fit is spread equally over all patches.
 
 
 @dataclass(frozen=True)
 class NoiseEstimate:
-    # For each square that can show noise:
-    brightness: np.ndarray
-    tone: np.ndarray
-    variances: np.ndarray  # without the field
-    weights: np.ndarray  # how well it shows the noise; they sum to 1
+    """The noise of one channel, or of three together, before a kind of model is chosen.
 
-    levels: np.ndarray  # of brightness, rising
-    curve: np.ndarray  # the variance at each
-    spectra: np.ndarray  # (components, bands), with a mean power of 1
-    gains: np.ndarray  # on each channel's variance
-    field: np.ndarray  # (rows, columns): the log of the factor on each square's variance
-    usable: np.ndarray  # (rows, columns)
-    presence: float  # from 0 for a clean image to 1
-    photons: float  # the probability that the noise is of photons, or is multiplicative
+    Attributes
+    ----------
+    brightness, relative_brightness : (usable patches,)
+        Each patch's mean in sample values, and on the network's scale from 0 to 1.
+    variances : (usable patches,)
+        The noise variance at each patch's brightness, without the factor from `field`.
+    weights : (usable patches,)
+        How well each patch shows the noise. The weights sum to 1.
+    levels, curve : (levels,)
+        Rising levels of brightness, and the variance at each.
+    spectra : (components, bands)
+        The radial power spectra, with a mean power of 1.
+    gains : (channels,)
+        The factor on each channel's variance.
+    field, usable : (rows, columns)
+        The log of the factor on each patch's variance, and whether the patch is usable.
+    presence
+        The gate on the presence of noise, from 0 for a clean image to 1.
+    photon_probability
+        The probability that the noise is photon noise or is multiplicative.
+    sample
+        The patches from which the estimate was made.
+    """
+
+    brightness: np.ndarray
+    relative_brightness: np.ndarray
+    variances: np.ndarray
+    weights: np.ndarray
+    levels: np.ndarray
+    curve: np.ndarray
+    spectra: np.ndarray
+    gains: np.ndarray
+    field: np.ndarray
+    usable: np.ndarray
+    presence: float
+    photon_probability: float
     sample: PatchSample
 
     @functools.cached_property
     def mean_squares(self) -> np.ndarray:
-        """Of each square's samples, smoothed over brightness as the variances are."""
-        squares = self.sample.patches[:, self.usable.ravel()]
-        sums = np.einsum("cnyx,cnyx->n", squares, squares, dtype=float)
-        logs = np.log(sums / squares[:, 0].size)
-        knots = network.smooth_curve(
-            network.hat_basis(self.tone), logs, self.weights, STIFFNESS, np
+        """The mean square of each usable patch, smoothed over brightness as the variances are."""
+        patches = self.sample.patches[:, self.usable.ravel()]
+        sums = np.einsum("cnyx,cnyx->n", patches, patches, dtype=float)
+        logs = np.log(sums / patches[:, 0].size)
+        knots = network.fit_smooth_curve(
+            network.hat_basis(self.relative_brightness), logs, self.weights, CURVE_SMOOTHNESS, np
         )
-        return np.exp(_along(knots, self.tone))
+        return np.exp(_interpolate_knots(knots, self.relative_brightness))
 
     @property
-    def is_plain(self) -> bool:
+    def is_white_and_constant(self) -> bool:
         """Whether the noise is white, and the same at every brightness."""
         return not np.ptp(self.curve) and not np.ptp(self.spectra, axis=1).any()
 
 
-def _faded(odds: float, ends: tuple[float, float] = FADE) -> float:
-    t = float(np.interp(network.sigmoid(odds), ends, (0, 1)))
+def _soft_gate(logit: float, gate_range: tuple[float, float] = GATE_RANGE) -> float:
+    """Map a logit to a factor from 0 to 1, by a smoothstep between two probabilities."""
+    t = float(np.interp(network.sigmoid(logit), gate_range, (0, 1)))
     return t * t * (3 - 2 * t)
 
 
-def read(sample: PatchSample) -> NoiseEstimate | None:
-    """For one channel or three. None if no square can show noise."""
+def run_network(sample: PatchSample) -> NoiseEstimate | None:
+    """Estimate the noise of a sample with one channel or three.
+
+    The result is None if the patches are smaller than 16 × 16, or if none of them is usable.
+    """
     if sample.patches.shape[2:] != (SIDE, SIDE):
         return None
-    seen = describe(sample.patches, sample.columns, sample.limits)
-    if seen is None:
+    features = extract_features(sample.patches, sample.columns, sample.limits)
+    if features is None:
         return None
-    return interpret(sample, seen, network.evaluate(network.fitted(), seen.inputs))
+    return convert_outputs(
+        sample, features, network.evaluate(network.load_coefficients(), features.inputs)
+    )
 
 
-def interpret(sample: PatchSample, seen: Description, outputs: network.Outputs) -> NoiseEstimate:
-    traits, usable = outputs.traits, seen.inputs.usable > 0
-    tone, brightness = seen.inputs.tone[usable], seen.brightness[usable]
-    weights = (1 - EVEN_SHARE) * outputs.weights[usable] + EVEN_SHARE / usable.sum()
+def convert_outputs(
+    sample: PatchSample, features: PatchFeatures, outputs: network.Outputs
+) -> NoiseEstimate:
+    """Gate the network's outputs by their probabilities, and convert them to sample values."""
+    properties, usable = outputs.properties, features.inputs.usable > 0
+    relative_brightness, brightness = (
+        features.inputs.relative_brightness[usable],
+        features.brightness[usable],
+    )
+    weights = (1 - UNIFORM_WEIGHT) * outputs.weights[usable] + UNIFORM_WEIGHT / usable.sum()
 
     knots = outputs.curve.astype(float)
-    typical = outputs.weights[usable] @ network.hat_basis(tone) @ knots
-    knots = typical + (knots - typical) * _faded(traits.follows_brightness)
-    knots += seen.anchor + float(outputs.level)
-    levels, tones = _levels(brightness, tone)
-    gains = np.exp(outputs.channels.astype(float) * _faded(traits.differs_by_channel))
+    typical = outputs.weights[usable] @ network.hat_basis(relative_brightness) @ knots
+    knots = typical + (knots - typical) * _soft_gate(properties.signal_dependent)
+    knots += features.reference_level + float(outputs.log_variance)
+    levels, relative_levels = _curve_levels(brightness, relative_brightness)
+    gains = np.exp(
+        outputs.log_channel_gains.astype(float) * _soft_gate(properties.channel_dependent)
+    )
     return NoiseEstimate(
         brightness=brightness,
-        tone=tone,
-        variances=np.exp(_along(knots, tone)),
+        relative_brightness=relative_brightness,
+        variances=np.exp(_interpolate_knots(knots, relative_brightness)),
         weights=weights,
         levels=levels,
-        curve=np.exp(_along(knots, tones)),
-        spectra=_spectra(outputs, sample.channels),
+        curve=np.exp(_interpolate_knots(knots, relative_levels)),
+        spectra=_gated_spectra(outputs, sample.channels),
         gains=gains if sample.channels == 3 else np.ones(1),
-        field=outputs.field * _faded(traits.varies_across),
+        field=outputs.field * _soft_gate(properties.spatially_varying),
         usable=usable,
-        presence=_faded(traits.present, PRESENCE_FADE),
-        photons=float(network.sigmoid(traits.counts_photons)),
+        presence=_soft_gate(properties.present, PRESENCE_GATE_RANGE),
+        photon_probability=float(network.sigmoid(properties.photon_or_speckle)),
         sample=sample,
     )
 
 
-def _along(knots: np.ndarray, tone: np.ndarray) -> np.ndarray:
-    return np.interp(tone, np.linspace(0, 1, len(knots)), knots)
+def _interpolate_knots(knots: np.ndarray, relative_brightness: np.ndarray) -> np.ndarray:
+    """Interpolate linearly between knots that lie at equal steps from 0 to 1."""
+    return np.interp(relative_brightness, np.linspace(0, 1, len(knots)), knots)
 
 
-def _levels(brightness: np.ndarray, tone: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rising levels of brightness at even steps of tone, and their tones."""
+def _curve_levels(
+    brightness: np.ndarray, relative_brightness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return rising brightness levels at equal steps of relative brightness, and those steps."""
     order = np.argsort(brightness)
-    tones = np.linspace(tone.min(), tone.max(), CURVE_LEVELS)
-    levels = np.interp(tones, tone[order], brightness[order])
+    relative_levels = np.linspace(
+        relative_brightness.min(), relative_brightness.max(), CURVE_LEVELS
+    )
+    levels = np.interp(relative_levels, relative_brightness[order], brightness[order])
     rises = np.diff(levels, prepend=-np.inf) > 0
-    return levels[rises], tones[rises]
+    return levels[rises], relative_levels[rises]
 
 
-def _spectra(outputs: network.Outputs, channels: int) -> np.ndarray:
-    logs = np.minimum(outputs.shape[:channels].astype(float), 20)
-    totals = np.log(np.exp(logs) @ BAND_SHARES)[:, None]
-    grain = _faded(outputs.traits.has_grain)
-    ties = max(_faded(outputs.traits.ties_channels), grain)
-    shapes = np.exp((logs - totals) * grain)
-    powers = shapes / (shapes @ BAND_SHARES)[:, None] * np.exp(totals * ties)
-    return powers / (powers @ BAND_SHARES).mean()
+def _gated_spectra(outputs: network.Outputs, channels: int) -> np.ndarray:
+    """Return the gated power spectra as (components, bands), with a mean power of 1.
+
+    Without spatial correlation each spectrum is flat. If the channels are uncorrelated too, all
+    components have the same power.
+    """
+    logs = np.minimum(outputs.log_spectrum[:channels].astype(float), 20)
+    totals = np.log(np.exp(logs) @ BAND_FRACTIONS)[:, None]
+    spatial_gate = _soft_gate(outputs.properties.spatially_correlated)
+    channel_gate = max(_soft_gate(outputs.properties.channels_correlated), spatial_gate)
+    shapes = np.exp((logs - totals) * spatial_gate)
+    powers = shapes / (shapes @ BAND_FRACTIONS)[:, None] * np.exp(totals * channel_gate)
+    return powers / (powers @ BAND_FRACTIONS).mean()

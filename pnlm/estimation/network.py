@@ -1,10 +1,24 @@
-"""A small network that reads the noise off a grid of squares. docs/noise.md describes it.
+"""A small neural network that predicts the noise from a grid of patch features.
 
-Each square is first described on its own. Then, in two rounds, it is compared with the squares of
-like brightness, with its neighbours, and with the whole image. At the end each square has a weight,
-which says how well it shows noise alone, and an estimate. Weighted means of these give the result.
+The network treats the patches as a set of tokens. Its dense layers are shared by all patches, so
+it accepts a grid of any size. It has 66,752 coefficients, and its activations are ReLUs.
 
-`xp` is NumPy, or JAX's NumPy while the coefficients are being fitted (see `simulator/fit.py`).
+1. **Embedding.** A two-layer perceptron maps each patch's 49 features to 40 units.
+2. **Two residual blocks** exchange information between the patches. In each block, attention
+   pooling with three heads reduces all patches to one global context vector. Each patch is also
+   compared with weighted means over three neighbourhoods: the patches of similar brightness, and
+   two Gaussian windows on the grid. A two-layer perceptron takes the patch's state, these
+   comparisons and the projected context, and its output is added to the state.
+3. **The patch head** gives each patch an attention score, which says how well it shows noise
+   alone, a correction to its measured log power, and an offset for spatially varying noise.
+4. **The output head** takes a last attention pooling and the weighted mean spectrum, through a
+   residual perceptron. It predicts corrections to the overall variance and to the spectrum, the
+   channels' gains, the smoothness of the variance curve, and seven classification logits.
+5. **A penalised least-squares fit** to the corrected log powers, weighted by the attention, gives
+   the variance as a piecewise linear function of brightness. It is differentiable, so it is
+   trained with the rest.
+
+The argument `xp` is NumPy, or `jax.numpy` during training (see `simulator/fit.py`).
 """
 
 import functools
@@ -18,65 +32,95 @@ from . import features
 from .features import Inputs
 from .spectra import BANDS
 
-Array = Any  # of `xp`
+Array = Any  # This is an array of NumPy or of JAX.
 Coefficients = dict[str, Array]
 
-WIDTH, CONTEXT, SUMMARY = 40, 96, 128  # the units for a square, a round's context, and the result
-ROUNDS = 2
-HEADS, HEAD_WIDTH = 3, 16  # each head weighs the squares in its own way
-SHARED = 3  # the values that a square shows to its peers, besides its level
-KNOTS = 9  # of the curve over brightness
-NEAR, FAR, FIELD_BLUR = 1.0, 3.0, 0.6  # radii on the grid, in squares
+# These are the widths of a patch's state, of a block's global context, and of the final summary.
+STATE_WIDTH, CONTEXT_WIDTH, SUMMARY_WIDTH = 40, 96, 128
+BLOCKS = 2
+HEADS, HEAD_WIDTH = 3, 16  # Each attention head has its own weights over the patches.
+# A patch contributes this many learnt values to its neighbourhoods, besides its log power.
+NEIGHBOUR_VALUES = 3
+KNOTS = 9  # The variance curve over brightness has this many knots.
+# These are standard deviations of Gaussian windows on the grid, in patches.
+NARROW_WINDOW, WIDE_WINDOW, FIELD_WINDOW = 1.0, 3.0, 0.6
 FILE = Path(__file__).with_name("coefficients.npy")
 
 
-class Traits(NamedTuple):
-    """Log odds that the noise has each trait."""
+class NoiseProperties(NamedTuple):
+    """The network's classification outputs: the logit that the noise has each property.
+
+    As training targets, the fields hold booleans instead.
+    """
 
     present: Array
-    follows_brightness: Array
-    varies_across: Array
-    has_grain: Array
-    ties_channels: Array
-    differs_by_channel: Array
-    counts_photons: Array  # or is multiplicative
+    signal_dependent: Array
+    spatially_varying: Array
+    spatially_correlated: Array
+    channels_correlated: Array
+    channel_dependent: Array
+    photon_or_speckle: Array
 
 
 class Outputs(NamedTuple):
-    """Log powers, against the anchor. A square's is level + curve at its tone + field."""
+    """The network's prediction. Variances are logarithms, relative to the reference level.
 
-    level: Array
-    curve: Array  # (knots)
-    field: Array  # (rows, columns)
-    shape: Array  # (3, bands), against the mean power
-    channels: Array  # (3): each channel's log variance, against the others
-    weights: Array  # (rows, columns), with sum 1
-    traits: Traits
+    A patch's log variance is `log_variance`, plus `curve` at its brightness, plus its `field`.
+
+    Attributes
+    ----------
+    log_variance : scalar
+        The overall level of the noise.
+    curve : (knots,)
+        The dependence on relative brightness, at equal steps from 0 to 1.
+    field : (rows, columns)
+        The dependence on the position in the grid.
+    log_spectrum : (3, bands)
+        The log power of each component and band, relative to the mean power.
+    log_channel_gains : (3,)
+        Each channel's log variance, relative to the mean of the three.
+    weights : (rows, columns)
+        The attention weight of each patch. The weights sum to 1.
+    properties
+        The classification logits.
+    """
+
+    log_variance: Array
+    curve: Array
+    field: Array
+    log_spectrum: Array
+    log_channel_gains: Array
+    weights: Array
+    properties: NoiseProperties
 
 
-_POOLED = HEADS * (HEAD_WIDTH + 1)
-_FROM_PEERS = 3 * (SHARED + 2)
-_SHAPE = 3 * BANDS
-_OVERALL = "level", "stiffness"
-LAYERS = {  # inputs and outputs
-    "describe": (features.COUNT, WIDTH),
-    "refine": (WIDTH, WIDTH),
+_POOLED_WIDTH = HEADS * (HEAD_WIDTH + 1)
+_COMPARISON_WIDTH = 3 * (NEIGHBOUR_VALUES + 2)
+_SPECTRUM_WIDTH = 3 * BANDS
+_SCALAR_OUTPUTS = "log_variance", "smoothness"
+# Each dense layer has these numbers of inputs and outputs. The order is that of the stored file.
+LAYERS = {
+    "input_layer": (features.FEATURE_COUNT, STATE_WIDTH),
+    "embedding": (STATE_WIDTH, STATE_WIDTH),
     **{
-        f"{name}{number}": size
-        for number in range(ROUNDS)
+        f"{name}{block}": size
+        for block in range(BLOCKS)
         for name, size in {
-            "show": (WIDTH, _POOLED + SHARED + 1),
-            "context": (_POOLED, CONTEXT),
-            "advise": (CONTEXT, WIDTH),
-            "compare": (WIDTH + _FROM_PEERS, WIDTH),
-            "update": (WIDTH, WIDTH),
+            "attention_projection": (STATE_WIDTH, _POOLED_WIDTH + NEIGHBOUR_VALUES + 1),
+            "context_layer": (_POOLED_WIDTH, CONTEXT_WIDTH),
+            "context_projection": (CONTEXT_WIDTH, STATE_WIDTH),
+            "hidden_layer": (STATE_WIDTH + _COMPARISON_WIDTH, STATE_WIDTH),
+            "residual_projection": (STATE_WIDTH, STATE_WIDTH),
         }.items()
     },
-    "vote": (WIDTH, 3),
-    "show": (WIDTH, _POOLED),
-    "summarise": (_POOLED + _SHAPE, SUMMARY),
-    "deliberate": (SUMMARY, SUMMARY),
-    "conclude": (SUMMARY, len(_OVERALL) + len(Traits._fields) + 3 + _SHAPE),
+    "patch_head": (STATE_WIDTH, 3),
+    "final_attention_projection": (STATE_WIDTH, _POOLED_WIDTH),
+    "summary_layer": (_POOLED_WIDTH + _SPECTRUM_WIDTH, SUMMARY_WIDTH),
+    "summary_residual": (SUMMARY_WIDTH, SUMMARY_WIDTH),
+    "output_head": (
+        SUMMARY_WIDTH,
+        len(_SCALAR_OUTPUTS) + len(NoiseProperties._fields) + 3 + _SPECTRUM_WIDTH,
+    ),
 }
 SHAPES = {
     name + part: shape
@@ -86,24 +130,33 @@ SHAPES = {
 
 
 @functools.cache
-def fitted() -> Coefficients:
-    """The file holds all coefficients in a row, in the order of `SHAPES`."""
+def load_coefficients() -> Coefficients:
+    """Load the trained coefficients. The file holds one vector, in the order of `SHAPES`."""
     ends = np.cumsum([math.prod(shape) for shape in SHAPES.values()])
     parts = np.split(np.load(FILE).astype(np.float32), ends[:-1])
     return {name: part.reshape(SHAPES[name]) for name, part in zip(SHAPES, parts, strict=True)}
 
 
-def hat_basis(tone: Array, xp: Any = np) -> Array:
-    """(..., knots): each knot's share in linear interpolation at `tone`."""
-    distances = tone[..., None] * (KNOTS - 1) - np.arange(KNOTS, dtype=np.float32)
+def hat_basis(relative_brightness: Array, xp: Any = np) -> Array:
+    """Return each knot's weight in linear interpolation at the given points, as (..., knots)."""
+    distances = relative_brightness[..., None] * (KNOTS - 1) - np.arange(KNOTS, dtype=np.float32)
     return xp.maximum(1 - abs(distances), 0)
 
 
-def smooth_curve(basis: Array, values: Array, weights: Array, stiffness: Array, xp: Any) -> Array:
-    """The knots that best fit `values`, with a penalty on bends. `basis` is (squares, knots)."""
-    bends = np.diff(np.eye(KNOTS, dtype=np.float32), 2, axis=0)
-    slopes = np.diff(np.eye(KNOTS, dtype=np.float32), 1, axis=0)
-    penalty = stiffness * (bends.T @ bends) + np.float32(1e-4) * (slopes.T @ slopes)
+def fit_smooth_curve(
+    basis: Array, values: Array, weights: Array, smoothness: Array, xp: Any
+) -> Array:
+    """Fit a piecewise linear curve by weighted least squares, and return its values (knots,).
+
+    `basis` is the (patches, knots) result of `hat_basis`, and `values` and `weights` are
+    (patches,). `smoothness` weighs a penalty on second differences. A slight penalty on first
+    differences keeps the system solvable when all patches are equally bright.
+    """
+    second_differences = np.diff(np.eye(KNOTS, dtype=np.float32), 2, axis=0)
+    first_differences = np.diff(np.eye(KNOTS, dtype=np.float32), 1, axis=0)
+    penalty = smoothness * (second_differences.T @ second_differences) + np.float32(1e-4) * (
+        first_differences.T @ first_differences
+    )
     weighted = basis.T * weights
     return xp.linalg.solve(weighted @ basis + penalty, weighted @ values)
 
@@ -112,94 +165,126 @@ def sigmoid(x: Array, xp: Any = np) -> Array:
     return 0.5 + 0.5 * xp.tanh(x / 2)
 
 
-def _blur(values: Array, radius: float, xp: Any) -> Array:
-    """Of (rows, columns, values). Beyond the grid's edges there is nothing."""
+def _gaussian_filter(values: Array, sigma: float, xp: Any) -> Array:
+    """Filter (rows, columns, values) with an unnormalised Gaussian, padding the grid with zeros."""
     for _ in range(2):
         steps = np.arange(len(values), dtype=np.float32)
-        kernel = np.exp(np.maximum(-0.5 * ((steps[:, None] - steps) / radius) ** 2, -40))
+        kernel = np.exp(np.maximum(-0.5 * ((steps[:, None] - steps) / sigma) ** 2, -40))
         values = kernel @ xp.swapaxes(values, 0, 1)
     return values
 
 
-def _weights(scores: Array, usable: Array, xp: Any) -> Array:
-    """For (rows, columns, heads). Each head's weights sum to 1."""
+def _masked_softmax(scores: Array, usable: Array, xp: Any) -> Array:
+    """Return the softmax of (rows, columns, heads) scores over the usable patches.
+
+    The scores are softly limited to ±8, so the exponential cannot overflow.
+    """
     weights = xp.exp(8 * xp.tanh(scores / 8)) * usable[..., None]
     return weights / weights.sum((0, 1))
 
 
-def _pool(shown: Array, usable: Array, xp: Any) -> Array:
-    """For each head: the weighted mean of what the squares show it, and how many have a say."""
-    weights = _weights(shown[..., :HEADS], usable, xp).reshape(-1, HEADS)
-    values = shown[..., HEADS:].reshape(-1, HEADS, HEAD_WIDTH)
-    voices = -xp.log((weights**2).sum(0) * usable.sum())
-    return xp.concatenate([(weights[..., None] * values).sum(0).reshape(-1), voices])
+def _attention_pool(projected: Array, usable: Array, xp: Any) -> Array:
+    """Reduce all patches to one vector of `_POOLED_WIDTH` values by multi-head attention pooling.
+
+    `projected` is (rows, columns, `_POOLED_WIDTH`), and holds each head's score and then each
+    head's values. The result holds each head's weighted mean, and then the log of the effective
+    fraction of the patches that each head attends to.
+    """
+    weights = _masked_softmax(projected[..., :HEADS], usable, xp).reshape(-1, HEADS)
+    values = projected[..., HEADS:].reshape(-1, HEADS, HEAD_WIDTH)
+    log_effective_fraction = -xp.log((weights**2).sum(0) * usable.sum())
+    return xp.concatenate(
+        [(weights[..., None] * values).sum(0).reshape(-1), log_effective_fraction]
+    )
 
 
-def _against_peers(shown: Array, inputs: Inputs, basis: Array, xp: Any) -> Array:
-    """How each square stands against those of like brightness, those near, and those farther."""
-    weights = _weights(shown[..., :1], inputs.usable, xp) * inputs.usable.sum()
-    level, ones = inputs.level[..., None], xp.ones_like(weights)
-    votes = xp.concatenate([weights * level, weights * shown[..., 1:], weights, ones], -1)
-    by_knot = (xp.swapaxes(basis, 1, 2) @ votes).sum(0)
-    facts = []
-    for sums in basis @ by_knot, _blur(votes, NEAR, xp), _blur(votes, FAR, xp):
-        mass, peers = sums[..., -2:-1] + 1e-4, sums[..., -1:] + 1e-4
-        means = sums[..., :-2] / mass
-        facts += [
-            xp.arcsinh(2 * (level - means[..., :1])),
+def _compare_with_neighbourhoods(projected: Array, inputs: Inputs, basis: Array, xp: Any) -> Array:
+    """Compare each patch with three neighbourhoods, and return (rows, columns, 15).
+
+    `projected` is (rows, columns, 4), and holds an attention score and three learnt values. The
+    neighbourhoods are the patches of similar brightness, a narrow window and a wide window. Each
+    yields the patch's log power relative to the weighted mean, the weighted means of the learnt
+    values, and the log of the mean attention weight.
+    """
+    weights = _masked_softmax(projected[..., :1], inputs.usable, xp) * inputs.usable.sum()
+    log_power, ones = inputs.log_power[..., None], xp.ones_like(weights)
+    contributions = xp.concatenate(
+        [weights * log_power, weights * projected[..., 1:], weights, ones], -1
+    )
+    by_knot = (xp.swapaxes(basis, 1, 2) @ contributions).sum(0)
+    comparisons = []
+    for sums in (
+        basis @ by_knot,
+        _gaussian_filter(contributions, NARROW_WINDOW, xp),
+        _gaussian_filter(contributions, WIDE_WINDOW, xp),
+    ):
+        total_weight, count = sums[..., -2:-1] + 1e-4, sums[..., -1:] + 1e-4
+        means = sums[..., :-2] / total_weight
+        comparisons += [
+            xp.arcsinh(2 * (log_power - means[..., :1])),
             means[..., 1:],
-            xp.log(mass / peers) / 2,
+            xp.log(total_weight / count) / 2,
         ]
-    return xp.concatenate(facts, -1)
+    return xp.concatenate(comparisons, -1)
 
 
 def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Outputs:
-    def linear(name: str, x: Array) -> Array:
+    """Run the network's forward pass on one grid of patches."""
+
+    def dense(name: str, x: Array) -> Array:
         return x @ coefficients[name + ".weights"] + coefficients[name + ".bias"]
 
-    def layer(name: str, x: Array) -> Array:
-        return xp.maximum(linear(name, x), 0)
+    def dense_relu(name: str, x: Array) -> Array:
+        return xp.maximum(dense(name, x), 0)
 
-    usable, basis = inputs.usable, hat_basis(inputs.tone, xp)
-    state = linear("refine", layer("describe", inputs.features))
-    for number in range(ROUNDS):
-        shown = linear(f"show{number}", state)
-        context = layer(f"context{number}", _pool(shown[..., :_POOLED], usable, xp))
-        peers = _against_peers(shown[..., _POOLED:], inputs, basis, xp)
-        compared = linear(f"compare{number}", xp.concatenate([state, peers], -1))
-        compared = xp.maximum(compared + linear(f"advise{number}", context), 0)
-        state = state + linear(f"update{number}", compared)
+    usable, basis = inputs.usable, hat_basis(inputs.relative_brightness, xp)
+    state = dense("embedding", dense_relu("input_layer", inputs.features))
+    for block in range(BLOCKS):
+        projected = dense(f"attention_projection{block}", state)
+        context = dense_relu(
+            f"context_layer{block}", _attention_pool(projected[..., :_POOLED_WIDTH], usable, xp)
+        )
+        comparisons = _compare_with_neighbourhoods(
+            projected[..., _POOLED_WIDTH:], inputs, basis, xp
+        )
+        hidden = dense(f"hidden_layer{block}", xp.concatenate([state, comparisons], -1))
+        hidden = xp.maximum(hidden + dense(f"context_projection{block}", context), 0)
+        state = state + dense(f"residual_projection{block}", hidden)
 
-    score, correction, offset = xp.split(linear("vote", state), 3, axis=-1)
-    weights = _weights(score, usable, xp)
-    seen_shape = (weights * inputs.shape).sum((0, 1))
-    pooled = _pool(linear("show", state), usable, xp)
-    summary = layer("summarise", xp.concatenate([pooled, seen_shape / 2]))
-    result = linear("conclude", summary + layer("deliberate", summary))
-    ends = np.cumsum([len(_OVERALL), len(Traits._fields), 3]).tolist()
-    (level_change, log_stiffness), odds, channels, shape_change = xp.split(result, ends)
-    traits = Traits(*(2 * odds))
+    score, correction, offset = xp.split(dense("patch_head", state), 3, axis=-1)
+    weights = _masked_softmax(score, usable, xp)
+    mean_spectrum = (weights * inputs.log_spectrum).sum((0, 1))
+    pooled = _attention_pool(dense("final_attention_projection", state), usable, xp)
+    summary = dense_relu("summary_layer", xp.concatenate([pooled, mean_spectrum / 2]))
+    result = dense("output_head", summary + dense_relu("summary_residual", summary))
+    ends = np.cumsum([len(_SCALAR_OUTPUTS), len(NoiseProperties._fields), 3]).tolist()
+    (variance_correction, log_smoothness), logits, log_gains, spectrum_correction = xp.split(
+        result, ends
+    )
+    properties = NoiseProperties(*(2 * logits))
 
-    present = usable[..., None]
-    sums = _blur(xp.concatenate([offset * present, present], -1), FIELD_BLUR, xp)
+    mask = usable[..., None]
+    sums = _gaussian_filter(xp.concatenate([offset * mask, mask], -1), FIELD_WINDOW, xp)
     field = sums[..., 0] / (sums[..., 1] + 1e-6)
-    field = (field - (field * usable).sum() / usable.sum()) * sigmoid(traits.varies_across, xp)
+    field = (field - (field * usable).sum() / usable.sum()) * sigmoid(
+        properties.spatially_varying, xp
+    )
     weights = weights[..., 0]
-    estimates = inputs.level + correction[..., 0] - field
-    level = (weights * estimates).sum()
-    curve = smooth_curve(
+    estimates = inputs.log_power + correction[..., 0] - field
+    mean_log_power = (weights * estimates).sum()
+    curve = fit_smooth_curve(
         basis.reshape(-1, KNOTS),
-        (estimates - level).reshape(-1),
+        (estimates - mean_log_power).reshape(-1),
         weights.reshape(-1),
-        0.01 * xp.exp(4 * xp.tanh(log_stiffness / 4)),
+        0.01 * xp.exp(4 * xp.tanh(log_smoothness / 4)),
         xp,
     )
     return Outputs(
-        level=level + level_change,
-        curve=curve * sigmoid(traits.follows_brightness, xp),
+        log_variance=mean_log_power + variance_correction,
+        curve=curve * sigmoid(properties.signal_dependent, xp),
         field=field,
-        shape=(seen_shape + shape_change).reshape(3, BANDS),
-        channels=channels - channels.mean(),
+        log_spectrum=(mean_spectrum + spectrum_correction).reshape(3, BANDS),
+        log_channel_gains=log_gains - log_gains.mean(),
         weights=weights,
-        traits=traits,
+        properties=properties,
     )

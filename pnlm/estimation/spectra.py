@@ -1,4 +1,4 @@
-"""The power of sampled squares in each band of spatial frequency."""
+"""The power of sampled patches in each radial band of spatial frequency."""
 
 import numpy as np
 
@@ -8,28 +8,34 @@ from .sample import SIDE
 BANDS = len(FREQUENCIES)
 _DCT = dct_matrix(SIDE).astype(np.float32)
 _DCT_T = np.ascontiguousarray(_DCT.T)
-DOWN, ACROSS = np.indices((SIDE, SIDE)).reshape(2, -1)  # each coefficient's two frequencies
+# These are the vertical and the horizontal frequency index of each of the 256 DCT coefficients.
+FREQUENCY_Y, FREQUENCY_X = np.indices((SIDE, SIDE)).reshape(2, -1)
 _BAND_EDGES = 0.5, 1.9, 2.9, 4.4, 6.4, 8.9, 11.9, 15.9
-BAND = np.digitize(np.hypot(DOWN, ACROSS), _BAND_EDGES) - 1  # the mean is in none
+# This is each coefficient's band. The DC coefficient gets −1, since it belongs to none.
+BAND = np.digitize(np.hypot(FREQUENCY_Y, FREQUENCY_X), _BAND_EDGES) - 1
 BAND_MEMBERS = BAND[:, None] == np.arange(BANDS)
-BAND_SHARES = BAND_MEMBERS.sum(0) / BAND_MEMBERS.sum()  # of white noise's variance
+# This is the fraction of white noise's variance that lies in each band.
+BAND_FRACTIONS = BAND_MEMBERS.sum(0) / BAND_MEMBERS.sum()
 
 
-def coefficients(squares: np.ndarray) -> np.ndarray:
-    """The DCT of (..., 16, 16), as (..., 256).
+def coefficients(patches: np.ndarray) -> np.ndarray:
+    """Return the 2-D DCT of (..., 16, 16) patches, as (..., 256).
 
-    It is many small products. A large one would wake BLAS's threads, which then spin on the cores
-    that the kernels need.
+    It is computed as many small matrix products. One large product would wake BLAS's threads, which
+    then spin on the cores that the kernels need.
     """
-    return (_DCT @ squares @ _DCT_T).reshape(*squares.shape[:-2], SIDE**2)
+    return (_DCT @ patches @ _DCT_T).reshape(*patches.shape[:-2], SIDE**2)
 
 
 def averages(values: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """The means of (..., 256) over each column of `members`, as (..., columns)."""
+    """Average (..., 256) values over groups of coefficients, and return (..., groups).
+
+    `members` is a boolean array (256, groups) whose columns mark the groups.
+    """
     weights = (members / members.sum(0)).astype(np.float32)
     return (values[..., None, :] @ weights)[..., 0, :]
 
 
-def mixed(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    """matrix @ planes, for (channels, squares, values)."""
+def mix_channels(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """Apply a colour matrix along the first axis of (channels, patches, values)."""
     return (matrix.astype(np.float32) @ planes.swapaxes(0, 1)).swapaxes(0, 1)

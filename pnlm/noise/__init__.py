@@ -1,1 +1,1 @@
-"""What is known about noise: the model, its grain, and its file."""
+"""The description of noise: the model, its power spectrum, and the profile that stores it."""

@@ -1,53 +1,75 @@
-"""What is known about an image's noise."""
+"""The noise model, which the estimator produces and the denoiser consumes."""
 
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Literal, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from . import profile
 from .psd import FREQUENCIES
 
-# Rows: luma, red-blue and green-magenta. It is orthonormal, so white noise stays white.
+# The rows of the opponent colour transform are luma, red-blue and green-magenta. It is orthonormal,
+# so white noise stays white.
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 FLAT = (1.0,) * len(FREQUENCIES)
-SILENT = (0.0,) * len(FREQUENCIES)
-# The kinds whose variance is a·xᵖ + b at brightness x, and their p.
+ZERO_SPECTRUM = (0.0,) * len(FREQUENCIES)
+# These kinds have the variance a·xᵖ + b at brightness x. The values are their exponents p.
 EXPONENTS = {"poisson": 1, "speckle": 2}
 
+ModelKind = Literal["gaussian", "poisson", "camera", "speckle", "rician"]
 Numbers = tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Noise as a function of brightness, spatial frequency, channel and place.
+    """A model of noise as a function of brightness, spatial frequency, channel and position.
 
     Get one from `pnlm.estimate_noise` or `NoiseModel.load`, and give it to `pnlm.denoise` as
-    `noise`. `kind`, `sigma`, `variance`, `save` and `load` are public; the rest may change.
+    `noise`. The members `kind`, `sigma`, `variance`, `save` and `load` are public. The others,
+    and the constructor, may change.
 
     Attributes
     ----------
-    kind : "gaussian", "poisson", "camera", "speckle" or "rician"
-    sigma : the noise's root mean square over the image and its channels, in sample values.
-        For "rician" it is that of the real and the imaginary part.
+    kind : {"gaussian", "poisson", "camera", "speckle", "rician"}
+        The kind of noise. "gaussian" is white noise whose variance does not depend on the
+        brightness x. The variance is a·x + b for "poisson", and a·x² + b for "speckle". "camera"
+        may have any variance curve and any power spectrum. "rician" is the noise of a magnitude
+        image, as in MRI.
+    sigma : float
+        The root mean square of the noise over the image and its channels, in sample values. It is
+        0 if no noise was found. For "rician" it is the standard deviation of the real part, and
+        of the imaginary part.
+
+    Examples
+    --------
+    >>> import numpy as np, pnlm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (256, 256))
+    >>> model = pnlm.estimate_noise(noisy)
+    >>> model.kind, round(model.sigma)
+    ('gaussian', 10)
+    >>> pnlm.denoise(noisy, noise=model).shape
+    (256, 256)
     """
 
-    kind: str
+    kind: ModelKind
     sigma: float
-    # For each channel, variance / sigma² at each of `levels` of brightness. The kinds in EXPONENTS
-    # follow their law through the first and the last. The others are linear between the levels,
-    # and constant beyond them.
+    # `relative_variances` is (channels, levels), and holds variance / sigma² at each of the
+    # `levels` of brightness. For the kinds in EXPONENTS, the variance function passes through the
+    # first and the last. For the others it is linear between the levels, and constant beyond them.
     levels: Numbers
     relative_variances: tuple[Numbers, ...]
-    # For each component, the power at `psd.FREQUENCIES` once the channels are scaled to unit
-    # variance. The components are the rows of OPPONENT if `opponent`, and else the channels.
+    # `spectra` is (components, bands), and holds the power at `psd.FREQUENCIES` once the channels
+    # are scaled to unit variance. The components are the rows of OPPONENT if `opponent` is true,
+    # and else the channels.
     spectra: tuple[Numbers, ...]
     opponent: bool
-    # Factors on the variance: in the equal cells of a grid over the frame, and at equal steps from
-    # a stack's first plane to its last. Each is empty where the noise does not vary.
+    # These are factors on the variance. `field` has one for each equal cell of a grid over the
+    # frame, and `drift` has them at equal steps from a stack's first plane to its last. Each is
+    # empty where the noise does not vary.
     field: tuple[Numbers, ...] = ()
     drift: Numbers = ()
 
@@ -57,10 +79,32 @@ class NoiseModel:
 
     @property
     def variances(self) -> np.ndarray:
+        """The variance in squared sample values, as (channels, levels)."""
         return np.array(self.relative_variances) * self.sigma**2
 
-    def variance(self, brightness: ArrayLike) -> np.ndarray:
-        """The noise variance at the given sample values, with channels along a new last axis."""
+    def variance(self, brightness: ArrayLike) -> NDArray[np.float64]:
+        """Return the noise variance at the given brightness.
+
+        Parameters
+        ----------
+        brightness : array_like of any shape
+            Noise-free sample values, in the units of the image that the model describes.
+
+        Returns
+        -------
+        variance : ndarray of float64, shape (*brightness.shape, channels)
+            The variance of each channel, in squared sample values. Where the noise varies across
+            the frame or through a stack, this is its mean.
+
+        Examples
+        --------
+        The variance of photon counts equals their mean.
+
+        >>> import numpy as np, pnlm
+        >>> counts = np.random.default_rng(0).poisson(3, (256, 256))
+        >>> pnlm.estimate_noise(counts).variance([1, 4]).round(2).tolist()
+        [[1.0], [4.0]]
+        """
         x = np.asarray(brightness, float)
         if self.kind in EXPONENTS:
             gain, intercept = self.lines()
@@ -68,7 +112,7 @@ class NoiseModel:
         return np.stack([np.interp(x, self.levels, curve) for curve in self.variances], -1)
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each channel's a and b in variance = a·xᵖ + b."""
+        """Return a and b in variance = a·xᵖ + b, each as (channels,)."""
         exponent = EXPONENTS.get(self.kind, 1)
         low, high = self.levels[0] ** exponent, self.levels[-1] ** exponent
         at_low, at_high = self.variances[:, 0], self.variances[:, -1]
@@ -76,12 +120,50 @@ class NoiseModel:
         return gain, at_low - gain * low
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a JSON profile."""
+        """Write the model to a JSON profile, which `load` and the option `--noise` accept.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file to write. An existing file is replaced.
+
+        Notes
+        -----
+        A profile's numbers are in sample values, so it fits only images of the same bit depth.
+        `load` has an example.
+        """
         Path(path).write_text(as_profile([self]), encoding="utf-8")
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "NoiseModel":
-        """Read a JSON profile. A wrong one raises a ValueError that names the field."""
+        """Read a model from a JSON profile.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            A file that `save` or `pnlm estimate --save` wrote.
+
+        Returns
+        -------
+        model : NoiseModel
+            The profile's model. If it holds several, for separate channels, this is the first.
+
+        Raises
+        ------
+        ValueError
+            If the file cannot be read or is not a valid profile. The message names a wrong field.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import numpy as np, pnlm
+        >>> model = pnlm.estimate_noise(np.random.default_rng(0).normal(100, 10, (64, 64)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "noise.json")
+        ...     model.save(path)
+        ...     pnlm.NoiseModel.load(path) == model
+        True
+        """
         return load_all(path)[0]
 
     def __repr__(self) -> str:
@@ -89,18 +171,19 @@ class NoiseModel:
 
 
 def as_profile(models: Sequence[NoiseModel]) -> str:
-    """One model for each set of channels that is denoised on its own."""
+    """Return a profile's JSON text, given one model for each separately denoised channel group."""
     return profile.dumps([asdict(model) for model in models])
 
 
 def load_all(path: str | os.PathLike[str]) -> list[NoiseModel]:
+    """Read every model of a profile."""
     return [NoiseModel(**entry) for entry in profile.read(path)]
 
 
 def white(sigma: float, channels: int, kind: str = "gaussian") -> NoiseModel:
-    """The same at every brightness and frequency, and separate in each channel."""
+    """Return a model of white noise that is constant, and independent in each channel."""
     return NoiseModel(
-        kind=kind,
+        kind=cast(ModelKind, kind),
         sigma=sigma,
         levels=(0.0,),
         relative_variances=((1.0,),) * channels,
@@ -110,13 +193,15 @@ def white(sigma: float, channels: int, kind: str = "gaussian") -> NoiseModel:
 
 
 def as_rgb(grey: NoiseModel) -> NoiseModel:
-    """For grey saved as RGB, where the three channels share the same noise."""
+    """Extend a one-channel model to grey saved as RGB, whose three channels share one noise."""
     luma = tuple(3 * power for power in grey.spectra[0])
     curves = grey.relative_variances * 3
-    return replace(grey, relative_variances=curves, spectra=(luma, SILENT, SILENT), opponent=True)
+    return replace(
+        grey, relative_variances=curves, spectra=(luma, ZERO_SPECTRUM, ZERO_SPECTRUM), opponent=True
+    )
 
 
 def repeated(grey: NoiseModel, channels: int) -> NoiseModel:
-    """For channels that each have such noise of their own."""
+    """Extend a one-channel model to several channels, each with independent noise of that kind."""
     curves = grey.relative_variances * channels
     return replace(grey, relative_variances=curves, spectra=grey.spectra * channels)

@@ -1,6 +1,7 @@
-"""Noise profiles: the fields of noise models, as JSON. docs/noise.md describes the format.
+"""Reads and writes noise profiles, which hold the fields of noise models as JSON.
 
-Profiles are stored by users, so every version that was ever written must stay readable.
+docs/noise.md describes the format. Users store profiles, so every version that was ever written
+must stay readable.
 """
 
 import json
@@ -13,23 +14,24 @@ from typing import Any
 from ..options import NOISE_KINDS
 from .psd import FREQUENCIES
 
-Entry = dict[str, Any]  # one model's fields
+Entry = dict[str, Any]  # An entry holds the fields of one model.
 
 FORMAT = "pnlm-noise-profile"
-KINDS = {1: ("gaussian", "poisson", "camera"), 2: NOISE_KINDS[1:]}  # by version
+# The keys of KINDS and OPTIONAL are versions of the format.
+KINDS = {1: ("gaussian", "poisson", "camera"), 2: NOISE_KINDS[1:]}
 REQUIRED = ("kind", "sigma", "levels", "relative_variances", "spectra", "opponent")
 OPTIONAL = {1: (), 2: ("field", "drift")}
-MOST_CHANNELS = 4
-LARGEST_FILE = 1 << 22
-LARGEST_NUMBER = 1e150
+MAX_CHANNELS = 4
+MAX_FILE_BYTES = 1 << 22
+MAX_NUMBER = 1e150
 
 
 class ProfileError(ValueError):
-    pass
+    """A profile cannot be read, or its content is not valid."""
 
 
 def dumps(entries: Sequence[Entry]) -> str:
-    """As the oldest version that can hold them."""
+    """Return the JSON text of a profile, in the oldest version that can hold the entries."""
     entries = [{name: value for name, value in e.items() if value != ()} for e in entries]
     fits_version_1 = all(e["kind"] in KINDS[1] and set(e) == set(REQUIRED) for e in entries)
     first, *further = entries
@@ -41,16 +43,18 @@ def dumps(entries: Sequence[Entry]) -> str:
 
 
 def read(path: str | os.PathLike[str]) -> list[Entry]:
+    """Read and validate a profile. A `ProfileError` names the file, the cause and the remedy."""
     try:
         with Path(path).open("rb") as file:
-            data = file.read(LARGEST_FILE)
+            data = file.read(MAX_FILE_BYTES)
     except OSError as error:
         raise ProfileError(
             f"{path}: cannot read this noise profile ({error.strerror}); "
             f"give a saved profile, or one of {', '.join(NOISE_KINDS)}"
         ) from None
     try:
-        return _parse(json.loads(data))  # given bytes, json detects a BOM, UTF-16 and UTF-32
+        # When it is given bytes, json detects a BOM, UTF-16 and UTF-32.
+        return _parse(json.loads(data))
     except json.JSONDecodeError as error:
         cause = f"not valid JSON at line {error.lineno}, column {error.colno} ({error.msg})"
     except ProfileError as error:
@@ -60,14 +64,16 @@ def read(path: str | os.PathLike[str]) -> list[Entry]:
     raise ProfileError(f"{path}: {cause}; correct it, or save it again with `pnlm estimate --save`")
 
 
-def _require(name: str, holds: bool, wanted: str) -> None:
-    if not holds:
-        raise ProfileError(f'field "{name}" must be {wanted}')
+def _require(name: str, condition: bool, requirement: str) -> None:
+    """Raise a `ProfileError` that says what the field must be, unless the condition holds."""
+    if not condition:
+        raise ProfileError(f'field "{name}" must be {requirement}')
 
 
 def _parse(document: Any) -> list[Entry]:
-    is_ours = isinstance(document, dict) and document.pop("format", None) == FORMAT
-    _require("format", is_ours, f'"{FORMAT}"')
+    """Check a decoded profile's format and version, and return its validated entries."""
+    is_profile = isinstance(document, dict) and document.pop("format", None) == FORMAT
+    _require("format", is_profile, f'"{FORMAT}"')
     version = document.pop("version", None)
     if isinstance(version, bool) or version not in list(KINDS):
         known = " and ".join(map(str, KINDS))
@@ -75,10 +81,11 @@ def _parse(document: Any) -> list[Entry]:
     further = document.pop("further_channels", [])
     are_objects = isinstance(further, list) and all(isinstance(each, dict) for each in further)
     _require("further_channels", are_objects, "a list of objects")
-    return [_checked(entry, version) for entry in (document, *further)]
+    return [_validate(entry, version) for entry in (document, *further)]
 
 
-def _checked(entry: Entry, version: int) -> Entry:
+def _validate(entry: Entry, version: int) -> Entry:
+    """Validate the fields of one model, and return them in the types of `NoiseModel`."""
     for name in entry:
         if name not in REQUIRED + OPTIONAL[version]:
             raise ProfileError(f'field "{name}" is unknown')
@@ -88,12 +95,12 @@ def _checked(entry: Entry, version: int) -> Entry:
     kind, sigma, levels, curves, spectra, opponent = (entry[name] for name in REQUIRED)
     _require("kind", kind in KINDS[version], "one of " + ", ".join(KINDS[version]))
     _require("sigma", _are_numbers([sigma]), "a number, 0 or more")
-    least = 0 if kind == "speckle" else -LARGEST_NUMBER
-    rises = _are_numbers(levels, least) and all(a < b for a, b in pairwise(levels))
+    minimum = 0 if kind == "speckle" else -MAX_NUMBER
+    rises = _are_numbers(levels, minimum) and all(a < b for a, b in pairwise(levels))
     _require("levels", rises, "a list of rising numbers")
     _require(
         "relative_variances",
-        _is_table(curves, len(levels)) and len(curves) <= MOST_CHANNELS,
+        _is_table(curves, len(levels)) and len(curves) <= MAX_CHANNELS,
         f"one list per channel, each of {len(levels)} number(s), 0 or more",
     )
     _require(
@@ -110,23 +117,25 @@ def _checked(entry: Entry, version: int) -> Entry:
     _require("opponent", is_possible, "false, or true for three channels")
     _require("field", _is_table(entry.get("field", [[1]])), "equal rows of numbers, 0 or more")
     _require("drift", _are_numbers(entry.get("drift", [1])), "a list of numbers, 0 or more")
-    return {name: _frozen(value) for name, value in entry.items()}
+    return {name: _freeze(value) for name, value in entry.items()}
 
 
-def _are_numbers(values: Any, least: float = 0) -> bool:
+def _are_numbers(values: Any, minimum: float = 0) -> bool:
+    """Return whether `values` is a non-empty list of numbers in the allowed range."""
     if not isinstance(values, list) or not values:
         return False
-    return all(type(value) in (int, float) and least <= value <= LARGEST_NUMBER for value in values)
+    return all(type(value) in (int, float) and minimum <= value <= MAX_NUMBER for value in values)
 
 
 def _is_table(rows: Any, width: int | None = None) -> bool:
+    """Return whether `rows` is a non-empty list of equally long lists of numbers, 0 or more."""
     if not isinstance(rows, list) or not rows or not all(map(_are_numbers, rows)):
         return False
     return all(len(row) == (width or len(rows[0])) for row in rows)
 
 
-def _frozen(value: Any) -> Any:
-    """Lists become tuples, and whole numbers floats."""
+def _freeze(value: Any) -> Any:
+    """Convert lists to tuples and integers to floats, recursively."""
     if isinstance(value, list):
-        return tuple(map(_frozen, value))
+        return tuple(map(_freeze, value))
     return float(value) if type(value) is int else value

@@ -1,1 +1,1 @@
-"""Makes noise uniform for the methods, and undoes that afterwards."""
+"""Variance stabilisation: gives the filters noise of unit variance, and inverts that afterwards."""

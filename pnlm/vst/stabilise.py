@@ -59,8 +59,8 @@ class VarianceStabiliser:
         self.deviations = model.sigma * np.sqrt(np.mean(model.relative_variances, axis=1))
         step = LEVEL_STEP * model.sigma  # so coarse that no single pixel can move the level
         self.level = float(np.round(level / step) * step) if step else 0.0
-        curve = self.transform.curve() if model.sigma else None
-        self.curve = variation.Curve(*curve, model.channels) if curve else None
+        curve = self.transform.remaining_variance() if model.sigma else None
+        self.curve = variation.VarianceTable(*curve, model.channels) if curve else None
 
         has_chroma = model.opponent or rotation is not None
         if rotation is None:
@@ -71,19 +71,19 @@ class VarianceStabiliser:
         self.chroma = (np.arange(model.channels) > 0)[self.noisy] & has_chroma
         self.scales = psd.deviations[self.noisy]  # of each plane, against the channels' noise
         scales, rotation = self.scales[:, None], rotation[self.noisy]
-        gains = np.ones(model.channels) if self.transform.rescales else self.deviations
+        gains = np.ones(model.channels) if self.transform.gives_unit_variance else self.deviations
         self.forward = rotation / scales / np.where(gains > 0, gains, np.inf)
         self.backward = (rotation * scales * gains).T
 
-        repairs = Halo(0, repair.FILL_REACH + impulses * repair.IMPULSE_REACH)
-        self.halo = repairs.plus(variation.SMOOTHING).plus(self.transform.rim)
+        repairs = Halo(0, repair.FILL_HALO + impulses * repair.IMPULSE_HALO)
+        self.halo = repairs.plus(variation.SMOOTHING_HALO).plus(self.transform.halo)
 
     def __call__(self, tile: PixelRegion, inner: Box, out: np.ndarray) -> Uniform:
         """`out` is where the samples over `inner` will go.
 
         It goes plane by plane, so that a deep tile is held only once.
         """
-        wanted = inner.grown(self.transform.rim).within(tile.box)
+        wanted = inner.grown(self.transform.halo).within(tile.box)
         pixels = np.empty((len(self.forward), *tile.box.shape), np.float32)
         variance = None
         finishers = []
@@ -137,16 +137,18 @@ class VarianceStabiliser:
         dtype = np.result_type(samples.dtype, np.float32 if self.fits_float32 else np.float64)
         values = self._repaired(samples.astype(dtype, order="C"), holes, plane.sigma_map)
         uniform = transform.forward(values)
-        pixels[...] = _entered(uniform, self.forward, 0 if transform.rescales else self.level)
+        pixels[...] = _entered(
+            uniform, self.forward, 0 if transform.gives_unit_variance else self.level
+        )
 
-        wanted = inner.grown(transform.rim).within(plane.box)
+        wanted = inner.grown(transform.halo).within(plane.box)
         region = (slice(None), *wanted.slices(plane.box))
         kept = (slice(None), *inner.slices(plane.box))
 
         def finish(out: np.ndarray, denoised: np.ndarray) -> None:
             change = (denoised - pixels[region]).astype(dtype, copy=False)
             result = transform.inverse(_combine(self.backward, change) + uniform[region])
-            result = transform.rebalanced(result, values[region], wanted, inner)
+            result = transform.restore_local_mean(result, values[region], wanted, inner)
             is_silent = self.deviations == 0
             result[is_silent] = samples[kept][is_silent]
             if holes is not None:
@@ -182,12 +184,12 @@ class VarianceStabiliser:
         ]
 
     def _deviation(self, values: np.ndarray, sigma_map: np.ndarray | None) -> np.ndarray:
-        return self.transform.deviation(values) if sigma_map is None else sigma_map[None]
+        return self.transform.noise_std(values) if sigma_map is None else sigma_map[None]
 
     def _variance(self, combined: Combiner, tile: PixelRegion) -> np.ndarray | None:
         if tile.sigma_map is not None:
             return variation.from_sigma_map(tile.sigma_map, self.model.sigma)
-        factors = variation.by_place(self.model, tile)
+        factors = variation.from_position(self.model, tile)
         if self.curve is None:
             return factors
         variance = self.curve(combined(self.curve.matrix, self.curve.black), tile.box)

@@ -1,7 +1,7 @@
-"""For each kind of noise: a transform that makes it uniform, and an unbiased way back.
+"""A variance-stabilising transform for each kind of noise, with an unbiased inverse.
 
-Values are (channels, z, y, x). An inverse gives the true value whose noisy samples have a given
-mean transform.
+All arrays are (channels, z, y, x). An inverse is unbiased in this sense: given the mean of the
+transformed noisy samples, it returns the true value.
 """
 
 import functools
@@ -12,106 +12,122 @@ import numpy as np
 from ..noise.model import NoiseModel
 from ..regions import Box, FloatPlanes, Halo, box_sums
 
-BALANCE_BOX = 21  # brightness is kept over about this many pixels each way
-FEW_PHOTONS = 4
+MEAN_WINDOW = 21  # The local mean is preserved over a window with this side, in pixels.
+FEW_PHOTONS = 4  # Below this mean count, the transformed noise is far from Gaussian.
 
 
 def for_model(model: NoiseModel) -> "Transform":
-    kinds = {"poisson": Anscombe, "speckle": Logarithm, "rician": Magnitude}
+    """Return the transform for the model's kind of noise."""
+    kinds = {"poisson": Anscombe, "speckle": Logarithm, "rician": RicianCorrection}
     return kinds.get(model.kind, Transform)(model)
 
 
 def _per_channel(values: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Reshape (channels,) values to broadcast against `like`, in its floating-point precision."""
     return values.astype(np.result_type(like, np.float32))[:, None, None, None]
 
 
 def _local_means(values: np.ndarray, known: Box, box: Box) -> np.ndarray:
-    padded = FloatPlanes(values, known).take(box.grown(Halo(0, BALANCE_BOX // 2)))
-    return box_sums(padded, BALANCE_BOX) / BALANCE_BOX**2
+    """Return the box-filtered values over `box`, given values that cover `known`."""
+    padded = FloatPlanes(values, known).take(box.grown(Halo(0, MEAN_WINDOW // 2)))
+    return box_sums(padded, MEAN_WINDOW) / MEAN_WINDOW**2
 
 
 class Transform:
-    """The identity, for noise that adds to the image. The others build on it."""
+    """The identity transform, for additive noise. It is also the base class of the others."""
 
     is_identity = True
-    rescales = False  # whether the noise has a deviation of 1 afterwards
-    clips_at_black = True  # whether a sample at black stands for one below it
-    rim = Halo(0, 0)  # how far `rebalanced` looks
+    gives_unit_variance = False  # This says whether the transformed noise has unit variance.
+    clips_at_black = True  # This says whether a sample at black was clipped from below it.
+    halo = Halo(0, 0)  # `restore_local_mean` reads this halo.
 
     def __init__(self, model: NoiseModel) -> None:
         self.model = model
 
     def forward(self, x: np.ndarray) -> np.ndarray:
+        """Transform noisy sample values."""
         return x
 
     def inverse(self, t: np.ndarray) -> np.ndarray:
+        """Convert denoised, transformed values back to sample values."""
         return t
 
-    def deviation(self, x: np.ndarray) -> np.ndarray:
-        """Of the noise at x, before the transform."""
+    def noise_std(self, x: np.ndarray) -> np.ndarray:
+        """Return the standard deviation of the noise at brightness x, before the transform."""
         curves = self.model.variances
         pairs = zip(np.broadcast_to(x, (len(curves), *x.shape[1:])), curves, strict=True)
         return np.sqrt([np.interp(plane, self.model.levels, curve) for plane, curve in pairs])
 
     @property
     def has_heavy_tails(self) -> bool:
-        """Whether the noise is still far from Gaussian afterwards."""
+        """Whether the transformed noise is still far from Gaussian."""
         return False
 
-    def curve(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Levels of brightness and the relative variance at each, if that still varies."""
+    def remaining_variance(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return brightness levels and the relative variance that remains at each.
+
+        The result is None if the variance no longer depends on brightness after the transform.
+        """
         curve = np.mean(self.model.relative_variances, axis=0)
         return (np.array(self.model.levels), curve / curve.mean()) if np.ptp(curve) else None
 
-    def rebalanced(self, result: np.ndarray, noisy: np.ndarray, known: Box, box: Box) -> np.ndarray:
-        """The part over `box` of a result over `known`, with the local brightness of `noisy`."""
+    def restore_local_mean(
+        self, result: np.ndarray, noisy: np.ndarray, known: Box, box: Box
+    ) -> np.ndarray:
+        """Crop a result to `box`. Subclasses also give it the local mean of `noisy`.
+
+        Both `result` and `noisy` cover `known`, which includes the halo.
+        """
         return result[:, *box.slices(known)]
 
 
-class _Law(Transform):
-    """For noise that follows a law of brightness."""
+class _ParametricTransform(Transform):
+    """The base class for noise whose variance is gain·xᵖ + intercept at brightness x."""
 
     is_identity = False
-    rescales = True
-    clips_at_black = False  # a count of zero is real
-    rim = Halo(0, 2 * (BALANCE_BOX // 2))
+    gives_unit_variance = True
+    clips_at_black = False  # A count of zero is a real measurement.
+    halo = Halo(0, 2 * (MEAN_WINDOW // 2))
 
     def __init__(self, model: NoiseModel) -> None:
         super().__init__(model)
         self.gain, intercept = model.lines()
         self.intercept = np.where(model.variances.any(1), intercept, 1)
 
-    def law(self, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def parameters(self, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gain and the intercept, shaped to broadcast against `like`."""
         return _per_channel(self.gain, like), _per_channel(self.intercept, like)
 
-    def curve(self) -> None:
+    def remaining_variance(self) -> None:
         return None
 
 
-class Anscombe(_Law):
-    """For variance = gain·x + intercept."""
+class Anscombe(_ParametricTransform):
+    """The generalised Anscombe transform, for variance = gain·x + intercept."""
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        """The generalised Anscombe transform, (2 / gain) (√(gain·x + c) − √c₀).
+        """Return (2 / gain) (√(gain·x + c) − √c₀), where c = intercept + 3/8 gain².
 
         It is written without the subtraction, so that it also holds as the gain goes to 0.
         """
-        gain, intercept = self.law(x)
+        gain, intercept = self.parameters(x)
         c = intercept + 3 / 8 * gain**2
         origin = np.maximum(c, 3 / 8 * gain**2)
         darkest = np.where(gain > 0, -c / np.where(gain > 0, gain, 1), -np.inf)
         x = np.maximum(x, darkest)
         root = np.sqrt(np.maximum(gain * x + c, 0))
-        return 2 * (x - self._black(x)) / (root + np.sqrt(origin))
+        return 2 * (x - self._black_level(x)) / (root + np.sqrt(origin))
 
     def inverse(self, t: np.ndarray) -> np.ndarray:
-        """The algebraic inverse is too dark by up to a quarter of a photon. The correction is
-        Mäkitalo and Foi's closed-form approximation (2013) to the exact unbiased inverse.
+        """Apply Mäkitalo and Foi's closed-form approximation (2013) to the unbiased inverse.
+
+        The algebraic inverse alone is too dark by up to a quarter of a photon.
         """
-        gain, intercept = self.law(t)
+        gain, intercept = self.parameters(t)
         root = np.sqrt(np.maximum(intercept, 0) + 3 / 8 * gain**2)
-        algebraic = self._black(t) + t * (root + gain * t / 4)
-        r = gain / np.maximum(gain * t + 2 * root, 1.5**0.5 * gain)  # 1 / the usual transform
+        algebraic = self._black_level(t) + t * (root + gain * t / 4)
+        # This is the reciprocal of the usual Anscombe transform.
+        r = gain / np.maximum(gain * t + 2 * root, 1.5**0.5 * gain)
         photons = 1 / 4 + r * (1.5**0.5 / 4 + r * (-11 / 8 + r * (5 / 8 * 1.5**0.5)))
         return algebraic + gain * photons
 
@@ -119,62 +135,81 @@ class Anscombe(_Law):
     def has_heavy_tails(self) -> bool:
         return bool(self.model.sigma**2 < FEW_PHOTONS * self.gain.max() ** 2)
 
-    def _black(self, like: np.ndarray) -> np.ndarray:
-        """The brightness at which the variance reaches 0, if that is positive; else 0."""
-        gain, intercept = self.law(like)
+    def _black_level(self, like: np.ndarray) -> np.ndarray:
+        """Return the brightness at which the variance reaches 0 if that is positive, and else 0."""
+        gain, intercept = self.parameters(like)
         return np.maximum(-intercept, 0) / np.where(gain > 0, gain, 1)
 
-    def deviation(self, x: np.ndarray) -> np.ndarray:
-        gain, intercept = self.law(x)
+    def noise_std(self, x: np.ndarray) -> np.ndarray:
+        gain, intercept = self.parameters(x)
         return np.sqrt(np.maximum(gain * x + intercept, gain**2))
 
-    def rebalanced(self, result: np.ndarray, noisy: np.ndarray, known: Box, box: Box) -> np.ndarray:
-        """The light that went missing nearby is shared out by variance, which keeps its sum."""
-        gain, intercept = self.law(result)
+    def restore_local_mean(
+        self, result: np.ndarray, noisy: np.ndarray, known: Box, box: Box
+    ) -> np.ndarray:
+        """Add back the local mean of the residual, which preserves the flux.
+
+        Each pixel receives a part that is proportional to its variance.
+        """
+        gain, intercept = self.parameters(result)
         variance = np.maximum(gain * result + intercept, gain**2 / 100) / self.model.sigma**2
-        between = box.grown(Halo(0, BALANCE_BOX // 2)).within(known)
-        missing = _local_means(noisy - result, known, between)
-        shares = _local_means(missing / _local_means(variance, known, between), between, box)
+        intermediate = box.grown(Halo(0, MEAN_WINDOW // 2)).within(known)
+        mean_residual = _local_means(noisy - result, known, intermediate)
+        correction = _local_means(
+            mean_residual / _local_means(variance, known, intermediate), intermediate, box
+        )
         inner = (slice(None), *box.slices(known))
-        return result[inner] + variance[inner] * shares
+        return result[inner] + variance[inner] * correction
 
 
-class Logarithm(_Law):
-    """For variance = gain·x² + intercept. It is a logarithm that turns linear towards 0."""
+class Logarithm(_ParametricTransform):
+    """A logarithm that turns linear towards 0 (arcsinh), for variance = gain·x² + intercept."""
 
-    DARKEST = 1e-7  # of the brightest level; without an intercept, the logarithm ends here
-    LEAST_GAIN = 1e-8
+    # Without an intercept, the transform turns linear at this fraction of the brightest level.
+    MIN_CROSSOVER = 1e-7
+    MIN_GAIN = 1e-8
 
     def __init__(self, model: NoiseModel) -> None:
         super().__init__(model)
-        self.gain = np.maximum(self.gain, self.LEAST_GAIN)
-        self.knee = np.maximum(np.sqrt(self.intercept / self.gain), self.DARKEST * model.levels[-1])
-        # The first terms of the moments of log x, where x is gamma with mean 1 and variance g.
+        self.gain = np.maximum(self.gain, self.MIN_GAIN)
+        self.crossover = np.maximum(
+            np.sqrt(self.intercept / self.gain), self.MIN_CROSSOVER * model.levels[-1]
+        )
+        # These are the first terms of the moments of log x, where x has a gamma distribution with
+        # mean 1 and variance g.
         g = np.minimum(self.gain, 1)
-        self.log_deviation = np.sqrt(self.gain * (1 + g / 2 + g**2 / 6))
+        self.log_std = np.sqrt(self.gain * (1 + g / 2 + g**2 / 6))
         self.log_bias = g / 2 + g**2 / 12
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        return np.arcsinh(x / _per_channel(self.knee, x)) / _per_channel(self.log_deviation, x)
+        return np.arcsinh(x / _per_channel(self.crossover, x)) / _per_channel(self.log_std, x)
 
     def inverse(self, t: np.ndarray) -> np.ndarray:
-        scale = _per_channel(self.knee * np.exp(self.log_bias), t)
-        return scale * np.sinh(t * _per_channel(self.log_deviation, t))
+        scale = _per_channel(self.crossover * np.exp(self.log_bias), t)
+        return scale * np.sinh(t * _per_channel(self.log_std, t))
 
-    def deviation(self, x: np.ndarray) -> np.ndarray:
-        return np.hypot(x, _per_channel(self.knee, x)) * _per_channel(np.sqrt(self.gain), x)
+    def noise_std(self, x: np.ndarray) -> np.ndarray:
+        return np.hypot(x, _per_channel(self.crossover, x)) * _per_channel(np.sqrt(self.gain), x)
 
-    def rebalanced(self, result: np.ndarray, noisy: np.ndarray, known: Box, box: Box) -> np.ndarray:
-        """The mean ratio of noisy to result becomes 1, whatever law the factor really has."""
-        scale = self.deviation(result)
-        between = box.grown(Halo(0, BALANCE_BOX // 2)).within(known)
-        shares = _local_means(_local_means((noisy - result) / scale, known, between), between, box)
+    def restore_local_mean(
+        self, result: np.ndarray, noisy: np.ndarray, known: Box, box: Box
+    ) -> np.ndarray:
+        """Make the local mean of noisy / result equal 1, however the speckle is distributed."""
+        scale = self.noise_std(result)
+        intermediate = box.grown(Halo(0, MEAN_WINDOW // 2)).within(known)
+        correction = _local_means(
+            _local_means((noisy - result) / scale, known, intermediate), intermediate, box
+        )
         inner = (slice(None), *box.slices(known))
-        return result[inner] + scale[inner] * shares
+        return result[inner] + scale[inner] * correction
 
 
-class Magnitude(Transform):
-    """For the magnitude of a complex signal. Near 0 its noise is weaker, and its mean too high."""
+class RicianCorrection(Transform):
+    """The bias correction for Rician noise, which is that of a complex signal's magnitude.
+
+    Near 0 the noise is weaker, and the mean is too high. The forward transform is the identity, and
+    the inverse removes that bias.
+    """
 
     is_identity = False
     clips_at_black = False
@@ -186,18 +221,19 @@ class Magnitude(Transform):
         excess = 2 - np.interp(t / sigma, means, variances).astype(t.dtype)
         return sigma * np.sqrt(np.maximum(np.square(np.maximum(t, 0) / sigma) - excess, 0))
 
-    def curve(self) -> tuple[np.ndarray, np.ndarray]:
+    def remaining_variance(self) -> tuple[np.ndarray, np.ndarray]:
         means, variances = _rician_moments()
         return means * self.model.sigma, variances
 
 
 @functools.cache
 def _rician_moments() -> tuple[np.ndarray, np.ndarray]:
-    """The magnitude's mean and variance for signals from 0 to 10, with σ = 1."""
+    """Return the magnitude's mean and variance for 101 signals from 0 to 10, with σ = 1."""
     signal = np.linspace(0, 10, 101)
     x = signal**2 / 2
     angles = (np.arange(64) + 0.5) * np.pi / 64
-    integrand = np.exp(np.outer(x / 2, np.cos(angles) - 1))  # of the scaled Bessel functions
+    # The means of this integrand give the exponentially scaled Bessel functions.
+    integrand = np.exp(np.outer(x / 2, np.cos(angles) - 1))
     bessel_0, bessel_1 = integrand.mean(1), (integrand * np.cos(angles)).mean(1)
     means = math.sqrt(math.pi / 2) * ((1 + x) * bessel_0 + x * bessel_1)
     return means, signal**2 + 2 - means**2

@@ -1,58 +1,74 @@
-"""Maps of the variance that no transform removes: over brightness, the frame and the stack."""
+"""Maps of the relative variance that remains after the transform.
+
+The variance may still depend on brightness, on the position in the frame, and on the plane.
+"""
 
 import numpy as np
 
 from ..noise.model import NoiseModel
 from ..regions import Box, FloatPlanes, Halo, PixelRegion, box_sums
 
-SMOOTHING = Halo(0, 2)  # brightness is averaged this far before its variance is looked up
+# The brightness is averaged over this halo before its variance is looked up.
+SMOOTHING_HALO = Halo(0, 2)
 TABLE_SIZE = 256
-LEAST, MOST = 1e-4, 1e6  # of a relative deviation or variance
+# A relative standard deviation or variance is clipped to this range.
+MIN_FACTOR, MAX_FACTOR = 1e-4, 1e6
 
 
 def from_sigma_map(sigma_map: np.ndarray, sigma: float) -> np.ndarray:
-    return np.square(np.clip(sigma_map[None] / sigma, LEAST, MOST)).astype(np.float32)
+    """Convert a (z, y, x) map of σ to the variance relative to `sigma`², as (1, z, y, x)."""
+    return np.square(np.clip(sigma_map[None] / sigma, MIN_FACTOR, MAX_FACTOR)).astype(np.float32)
 
 
-class Curve:
-    """Looks up the relative variance by the local mean of the channels."""
+class VarianceTable:
+    """A lookup table that gives the relative variance from the local mean of the channels."""
 
     def __init__(self, levels: np.ndarray, variances: np.ndarray, channels: int) -> None:
         self.black = float(levels[0])
         steps_per_value = (TABLE_SIZE - 1) / (levels[-1] - levels[0])
         self.matrix = np.full((1, channels), steps_per_value / channels)
         table = np.interp(np.linspace(levels[0], levels[-1], TABLE_SIZE), levels, variances)
-        self.table = np.maximum(table, LEAST).astype(np.float32)
+        self.table = np.maximum(table, MIN_FACTOR).astype(np.float32)
 
-    def __call__(self, steps: np.ndarray, box: Box) -> np.ndarray:
-        """`steps` is matrix @ (samples − black), over `box`."""
-        side = 2 * SMOOTHING.pixels + 1
-        index = box_sums(FloatPlanes(steps, box).take(box.grown(SMOOTHING)), side)
+    def __call__(self, positions: np.ndarray, box: Box) -> np.ndarray:
+        """Return the relative variance over `box`, as (1, z, y, x).
+
+        `positions` has the same shape. It is `matrix` @ (samples − `black`), which is each pixel's
+        position in the table.
+        """
+        side = 2 * SMOOTHING_HALO.pixels + 1
+        index = box_sums(FloatPlanes(positions, box).take(box.grown(SMOOTHING_HALO)), side)
         index *= np.float32(1 / side**2)
         np.clip(index, 0, TABLE_SIZE - 1, out=index)
         return self.table.take(index.astype(np.uint8))
 
 
-def by_place(model: NoiseModel, tile: PixelRegion) -> np.ndarray | None:
-    """The model's field and drift over a tile, in a shape that broadcasts to (1, z, y, x)."""
+def from_position(model: NoiseModel, tile: PixelRegion) -> np.ndarray | None:
+    """Return the model's field times its drift over a tile, or None if neither applies.
+
+    The result broadcasts to (1, z, y, x).
+    """
     factors = None
     if model.field:
         factors = np.array(model.field, np.float32)
         (_, *starts), (_, *stops) = tile.box
         for axis in 1, 0:
             pixels = np.arange(starts[axis], stops[axis])
-            factors = _interpolated(factors, axis, (pixels + 0.5) / tile.frame_size[axis])
+            factors = _interpolate(factors, axis, (pixels + 0.5) / tile.frame_size[axis])
     if model.drift and tile.places is not None:
         drift = np.interp(tile.places, np.linspace(0, 1, len(model.drift)), model.drift)
         by_plane = drift.astype(np.float32)[:, None, None]
         factors = by_plane if factors is None else by_plane * factors
-    return None if factors is None else np.clip(factors, LEAST, MOST)
+    return None if factors is None else np.clip(factors, MIN_FACTOR, MAX_FACTOR)
 
 
-def _interpolated(cells: np.ndarray, axis: int, shares: np.ndarray) -> np.ndarray:
-    """Linearly between the cells' centres, at `shares` of the way along an axis."""
+def _interpolate(cells: np.ndarray, axis: int, coordinates: np.ndarray) -> np.ndarray:
+    """Interpolate a 2-D grid linearly between its cells' centres, along one axis.
+
+    `coordinates` run from 0 at the start of that axis to 1 at its end.
+    """
     count = cells.shape[axis]
-    position = np.clip(shares * count - 0.5, 0, count - 1)
+    position = np.clip(coordinates * count - 0.5, 0, count - 1)
     below = position.astype(int)
     fraction = np.expand_dims(position - below, 1 - axis).astype(np.float32)
     low, high = (cells.take(np.minimum(index, count - 1), axis) for index in (below, below + 1))
