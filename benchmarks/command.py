@@ -12,7 +12,16 @@ from scipy.ndimage import gaussian_filter
 
 from pnlm.options import Options
 
-from .common import PNLM, Results, as_bytes, interleaved, megapixel, metered, noisy, output
+from .common import (
+    PNLM,
+    Results,
+    as_bytes,
+    measure_command,
+    megapixel,
+    noisy,
+    output,
+    time_interleaved,
+)
 
 OPENCV = (
     "import cv2, sys; cv2.imwrite(sys.argv[2], "
@@ -50,7 +59,9 @@ def start_up(results: Results, folder: Path) -> None:
         "import numpy": [sys.executable, "-c", "import numpy"],
     }
     times = list(
-        interleaved({name: partial(output, c) for name, c in commands.items()}, rounds=11).items()
+        time_interleaved(
+            {name: partial(output, c) for name, c in commands.items()}, rounds=11
+        ).items()
     )
     rows = zip(times[::2], times[1::2], strict=True)
     results.table(
@@ -73,7 +84,7 @@ def large_photos(results: Results, folder: Path) -> None:
         for preset in ("fast", "balanced", "best") if noise_blur else ("fast", "balanced"):
             command = [*PNLM, "denoise", "-q", "--preset", preset]
             runs = [
-                [metered([*command, p, folder / f"out.{kind}"]) for p in (small, large)]
+                [measure_command([*command, p, folder / f"out.{kind}"]) for p in (small, large)]
                 for _ in range(1 if preset == "best" else 2)
             ]
             (short, _, _), (long, _, peak) = np.median(runs, axis=0).tolist()
@@ -95,7 +106,7 @@ def large_photos(results: Results, folder: Path) -> None:
         "preview": [*PNLM, "preview", "-q", large, page],
         "denoise": [*PNLM, "denoise", "-q", large, out],
     }
-    times = interleaved(
+    times = time_interleaved(
         {name: partial(output, words) for name, words in commands.items()}, rounds=2
     )
     results.table(
@@ -110,7 +121,7 @@ def batches(results: Results, folder: Path) -> None:
         (inputs := folder / f"in{count}").mkdir()
         for number in range(count):
             os.link(source, inputs / f"{number}.png")
-        wall, cpu, peak = metered([*PNLM, "batch", inputs, folder / f"out{count}", "-q"])
+        wall, cpu, peak = measure_command([*PNLM, "batch", inputs, folder / f"out{count}", "-q"])
         rows.append(
             {
                 "files": count,

@@ -66,7 +66,7 @@ def psnr(clean: np.ndarray, result: np.ndarray) -> float:
     return pnlm.psnr(clean, np.clip(result, 0, 255), data_range=255)
 
 
-def interleaved(
+def time_interleaved(
     runs: Mapping[Key, Callable[[], object]], rounds: int = 9, budget: float = 15
 ) -> dict[Key, float]:
     """Time the functions in turn, and return the median seconds of each.
@@ -94,7 +94,7 @@ print(time.perf_counter() - start, use.ru_utime + use.ru_stime, use.ru_maxrss)
 """
 
 
-def metered(command: Sequence[object]) -> tuple[float, float, float]:
+def measure_command(command: Sequence[object]) -> tuple[float, float, float]:
     """Run a command, and return its wall seconds, CPU seconds and peak megabytes."""
     wall, cpu, peak = map(
         float, output([sys.executable, "-c", _MEASURING_SCRIPT, *command]).split()

@@ -50,7 +50,7 @@ def table_one(results: Results) -> None:
         )
 
 
-def published(folder: Path | None) -> dict[tuple[str, ...], list[float]]:
+def read_published(folder: Path | None) -> dict[tuple[str, ...], list[float]]:
     """Read the paper's values from table2.csv, in the data folder or beside it.
 
     The keys are (metric, image, method), and each list has one value for each σ.
@@ -71,7 +71,7 @@ def table_two(results: Results, folder: Path | None, realisations: int) -> None:
         pictures = {
             name: getattr(samples, name)()[:256, 120:376] for name in ("camera", "brick", "coins")
         }
-    reference = published(folder)
+    reference = read_published(folder)
     for name, clean in (pictures | {"checker": checker()}).items():
         scores = np.zeros((2, len(METHODS), len(SIGMAS)))
         for (i, method), (j, sigma), seed in product(

@@ -11,7 +11,7 @@ import pnlm
 from pnlm import constants
 from pnlm.methods.estimators import Window
 
-from .common import Results, arguments, images, interleaved, megapixel, noisy, psnr
+from .common import Results, arguments, images, megapixel, noisy, psnr, time_interleaved
 
 ALPHAS = 0.9, 0.99, 0.9999, 1.0
 LANES = 16
@@ -69,8 +69,8 @@ def main() -> None:
             alpha: partial(pnlm.denoise, image, sigma, preset="paper", alpha=alpha)
             for alpha in ALPHAS
         }
-        times = interleaved(runs, rounds=15)
-        medians = interleaved(
+        times = time_interleaved(runs, rounds=15)
+        medians = time_interleaved(
             {
                 a: partial(
                     pnlm.denoise, image[:256, :256], sigma, preset="paper", method="pnlem", alpha=a

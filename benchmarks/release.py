@@ -16,7 +16,7 @@ import imageio.v3 as iio
 import numpy as np
 
 from .command import write_photo
-from .common import AVX2, Results, arguments, interleaved, megapixel, noisy, output
+from .common import AVX2, Results, arguments, megapixel, noisy, output, time_interleaved
 from .peers import peers
 
 RELEASE = "f1d115c"
@@ -81,7 +81,7 @@ def warm_runs(results: Results, folder: Path, checkouts: dict[str, Path]) -> Non
         for run in runs.values():
             run()  # The first call compiles the kernels.
         opencv = partial(peers()["OpenCV"].run, images[name], 15, THREADS)
-        times = interleaved(runs | {"OpenCV": opencv}, rounds=3 if preset == "best" else 7)
+        times = time_interleaved(runs | {"OpenCV": opencv}, rounds=3 if preset == "best" else 7)
         rows.append({"preset": preset, "image": name})
         for width in "native", "AVX2":
             ours = times["today", width]
@@ -113,7 +113,7 @@ def cold_runs(results: Results, folder: Path, checkouts: dict[str, Path], image:
 
     rows = []
     for preset in "balanced", "best":
-        times = interleaved(
+        times = time_interleaved(
             {v: partial(first_run, checkout, preset) for v, checkout in checkouts.items()}, 2, 60
         )
         rows.append({"preset": preset, **times, "ratio": times["today"] / times[RELEASE]})

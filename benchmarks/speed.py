@@ -12,7 +12,7 @@ import numpy as np
 import pnlm
 from pnlm.options import METHODS, Options
 
-from .common import Results, interleaved, megapixel, metered, noisy, psnr
+from .common import Results, measure_command, megapixel, noisy, psnr, time_interleaved
 from .peers import OURS, peers
 
 SIGMA = 25
@@ -33,7 +33,7 @@ def side_by_side(
         if not table[name].missing and (table[name].colour or not colour):
             strength = table[name].best_strength(clean, image, SIGMA, THREADS)
             runs[name] = partial(table[name].run, image, strength, threads)
-    for name, seconds in (times := interleaved(runs)).items():
+    for name, seconds in (times := time_interleaved(runs)).items():
         rows.append(
             {"denoiser": name, "seconds": seconds, "× paper's time": seconds / times["paper"]}
         )
@@ -41,7 +41,9 @@ def side_by_side(
         if memory:
             with tempfile.TemporaryDirectory() as folder:
                 np.save(path := Path(folder, "image.npy"), image)
-                peak = metered([*THIS_SCRIPT, "once", name, path, runs[name].args[-2], threads])[2]
+                peak = measure_command(
+                    [*THIS_SCRIPT, "once", name, path, runs[name].args[-2], threads]
+                )[2]
                 rows[-1] |= {"PSNR": psnr(clean, np.load(path)), "peak MB": peak}
     return rows
 
@@ -58,7 +60,7 @@ def scaling(image: np.ndarray) -> dict[str, float]:
             "all": paper,
             "apart": lambda: list(pool.map(lambda _: paper(threads=1), range(THREADS))),
         }
-        times = interleaved(runs, rounds=101)
+        times = time_interleaved(runs, rounds=101)
     return {
         "speed-up": times["one"] / times["all"],
         "of separate runs": THREADS * times["one"] / times["apart"],
@@ -101,7 +103,7 @@ def main() -> None:
         else:
             pairs[f"{method} : pnlm"] = partial(paper, image, method=method), partial(paper, image)
     timed = {
-        name: interleaved(dict(enumerate(pair)), rounds=21, budget=4)
+        name: time_interleaved(dict(enumerate(pair)), rounds=21, budget=4)
         for name, pair in pairs.items()
     }
     results.table(

@@ -17,7 +17,16 @@ from skimage.restoration import denoise_nl_means
 import pnlm
 
 from . import video
-from .common import PNLM, Results, arguments, interleaved, megapixel, metered, noisy, psnr
+from .common import (
+    PNLM,
+    Results,
+    arguments,
+    measure_command,
+    megapixel,
+    noisy,
+    psnr,
+    time_interleaved,
+)
 
 SIGMA = 25
 
@@ -37,7 +46,7 @@ def volume(results: Results, folder: Path | None) -> None:
     }
     rows = [
         {"denoiser": name, "PSNR": psnr(clean, runs[name]()), "seconds": seconds}
-        for name, seconds in interleaved(runs, 3).items()
+        for name, seconds in time_interleaved(runs, 3).items()
     ]
     if importlib.util.find_spec("bm4d"):
         import bm4d
@@ -83,7 +92,7 @@ def larger_than_memory(results: Results) -> None:
         slab = noisy(np.stack([clean] * 16), SIGMA)
         for z in range(0, 512, 16):
             array[z : z + 16] = slab
-        wall, _, peak = metered(
+        wall, _, peak = measure_command(
             [sys.executable, "-c", capped, *PNLM, "denoise", source, target, "-q"]
         )
         score = psnr(clean, np.asarray(zarr.open_array(target)[-1]))

@@ -7,7 +7,17 @@ import numpy as np
 
 from pnlm_cli.formats.y4m import Header
 
-from .common import PNLM, Results, as_bytes, interleaved, megapixel, metered, noisy, output, psnr
+from .common import (
+    PNLM,
+    Results,
+    as_bytes,
+    measure_command,
+    megapixel,
+    noisy,
+    output,
+    psnr,
+    time_interleaved,
+)
 
 SIGMA = 20
 FFMPEG = ["ffmpeg", "-v", "error", "-y"]
@@ -94,8 +104,10 @@ def speed(results: Results, folder: Path) -> None:
     source = write_panning_clip(folder / "hd.y4m", 1080, 1920, count)
     ours, nlmeans_count = [*PNLM, "denoise", "-q", source, target], count // 4
     theirs = [*FFMPEG, "-i", source, "-frames:v", nlmeans_count, "-vf", "nlmeans=s=16", target]
-    peak = metered(ours)[2]
-    times = interleaved({"pnlm": partial(output, ours), "nlmeans": partial(output, theirs)}, 2, 60)
+    peak = measure_command(ours)[2]
+    times = time_interleaved(
+        {"pnlm": partial(output, ours), "nlmeans": partial(output, theirs)}, 2, 60
+    )
     seconds, nlmeans_seconds = times["pnlm"] / count, times["nlmeans"] / nlmeans_count
     row = {
         "seconds a frame": seconds,
@@ -109,6 +121,9 @@ def speed(results: Results, folder: Path) -> None:
     for count in 60, 600:
         source = write_panning_clip(folder / "long.y4m", 216, 384, count)
         rows.append(
-            {"frames": count, "peak MB": metered([*PNLM, "denoise", "-q", source, target])[2]}
+            {
+                "frames": count,
+                "peak MB": measure_command([*PNLM, "denoise", "-q", source, target])[2],
+            }
         )
     results.table("384 × 216", rows)

@@ -70,8 +70,8 @@ def loss(coefficients: Coefficients, inputs: Inputs, targets: Targets) -> Array:
     """Return the loss for one example.
 
     It sums the errors of each patch's variance, of the spectrum, of the field and of the channels'
-    gains, and the cross-entropy of the logits. Only the variance and the presence of noise count in
-    full where the noise is negligible.
+    gains, and the cross-entropy of the logits. Where the noise is negligible, only the variance and
+    the logit for its presence count.
     """
     import jax
     import jax.numpy as xp
@@ -89,30 +89,21 @@ def loss(coefficients: Coefficients, inputs: Inputs, targets: Targets) -> Array:
         for outputs in (predicted, target)
     ]
     excess = log_variances[0] - log_variances[1]
-    variance_loss = smooth_abs(excess) + OVERESTIMATE_PENALTY * xp.maximum(
-        excess - OVERESTIMATE_MARGIN, 0
-    )
+    overestimate = xp.maximum(excess - OVERESTIMATE_MARGIN, 0)
+    variance_loss = smooth_abs(excess) + OVERESTIMATE_PENALTY * overestimate
 
     components = targets.components / targets.components.sum()
-    log_spectrum = predicted.log_spectrum - xp.log(
-        components @ xp.exp(xp.minimum(predicted.log_spectrum, 20)) @ BAND_FRACTIONS
-    )
-    spectrum_error = with_floor(log_spectrum, WEAK_BAND) - with_floor(
-        target.log_spectrum, WEAK_BAND
-    )
-    component_weights = targets.components * np.array([2, 1, 1])
+    mean_power = components @ xp.exp(xp.minimum(predicted.log_spectrum, 20)) @ BAND_FRACTIONS
+    normalised = predicted.log_spectrum - xp.log(mean_power)
+    spectrum_error = with_floor(normalised, WEAK_BAND) - with_floor(target.log_spectrum, WEAK_BAND)
+    channel_error = predicted.log_channel_gains - target.log_channel_gains
+    importance = targets.components * np.array([2, 1, 1])  # Luma counts twice.
     logits, labels = xp.array(predicted.properties), xp.array(target.properties)
     cross_entropies = jax.nn.softplus(logits) - labels * logits
     detail_loss = (
-        SPECTRUM_WEIGHT
-        * component_weights
-        @ smooth_abs(spectrum_error)
-        @ BAND_WEIGHTS
-        / component_weights.sum()
+        SPECTRUM_WEIGHT * importance @ smooth_abs(spectrum_error) @ BAND_WEIGHTS / importance.sum()
         + FIELD_WEIGHT * (target.weights * smooth_abs(predicted.field - target.field)).sum()
-        + CHANNEL_WEIGHT
-        * targets.components[1]
-        * smooth_abs(predicted.log_channel_gains - target.log_channel_gains).mean()
+        + CHANNEL_WEIGHT * targets.components[1] * smooth_abs(channel_error).mean()
         + CLASSIFICATION_WEIGHT * cross_entropies[1:].sum()
     )
     relevance = jax.nn.sigmoid(target.log_variance - xp.log(targets.negligible))

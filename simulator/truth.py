@@ -20,7 +20,7 @@ CERTAIN_LOGIT = 20.0  # This logit stands for certainty.
 MIN_POWER = 1e-12  # This power, relative to the reference level, stands for no noise.
 # Noise is negligible below a fraction of the power of the scene's quietest patches, of the
 # quantisation step, or of the contrast.
-REFERENCE_FRACTION, STEP_FRACTION, CONTRAST_FRACTION = 0.05, 0.4, 0.001
+QUIET_POWER_FRACTION, STEP_FRACTION, CONTRAST_FRACTION = 0.05, 0.4, 0.001
 
 
 class Targets(NamedTuple):
@@ -61,9 +61,8 @@ def compute_targets(image: SimulatedImage, features: PatchFeatures) -> Targets:
     """Measure the training targets on the noise that was added to a simulated image."""
     exposure, inputs, channels = image.exposure, features.inputs, image.noisy.shape[2]
     grid = inputs.usable.shape
-    holds_noise = inputs.usable.ravel() * ~split_into_patches(image.masked[..., None])[0].any(
-        (1, 2)
-    )
+    is_masked = split_into_patches(image.masked[..., None])[0].any((1, 2))
+    holds_noise = inputs.usable.ravel() * ~is_masked
     weights = (holds_noise + 1e-9) / (holds_noise + 1e-9).sum()
 
     field = np.zeros(len(weights))
@@ -89,7 +88,7 @@ def compute_targets(image: SimulatedImage, features: PatchFeatures) -> Targets:
     log_spectrum = np.zeros((3, BANDS))
     log_spectrum[:channels] = np.log(spectrum / total)
 
-    negligible = REFERENCE_FRACTION + np.exp(-features.reference_level) * (
+    negligible = QUIET_POWER_FRACTION + np.exp(-features.reference_level) * (
         (STEP_FRACTION * features.quantisation_step) ** 2
         + (CONTRAST_FRACTION * features.contrast) ** 2
     )

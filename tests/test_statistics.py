@@ -1,5 +1,7 @@
 """Tests the distribution of patch distances, the noise power spectrum and the metrics."""
 
+import doctest
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,13 +11,21 @@ from scipy import stats
 from skimage import metrics
 
 import pnlm
+from pnlm import statistics
 from pnlm.methods.pyramid import halve
+from pnlm.noise import model
 from pnlm.noise.psd import NoisePSD, dct_matrix
 from pnlm.regions import Box, FloatPlanes
 from pnlm.statistics import distance_moments
 
 OFFSETS = st.tuples(st.integers(-9, 9), st.integers(1, 9))
 PATCHES = st.sampled_from([1, 3, 7, 21])
+
+
+@pytest.mark.parametrize("module", [statistics, model])
+def test_the_examples_in_the_docstrings(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted > 0 and failed == 0
 
 
 def test_the_six_variances_of_the_papers_figure():
@@ -55,10 +65,8 @@ def distances(field, dy, dx, patch):
 
 @pytest.mark.parametrize("offset", [(0, 1), (2, -1), (0, 5)])
 def test_white_noise_by_simulation(offset):
-    D, distribution = (
-        distances(noisy(np.zeros((1000, 1000)), 1), *offset, 5),
-        pnlm.patch_distribution(offset, 5),
-    )
+    D = distances(noisy(np.zeros((1000, 1000)), 1), *offset, 5)
+    distribution = pnlm.patch_distribution(offset, 5)
     low, high = distribution.critical_values(0.9)
     assert (D.mean(), D.var()) == pytest.approx((25, distribution.variance), rel=0.03)
     assert ((low < D) & (high > D)).mean() == pytest.approx(0.9, abs=0.01)
@@ -68,9 +76,8 @@ def test_white_noise_by_simulation(offset):
 def correlated_noise():
     """Return blurred noise of variance 1, and its exact power spectrum."""
     response = np.exp(-4 * np.pi**2 * 1.44 * np.fft.fftfreq(32) ** 2)
-    return grainy(np.zeros((1400, 1400)), 1, 1.2), NoisePSD(
-        np.outer(response, response)[None]
-    ).normalised()
+    psd = NoisePSD(np.outer(response, response)[None]).normalised()
+    return grainy(np.zeros((1400, 1400)), 1, 1.2), psd
 
 
 @pytest.mark.parametrize("offset", [(0, 1), (1, -2), (6, 3)])

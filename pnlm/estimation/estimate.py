@@ -152,13 +152,13 @@ def _tabulated_model(
             spectra.append(FLAT)
             means.append(0.0)
             continue
-        curve, shapes = np.interp(levels, each.levels, each.curve), each.spectra
+        curve, band_powers = np.interp(levels, each.levels, each.curve), each.spectra
         mean = each.variances.mean()
         if kind == "gaussian":
             curve = np.array([mean])
-            shapes = np.outer(NoisePSD.from_radial(shapes).deviations ** 2, FLAT)
+            band_powers = np.outer(NoisePSD.from_radial(band_powers).deviations ** 2, FLAT)
         variances.extend(np.outer(each.gains, curve))
-        spectra.extend(shapes)
+        spectra.extend(band_powers)
         means.extend(each.gains * mean)
     return _normalised_model(
         kind, float(np.mean(means)), levels, np.array(variances), np.array(spectra), opponent
@@ -189,8 +189,8 @@ def _parametric_model(
     levels = np.array([low, max(brightness.max(), low + math.sqrt(mean))])
     variances = np.maximum(np.outer(gain, levels**exponent) + intercept[:, None], 0)
     spectra = [each.spectra[0] if each else FLAT for each in estimates]
-    shapes = joint.spectra if joint else np.array(spectra)
-    return _normalised_model(kind, mean, levels, variances, shapes, opponent=joint is not None)
+    band_powers = joint.spectra if joint else np.array(spectra)
+    return _normalised_model(kind, mean, levels, variances, band_powers, opponent=joint is not None)
 
 
 def _add_variation(model: NoiseModel, noise: NoiseEstimate, planes: int) -> NoiseModel:

@@ -27,8 +27,8 @@ Index   Feature
 48      The fraction of patches that are constant.
 ======  ====================================================================================
 
-Most of them are compressed by a logarithm or the like, and scaled to a range of about ±2. Those
-that need colour are 0 for a grey image.
+Most features are compressed by a logarithm or an arcsinh. Those that need colour are 0 for a grey
+image.
 """
 
 from dataclasses import dataclass
@@ -45,13 +45,13 @@ FEATURE_COUNT = 49
 PATCH_AREA = SIDE**2
 # The reference level is the mean log power of this fraction of the patches, the quietest.
 REFERENCE_FRACTION = 0.3
-MAX_TRAINING_PATCHES = 256
+MAX_TRAINING_PATCHES = 256  # The largest training image has this many, so feature 47 stops there.
 _EPSILON = np.float32(1e-9)  # This is negligible in a patch that is scaled to a peak of 1.
 
 # A patch's power is measured in the five finest bands, where a scene is weakest.
 _POWER_WEIGHTS = (BAND_FRACTIONS * (np.arange(BANDS) >= 3)).astype(np.float32)
 _POWER_WEIGHTS /= _POWER_WEIGHTS.sum()
-# Each of these masks is (256, groups), and selects groups of DCT coefficients or of pixels.
+# These masks select groups among a patch's 256 DCT coefficients, or among its pixels.
 _MIDDLE = (BAND >= 2) & (BAND <= 5)
 _DIRECTIONS = np.stack(
     [
@@ -62,8 +62,9 @@ _DIRECTIONS = np.stack(
     ],
     axis=1,
 )
-_FINE_AND_COARSE = np.stack([BAND >= 5, (BAND >= 2) & (BAND < 5)], axis=1)
-_QUADRANTS = (2 * (FREQUENCY_Y >= SIDE // 2) + (FREQUENCY_X >= SIDE // 2))[:, None] == np.arange(4)
+_HIGH_AND_MIDDLE = np.stack([BAND >= 5, (BAND >= 2) & (BAND < 5)], axis=1)
+_Y, _X = np.indices((SIDE, SIDE)).reshape(2, -1)
+_QUADRANTS = (2 * (_Y >= SIDE // 2) + (_X >= SIDE // 2))[:, None] == np.arange(4)
 
 # This table gives the variance of a unit Gaussian after a fraction of it is clipped on one side.
 _CLIPPED_FRACTIONS = (0, 0.0013, 0.0228, 0.0668, 0.1587, 0.3085, 0.5, 0.6915)
@@ -139,6 +140,7 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
     centred = (centred / scales[:, None]).astype(np.float32, copy=False)
 
     clipped = _clipped_fractions(values, limits)
+    # Clipping weakens the noise, so the coefficients are scaled up to what they were before it.
     remaining_variance = np.interp(clipped, _CLIPPED_FRACTIONS, _REMAINING_VARIANCES).prod(0)
     dct = spectra.coefficients(centred.reshape(channels, -1, SIDE, SIDE))
     dct /= np.sqrt(remaining_variance, dtype=np.float32)[..., None]
@@ -152,14 +154,13 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
     log_power = np.log(power) + 2 * np.log(scales, dtype=float)
 
     equal_fraction, flat_fraction = _flatness(values)
+    # Patches with flat cells hold no noise, so they hardly count towards the reference level.
     reference_level = _reference_level(log_power, weights=(1 - flat_fraction) ** 4 + 1e-3)
     log_power = np.clip(log_power - reference_level, -30, 30)
     brightness = means.mean(0, dtype=float)
     rank, scaled_brightness = _ranks(brightness), _scale_to_unit_range(brightness)
-    quantisation_step, contrast = (
-        _quantisation_step(values),
-        float(np.ptp(brightness) + 4 * scales.mean(dtype=float)),
-    )
+    quantisation_step = _quantisation_step(values)
+    contrast = float(np.ptp(brightness) + 4 * scales.mean(dtype=float))
     image_features = [
         channels == 3,
         np.clip(reference_level - 2 * np.log(contrast), -20, 0) / 4 + 2,
@@ -190,12 +191,8 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
         return grid.reshape(-1, columns, *per_patch.shape[1:])
 
     relative_brightness = (rank + scaled_brightness) / 2
-    inputs = Inputs(
-        *map(
-            to_grid,
-            (features, log_power, log_spectrum, relative_brightness, np.ones(len(log_power))),
-        )
-    )
+    arrays = features, log_power, log_spectrum, relative_brightness, np.ones(len(log_power))
+    inputs = Inputs(*map(to_grid, arrays))
     return PatchFeatures(
         inputs, reference_level, to_grid(brightness, float), quantisation_step, contrast
     )
@@ -284,11 +281,8 @@ def _edge_features(grey: np.ndarray) -> list[np.ndarray]:
     def mean(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.einsum("nyx,nyx->n", a, b) / a[0].size
 
-    gradient_squared, dxy_squared, laplacian_squared = (
-        dy * dy + dx * dx,
-        dxy * dxy,
-        laplacian * laplacian,
-    )
+    gradient_squared = dy * dy + dx * dx
+    dxy_squared, laplacian_squared = dxy * dxy, laplacian * laplacian
     quadrants = spectra.averages(gradient_squared.reshape(-1, PATCH_AREA), _QUADRANTS)
     gradient_energy, laplacian_energy = quadrants.mean(1), mean(laplacian, laplacian) + _EPSILON
     return [
@@ -303,6 +297,6 @@ def _edge_features(grey: np.ndarray) -> list[np.ndarray]:
 
 def _colour_features(dct: np.ndarray) -> list[np.ndarray]:
     """Return features 34 to 37 from the DCT of R, G and B, which is (3, patches, 256)."""
-    powers = spectra.averages(np.square(dct), _FINE_AND_COARSE)
+    powers = spectra.averages(np.square(dct), _HIGH_AND_MIDDLE)
     red, _, blue = _log_ratio(powers, powers.mean(0))
     return [*red.T, *blue.T]

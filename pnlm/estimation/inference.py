@@ -97,9 +97,8 @@ def run_network(sample: PatchSample) -> NoiseEstimate | None:
     features = extract_features(sample.patches, sample.columns, sample.limits)
     if features is None:
         return None
-    return convert_outputs(
-        sample, features, network.evaluate(network.load_coefficients(), features.inputs)
-    )
+    outputs = network.evaluate(network.load_coefficients(), features.inputs)
+    return convert_outputs(sample, features, outputs)
 
 
 def convert_outputs(
@@ -107,10 +106,8 @@ def convert_outputs(
 ) -> NoiseEstimate:
     """Gate the network's outputs by their probabilities, and convert them to sample values."""
     properties, usable = outputs.properties, features.inputs.usable > 0
-    relative_brightness, brightness = (
-        features.inputs.relative_brightness[usable],
-        features.brightness[usable],
-    )
+    relative_brightness = features.inputs.relative_brightness[usable]
+    brightness = features.brightness[usable]
     weights = (1 - UNIFORM_WEIGHT) * outputs.weights[usable] + UNIFORM_WEIGHT / usable.sum()
 
     knots = outputs.curve.astype(float)

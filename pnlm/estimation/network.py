@@ -149,14 +149,14 @@ def fit_smooth_curve(
     """Fit a piecewise linear curve by weighted least squares, and return its values (knots,).
 
     `basis` is the (patches, knots) result of `hat_basis`, and `values` and `weights` are
-    (patches,). `smoothness` weighs a penalty on second differences. A slight penalty on first
+    (patches,). `smoothness` scales a penalty on second differences. A slight penalty on first
     differences keeps the system solvable when all patches are equally bright.
     """
     second_differences = np.diff(np.eye(KNOTS, dtype=np.float32), 2, axis=0)
     first_differences = np.diff(np.eye(KNOTS, dtype=np.float32), 1, axis=0)
-    penalty = smoothness * (second_differences.T @ second_differences) + np.float32(1e-4) * (
-        first_differences.T @ first_differences
-    )
+    curvature = second_differences.T @ second_differences
+    slope = first_differences.T @ first_differences
+    penalty = smoothness * curvature + np.float32(1e-4) * slope
     weighted = basis.T * weights
     return xp.linalg.solve(weighted @ basis + penalty, weighted @ values)
 
@@ -229,7 +229,7 @@ def _compare_with_neighbourhoods(projected: Array, inputs: Inputs, basis: Array,
 
 
 def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Outputs:
-    """Run the network's forward pass on one grid of patches."""
+    """Run the forward pass on one grid of patches. Each patch's state is a vector of 40 units."""
 
     def dense(name: str, x: Array) -> Array:
         return x @ coefficients[name + ".weights"] + coefficients[name + ".bias"]
@@ -241,12 +241,9 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
     state = dense("embedding", dense_relu("input_layer", inputs.features))
     for block in range(BLOCKS):
         projected = dense(f"attention_projection{block}", state)
-        context = dense_relu(
-            f"context_layer{block}", _attention_pool(projected[..., :_POOLED_WIDTH], usable, xp)
-        )
-        comparisons = _compare_with_neighbourhoods(
-            projected[..., _POOLED_WIDTH:], inputs, basis, xp
-        )
+        to_pool, to_compare = projected[..., :_POOLED_WIDTH], projected[..., _POOLED_WIDTH:]
+        context = dense_relu(f"context_layer{block}", _attention_pool(to_pool, usable, xp))
+        comparisons = _compare_with_neighbourhoods(to_compare, inputs, basis, xp)
         hidden = dense(f"hidden_layer{block}", xp.concatenate([state, comparisons], -1))
         hidden = xp.maximum(hidden + dense(f"context_projection{block}", context), 0)
         state = state + dense(f"residual_projection{block}", hidden)
@@ -258,17 +255,18 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
     summary = dense_relu("summary_layer", xp.concatenate([pooled, mean_spectrum / 2]))
     result = dense("output_head", summary + dense_relu("summary_residual", summary))
     ends = np.cumsum([len(_SCALAR_OUTPUTS), len(NoiseProperties._fields), 3]).tolist()
-    (variance_correction, log_smoothness), logits, log_gains, spectrum_correction = xp.split(
-        result, ends
-    )
+    scalars, logits, log_gains, spectrum_correction = xp.split(result, ends)
+    variance_correction, log_smoothness = scalars
     properties = NoiseProperties(*(2 * logits))
 
+    # The field is the patches' offsets, smoothed, centred, and gated by its probability.
     mask = usable[..., None]
     sums = _gaussian_filter(xp.concatenate([offset * mask, mask], -1), FIELD_WINDOW, xp)
     field = sums[..., 0] / (sums[..., 1] + 1e-6)
-    field = (field - (field * usable).sum() / usable.sum()) * sigmoid(
-        properties.spatially_varying, xp
-    )
+    field = field - (field * usable).sum() / usable.sum()
+    field = field * sigmoid(properties.spatially_varying, xp)
+
+    # The curve is fitted to the corrected log powers, once the field is taken out of them.
     weights = weights[..., 0]
     estimates = inputs.log_power + correction[..., 0] - field
     mean_log_power = (weights * estimates).sum()

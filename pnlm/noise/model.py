@@ -47,7 +47,8 @@ class NoiseModel:
     Examples
     --------
     >>> import numpy as np, pnlm
-    >>> noisy = np.random.default_rng(0).normal(100, 10, (256, 256))
+    >>> ramp = np.tile(np.linspace(0, 255, 256), (256, 1))
+    >>> noisy = np.random.default_rng(0).normal(ramp, 10)
     >>> model = pnlm.estimate_noise(noisy)
     >>> model.kind, round(model.sigma)
     ('gaussian', 10)
