@@ -1,4 +1,7 @@
-"""The process: signals, exit codes, and the rule that nothing ends in a traceback."""
+"""Run the `pnlm` process: set up its streams and signals, and exit with the command's code.
+
+Not even an interruption ends in a traceback.
+"""
 
 import atexit
 import contextlib
@@ -11,44 +14,53 @@ import threading
 from types import FrameType
 
 STOPPING_SIGNALS = "SIGINT", "SIGTERM", "SIGHUP"
-# glibc's number for each setting, and its value.
+# Each entry holds the parameter number for glibc's mallopt, and the value to set.
 MALLOC_SETTINGS = {
     "trim threshold": (-1, 64 << 20),
     "top pad": (-2, 16 << 20),
     "mmap threshold": (-3, 8 << 20),
-    "arenas": (-8, 1),  # or each thread keeps its own free memory
+    "arenas": (-8, 1),  # Otherwise each thread keeps its own free memory.
 }
 
 
 def main() -> None:
+    """Run the command on a worker thread, while the main thread waits for signals."""
     # BLAS's threads take time to start, and then spin on the cores that the kernels need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _reuse_freed_memory()
     _prepare_streams()
     for name in STOPPING_SIGNALS:
         number = getattr(signal, name, None)
-        if number and signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-            signal.signal(number, _stop)
+        if number and signal.getsignal(number) != signal.SIG_IGN:  # nohup, for one, ignores SIGHUP.
+            signal.signal(number, _handle_stop_signal)
     # Python handles signals between bytecodes of the main thread only. With the work on another
     # thread, Ctrl-C need not wait for a codec or the compiler to return.
-    codes = [1]
-    atexit.register(lambda: _leave(codes[-1]))  # registered first, so it runs last
-    worker = threading.Thread(target=lambda: codes.append(_run()), daemon=True)
+    exit_codes = [1]
+    atexit.register(
+        lambda: _exit_immediately(exit_codes[-1])
+    )  # It is registered first, so it runs last.
+    worker = threading.Thread(target=lambda: exit_codes.append(_run()), daemon=True)
     worker.start()
     while worker.is_alive():
         worker.join(0.1)
-    sys.exit(codes[-1])
+    sys.exit(exit_codes[-1])
 
 
 def _reuse_freed_memory() -> None:
-    """glibc gives a tile's arrays back to the system, and then pays for their pages again."""
+    """Tell glibc to keep freed memory for reuse.
+
+    By default it returns a tile's arrays to the system, and the next tile pays for page faults.
+    """
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         for setting, value in MALLOC_SETTINGS.values():
             mallopt(setting, value)
 
 
 def _prepare_streams() -> None:
-    """Any name can be printed, and no file of ours takes the number of a closed stream."""
+    """Make any file name printable, and open the null device for each closed standard stream.
+
+    Otherwise a file that pnlm opens could take the descriptor of that stream.
+    """
     for stream in sys.stdin, sys.stdout, sys.stderr:
         if stream is None:
             os.open(os.devnull, os.O_RDWR)
@@ -56,8 +68,11 @@ def _prepare_streams() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def _leave(code: int) -> None:
-    """Taking the interpreter apart costs as much as denoising a megapixel, and is of no use."""
+def _exit_immediately(code: int) -> None:
+    """Flush the streams, and exit without shutting the interpreter down.
+
+    The shutdown takes as long as denoising a megapixel, and is of no use here.
+    """
     for stream in sys.stdout, sys.stderr:
         with contextlib.suppress(OSError, ValueError, AttributeError):
             stream.flush()
@@ -70,12 +85,15 @@ def _run() -> int:
     return run()
 
 
-def _stop(number: int, frame: FrameType | None) -> None:
-    """Dies by the signal itself: only then does a shell stop its loop."""
+def _handle_stop_signal(number: int, frame: FrameType | None) -> None:
+    """Remove unfinished files, and then die by the same signal.
+
+    A shell stops its loop only if the command was killed by the signal.
+    """
     from .write.atomic import abandon_all
 
     abandon_all()
-    with contextlib.suppress(OSError):  # after a hang-up there is no terminal
+    with contextlib.suppress(OSError):  # After a hang-up there is no terminal.
         os.write(2, b"\npnlm: interrupted\n")
     if os.name == "posix":
         signal.signal(number, signal.SIG_DFL)

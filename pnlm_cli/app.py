@@ -1,4 +1,4 @@
-"""The `pnlm` command: its subcommands, and how their failures become exit codes."""
+"""Define the `pnlm` command with its subcommands, and turn their failures into exit codes."""
 
 import os
 import sys
@@ -17,7 +17,7 @@ from .commands.warmup import warmup
 from .messages.console import VERBOSE, Console
 from .messages.errors import UserError, accessing, brief
 
-FAILED, WRONG_USAGE = 1, 2
+EXIT_FAILURE, EXIT_USAGE = 1, 2
 
 
 @click.group(
@@ -36,7 +36,10 @@ def cli() -> None:
 
 
 def run(arguments: list[str] | None = None) -> int:
-    """Returns the exit code. Without `arguments`, Click expands wildcards on Windows."""
+    """Run the command, print any error as one line, and return the exit code.
+
+    Without `arguments`, Click reads `sys.argv` and expands wildcards on Windows.
+    """
     with Console() as console:
         try:
             code = cli.main(arguments, "pnlm", standalone_mode=False, obj=console)
@@ -46,19 +49,20 @@ def run(arguments: list[str] | None = None) -> int:
             return code or 0
         except click.exceptions.NoArgsIsHelpError as error:
             error.show()
-            return WRONG_USAGE
+            return EXIT_USAGE
         except click.UsageError as error:
             command = error.ctx.command_path if error.ctx else "pnlm"
-            problem = " ".join(error.format_message().split()).rstrip(".")
-            console.error(f"{problem}; see `{command} --help`")
-            return WRONG_USAGE
-        except UserError as problem:
-            console.error(problem)
-        except (BrokenPipeError, SystemExit):  # the reader left, as `head` does; Click then exits
+            message = " ".join(error.format_message().split()).rstrip(".")
+            console.error(f"{message}; see `{command} --help`")
+            return EXIT_USAGE
+        except UserError as error:
+            console.error(error)
+        except (BrokenPipeError, SystemExit):
+            # The reader closed the pipe, as `head` does. Click turns that into SystemExit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         except Exception as error:
             if console.verbosity == VERBOSE:
                 raise
             kind = type(error).__name__
             console.error(f"unexpected {kind} ({brief(error)}); run with -v, and report it")
-        return FAILED
+        return EXIT_FAILURE

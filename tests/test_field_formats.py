@@ -1,4 +1,4 @@
-"""Each field's own formats. Their own libraries make the files, and read the results."""
+"""Test the specialist formats. Each format's own library writes the input and reads the result."""
 
 import os
 import struct
@@ -90,7 +90,7 @@ def test_nifti_goes_volume_by_volume(cli, kind, name):
 
 
 @pytest.mark.parametrize("extension", ["avif", "jxl"])
-def test_alpha_profile_and_orientation_travel(cli, extension):
+def test_alpha_profile_and_orientation_are_carried_over(cli, extension):
     exif, image = Image.Exif(), np.dstack([photo(sigma=0), np.full((64, 80), 200, "u1")])
     exif[274], exif[271] = 6, "Maker"
     Image.fromarray(image).save("in.png", icc_profile=ICC, exif=exif)
@@ -125,7 +125,7 @@ def test_heic_comes_out_upright(cli):
     assert "write a .png" in cli("denoise", "in.heic", "out.heic", code=1).err
 
 
-def developed(name):
+def develop(name):
     with rawpy.imread(name) as raw:
         return raw.postprocess(
             use_camera_wb=True, no_auto_bright=True, adjust_maximum_thr=0
@@ -137,10 +137,10 @@ def test_raw_stays_a_mosaic_with_the_same_colours(cli):
     vendors.write_dng("in.dng", image)
     vendors.write_dng("clean.dng", clean)
     cli("denoise", "in.dng", "same.dng", "--strength", 0)
-    assert (developed("same.dng") == developed("in.dng")).all()
+    assert (develop("same.dng") == develop("in.dng")).all()
     cli("denoise", "in.dng", "out.dng")
-    truth = developed("clean.dng")
-    assert rms(developed("out.dng"), truth) < 0.7 * rms(developed("in.dng"), truth)
+    truth = develop("clean.dng")
+    assert rms(develop("out.dng"), truth) < 0.7 * rms(develop("in.dng"), truth)
     cli("denoise", "in.dng", "out.tif")
     with tifffile.TiffFile("out.tif") as out:
         assert (
@@ -152,9 +152,9 @@ def test_a_makers_raw_is_described_as_libraw_sees_it(cli, monkeypatch):
     from pnlm_cli.formats import dng, ifd
 
     vendors.write_dng("in.dng", vendors.mosaic()[1])
-    monkeypatch.setattr(dng, "directory_of", lambda file: (ifd.Flavour(), {}))
+    monkeypatch.setattr(dng, "read_main_ifd", lambda file: (ifd.Variant(), {}))
     cli("denoise", "in.dng", "out.dng", "--strength", 0)
-    assert rms(developed("out.dng"), developed("in.dng")) < 1
+    assert rms(develop("out.dng"), develop("in.dng")) < 1
 
 
 def test_another_pattern_is_never_taken_for_bayer(cli):
@@ -204,7 +204,7 @@ def test_axes(cli, extension):
 
 
 @pytest.mark.parametrize(
-    ("name", "head", "way_out"),
+    ("name", "head", "remedy"),
     [
         ("scan", bytes(128) + b"DICM", "dcm2niix"),
         ("a.exr", b"v/1\x01", "oiiotool"),
@@ -212,9 +212,9 @@ def test_axes(cli, extension):
         ("my clip.mp4", b"\0\0\0\x18ftypisom", "-i 'my clip.mp4' -map 0:v -map '1:a?'"),
     ],
 )
-def test_refusals_name_the_way_out(cli, name, head, way_out):
+def test_refusals_name_the_remedy(cli, name, head, remedy):
     Path(name).write_bytes(head)
-    assert way_out in cli("denoise", name, "out.tif", code=1).err
+    assert remedy in cli("denoise", name, "out.tif", code=1).err
 
 
 def test_new_formats_never_fail_a_batch(cli):

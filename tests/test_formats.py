@@ -1,4 +1,4 @@
-"""Files come back as the same kind of file. Pillow and tifffile are the independent readers."""
+"""Test that a file comes back as the same kind of file. Pillow and tifffile read the results."""
 
 import os
 import struct
@@ -17,7 +17,7 @@ import pnlm
 
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"/>'
-DEEP = photo().astype("u2") * 256 + 7
+PHOTO_16_BIT = photo().astype("u2") * 256 + 7
 
 
 def with_metadata(name):
@@ -38,7 +38,7 @@ def with_metadata(name):
 
 @pytest.mark.parametrize("source", ["png", "jpg", "tif", "webp"])
 @pytest.mark.parametrize("target", ["png", "jpg", "tif", "webp"])
-def test_metadata_travels(cli, source, target):
+def test_metadata_is_carried_over(cli, source, target):
     with_metadata(f"in.{source}")
     said = cli("denoise", f"in.{source}", f"out.{target}", "--sigma", 15).err
     with Image.open(f"out.{target}") as out:
@@ -71,10 +71,10 @@ def png(rows, width, depth, colour_type, *chunks):
 
 def test_16_bit_colour_png_with_gamma_and_text(cli):
     extras = (b"gAMA", struct.pack(">I", 45455)), (b"tEXt", b"Title\0Birds")
-    Path("IN.JPG").write_bytes(png(DEEP.astype(">u2"), 80, 16, 2, *extras))
+    Path("IN.JPG").write_bytes(png(PHOTO_16_BIT.astype(">u2"), 80, 16, 2, *extras))
     cli("denoise", "IN.JPG", "out.PNG", "--sigma", 5000)
     written = Path("out.PNG").read_bytes()
-    assert (imagecodecs.png_decode(written) == pnlm.denoise(DEEP, 5000)).all()
+    assert (imagecodecs.png_decode(written) == pnlm.denoise(PHOTO_16_BIT, 5000)).all()
     assert all(chunk(*extra) in written for extra in extras)
     cli("denoise", "IN.JPG", "small.png", "--sigma", 5000, "--small")
     assert (imagecodecs.imread("small.png") == imagecodecs.png_decode(written)).all()
@@ -176,22 +176,22 @@ def test_tiff_storage(cli, dtype, how):
 
 
 @pytest.mark.parametrize(
-    "flavour", [{"imagej": True}, {"ome": True}, {"imagej": True, "truncate": True}], ids=str
+    "variant", [{"imagej": True}, {"ome": True}, {"imagej": True, "truncate": True}], ids=str
 )
 @pytest.mark.parametrize("mode", ["planes", "time", "volume"])
-def test_hyperstacks(cli, flavour, mode):
+def test_hyperstacks(cli, variant, mode):
     stack = noisy(
         np.broadcast_to(scene(32, 48), (3, 2, 2, 32, 48)), np.array([5, 25])[:, None, None]
     ).astype("f4")
     metadata = {"axes": "TZCYX", "spacing": 0.5, "PhysicalSizeX": 0.25, "PhysicalSizeZ": 0.5}
-    tifffile.imwrite("in.tif", stack, resolution=(4, 4), metadata=metadata, **flavour)
+    tifffile.imwrite("in.tif", stack, resolution=(4, 4), metadata=metadata, **variant)
     cli("denoise", "in.tif", "out.tif", "--stack", mode)
     with tifffile.TiffFile("in.tif") as a, tifffile.TiffFile("out.tif") as b:
         assert (a.pages[0].description, a.pages[0].resolution) == (
             b.pages[0].description,
             b.pages[0].resolution,
         )
-        assert b.series[0].axes == "TZCYX" and b.series[0].dataoffset  # contiguous, as ImageJ needs
+        assert b.series[0].axes == "TZCYX" and b.series[0].dataoffset  # ImageJ needs it contiguous.
         for c in 0, 1:
             assert (
                 b.asarray()[:, :, c] == pnlm.denoise(stack[:, :, c], stack=mode, spacing=(2, 1, 1))
@@ -210,7 +210,7 @@ def test_every_series_and_pyramid_level(cli):
     cli("denoise", "in.tif", "out.tif", "--sigma", 20)
     with tifffile.TiffFile("out.tif") as tiff:
         found = [level.asarray() for series in tiff.series for level in series.levels]
-    sigmas = 20, None, 20  # what is said of the full size does not hold for a smaller level
+    sigmas = 20, None, 20  # A σ given for the full size does not apply to a smaller level.
     for got, image, sigma in zip(found, images, sigmas, strict=True):
         assert (got == pnlm.denoise(image, sigma)).all()
     assert "pages would be lost" in cli("denoise", "in.tif", "out.png", code=1).err
@@ -229,7 +229,7 @@ def test_a_long_stack_streams(cli):
 
 @pytest.mark.parametrize(
     "array",
-    [DEEP.astype(">u2"), np.asfortranarray(noisy(np.stack([scene()] * 3)))],
+    [PHOTO_16_BIT.astype(">u2"), np.asfortranarray(noisy(np.stack([scene()] * 3)))],
     ids=["rgb", "stack"],
 )
 def test_npy(cli, array):
@@ -243,7 +243,7 @@ def test_npy(cli, array):
 
 
 def test_pnm_keeps_its_maxval_and_comment(cli):
-    header, pixels = b"P6\n# note\n80 64\n1023\n", (DEEP >> 6).astype(">u2")
+    header, pixels = b"P6\n# note\n80 64\n1023\n", (PHOTO_16_BIT >> 6).astype(">u2")
     Path("in.ppm").write_bytes(header + pixels.tobytes())
     Path("text.ppm").write_bytes(
         header.replace(b"P6", b"P3") + " ".join(map(str, pixels.ravel())).encode()
@@ -260,7 +260,9 @@ def test_1_bit_is_copied(cli, extension):
     assert Path(f"out.{extension}").read_bytes() == Path(f"in.{extension}").read_bytes()
 
 
-@pytest.mark.parametrize("image", [DEEP, (DEEP / 65535).astype("f4")], ids=["16-bit", "float"])
+@pytest.mark.parametrize(
+    "image", [PHOTO_16_BIT, (PHOTO_16_BIT / 65535).astype("f4")], ids=["16-bit", "float"]
+)
 def test_narrowing_is_never_silent(cli, image):
     tifffile.imwrite("in.tif", image, photometric="rgb")
     (line,) = cli("denoise", "in.tif", "out.bmp", "--strength", 0, "-q").lines

@@ -1,4 +1,4 @@
-"""Any damage to a file gives a result or a one-line error, in bounded memory.
+"""Test that any damage to a file gives a result or a one-line error, in bounded memory.
 
 PNLM_MUTATIONS sets how many are tried for each kind of file; `make test-mutations` tries many.
 """
@@ -14,32 +14,32 @@ from PIL import Image
 from scenes import photo
 
 MUTATIONS = int(os.environ.get("PNLM_MUTATIONS", 50))
-MOST_GROWTH_KB = 500_000
+MAX_GROWTH_KB = 500_000
 SMALL = photo(size=(12, 16))
 EDGE_VALUES = b"\0\0\0\0", b"\xff\xff\xff\xff", b"\xff\xff\xff\x7f", b"\x08\0\0\0", b"9999"
 
 
-def with_exif(name, **how):
+def write_with_exif(name, **options):
     exif = Image.Exif()
     exif[274] = 6
     exif.get_ifd(34665)[37500] = b"\x01\0\x06\0\x02\0\x08\0\0\0\x30\0\0\0" + bytes(12)
-    Image.fromarray(SMALL).save(name, exif=exif, xmp=b'<a hdrgm:Version="1"/>', **how)
+    Image.fromarray(SMALL).save(name, exif=exif, xmp=b'<a hdrgm:Version="1"/>', **options)
 
 
-def pyramid(name):
+def write_pyramid(name):
     with tifffile.TiffWriter(name, bigtiff=True) as tiff:
         tiff.write(SMALL, subifds=1, compression="lzw")
         tiff.write(SMALL[::2, ::2], subfiletype=1)
 
 
-def stack(name, **how):
-    tifffile.imwrite(name, np.stack([SMALL[..., 0]] * 2), **how)
+def stack(name, **options):
+    tifffile.imwrite(name, np.stack([SMALL[..., 0]] * 2), **options)
 
 
-MAKERS = {
-    "a.png": with_exif,
-    "a.jpg": lambda name: with_exif(name, progressive=True),
-    "a.webp": with_exif,
+WRITERS = {
+    "a.png": write_with_exif,
+    "a.jpg": lambda name: write_with_exif(name, progressive=True),
+    "a.webp": write_with_exif,
     "a.bmp": lambda name: Image.fromarray(SMALL).save(name),
     "a.ppm": lambda name: Image.fromarray(SMALL).save(name),
     "a.npy": lambda name: np.save(name, SMALL),
@@ -48,38 +48,39 @@ MAKERS = {
     ),
     "ome.tif": lambda name: stack(name, ome=True),
     "imagej.tif": lambda name: stack(name, imagej=True, truncate=True),
-    "pyramid.tif": pyramid,
+    "pyramid.tif": write_pyramid,
 }
 
 
-def mutated(data, random):
+def mutate(data, random):
+    """Return a copy with one to three faults: a random byte, an extreme value or a deletion."""
     data = bytearray(data)
     for _ in range(random.integers(1, 4)):
-        at, way = random.integers(len(data)), random.integers(8)
-        if way < 4:
-            data[at] = random.integers(256)
-        elif way < 7:
-            data[at : at + 4] = EDGE_VALUES[random.integers(len(EDGE_VALUES))]
+        position, kind = random.integers(len(data)), random.integers(8)
+        if kind < 4:
+            data[position] = random.integers(256)
+        elif kind < 7:
+            data[position : position + 4] = EDGE_VALUES[random.integers(len(EDGE_VALUES))]
         else:
-            del data[at + 1 : at + 1 + random.integers(400)]
+            del data[position + 1 : position + 1 + random.integers(400)]
     return data
 
 
-@pytest.mark.parametrize("name", [*MAKERS, "a.jxl"])
+@pytest.mark.parametrize("name", [*WRITERS, "a.jxl"])
 def test_mutations(cli, name):
-    if name in MAKERS:
-        MAKERS[name](name)
+    if name in WRITERS:
+        WRITERS[name](name)
     else:
-        with_exif("a.png")
+        write_with_exif("a.png")
         cli("denoise", "a.png", name, "--strength", 0)
     good, random = Path(name).read_bytes(), np.random.default_rng(0)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     for number in range(MUTATIONS):
-        Path("bad").write_bytes(mutated(good, random))
+        Path("bad").write_bytes(mutate(good, random))
         target = ("out", "out.tif", "out.jpg")[number % 3]
         result = cli(
             "denoise", "bad", target, "--strength", 0, "-q", "--max-pixels", 10**5, code=None
         )
         assert result.code == 0 or (result.code, len(result.lines)) == (1, 1)
         assert not list(Path().glob(".pnlm-*"))
-    assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak < MOST_GROWTH_KB
+    assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak < MAX_GROWTH_KB

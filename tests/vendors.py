@@ -1,4 +1,4 @@
-"""Small files in formats that no library of ours writes, made from the bytes up."""
+"""Build small test files, mostly byte by byte, in formats that pnlm's libraries do not write."""
 
 import io
 import struct
@@ -25,7 +25,7 @@ BLACK = 256
 
 
 def mosaic():
-    """Clean and noisy."""
+    """Return a clean and a noisy Bayer mosaic, each uint16 of shape (192, 240)."""
     y, x = np.indices((192, 240))
     light = (data.chelsea()[:192, 100:340] / 255) ** 2.2 * [60, 120, 80]
     photons = light[y, x, np.array(BAYER)[y % 2, x % 2]]
@@ -34,6 +34,7 @@ def mosaic():
 
 
 def write_dng(name, samples, pattern=BAYER):
+    """Write a (height, width) mosaic as a minimal DNG with the given colour filter pattern."""
     matrix = [(value, 100) for value in (70, -10, -8, -45, 120, 25, -10, 20, 60)]
     extra = [
         (274, "H", 1, 6),
@@ -58,7 +59,7 @@ def _box(kind, *parts):
 
 
 def heic(rgb, quarter_turns=0):
-    """One HEVC frame, taken out of an MP4 and put into HEIF's boxes."""
+    """Return a HEIC file of (height, width, 3) pixels, by moving an MP4's HEVC frame into HEIF."""
     height, width, _ = rgb.shape
     with av.open(movie := io.BytesIO(), "w", "mp4") as container:
         stream = container.add_stream("libx265", options={"x265-params": "log-level=none:qp=4"})
@@ -98,7 +99,7 @@ def heic(rgb, quarter_turns=0):
     return head(len(head(0)) + 8) + _box(b"mdat", coded)
 
 
-# The three microscopes' writers take uint16 (z, channel, y, x).
+# The three microscopes' writers take uint16 planes of shape (z, channel, y, x).
 
 
 def write_czi(name, planes):
@@ -146,7 +147,7 @@ def write_lif(name, planes):
 
 
 def _variant(name, value):
-    """ND2's binary tree of named values."""
+    """Encode a named value, or a dictionary of them, in ND2's binary metadata format."""
     label = bytes([len(name) + 1]) + f"{name}\0".encode("utf-16-le")
     if isinstance(value, dict):
         items = b"".join(_variant(*item) for item in value.items())
@@ -180,7 +181,7 @@ def write_nd2(name, planes):
         "pPoint": {"Point0": {"eType": 4, "dWavelength": 500.0, "dTValue": 1.0}},
     }
     probe = {"m_ExcitationSpectrum": spectrum, "m_EmissionSpectrum": spectrum}
-    stains = {
+    channel_planes = {
         f"a{c}": {
             "sDescription": colour,
             "uiCompCount": 1,
@@ -194,7 +195,11 @@ def write_nd2(name, planes):
     picture = {
         **{"dCalibration": PIXEL_MICROMETRES, "dAspect": 1.0, "bCalibrated": True},
         **{"dTimeAbsolute": 0.0, "dTimeMSec": 0.0, "dXPos": 0.0, "dYPos": 0.0, "dZPos": 0.0},
-        "sPicturePlanes": {"uiCount": channels, "uiCompCount": channels, "sPlaneNew": stains},
+        "sPicturePlanes": {
+            "uiCount": channels,
+            "uiCompCount": channels,
+            "sPlaneNew": channel_planes,
+        },
     }
     chunks = {
         b"ImageAttributesLV!": _variant("SLxImageAttributes", attributes),

@@ -1,7 +1,7 @@
-"""TIFF directories as raw tags, for TIFF files and for EXIF blocks.
+"""Read and write TIFF image file directories (IFDs) as raw tags, for TIFF files and EXIF blocks.
 
 tifffile decodes tag values and writes no EXIF or GPS directory, so it cannot carry every tag over
-unchanged. Here a value stays the bytes that it was.
+unchanged. Here each value keeps its original bytes.
 """
 
 import io
@@ -15,63 +15,81 @@ import numpy as np
 from . import maker_notes, tags
 
 BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED, SIGNED_RATIONAL = 1, 2, 3, 4, 5, 7, 10
-POINTER, LONG8, POINTER8 = 13, 16, 18
-# For each type: the dtype of its numbers, and how many make one value.
-_TYPES = {
+IFD, LONG8, IFD8 = 13, 16, 18
+SBYTE, SSHORT, SLONG, FLOAT, DOUBLE, SLONG8 = 6, 8, 9, 11, 12, 17
+# This gives the dtype of each field type's numbers, and how many of them make one value.
+_FIELD_TYPES = {
     **dict.fromkeys((BYTE, ASCII, UNDEFINED), ("u1", 1)),
-    **dict.fromkeys((LONG, POINTER), ("u4", 1)),
-    **dict.fromkeys((LONG8, POINTER8), ("u8", 1)),
+    **dict.fromkeys((LONG, IFD), ("u4", 1)),
+    **dict.fromkeys((LONG8, IFD8), ("u8", 1)),
     **{SHORT: ("u2", 1), RATIONAL: ("u4", 2), SIGNED_RATIONAL: ("i4", 2)},
-    **{6: ("i1", 1), 8: ("i2", 1), 9: ("i4", 1), 17: ("i8", 1), 11: ("f4", 1), 12: ("f8", 1)},
+    **{SBYTE: ("i1", 1), SSHORT: ("i2", 1), SLONG: ("i4", 1), SLONG8: ("i8", 1)},
+    **{FLOAT: ("f4", 1), DOUBLE: ("f8", 1)},
 }
-_NESTED = {tags.EXIF: "EXIF", tags.GPS: "GPS", tags.INTEROPERABILITY: "interoperability"}
-_DEEPEST = 2
-_CLASSIC, _BIG = 42, 43
+_NESTED_IFDS = {tags.EXIF: "EXIF", tags.GPS: "GPS", tags.INTEROPERABILITY: "interoperability"}
+_MAX_DEPTH = 2
+_CLASSIC_VERSION, _BIGTIFF_VERSION = 42, 43
 
-Order = Literal["<", ">"]
+ByteOrder = Literal["<", ">"]
 
 
 class Tag(NamedTuple):
+    """Holds one field's type and values.
+
+    `values` is a flat array whose dtype has the byte order; a rational takes two of its numbers.
+    `origin` is set only for a MakerNote, and gives its file's byte order and its offset there.
+    """
+
     type: int
-    values: np.ndarray  # they know their byte order
-    origin: tuple[Order, int] | None = None  # a maker's note: its file's byte order, and its place
+    values: np.ndarray
+    origin: tuple[ByteOrder, int] | None = None
 
 
 Directory = dict[int, "Tag | Directory"]
 
 
 @dataclass
-class Findings:
-    """What reading had to skip. Both are sets that keep their order."""
+class ReadIssues:
+    """Collects messages about what reading had to skip.
+
+    `damage` describes broken tags, and `dropped` names sound data that cannot be carried over. Both
+    dictionaries serve as ordered sets.
+    """
 
     damage: dict[str, None] = field(default_factory=dict)
-    left_behind: dict[str, None] = field(default_factory=dict)
+    dropped: dict[str, None] = field(default_factory=dict)
 
 
 def tag(kind: int, *values: int) -> Tag:
-    return Tag(kind, np.array(values, _TYPES[kind][0]))
+    """Return a tag of the field type `kind` that holds these numbers."""
+    return Tag(kind, np.array(values, _FIELD_TYPES[kind][0]))
 
 
-def blob(kind: int, data: bytes) -> Tag:
+def bytes_tag(kind: int, data: bytes) -> Tag:
+    """Return a tag of a one-byte field type that holds `data`."""
     return Tag(kind, np.frombuffer(data, np.uint8))
 
 
-def raw(directory: Directory, code: int) -> bytes | None:
+def get_bytes(directory: Directory, code: int) -> bytes | None:
+    """Return a tag's bytes, or None if the directory lacks it."""
     value = directory.get(code)
     return value.values.tobytes() if isinstance(value, Tag) else None
 
 
-def text(directory: Directory, code: int) -> str:
-    return (raw(directory, code) or b"").rstrip(b"\0").decode(errors="replace")
+def get_text(directory: Directory, code: int) -> str:
+    """Return a tag's text, or an empty string if the directory lacks it."""
+    return (get_bytes(directory, code) or b"").rstrip(b"\0").decode(errors="replace")
 
 
-def number(directory: Directory, code: int, default: int = 0) -> int:
+def get_int(directory: Directory, code: int, default: int = 0) -> int:
+    """Return a tag's first integer, or `default` if it has none."""
     value = directory.get(code)
-    is_whole = isinstance(value, Tag) and value.values.dtype.kind in "iu" and len(value.values)
-    return int(value.values[0]) if isinstance(value, Tag) and is_whole else default
+    is_integer = isinstance(value, Tag) and value.values.dtype.kind in "iu" and len(value.values)
+    return int(value.values[0]) if isinstance(value, Tag) and is_integer else default
 
 
-def ratio(directory: Directory, code: int) -> float:
+def get_rational(directory: Directory, code: int) -> float:
+    """Return a tag's first rational as a float, or 0 if it has no valid one."""
     value = directory.get(code)
     if isinstance(value, Tag) and value.type == RATIONAL and len(value.values) and value.values[1]:
         return float(value.values[0] / value.values[1])
@@ -79,62 +97,76 @@ def ratio(directory: Directory, code: int) -> float:
 
 
 @dataclass(frozen=True)
-class Flavour:
-    order: Order = "<"
+class Variant:
+    """Describes a file's byte order and whether it is BigTIFF, and reads and writes its IFDs."""
+
+    order: ByteOrder = "<"
     big: bool = False
 
     @classmethod
-    def of(cls, file: IO[bytes]) -> tuple["Flavour", int]:
-        """From the header; also the offset of the first directory."""
+    def from_header(cls, file: IO[bytes]) -> tuple["Variant", int]:
+        """Read the file's header, and return its variant and the offset of its first IFD."""
         file.seek(0)
         header = file.read(16)
-        flavour = cls("<" if header[:2] == b"II" else ">", b"+" in header[2:4])
-        return flavour, flavour.word.unpack_from(header, flavour.word.size)[0]
+        variant = cls("<" if header[:2] == b"II" else ">", b"+" in header[2:4])
+        return variant, variant.offset_struct.unpack_from(header, variant.offset_struct.size)[0]
 
     @property
-    def word(self) -> struct.Struct:
+    def offset_struct(self) -> struct.Struct:
+        """The struct of an offset, which is also the size of a value stored within its entry."""
         return struct.Struct(self.order + ("Q" if self.big else "I"))
 
     @property
     def count(self) -> struct.Struct:
+        """The struct of the number of entries at the start of an IFD."""
         return struct.Struct(self.order + ("Q" if self.big else "H"))
 
     @property
     def entry(self) -> struct.Struct:
+        """The struct of an entry: its tag code, field type, count, and value or offset."""
         return struct.Struct(self.order + ("HHQ8s" if self.big else "HHI4s"))
 
     def header(self, first: int) -> bytes:
-        words = (_BIG, self.word.size, 0) if self.big else (_CLASSIC,)
+        """Return a file header that points to an IFD at the offset `first`."""
+        words = (_BIGTIFF_VERSION, self.offset_struct.size, 0) if self.big else (_CLASSIC_VERSION,)
         magic = struct.pack(f"{self.order}{len(words)}H", *words)
-        return (b"II" if self.order == "<" else b"MM") + magic + self.word.pack(first)
+        return (b"II" if self.order == "<" else b"MM") + magic + self.offset_struct.pack(first)
 
     def offsets(self, *values: int) -> Tag:
+        """Return a tag that holds offsets or byte counts, at this variant's width."""
         return tag(LONG8 if self.big else LONG, *values)
 
     def read(
-        self, file: IO[bytes], offset: int, findings: Findings | None = None
+        self, file: IO[bytes], offset: int, issues: ReadIssues | None = None
     ) -> tuple[Directory, int]:
-        """A directory with its EXIF, GPS and interoperability ones, and the offset of the next."""
-        return _Reader(self, file, findings or Findings()).directory(offset, depth=0)
+        """Read the IFD at `offset`, and return it with the offset of the next one.
 
-    def has_a_loop(self, file: IO[bytes], offset: int) -> bool:
-        """Whether the links from this directory on never end, however damaged the rest is."""
+        Its EXIF, GPS and interoperability IFDs are nested in it as dictionaries.
+        """
+        return _Reader(self, file, issues or ReadIssues()).directory(offset, depth=0)
+
+    def has_loop(self, file: IO[bytes], offset: int) -> bool:
+        """Return whether the chain of IFDs from `offset` is circular, however damaged they are."""
         seen, size = set(), file.seek(0, os.SEEK_END)
 
-        def number_at(place: int, layout: struct.Struct) -> int:
-            file.seek(min(place, size))
+        def number_at(position: int, layout: struct.Struct) -> int:
+            file.seek(min(position, size))
             return layout.unpack(file.read(layout.size).ljust(layout.size, b"\0"))[0]
 
         while offset and offset not in seen:
             seen.add(offset)
             table = self.count.size + number_at(offset, self.count) * self.entry.size
-            offset = number_at(offset + table, self.word)
+            offset = number_at(offset + table, self.offset_struct)
         return offset != 0
 
-    def append(self, file: IO[bytes], directory: Directory, following: int = 0) -> int:
-        """Write a directory and its values at the end of `file`. Returns its offset."""
+    def append(self, file: IO[bytes], directory: Directory, next_offset: int = 0) -> int:
+        """Write an IFD and its values at the end of `file`, and return its offset.
 
-        def even_end() -> int:
+        `next_offset` is the offset of the IFD that follows it in the chain, or 0.
+        """
+
+        def align_end() -> int:
+            """Pad the file to a word boundary, as TIFF requires, and return its length."""
             file.write(b"\0" * (file.seek(0, os.SEEK_END) % 2))
             return file.tell()
 
@@ -144,26 +176,34 @@ class Flavour:
                 value = self.offsets(self.append(file, value))
             data = value.values.astype(value.values.dtype.newbyteorder(self.order)).tobytes()
             inline = data
-            if len(data) > self.word.size:
-                start = even_end()
-                file.write(maker_notes.moved(data, *value.origin, start) if value.origin else data)
-                inline = self.word.pack(start)
-            count = len(value.values) // _TYPES[value.type][1]
+            if len(data) > self.offset_struct.size:
+                start = align_end()
+                file.write(
+                    maker_notes.relocate(data, *value.origin, start) if value.origin else data
+                )
+                inline = self.offset_struct.pack(start)
+            count = len(value.values) // _FIELD_TYPES[value.type][1]
             entries.append(self.entry.pack(code, value.type, count, inline))
-        start = even_end()
-        file.write(self.count.pack(len(entries)) + b"".join(entries) + self.word.pack(following))
+        start = align_end()
+        file.write(
+            self.count.pack(len(entries)) + b"".join(entries) + self.offset_struct.pack(next_offset)
+        )
         return start
 
 
 class _Reader:
-    def __init__(self, flavour: Flavour, file: IO[bytes], findings: Findings) -> None:
-        self.flavour = flavour
+    """Parses one IFD and those nested in it, and checks every offset against the file's size."""
+
+    def __init__(self, variant: Variant, file: IO[bytes], issues: ReadIssues) -> None:
+        self.variant = variant
         self.file = file
-        self.findings = findings
+        self.issues = issues
         self.size = file.seek(0, os.SEEK_END)
-        self.budget = 2 * self.size  # tags that all point at the same bytes must not multiply them
+        # The budget stops many tags that point at the same bytes from exhausting memory.
+        self.budget = 2 * self.size
 
     def fetch(self, start: int, length: int) -> bytes:
+        """Read `length` bytes at `start`, or raise ValueError if the file or the budget ends."""
         if start + length > self.size or length > self.budget:
             raise ValueError("it ends early")
         self.budget -= length
@@ -171,58 +211,74 @@ class _Reader:
         return self.file.read(length)
 
     def directory(self, offset: int, depth: int) -> tuple[Directory, int]:
-        flavour, word = self.flavour, self.flavour.word
-        (count,) = flavour.count.unpack(self.fetch(offset, flavour.count.size))
-        table = self.fetch(offset + flavour.count.size, count * flavour.entry.size)
-        (following,) = word.unpack(self.file.read(word.size).ljust(word.size, b"\0"))
-        directory: Directory = {}
-        for code, kind, number, inline in flavour.entry.iter_unpack(table):
-            is_private_pointer = kind in (POINTER, POINTER8) and code not in (
-                *_NESTED,
-                tags.SUBPAGES,
-            )
-            if code in tags.LEFT_BEHIND or is_private_pointer:
-                self.findings.left_behind[
-                    tags.LEFT_BEHIND.get(code, f"the private block of tag {code}")
-                ] = None
-            elif kind in _TYPES:
-                try:
-                    directory |= self.entry(code, kind, number, inline, depth)
-                except ValueError:
-                    if depth == 0 and code in tags.STORAGE:
-                        raise
-                    name = f"its {_NESTED[code]} directory" if code in _NESTED else f"tag {code}"
-                    self.findings.damage[f"{name} points beyond the file, and was left out"] = None
-        return directory, following
+        """Return the IFD at `offset` and the offset of the next one.
 
-    def entry(self, code: int, kind: int, number: int, inline: bytes, depth: int) -> Directory:
-        order, (letters, parts) = self.flavour.order, _TYPES[kind]
-        dtype = np.dtype(order + letters)
-        length, (start,) = number * parts * dtype.itemsize, self.flavour.word.unpack(inline)
+        A damaged tag is skipped and recorded, unless the pixels cannot be read without it.
+        """
+        variant, offset_struct = self.variant, self.variant.offset_struct
+        (count,) = variant.count.unpack(self.fetch(offset, variant.count.size))
+        table = self.fetch(offset + variant.count.size, count * variant.entry.size)
+        (next_offset,) = offset_struct.unpack(
+            self.file.read(offset_struct.size).ljust(offset_struct.size, b"\0")
+        )
+        directory: Directory = {}
+        for code, kind, value_count, inline in variant.entry.iter_unpack(table):
+            is_private_pointer = kind in (IFD, IFD8) and code not in (
+                *_NESTED_IFDS,
+                tags.SUB_IFDS,
+            )
+            if code in tags.NOT_COPIED or is_private_pointer:
+                self.issues.dropped[
+                    tags.NOT_COPIED.get(code, f"the private block of tag {code}")
+                ] = None
+            elif kind in _FIELD_TYPES:
+                try:
+                    directory |= self.entry(code, kind, value_count, inline, depth)
+                except ValueError:
+                    if depth == 0 and code in tags.STORAGE_TAGS:
+                        raise
+                    name = (
+                        f"its {_NESTED_IFDS[code]} directory"
+                        if code in _NESTED_IFDS
+                        else f"tag {code}"
+                    )
+                    self.issues.damage[f"{name} points beyond the file, and was left out"] = None
+        return directory, next_offset
+
+    def entry(self, code: int, kind: int, value_count: int, inline: bytes, depth: int) -> Directory:
+        """Return one entry as a dictionary, which is empty for a nested IFD that is skipped."""
+        order, (type_code, numbers_per_value) = self.variant.order, _FIELD_TYPES[kind]
+        dtype = np.dtype(order + type_code)
+        length, (start,) = (
+            value_count * numbers_per_value * dtype.itemsize,
+            self.variant.offset_struct.unpack(inline),
+        )
         data = inline[:length] if length <= len(inline) else self.fetch(start, length)
         values = np.frombuffer(data, dtype)
-        if code in _NESTED:
-            is_there = depth < _DEEPEST and dtype.kind == "u" and values.any()
-            return {code: self.directory(int(values[0]), depth + 1)[0]} if is_there else {}
+        if code in _NESTED_IFDS:
+            is_valid = depth < _MAX_DEPTH and dtype.kind == "u" and values.any()
+            return {code: self.directory(int(values[0]), depth + 1)[0]} if is_valid else {}
         if code != tags.MAKER_NOTE or length <= len(inline):
             return {code: Tag(kind, values)}
-        if not maker_notes.is_movable(data, order, start):
-            self.findings.left_behind[
+        if not maker_notes.is_relocatable(data, order, start):
+            self.issues.dropped[
                 "the place of the maker's note, so parts of it may no longer read"
             ] = None
         return {code: Tag(kind, values, (order, start))}
 
 
-def parse_exif(data: bytes, findings: Findings | None = None) -> Directory:
+def parse_exif(data: bytes, issues: ReadIssues | None = None) -> Directory:
+    """Parse an EXIF block, which begins with a TIFF header, into its first IFD."""
     file = io.BytesIO(data)
-    flavour, first = Flavour.of(file)
-    return flavour.read(file, first, findings)[0]
+    variant, first = Variant.from_header(file)
+    return variant.read(file, first, issues)[0]
 
 
-def build_exif(directory: Directory, order: Order) -> bytes:
-    flavour = Flavour(order)
-    file = io.BytesIO(flavour.header(0))
-    first = flavour.append(file, directory)
+def build_exif(directory: Directory, order: ByteOrder) -> bytes:
+    """Serialise an IFD as an EXIF block in the given byte order."""
+    variant = Variant(order)
+    file = io.BytesIO(variant.header(0))
+    first = variant.append(file, directory)
     file.seek(0)
-    file.write(flavour.header(first))
+    file.write(variant.header(first))
     return file.getvalue()

@@ -1,4 +1,9 @@
-"""JPEG. Libraries do the pixels; application segments and comments are carried over as they are."""
+"""Read and write JPEG.
+
+Pillow decodes the pixels, and imagecodecs or Pillow encodes them. From JPEG to JPEG, application
+segments, comments and trailing data are carried over unchanged, except for further embedded images
+and the metadata that refers to them.
+"""
 
 import io
 import re
@@ -14,58 +19,74 @@ from ..picture import Encoding, Frame, Input, Metadata, Picture, Pixels
 from . import pillow, xmp
 
 QUALITY = 95
-LARGEST_SEGMENT = 65533 - 29  # less the longest identifier
-_APP0, _APP1, _APP2, _APP13, _ADOBE, _LAST_APP = 0xE0, 0xE1, 0xE2, 0xED, 0xEE, 0xEF
-_FIRST_RESTART, _START, _END, _SCAN, _COMMENT = 0xD0, 0xD8, 0xD9, 0xDA, 0xFE
-_RESTARTS = 8
-_BETWEEN_SCANS = {0xC4, 0xCC, _SCAN, 0xDB, 0xDC, 0xDD, _COMMENT, *range(_APP0, _LAST_APP + 1)}
+MAX_PAYLOAD_BYTES = 65533 - 29  # This leaves room for XMP's identifier, which is the longest.
+_APP0, _APP1, _APP2, _APP13, _APP14, _APP15 = 0xE0, 0xE1, 0xE2, 0xED, 0xEE, 0xEF
+_RST0, _SOI, _EOI, _SOS, _COM = 0xD0, 0xD8, 0xD9, 0xDA, 0xFE
+_RESTART_MARKER_COUNT = 8
+_DHT, _DAC, _DQT, _DNL, _DRI = 0xC4, 0xCC, 0xDB, 0xDC, 0xDD
+# These markers may come between scans, and each is followed by the length of its segment.
+_BETWEEN_SCANS = {_DHT, _DAC, _SOS, _DQT, _DNL, _DRI, _COM, *range(_APP0, _APP15 + 1)}
 _MARKER = re.compile(rb"\xff[^\x00\xff]")
 _XMP, _EXTENDED_XMP = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/xmp/extension/\0"
+_GAIN_MAP = b"urn:iso:std:iso:ts:21496"
 _MID_GREY = 128
 
-Segment = tuple[int, bytes]
+Segment = tuple[int, bytes]  # A segment is a marker and its payload.
 
 
-class Carried(NamedTuple):
+class Original(NamedTuple):
+    """Holds the parts of a JPEG file that are copied to a JPEG output."""
+
     segments: list[Segment]
-    trailer: bytes  # what follows the image's end, such as a motion photo's video
+    trailer: bytes  # This follows the EOI marker, and may be a motion photo's video.
 
 
-def _segments(file: IO[bytes]) -> Iterator[Segment]:
-    """Those up to the first scan's header, after which the file is left."""
+def _read_segments(file: IO[bytes]) -> Iterator[Segment]:
+    """Yield the segments up to and including the first scan's header.
+
+    The file is left at the start of the entropy-coded data.
+    """
     file.seek(2)
     marker = 0
-    while marker != _SCAN:
+    while marker != _SOS:
         previous = 0
         while (marker := file.read(1)[0]) in (0, 0xFF) or previous != 0xFF:
             previous = marker
-        if not _FIRST_RESTART <= marker <= _START:
+        if not _RST0 <= marker <= _SOI:
             yield marker, file.read(max(int.from_bytes(file.read(2)) - 2, 0))
 
 
-def _describes(marker: int) -> bool:
-    """Adobe's segment tells how the pixels are coded, so it belongs to the encoder."""
-    return marker == _COMMENT or (_APP0 <= marker <= _LAST_APP and marker != _ADOBE)
+def _is_metadata(marker: int) -> bool:
+    """Return whether a marker starts a comment or an application segment that can be copied.
+
+    Adobe's segment says how the pixels are coded, so the encoder writes its own.
+    """
+    return marker == _COM or (_APP0 <= marker <= _APP15 and marker != _APP14)
 
 
-def _end_of_scans(data: bytes, position: int) -> tuple[int, bool]:
-    """Where the end marker is, and whether the markers before it were in order."""
-    is_sound, restarts = True, 0
+def _find_eoi(data: bytes, position: int) -> tuple[int, bool]:
+    """Return the offset of the EOI marker, and whether the markers before it were in order."""
+    is_valid, restarts = True, 0
     while found := _MARKER.search(data, position):
         marker, position = found[0][1], found.end()
-        if marker == _END:
-            return found.start(), is_sound
+        if marker == _EOI:
+            return found.start(), is_valid
         if marker in _BETWEEN_SCANS:
             position += int.from_bytes(data[position : position + 2])
             restarts = 0
         else:
-            is_sound &= marker == _FIRST_RESTART + restarts % _RESTARTS
+            is_valid &= marker == _RST0 + restarts % _RESTART_MARKER_COUNT
             restarts += 1
     return len(data), False
 
 
-def _runs_dry(data: bytes, end: int, pixels: np.ndarray) -> bool:
-    """libjpeg fills a scan that ends early with grey. Only then does more data change it."""
+def _is_scan_truncated(data: bytes, end: int, pixels: np.ndarray) -> bool:
+    """Return whether the scan ends before all (height, width, samples) `pixels` are coded.
+
+    libjpeg fills the rest of such an image with grey. To tell that from an image that really ends
+    in grey, this inserts bytes before the EOI marker at `end`. They change the decoded image only
+    if the scan was incomplete.
+    """
     if (abs(pixels[-1, -1].astype(int) - _MID_GREY) > 1).any() and pixels.shape[2] < 4:
         return False
 
@@ -78,14 +99,15 @@ def _runs_dry(data: bytes, end: int, pixels: np.ndarray) -> bool:
 
 
 def read(source: Input) -> Picture:
+    """Decode the image, warn of a damaged scan, and collect the segments to carry over."""
     frame, metadata = pillow.decode(source, "JPEG")
     picture = Picture(source.name, "JPEG", [frame], metadata, lossy=True)
-    segments = [segment for segment in _segments(source.file) if _describes(segment[0])]
+    segments = [segment for segment in _read_segments(source.file) if _is_metadata(segment[0])]
     scan = source.file.tell()
     source.file.seek(0)
     data = source.file.read()
-    end, is_sound = _end_of_scans(data, scan)
-    if not is_sound or _runs_dry(data, end, frame.read()):
+    end, is_valid = _find_eoi(data, scan)
+    if not is_valid or _is_scan_truncated(data, end, frame.read()):
         picture.warnings.append(
             "its scan is damaged, so part of the picture may be wrong; "
             "look at it, and restore it from a good copy"
@@ -93,44 +115,51 @@ def read(source: Input) -> Picture:
     trailer = data[end + 2 :] if data[end + 2 :].strip(b"\0\xff\r\n ") else b""
 
     for marker, body in segments:
-        if marker == _COMMENT:
+        if marker == _COM:
             metadata.text["Comment"] = body.rstrip(b"\0").decode(errors="replace")
         elif marker == _APP13 and "IPTC" not in metadata.others:
             metadata.others.append("IPTC")
         elif body.startswith(_EXTENDED_XMP) and "extended XMP" not in metadata.others:
             metadata.others.append("extended XMP")
-    # An index of further images counts from the file's start, and they would stay noisy.
+    # Further images are dropped: they would stay noisy, and the offsets in their multi-picture
+    # (MPF) index would be wrong in the new file.
     if any(marker == _APP2 and body.startswith(b"MPF\0") for marker, body in segments):
         picture.losses.append(
             "what is embedded after the image (previews, gain or depth maps, video)"
         )
-        segments, trailer = list(_for_the_main_image_alone(segments)), b""
+        segments, trailer = list(_strip_embedded_references(segments)), b""
     elif trailer.startswith(b"\xff\xd8\xff"):
         picture.losses.append("the further JPEG images that follow the first")
-        segments, trailer = list(_for_the_main_image_alone(segments)), b""
+        segments, trailer = list(_strip_embedded_references(segments)), b""
     elif trailer:
         metadata.others.append(f"{len(trailer):,} bytes after the image's end (perhaps a video)")
-    picture.native = Carried(segments, trailer)
+    picture.native = Original(segments, trailer)
     return picture
 
 
-def _for_the_main_image_alone(segments: list[Segment]) -> Iterator[Segment]:
+def _strip_embedded_references(segments: list[Segment]) -> Iterator[Segment]:
+    """Yield the segments without the MPF index and the metadata of embedded images or video."""
     for marker, body in segments:
         if marker == _APP1 and body.startswith(_XMP):
-            yield marker, xmp.without_promises(body, keep=b"HasExtendedXMP")
-        elif marker != _APP2 or not body.startswith((b"MPF\0", b"urn:iso:std:iso:ts:21496")):
+            yield marker, xmp.strip_references(body, keep=b"HasExtendedXMP")
+        elif marker != _APP2 or not body.startswith((b"MPF\0", _GAIN_MAP)):
             yield marker, body
 
 
 def takes(field: str, value: Any, frame: Frame) -> bool:
-    return field not in ("exif", "xmp") or len(value) <= LARGEST_SEGMENT
+    """Return whether a metadata field can be written. EXIF and XMP must each fit one segment."""
+    return field not in ("exif", "xmp") or len(value) <= MAX_PAYLOAD_BYTES
 
 
-def _pieces(data: bytes) -> list[bytes]:
-    return [data[start : start + LARGEST_SEGMENT] for start in range(0, len(data), LARGEST_SEGMENT)]
+def _split_payload(data: bytes) -> list[bytes]:
+    """Split `data` into payloads that each fit one segment."""
+    return [
+        data[start : start + MAX_PAYLOAD_BYTES] for start in range(0, len(data), MAX_PAYLOAD_BYTES)
+    ]
 
 
-def _segments_for(metadata: Metadata, jfif: bool) -> Iterator[Segment]:
+def _metadata_segments(metadata: Metadata, jfif: bool) -> Iterator[Segment]:
+    """Yield the segments that hold the metadata of a picture from another format."""
     if jfif or metadata.dpi:
         x, y = (min(max(round(value), 1), 65535) for value in metadata.dpi or (1, 1))
         yield _APP0, struct.pack(">5sBBBHH2x", b"JFIF", 1, 2, bool(metadata.dpi), x, y)
@@ -138,16 +167,17 @@ def _segments_for(metadata: Metadata, jfif: bool) -> Iterator[Segment]:
         yield _APP1, b"Exif\0\0" + metadata.exif
     if metadata.xmp:
         yield _APP1, _XMP + metadata.xmp
-    pieces = _pieces(metadata.icc or b"")
+    pieces = _split_payload(metadata.icc or b"")
     for number, piece in enumerate(pieces, 1):
         yield _APP2, b"ICC_PROFILE\0" + bytes([number, len(pieces)]) + piece
     for key, text in metadata.text.items():
-        for piece in _pieces((text if key == "Comment" else f"{key}: {text}").encode()):
-            yield _COMMENT, piece
+        for piece in _split_payload((text if key == "Comment" else f"{key}: {text}").encode()):
+            yield _COM, piece
 
 
-def _encoded(frame: Frame, image: np.ndarray, quality: int) -> io.BytesIO:
-    if frame.colour == "rgb":  # Pillow would first copy it, at four bytes a pixel
+def _encode(frame: Frame, image: np.ndarray, quality: int) -> io.BytesIO:
+    """Encode (height, width, samples) uint8 pixels as a JPEG without chroma subsampling."""
+    if frame.colour == "rgb":  # Pillow would first copy it, at four bytes a pixel.
         return io.BytesIO(
             imagecodecs.jpeg8_encode(np.ascontiguousarray(image), quality, subsampling="444")
         )
@@ -158,14 +188,19 @@ def _encoded(frame: Frame, image: np.ndarray, quality: int) -> io.BytesIO:
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
+    """Encode one frame, and replace the encoder's metadata segments with the picture's."""
     frame = picture.frames[0]
-    stream = _encoded(frame, next(pixels), encoding.quality or QUALITY)
-    carried = picture.native
-    if carried is None:
-        carried = Carried(list(_segments_for(picture.metadata, jfif=frame.colour != "cmyk")), b"")
-    coding = [segment for segment in _segments(stream) if not _describes(segment[0])]
+    stream = _encode(frame, next(pixels), encoding.quality or QUALITY)
+    original = picture.native
+    if original is None:
+        original = Original(
+            list(_metadata_segments(picture.metadata, jfif=frame.colour != "cmyk")), b""
+        )
+    coding_segments = [
+        segment for segment in _read_segments(stream) if not _is_metadata(segment[0])
+    ]
     file.write(b"\xff\xd8")
-    for marker, body in (*carried.segments, *coding):
+    for marker, body in (*original.segments, *coding_segments):
         file.write(struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body)
     file.write(stream.getbuffer()[stream.tell() :])
-    file.write(carried.trailer)
+    file.write(original.trailer)

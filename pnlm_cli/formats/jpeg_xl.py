@@ -1,4 +1,9 @@
-"""JPEG XL. It is written losslessly, unless it came lossy or a quality is asked for."""
+"""Read and write JPEG XL.
+
+imagecodecs decodes the pixels, and `libjxl` reads the header and encodes. The depth, alpha, ICC
+profile, EXIF and XMP are carried over. The output is lossless, unless the input was lossy or a
+quality is given.
+"""
 
 import struct
 from collections.abc import Iterator
@@ -15,37 +20,40 @@ from .jpeg import QUALITY
 _SIGNATURE = b"\0\0\0\x0cJXL \r\n\x87\n"
 _BOX_HEADER = struct.Struct(">I4s")
 _EXPONENT_BITS = {"float32": 8, "float16": 5}
-EFFORT, SMALL_EFFORT = 3, 7
+EFFORT, SMALL_FILE_EFFORT = 3, 7
 
 
-def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+def _read_boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Yield the type and payload of each box of a container. A bare codestream has none."""
     position = 0 if data.startswith(_SIGNATURE) else len(data)
     while position + _BOX_HEADER.size <= len(data):
         size, kind = _BOX_HEADER.unpack_from(data, position)
         start = position + _BOX_HEADER.size
-        if size == 1:
+        if size == 1:  # A 64-bit size follows. A size of 0 means the rest of the file.
             size, start = int.from_bytes(data[start : start + 8]), start + 8
         stop = max(position + size, start) if size else len(data)
         yield kind, data[start:stop]
         position = stop
 
 
-def _metadata(data: bytes) -> Metadata:
-    found = Metadata()
-    for kind, body in dict(_unpacked(data)).items():
+def _read_metadata(data: bytes) -> Metadata:
+    """Return the container's EXIF and XMP."""
+    metadata = Metadata()
+    for kind, body in dict(_metadata_boxes(data)).items():
         if kind == b"Exif":
-            found.exif = body[4 + int.from_bytes(body[:4]) :]
+            metadata.exif = body[4 + int.from_bytes(body[:4]) :]
         elif kind == b"xml ":
-            found.xmp = body
-    return found
+            metadata.xmp = body
+    return metadata
 
 
-def _unpacked(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    waiting = {b"Exif", b"xml "}
-    for kind, body in _boxes(data):
+def _metadata_boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Yield the first EXIF box and the first XMP box, decompressed if they use Brotli."""
+    wanted = {b"Exif", b"xml "}
+    for kind, body in _read_boxes(data):
         name = body[:4] if kind == b"brob" else kind
-        if name in waiting:
-            waiting.remove(name)
+        if name in wanted:
+            wanted.remove(name)
             yield (
                 name,
                 bytes(imagecodecs.brotli_decode(body[4:], out=LARGEST_METADATA // 2))
@@ -55,9 +63,10 @@ def _unpacked(data: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def read(source: Input) -> Picture:
+    """Decode the image upright. Refuse an animation, or channels besides colour and alpha."""
     data = source.file.read()
-    picture = Picture(source.name, "JPEG XL", [], _metadata(data))
-    kinds = {kind for kind, _ in _boxes(data)}
+    picture = Picture(source.name, "JPEG XL", [], _read_metadata(data))
+    kinds = {kind for kind, _ in _read_boxes(data)}
     picture.losses = [
         name
         for kind, name in ((b"jhgm", "the gain map"), (b"jumb", "JUMBF metadata"))
@@ -65,7 +74,7 @@ def read(source: Input) -> Picture:
     ]
     info = None
     if libjxl.LIBRARY:
-        info, picture.metadata.icc = libjxl.header(data, LARGEST_METADATA)
+        info, picture.metadata.icc = libjxl.read_header(data, LARGEST_METADATA)
         source.admit(info.height, info.width, info.colours + info.extra_channels)
         if info.has_animation:
             source.refuse_animation()
@@ -85,29 +94,32 @@ def read(source: Input) -> Picture:
             raise ValueError("it has channels besides colour and alpha")
         frame.premultiplied = bool(info.alpha_premultiplied)
         frame.peak = 2**info.bits - 1 if frame.dtype.kind == "u" and info.bits % 8 else None
-    # The decoder has turned the pixels by the header, which overrules EXIF.
+    # The decoder has applied the header's orientation, which overrules that of EXIF.
     picture.metadata.exif = orientation.reset(picture.metadata.exif)
     picture.frames, picture.native = [frame], info
     return picture
 
 
 def adapt(picture: Picture, name: str) -> Picture:
+    """Add the ICC profile to the picture's losses if libjxl cannot be called to write it."""
     is_lost = picture.metadata.icc and not libjxl.LIBRARY
     return replace(picture, losses=[*picture.losses, "the ICC profile"]) if is_lost else picture
 
 
-def _codestream(picture: Picture, image: np.ndarray, encoding: Encoding) -> bytes:
+def _encode(picture: Picture, image: np.ndarray, encoding: Encoding) -> bytes:
+    """Encode (height, width, samples) pixels with their ICC profile, but without EXIF or XMP."""
     frame, original = picture.frames[0], picture.native
     quality = encoding.quality or (QUALITY if picture.lossy else 100)
-    distance = 0 if quality == 100 else 0.1 + (100 - quality) * 0.09  # as libjxl's own tool has it
-    effort = SMALL_EFFORT if encoding.small else EFFORT
+    # This is the mapping from quality to Butteraugli distance that libjxl's cjxl uses.
+    distance = 0 if quality == 100 else 0.1 + (100 - quality) * 0.09
+    effort = SMALL_FILE_EFFORT if encoding.small else EFFORT
     if not libjxl.LIBRARY:
         return bytes(
             imagecodecs.jpegxl_encode(
                 image, distance=distance, lossless=not distance, effort=effort, usecontainer=False
             )
         )
-    info = libjxl.blank_info()
+    info = libjxl.default_info()
     info.height, info.width = image.shape[:2]
     info.colours = frame.colours
     info.bits = frame.peak.bit_length() if frame.peak else 8 * frame.dtype.itemsize
@@ -121,24 +133,30 @@ def _codestream(picture: Picture, image: np.ndarray, encoding: Encoding) -> byte
             info.exponent_bits,
         )
         info.alpha_premultiplied = bool(original) and frame.premultiplied
-    return libjxl.encoded(image, info, picture.metadata.icc, distance, effort)
+    return libjxl.encode(image, info, picture.metadata.icc, distance, effort)
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
+    """Encode one frame upright, in a container if it has EXIF or XMP."""
     metadata = picture.metadata
-    stream = _codestream(
+    stream = _encode(
         picture, orientation.upright(next(pixels), orientation.of(metadata.exif)), encoding
     )
     exif = orientation.reset(metadata.exif)
     boxes = [(b"Exif", exif and bytes(4) + exif), (b"xml ", metadata.xmp)]
-    added = b"".join(_box(kind, body) for kind, body in boxes if body)
-    if stream.startswith(_SIGNATURE):  # libjxl makes a container for deep samples
-        file.write(b"".join(_box(*box) for box in _boxes(stream)) + added)
-    elif added:
-        file.write(_SIGNATURE + _box(b"ftyp", b"jxl \0\0\0\0jxl ") + added + _box(b"jxlc", stream))
+    metadata_bytes = b"".join(_build_box(kind, body) for kind, body in boxes if body)
+    if stream.startswith(_SIGNATURE):  # libjxl makes a container for deep samples.
+        file.write(b"".join(_build_box(*box) for box in _read_boxes(stream)) + metadata_bytes)
+    elif metadata_bytes:
+        file.write(
+            _SIGNATURE
+            + _build_box(b"ftyp", b"jxl \0\0\0\0jxl ")
+            + metadata_bytes
+            + _build_box(b"jxlc", stream)
+        )
     else:
         file.write(stream)
 
 
-def _box(kind: bytes, body: bytes) -> bytes:
+def _build_box(kind: bytes, body: bytes) -> bytes:
     return _BOX_HEADER.pack(_BOX_HEADER.size + len(body), kind) + body

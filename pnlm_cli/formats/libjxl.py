@@ -1,7 +1,7 @@
-"""The calls into libjxl that imagecodecs does not offer: the header, and the colour profile.
+"""Call the parts of libjxl that imagecodecs does not expose: the header and the colour profile.
 
-The library is the one that imagecodecs has loaded. Where its functions cannot be reached through
-that, as in a static build, `LIBRARY` is None.
+The library is the copy that imagecodecs has loaded. `LIBRARY` is None where its functions cannot be
+reached that way, as in a static build.
 """
 
 import contextlib
@@ -13,14 +13,17 @@ from typing import Any
 
 import numpy as np
 
+# These are values of the enumerations in libjxl's headers.
 _SUCCESS, _NEED_MORE_OUTPUT, _BASIC_INFO, _COLOUR_ENCODING = 0, 2, 0x40, 0x100
-_PROFILE_OF_THE_PIXELS = 1
+_PROFILE_TARGET_DATA = 1
 _DATA_TYPES = {"float32": 0, "uint8": 2, "uint16": 3, "float16": 5}
-_EFFORT_SETTING, _DEPTH_FROM_THE_HEADER = 0, 1
-_CHUNK = 1 << 20
+_EFFORT_SETTING, _BIT_DEPTH_FROM_CODESTREAM = 0, 1
+_CHUNK_BYTES = 1 << 20
 
 
 class BasicInfo(ctypes.Structure):
+    """Mirrors JxlBasicInfo. The field `rest` leaves room for the members that are not used."""
+
     _fields_ = (
         *(
             (name, c_uint32)
@@ -39,6 +42,8 @@ class BasicInfo(ctypes.Structure):
 
 
 class _PixelFormat(ctypes.Structure):
+    """Mirrors JxlPixelFormat."""
+
     _fields_ = (
         ("channels", c_uint32),
         ("type", c_int32),
@@ -48,6 +53,7 @@ class _PixelFormat(ctypes.Structure):
 
 
 def _load() -> Any:
+    """Return the shared library through which libjxl can be called, or None."""
     with contextlib.suppress(OSError, AttributeError, ImportError):
         library = ctypes.CDLL(importlib.import_module("imagecodecs._jpegxl").__file__)
         for name in "JxlDecoderCreate", "JxlEncoderCreate", "JxlEncoderFrameSettingsCreate":
@@ -60,49 +66,54 @@ LIBRARY = _load()
 
 
 @contextlib.contextmanager
-def _created(what: str) -> Iterator[c_void_p]:
-    handle = c_void_p(getattr(LIBRARY, f"Jxl{what}Create")(None))
+def _create_handle(kind: str) -> Iterator[c_void_p]:
+    """Create a libjxl "Decoder" or "Encoder", and destroy it when the block ends."""
+    handle = c_void_p(getattr(LIBRARY, f"Jxl{kind}Create")(None))
     try:
         yield handle
     finally:
-        getattr(LIBRARY, f"Jxl{what}Destroy")(handle)
+        getattr(LIBRARY, f"Jxl{kind}Destroy")(handle)
 
 
 def _call(name: str, *arguments: Any, expected: int = _SUCCESS) -> None:
+    """Call the function Jxl<name>, and raise ValueError unless it returns `expected`."""
     if getattr(LIBRARY, f"Jxl{name}")(*arguments) != expected:
         raise ValueError(f"libjxl's {name} failed")
 
 
-def header(data: bytes, largest_profile: int) -> tuple[BasicInfo, bytes]:
-    """The basic facts, and the ICC profile of the pixels as they will be decoded."""
+def read_header(data: bytes, max_profile_bytes: int) -> tuple[BasicInfo, bytes]:
+    """Return the basic info, and the ICC profile of the pixels as they will be decoded."""
     info, size = BasicInfo(), c_size_t()
-    with _created("Decoder") as decoder:
+    with _create_handle("Decoder") as decoder:
         _call("DecoderSubscribeEvents", decoder, _BASIC_INFO | _COLOUR_ENCODING)
         _call("DecoderSetKeepOrientation", decoder, 1)
         _call("DecoderSetInput", decoder, data, c_size_t(len(data)))
         _call("DecoderProcessInput", decoder, expected=_BASIC_INFO)
         _call("DecoderGetBasicInfo", decoder, byref(info))
         _call("DecoderProcessInput", decoder, expected=_COLOUR_ENCODING)
-        _call("DecoderGetICCProfileSize", decoder, _PROFILE_OF_THE_PIXELS, byref(size))
-        if size.value > largest_profile:
+        _call("DecoderGetICCProfileSize", decoder, _PROFILE_TARGET_DATA, byref(size))
+        if size.value > max_profile_bytes:
             raise ValueError("its colour profile is too large")
         profile = ctypes.create_string_buffer(size.value)
-        _call("DecoderGetColorAsICCProfile", decoder, _PROFILE_OF_THE_PIXELS, profile, size)
+        _call("DecoderGetColorAsICCProfile", decoder, _PROFILE_TARGET_DATA, profile, size)
     return info, profile.raw
 
 
-def encoded(
+def encode(
     pixels: np.ndarray, info: BasicInfo, icc: bytes | None, distance: float, effort: int
 ) -> bytes:
-    """A bare codestream. A distance of 0 is lossless. Without a profile, it is sRGB."""
+    """Encode (height, width, samples) pixels, as a bare codestream where libjxl allows that.
+
+    A `distance` of 0 is lossless. Without a profile, the pixels are marked as sRGB.
+    """
     pixels = np.ascontiguousarray(pixels)
-    layout = _PixelFormat(pixels.shape[2], _DATA_TYPES[pixels.dtype.name], 0, 0)
-    with _created("Encoder") as encoder:
+    pixel_format = _PixelFormat(pixels.shape[2], _DATA_TYPES[pixels.dtype.name], 0, 0)
+    with _create_handle("Encoder") as encoder:
         _call("EncoderSetBasicInfo", encoder, byref(info))
         if icc:
             _call("EncoderSetICCProfile", encoder, icc, c_size_t(len(icc)))
         else:
-            srgb = ctypes.create_string_buffer(256)
+            srgb = ctypes.create_string_buffer(256)  # This has room for a JxlColorEncoding.
             LIBRARY.JxlColorEncodingSetToSRGB(srgb, int(info.colours == 1))
             _call("EncoderSetColorEncoding", encoder, srgb)
         settings = c_void_p(LIBRARY.JxlEncoderFrameSettingsCreate(encoder, None))
@@ -110,23 +121,27 @@ def encoded(
         _call("EncoderSetFrameDistance", settings, c_float(distance))
         _call("EncoderSetFrameLossless", settings, int(distance == 0))
         if pixels.dtype.kind == "u":
-            _call("EncoderSetFrameBitDepth", settings, (c_uint32 * 3)(_DEPTH_FROM_THE_HEADER))
+            _call("EncoderSetFrameBitDepth", settings, (c_uint32 * 3)(_BIT_DEPTH_FROM_CODESTREAM))
         address = c_void_p(pixels.ctypes.data)
-        _call("EncoderAddImageFrame", settings, byref(layout), address, c_size_t(pixels.nbytes))
+        _call(
+            "EncoderAddImageFrame", settings, byref(pixel_format), address, c_size_t(pixels.nbytes)
+        )
         LIBRARY.JxlEncoderCloseInput(encoder)
-        return b"".join(_output(encoder))
+        return b"".join(_read_output(encoder))
 
 
-def blank_info() -> BasicInfo:
+def default_info() -> BasicInfo:
+    """Return a `BasicInfo` with the encoder's defaults."""
     LIBRARY.JxlEncoderInitBasicInfo(byref(info := BasicInfo()))
     return info
 
 
-def _output(encoder: c_void_p) -> Iterator[bytes]:
-    status, buffer = _NEED_MORE_OUTPUT, ctypes.create_string_buffer(_CHUNK)
+def _read_output(encoder: c_void_p) -> Iterator[bytes]:
+    """Run the encoder, and yield its output in chunks."""
+    status, buffer = _NEED_MORE_OUTPUT, ctypes.create_string_buffer(_CHUNK_BYTES)
     while status == _NEED_MORE_OUTPUT:
-        cursor, left = c_void_p(ctypes.addressof(buffer)), c_size_t(_CHUNK)
-        status = LIBRARY.JxlEncoderProcessOutput(encoder, byref(cursor), byref(left))
-        yield buffer.raw[: _CHUNK - left.value]
+        cursor, available = c_void_p(ctypes.addressof(buffer)), c_size_t(_CHUNK_BYTES)
+        status = LIBRARY.JxlEncoderProcessOutput(encoder, byref(cursor), byref(available))
+        yield buffer.raw[: _CHUNK_BYTES - available.value]
     if status != _SUCCESS:
         raise ValueError("libjxl could not encode it")

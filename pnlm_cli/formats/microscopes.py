@@ -1,4 +1,4 @@
-"""What the microscopes' formats share: each becomes the series of an OME-TIFF."""
+"""Turn the images of a microscope file (CZI, LIF or ND2) into the series of an OME-TIFF."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -14,40 +14,52 @@ Indices = dict[str, int]
 OME_AXES = "TZC"
 
 
-class Image(NamedTuple):
+class MicroscopeImage(NamedTuple):
+    """Describes one multidimensional image, independently of its vendor.
+
+    `shape` is a plane's (height, width, samples), with 1 or 3 samples, and `sizes` gives the length
+    of every other axis. `read` decodes the plane at the given index along each of those.
+    `micrometres` is the voxel size along X, Y and Z, and `seconds` is the time step.
+    """
+
     name: str
-    sizes: Mapping[str, int]  # of the axes besides the plane's own
-    shape: tuple[int, int, int]  # of a plane, with 1 or 3 samples
+    sizes: Mapping[str, int]
+    shape: tuple[int, int, int]
     dtype: Any
     read: Callable[[Indices], np.ndarray]
-    micrometres: Mapping[str, float | None]  # a voxel's size along X, Y and Z
+    micrometres: Mapping[str, float | None]
     channel_names: Sequence[str]
-    seconds: float | None = None  # between time points
+    seconds: float | None = None
 
 
-def picture_of(source: Input, format_name: str, images: Sequence[Image]) -> Picture:
-    """Axes that OME lacks, such as the stage's position, make series of their own."""
+def build_picture(source: Input, format_name: str, images: Sequence[MicroscopeImage]) -> Picture:
+    """Return a picture with one frame for each plane of the images.
+
+    Each index along an axis that OME lacks, such as the stage position, gets its own series.
+    """
     picture = Picture(source.name, format_name, [], losses=["the vendor's own metadata"])
     picture.metadata.others = ["axes, calibration and channel names"]
     source.admit_planes(sum(math.prod(image.sizes.values()) for image in images))
 
-    def plane(image: Image, indices: Indices) -> np.ndarray:
+    def read_plane(image: MicroscopeImage, indices: Indices) -> np.ndarray:
         with decoding(source.name, format_name):
             return np.array(image.read(indices), image.dtype).reshape(image.shape)
 
     for image in images:
         source.admit(*image.shape)
         axes = [axis for axis in OME_AXES if image.sizes.get(axis, 1) > 1]
-        further = [axis for axis, size in image.sizes.items() if axis not in OME_AXES and size > 1]
-        for place in np.ndindex(*(image.sizes[axis] for axis in further)):
-            outer, number = dict(zip(further, place, strict=True)), len(picture.series)
-            picture.series[number] = _series(image, "".join(axes), outer)
+        other_axes = [
+            axis for axis, size in image.sizes.items() if axis not in OME_AXES and size > 1
+        ]
+        for other_position in np.ndindex(*(image.sizes[axis] for axis in other_axes)):
+            outer, number = dict(zip(other_axes, other_position, strict=True)), len(picture.series)
+            picture.series[number] = _describe_series(image, "".join(axes), outer)
             for position in np.ndindex(*(image.sizes[axis] for axis in axes)):
                 indices = (
                     dict.fromkeys(image.sizes, 0) | outer | dict(zip(axes, position, strict=True))
                 )
                 colour = "rgb" if image.shape[2] == 3 else "grey"
-                read = partial(plane, image, indices)
+                read = partial(read_plane, image, indices)
                 picture.frames.append(
                     Frame(
                         image.shape,
@@ -60,11 +72,12 @@ def picture_of(source: Input, format_name: str, images: Sequence[Image]) -> Pict
                 )
     if not picture.frames:
         raise ValueError("it holds no image")
-    picture.frames[-1].read()  # a file that is cut short fails now, and not after long work
+    picture.frames[-1].read()  # A truncated file then fails now, and not after a long run.
     return picture
 
 
-def _series(image: Image, axes: str, outer: Indices) -> Series:
+def _describe_series(image: MicroscopeImage, axes: str, outer: Indices) -> Series:
+    """Return the OME description of an image at the indices `outer` along its non-OME axes."""
     sizes = {axis: abs(float(size)) for axis, size in image.micrometres.items() if size}
     ome: dict[str, Any] = {f"PhysicalSize{axis}": size for axis, size in sizes.items()}
     ome["Name"] = " ".join([image.name, *(f"{axis}{index}" for axis, index in outer.items())])

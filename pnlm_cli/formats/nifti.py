@@ -1,4 +1,8 @@
-"""NIfTI-1 and NIfTI-2, through nibabel. A frame is one slice, and each volume one run of them."""
+"""Read and write NIfTI-1 and NIfTI-2.
+
+nibabel parses the header, and the voxels are read directly. Each frame is one slice, and a volume
+is a run of consecutive frames. The whole header is carried over, with the affine and the scaling.
+"""
 
 import contextlib
 import gzip
@@ -17,34 +21,38 @@ from ..write.atomic import scratch_file
 from .npy import array_shape
 from .scaling import Scaling
 
-LABEL_INTENT = 1002
-LONGEST_SIDE_OF_VERSION_1 = 2**15 - 1
+GZIP_MAGIC = b"\x1f\x8b"
+NIFTI_INTENT_LABEL = 1002
+NIFTI1_MAX_DIMENSION = 2**15 - 1
 
 
 class Original(NamedTuple):
+    """Holds the input's header and the scaling of its stored values."""
+
     header: Any
     scaling: Scaling
 
 
 def read(source: Input) -> Picture:
+    """Describe each slice as a (height, width, 1) frame that is read on demand."""
     file = source.file
-    if file.read(2) == b"\x1f\x8b":  # slices are read in any order, which gzip does not allow
+    if file.read(2) == GZIP_MAGIC:  # Slices are read in any order, which gzip does not allow.
         file = source.resources.enter_context(
             source.resources.enter_context(scratch_file("nii")).open("r+b")
         )
-        with gzip.open(source.path) as packed:
-            shutil.copyfileobj(packed, file)
+        with gzip.open(source.path) as compressed:
+            shutil.copyfileobj(compressed, file)
     file.seek(4)
-    version = nibabel.Nifti2Header if file.read(3) == b"n+2" else nibabel.Nifti1Header
+    header_class = nibabel.Nifti2Header if file.read(3) == b"n+2" else nibabel.Nifti1Header
     file.seek(0)
-    header = version.from_fileobj(file)
+    header = header_class.from_fileobj(file)
     stored, shape = header.get_data_dtype(), header.get_data_shape()
     if stored.kind not in "iuf" or stored.itemsize > 8 or len(shape) < 2:
         cause = f"holds {header.get_value_label('datatype')} of shape {shape}"
         raise UserError(
             source.name, cause, "save real numbers, such as the magnitude, with two axes or more"
         )
-    if header["intent_code"] == LABEL_INTENT:
+    if header["intent_code"] == NIFTI_INTENT_LABEL:
         raise UserError(source.name, "holds labels, which have no noise", "give the scan itself")
     width, height, *leading = shape
     source.admit(height, width)
@@ -55,16 +63,18 @@ def read(source: Input) -> Picture:
     slope, intercept = header.get_slope_inter()
     scaling = Scaling(stored, 1.0 if slope is None else slope, intercept or 0.0)
 
-    def plane(index: int) -> np.ndarray:
+    def read_slice(index: int) -> np.ndarray:
         with decoding(source.name, "NIfTI"):
             file.seek(start + index * size)
-            return scaling.values(np.frombuffer(file.read(size), stored).reshape(height, width, 1))
+            return scaling.to_physical(
+                np.frombuffer(file.read(size), stored).reshape(height, width, 1)
+            )
 
     frames = [
         Frame(
             (height, width, 1),
             scaling.dtype,
-            partial(plane, index),
+            partial(read_slice, index),
             "grey",
             mosaic=False,
             position=position,
@@ -80,11 +90,13 @@ def read(source: Input) -> Picture:
 
 
 def _spacing(header: Any) -> tuple[float, float, float] | None:
+    """Return the voxel size along (z, y, x), or None if the header has no valid one."""
     x, y, z = (abs(float(size)) for size in header["pixdim"][1:4])
     return (z, y, x) if all(0 < size < math.inf for size in (z, y, x)) else None
 
 
 def adapt(picture: Picture, name: str) -> Picture:
+    """Refuse float16, and frames with more than one channel."""
     first = picture.frames[0]
     if first.dtype == np.float16 or first.shape[2] > 1:
         raise UserError(name, "NIfTI holds neither colour nor float16 here", "write a .tif instead")
@@ -92,10 +104,9 @@ def adapt(picture: Picture, name: str) -> Picture:
 
 
 def _new_header(picture: Picture) -> Any:
+    """Return a header for a picture from another format. It is NIfTI-1 if the shape fits that."""
     shape = array_shape(picture)[::-1]
-    header = (
-        nibabel.Nifti2Header() if max(shape) > LONGEST_SIDE_OF_VERSION_1 else nibabel.Nifti1Header()
-    )
+    header = nibabel.Nifti2Header() if max(shape) > NIFTI1_MAX_DIMENSION else nibabel.Nifti1Header()
     header.set_data_shape(shape)
     if spacing := picture.series_of(picture.frames[0]).spacing:
         header["pixdim"][1:4] = spacing[::-1]
@@ -103,6 +114,10 @@ def _new_header(picture: Picture) -> Any:
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
+    """Write the header and the slices, with gzip if the output's name ends in .gz.
+
+    The input's scaling is kept unless the dtype has changed.
+    """
     original, dtype = picture.native, picture.frames[0].dtype
     header = original.header.copy() if original else _new_header(picture)
     if original and dtype == original.scaling.dtype:
@@ -111,11 +126,11 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
         header.set_data_dtype(dtype)
         header.set_slope_inter(1, 0)
         scaling = Scaling(header.get_data_dtype())
-    packing: Any = contextlib.nullcontext(file)
+    stream: Any = contextlib.nullcontext(file)
     if encoding.name.lower().endswith(".gz"):
-        packing = gzip.GzipFile("", "wb", 9 if encoding.small else 1, file, mtime=0)
-    with packing as out:
+        stream = gzip.GzipFile("", "wb", 9 if encoding.small else 1, file, mtime=0)
+    with stream as out:
         header.write_to(out)
         out.write(bytes(header.get_data_offset() - out.tell()))
         for plane in pixels:
-            out.write(np.ascontiguousarray(scaling.as_stored(plane), scaling.stored).data)
+            out.write(np.ascontiguousarray(scaling.to_stored(plane), scaling.stored).data)

@@ -1,4 +1,8 @@
-"""NumPy's own format. Axes mean what they do to `pnlm.denoise`, and planes are read on demand."""
+"""Read and write NumPy's .npy format.
+
+NumPy parses the header, and planes are read on demand from a memory map. Axes mean the same as in
+`pnlm.denoise`. The shape, dtype and byte order are carried over.
+"""
 
 import math
 import os
@@ -14,10 +18,13 @@ from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
 
 
 def read(source: Input) -> Picture:
+    """Describe the array as (height, width, samples) frames, one for each leading index."""
     file, formats = source.file, np.lib.format
     version = formats.read_magic(file)
-    header = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
-    shape, fortran, stored = header(file)
+    read_header = (
+        formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
+    )
+    shape, fortran_order, stored = read_header(file)
     if stored.kind not in "biuf" or stored.itemsize > 8 or len(shape) < 2:
         raise UserError(
             source.name,
@@ -33,14 +40,16 @@ def read(source: Input) -> Picture:
         raise ValueError("it ends early" if math.prod(shape) else "it has no pixels")
     dtype = np.dtype(np.uint8) if stored.kind == "b" else stored.newbyteorder("=")
 
-    def plane(position: tuple[int, ...]) -> np.ndarray:
+    def read_plane(position: tuple[int, ...]) -> np.ndarray:
         with decoding(source.name, "NPY"):
-            whole = np.memmap(file, stored, "r", start, shape, "F" if fortran else "C")
-            return np.array(whole[position], dtype, order="C").reshape(height, width, samples)
+            array = np.memmap(file, stored, "r", start, shape, "F" if fortran_order else "C")
+            return np.array(array[position], dtype, order="C").reshape(height, width, samples)
 
     colour, peak = {1: "grey", 3: "rgb"}.get(samples, "other"), 1 if stored.kind == "b" else None
     frames = [
-        Frame((height, width, samples), dtype, partial(plane, i), colour, peak=peak, position=i)
+        Frame(
+            (height, width, samples), dtype, partial(read_plane, i), colour, peak=peak, position=i
+        )
         for i in np.ndindex(*leading)
     ]
     return Picture(
@@ -49,6 +58,7 @@ def read(source: Input) -> Picture:
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
+    """Write the frames as one C-ordered array."""
     shape, stored = picture.native or (array_shape(picture), picture.frames[0].dtype)
     if stored.kind != "b" and stored.newbyteorder("=") != picture.frames[0].dtype:
         stored = picture.frames[0].dtype
@@ -59,7 +69,7 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
 
 
 def array_shape(picture: Picture) -> tuple[int, ...]:
-    """The shape of all frames as one array, without a channel axis for grey."""
+    """Return the shape of all frames as one array, which has no channel axis for grey."""
     frames = picture.frames
     leading = tuple(index + 1 for index in frames[-1].position)
     if math.prod(leading) != len(frames):

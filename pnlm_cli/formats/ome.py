@@ -1,4 +1,7 @@
-"""OME-XML in a TIFF's description. It is edited as text, so all else stays as it was written."""
+"""Read and edit the OME-XML in a TIFF's ImageDescription.
+
+The XML is edited as text, so that everything else stays exactly as it was written.
+"""
 
 import html
 import math
@@ -14,18 +17,20 @@ _TIFF_DATA = re.compile(
 )
 _UUID = re.compile(r"<(?:\w+:)?UUID\b([^<>]*)>([^<]*)</[^<>]*>")
 _ROOT = re.compile(r"<(?:\w+:)?OME\s[^<>]*>")
-_MICROMETRES = {"nm": 1e-3, "µm": 1, "um": 1, "mm": 1e3, "cm": 1e4, "m": 1e6}
-TYPES = {"float32": "float", "float64": "double"} | {
+_MICROMETRES_PER_UNIT = {"nm": 1e-3, "µm": 1, "um": 1, "mm": 1e3, "cm": 1e4, "m": 1e6}
+PIXEL_TYPES = {"float32": "float", "float64": "double"} | {
     name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")
 }
 
 
 def _attribute(element: str, name: str) -> str | None:
+    """Return the unescaped value of an attribute in an element's start tag, or None."""
     found = re.search(rf"""\s{name}\s*=\s*(["'])(.*?)\1""", element)
     return html.unescape(found[2]) if found else None
 
 
-def claimed_planes(xml: str) -> int:
+def count_declared_planes(xml: str) -> int:
+    """Return the number of planes that the XML declares, so that it can be checked in advance."""
     sizes = (
         [int(_attribute(p, "Size" + axis) or 1) for axis in "ZCT"] for p in _PIXELS.findall(xml)
     )
@@ -33,11 +38,11 @@ def claimed_planes(xml: str) -> int:
     return max(sum(map(math.prod, sizes)), sum(counts))
 
 
-def spacings(xml: str) -> list[tuple[float, float, float] | None]:
-    """A voxel's size in each image, in µm."""
+def voxel_sizes(xml: str) -> list[tuple[float, float, float] | None]:
+    """Return each image's voxel size along (z, y, x) in µm, or None where it has no valid one."""
 
     def size(pixels: str, axis: str) -> float:
-        unit = _MICROMETRES.get(_attribute(pixels, f"PhysicalSize{axis}Unit") or "µm", 0)
+        unit = _MICROMETRES_PER_UNIT.get(_attribute(pixels, f"PhysicalSize{axis}Unit") or "µm", 0)
         try:
             return float(_attribute(pixels, f"PhysicalSize{axis}") or 0) * unit
         except ValueError:
@@ -50,22 +55,28 @@ def spacings(xml: str) -> list[tuple[float, float, float] | None]:
 
 
 class Rewritten(NamedTuple):
+    """Holds the XML for the output, and a warning if the input is part of a multi-file set."""
+
     xml: str
     warning: str | None
 
 
-def for_output(xml: str, source: str, target: str) -> Rewritten:
-    """So that it leads to the pixels of the file `target`, and never to those of a noisy one."""
+def rewrite_references(xml: str, source: str, target: str) -> Rewritten:
+    """Rewrite the XML of the file named `source` for the file named `target`.
+
+    The result refers to the pixels of `target`, and never to those of a noisy file. The XML of a
+    multi-file set stays unchanged if the name does, because the other results can go beside it.
+    """
     root = _ROOT.search(xml)
     own_uuid = _attribute(root[0], "UUID") if root else None
 
-    def file_of(reference: re.Match[str]) -> str | None:
-        """None for this very file."""
+    def referenced_file(reference: re.Match[str]) -> str | None:
+        """Return the file that a UUID element refers to, or None if it is this file."""
         name = _attribute(reference[1], "FileName")
         is_own = reference[2].strip() == own_uuid or name == source
         return None if is_own else name or reference[2]
 
-    others = {name for reference in _UUID.finditer(xml) if (name := file_of(reference))}
+    others = {name for reference in _UUID.finditer(xml) if (name := referenced_file(reference))}
     companion = re.search(r"<(?:\w+:)?BinaryOnly\s[^<>]*>", xml)
     if companion:
         others.add(_attribute(companion[0], "MetadataFile") or "")
@@ -82,11 +93,12 @@ def for_output(xml: str, source: str, target: str) -> Rewritten:
             "so the result has none; keep the name and use another folder",
         )
 
-    def own_planes(planes: re.Match[str]) -> str:
+    def keep_own_planes(planes: re.Match[str]) -> str:
+        """Drop a TiffData element that refers to another file, or else drop its UUID."""
         reference = _UUID.search(planes[1])
-        return "" if reference and file_of(reference) else _UUID.sub("", planes[0])
+        return "" if reference and referenced_file(reference) else _UUID.sub("", planes[0])
 
-    rewritten = _TIFF_DATA.sub(own_planes, xml)
+    rewritten = _TIFF_DATA.sub(keep_own_planes, xml)
     if own_uuid and rewritten != xml:
         rewritten = rewritten.replace(own_uuid, uuid.uuid5(uuid.NAMESPACE_URL, own_uuid).urn)
     if not others:
@@ -98,13 +110,15 @@ def for_output(xml: str, source: str, target: str) -> Rewritten:
     )
 
 
-def with_type(xml: str, dtype: np.dtype) -> str:
-    def retyped(pixels: re.Match[str]) -> str:
-        if _attribute(pixels[0], "Type") == TYPES[dtype.name]:
+def set_pixel_type(xml: str, dtype: np.dtype) -> str:
+    """Return the XML with the pixel type set to `dtype`, and without stale SignificantBits."""
+
+    def set_type(pixels: re.Match[str]) -> str:
+        if _attribute(pixels[0], "Type") == PIXEL_TYPES[dtype.name]:
             return pixels[0]
         element = re.sub(
-            r"""(\s(?:Pixel)?Type\s*=\s*["'])\w+""", rf"\g<1>{TYPES[dtype.name]}", pixels[0]
+            r"""(\s(?:Pixel)?Type\s*=\s*["'])\w+""", rf"\g<1>{PIXEL_TYPES[dtype.name]}", pixels[0]
         )
         return re.sub(r"""\sSignificantBits\s*=\s*["']\d+["']""", "", element)
 
-    return _PIXELS.sub(retyped, xml)
+    return _PIXELS.sub(set_type, xml)

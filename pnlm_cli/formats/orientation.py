@@ -1,4 +1,4 @@
-"""EXIF's eight orientations."""
+"""Read, apply and reset the EXIF Orientation tag, which has eight values."""
 
 import struct
 
@@ -7,8 +7,9 @@ import numpy as np
 from . import ifd, tags
 
 UPRIGHT = 1
-# For each: whether the rows are reversed, the columns are, and then the two are swapped.
-_TURNS = {
+# Each entry says whether to flip the rows, whether to flip the columns, and whether to transpose
+# after that.
+_TRANSFORMS = {
     2: (False, True, False),
     3: (True, True, False),
     4: (True, False, False),
@@ -20,34 +21,38 @@ _TURNS = {
 
 
 def of(exif: bytes | None) -> int:
+    """Return the orientation in an EXIF block, or `UPRIGHT` if it is missing or unreadable."""
     try:
-        return ifd.number(ifd.parse_exif(exif), tags.ORIENTATION, UPRIGHT) if exif else UPRIGHT
+        return ifd.get_int(ifd.parse_exif(exif), tags.ORIENTATION, UPRIGHT) if exif else UPRIGHT
     except (ValueError, struct.error):
         return UPRIGHT
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """A view of (y, x, ...) as it is meant to be seen."""
-    rows, columns, swapped = _TURNS.get(orientation, (False, False, False))
-    pixels = pixels[:: -1 if rows else 1, :: -1 if columns else 1]
-    return pixels.swapaxes(0, 1) if swapped else pixels
+    """Return a view of (height, width, ...) pixels as they are meant to be displayed."""
+    flip_rows, flip_columns, transpose = _TRANSFORMS.get(orientation, (False, False, False))
+    pixels = pixels[:: -1 if flip_rows else 1, :: -1 if flip_columns else 1]
+    return pixels.swapaxes(0, 1) if transpose else pixels
 
 
 def stored_region(
     region: tuple[slice, slice], shape: tuple[int, ...], orientation: int
 ) -> tuple[slice, ...]:
-    """Where a region of the upright picture lies among the stored pixels."""
-    *reversals, swapped = _TURNS.get(orientation, (False, False, False))
-    axes = zip(region[::-1] if swapped else region, reversals, shape, strict=False)
-    return tuple(slice(size - s.stop, size - s.start) if back else s for s, back, size in axes)
+    """Map a (rows, columns) region of the upright image to the stored array of this `shape`."""
+    *flips, transpose = _TRANSFORMS.get(orientation, (False, False, False))
+    axes = zip(region[::-1] if transpose else region, flips, shape, strict=False)
+    return tuple(slice(size - s.stop, size - s.start) if flip else s for s, flip, size in axes)
 
 
 def reset(exif: bytes | None) -> bytes | None:
-    """For pixels that have been turned. Nothing else in the block moves."""
-    if not exif or (stated := of(exif)) == UPRIGHT:
+    """Return the EXIF block with an upright orientation, for pixels that have been rotated.
+
+    The value is replaced in place, so that no offset in the block changes.
+    """
+    if not exif or (current := of(exif)) == UPRIGHT:
         return exif
     layout = ("<" if exif.startswith(b"II") else ">") + "HHIH"
     old, new = (
-        struct.pack(layout, tags.ORIENTATION, ifd.SHORT, 1, value) for value in (stated, UPRIGHT)
+        struct.pack(layout, tags.ORIENTATION, ifd.SHORT, 1, value) for value in (current, UPRIGHT)
     )
     return exif.replace(old, new)

@@ -1,10 +1,13 @@
-"""Samples that do not fill whole bytes."""
+"""Pack samples whose bit depth is not a whole number of bytes."""
 
 import numpy as np
 
 
 def pack(rows: np.ndarray, bits: int) -> np.ndarray:
-    """(rows, samples) as bytes, most significant bit first, with each row padded to a byte."""
+    """Pack the low `bits` bits of (rows, samples) integers into a (rows, bytes) uint8 array.
+
+    The most significant bit comes first, and each row is padded to a whole byte.
+    """
     big_endian = np.ascontiguousarray(rows, rows.dtype.newbyteorder(">"))
-    spread = np.unpackbits(big_endian.view(np.uint8).reshape(*rows.shape, -1), axis=-1)
-    return np.packbits(spread[..., -bits:].reshape(len(rows), -1), axis=-1)
+    unpacked = np.unpackbits(big_endian.view(np.uint8).reshape(*rows.shape, -1), axis=-1)
+    return np.packbits(unpacked[..., -bits:].reshape(len(rows), -1), axis=-1)

@@ -1,4 +1,8 @@
-"""PNG. imagecodecs does the pixels, at any depth; every other chunk is carried over as it is."""
+"""Read and write PNG.
+
+imagecodecs decodes the pixels, at any depth. From PNG to PNG, the other chunks are carried over
+unchanged, except for unknown ones that are unsafe to copy. A palette is expanded to true colour.
+"""
 
 import struct
 import zlib
@@ -23,19 +27,26 @@ from .packing import pack
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _XMP = "XML:com.adobe.xmp"
-_COLOUR_SPACE = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"}
+_COLOUR_SPACE_CHUNKS = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"}
 # The standard says to drop other chunks that are marked "unsafe to copy" when pixels change.
-_KNOWN = _COLOUR_SPACE | set(b"IDAT PLTE tRNS iCCP sBIT bKGD hIST sPLT tIME sCAL pCAL sTER".split())
+_KNOWN_CHUNKS = _COLOUR_SPACE_CHUNKS | set(
+    b"IDAT PLTE tRNS iCCP sBIT bKGD hIST sPLT tIME sCAL pCAL sTER".split()
+)
 _IDAT_SIZE = 1 << 18
 _PALETTE = 3
-_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the number of samples
+_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # The key is the number of samples.
 _FILTER_UP = 2
+_UNIT_METRE = 1  # This is the unit of a pHYs chunk.
+_METRES_PER_INCH = 0.0254
 
-Chunk = tuple[bytes, bytes]
+Chunk = tuple[bytes, bytes]  # A chunk is a type and its data.
 
 
-def _chunks(data: bytes) -> tuple[list[Chunk], list[bytes], bytes]:
-    """The sound chunks, the names of damaged ones that the pixels do not need, and what follows."""
+def _parse_chunks(data: bytes) -> tuple[list[Chunk], list[bytes], bytes]:
+    """Split a file into its valid chunks, the types of its damaged ones, and the bytes after IEND.
+
+    Only ancillary chunks may be damaged. A bad CRC in a critical chunk raises ValueError.
+    """
     chunks, damaged = [], []
     position, kind = len(SIGNATURE), b""
     while kind != b"IEND":
@@ -53,49 +64,57 @@ def _chunks(data: bytes) -> tuple[list[Chunk], list[bytes], bytes]:
     return chunks, damaged, data[position:]
 
 
-def _encoded(kind: bytes, body: bytes) -> bytes:
+def _build_chunk(kind: bytes, body: bytes) -> bytes:
+    """Return a chunk as it is stored, with its length and CRC."""
     return len(body).to_bytes(4) + kind + body + zlib.crc32(body, zlib.crc32(kind)).to_bytes(4)
 
 
 def read(source: Input) -> Picture:
+    """Decode the image, and collect the chunks to carry over. Refuse an animation."""
     width, height, depth, colour_type = struct.unpack(">16xIIBB", source.file.read(26))
     source.admit(height, width)
     source.file.seek(0)
-    chunks, damaged, rest = _chunks(source.file.read())
+    chunks, damaged, rest = _parse_chunks(source.file.read())
     if rest.startswith(SIGNATURE):
         remedy = "send a video as ffmpeg's yuv4mpegpipe, or one image at a time"
         raise UserError(source.name, "holds several PNG images in a row", remedy)
-    named, palette = dict(chunks), colour_type == _PALETTE
-    if b"acTL" in named:
+    by_type, palette = dict(chunks), colour_type == _PALETTE
+    if b"acTL" in by_type:
         source.refuse_animation()
     needed = {b"IHDR", b"IDAT", b"IEND"} | ({b"PLTE", b"tRNS"} if palette else set())
-    stream = b"".join([SIGNATURE, *(_encoded(*chunk) for chunk in chunks if chunk[0] in needed)])
+    stream = b"".join(
+        [SIGNATURE, *(_build_chunk(*chunk) for chunk in chunks if chunk[0] in needed)]
+    )
     chunks = [(kind, b"" if kind == b"IDAT" else body) for kind, body in chunks]
     frame = plain_frame(imagecodecs.png_decode(stream))
 
-    kept = [(kind, body) for kind, body in chunks if kind in _KNOWN or kind[3:].islower()]
+    # A chunk is safe to copy if the last letter of its type is in lower case.
+    kept = [(kind, body) for kind, body in chunks if kind in _KNOWN_CHUNKS or kind[3:].islower()]
     if palette:
-        kept = list(_without_palette(kept, named[b"PLTE"], frame.alpha))
+        kept = list(_expand_palette_chunks(kept, by_type[b"PLTE"], frame.alpha))
     else:
-        if depth < 8:  # the decoder has stretched these to 8 bits
+        if depth < 8:  # The decoder has scaled these samples to 8 bits.
             frame = plain_frame(frame.read() >> (8 - depth), peak=2**depth - 1)
-        if len(named.get(b"tRNS", b"")) == 2 * frame.shape[2] and not frame.alpha:
-            frame.key = struct.unpack(f">{frame.shape[2]}H", named[b"tRNS"])
-    picture = Picture(source.name, "PNG", [frame], _metadata(chunks), native=kept)
+        if len(by_type.get(b"tRNS", b"")) == 2 * frame.shape[2] and not frame.alpha:
+            frame.key = struct.unpack(f">{frame.shape[2]}H", by_type[b"tRNS"])
+    picture = Picture(source.name, "PNG", [frame], _read_metadata(chunks), native=kept)
     if damaged:
-        picture.warnings.append(f"its {_names(damaged)} chunk has a bad checksum, and was left out")
-    if unsafe := set(named) - needed - _KNOWN - {kind for kind, _ in kept}:
-        picture.losses.append(f"the {_names(unsafe)} chunk, which describes the old pixels")
+        picture.warnings.append(
+            f"its {_format_types(damaged)} chunk has a bad checksum, and was left out"
+        )
+    if unsafe := set(by_type) - needed - _KNOWN_CHUNKS - {kind for kind, _ in kept}:
+        picture.losses.append(f"the {_format_types(unsafe)} chunk, which describes the old pixels")
     if rest.strip(b"\0\r\n"):
         picture.losses.append(f"{len(rest):,} bytes after the image's end")
     return picture
 
 
-def _names(kinds: Iterable[bytes]) -> str:
+def _format_types(kinds: Iterable[bytes]) -> str:
     return ", ".join(sorted({kind.decode("latin-1") for kind in kinds}))
 
 
-def _without_palette(chunks: list[Chunk], palette: bytes, alpha: bool) -> Iterator[Chunk]:
+def _expand_palette_chunks(chunks: list[Chunk], palette: bytes, alpha: bool) -> Iterator[Chunk]:
+    """Yield the chunks of an indexed-colour image as they apply to its true-colour expansion."""
     for kind, body in chunks:
         if kind == b"bKGD":
             yield kind, struct.pack(">3H", *palette[3 * body[0] : 3 * body[0] + 3].ljust(3, b"\0"))
@@ -106,73 +125,79 @@ def _without_palette(chunks: list[Chunk], palette: bytes, alpha: bool) -> Iterat
 
 
 class _Inflater:
-    """Holds all of a file's compressed metadata to one limit."""
+    """Decompresses a file's metadata chunks, and holds their total size to one limit."""
 
     def __init__(self) -> None:
-        self.left = LARGEST_METADATA
+        self.remaining = LARGEST_METADATA
 
     def __call__(self, data: bytes) -> bytes:
-        plain = zlib.decompressobj().decompress(data, self.left + 1)
-        if len(plain) > self.left:
-            self.left = 0
+        inflated = zlib.decompressobj().decompress(data, self.remaining + 1)
+        if len(inflated) > self.remaining:
+            self.remaining = 0
             raise ValueError("it is too large")
-        self.left -= len(plain)
-        return plain
+        self.remaining -= len(inflated)
+        return inflated
 
 
-def _metadata(chunks: list[Chunk]) -> Metadata:
-    found, inflate, unread = Metadata(), _Inflater(), set()
+def _read_metadata(chunks: list[Chunk]) -> Metadata:
+    """Extract the metadata that other formats can hold, and name what they cannot."""
+    metadata, inflate, unreadable = Metadata(), _Inflater(), set()
     for kind, body in chunks:
         name, _, rest = body.partition(b"\0")
         key = name.decode("latin-1")
         try:
             if kind == b"iCCP":
-                found.icc = inflate(rest[1:])
+                metadata.icc = inflate(rest[1:])
             elif kind == b"cICP" and not (cicp := Cicp(body[0], body[1])).is_like_srgb:
-                found.cicp = cicp
+                metadata.cicp = cicp
             elif kind == b"eXIf":
-                found.exif = body.removeprefix(b"Exif\0\0")
-            elif kind == b"pHYs" and body[8] == 1:
+                metadata.exif = body.removeprefix(b"Exif\0\0")
+            elif kind == b"pHYs" and body[8] == _UNIT_METRE:
                 x, y = struct.unpack(">II", body[:8])
-                found.dpi = x * 0.0254, y * 0.0254
+                metadata.dpi = x * _METRES_PER_INCH, y * _METRES_PER_INCH
             elif kind in (b"tEXt", b"zTXt"):
-                found.text[key] = (inflate(rest[1:]) if kind == b"zTXt" else rest).decode("latin-1")
+                metadata.text[key] = (inflate(rest[1:]) if kind == b"zTXt" else rest).decode(
+                    "latin-1"
+                )
             elif kind == b"iTXt":
                 text = rest[2:].split(b"\0", 2)[2]
-                found.text[key] = (inflate(text) if rest[0] else text).decode()
+                metadata.text[key] = (inflate(text) if rest[0] else text).decode()
         except (zlib.error, ValueError, IndexError, struct.error):
-            unread.add(kind)
-    if unread:
-        found.others.append(f"{_names(unread)} that is damaged or over {LARGEST_METADATA >> 20} MB")
-    if _XMP in found.text:
-        found.xmp = found.text.pop(_XMP).encode()
+            unreadable.add(kind)
+    if unreadable:
+        metadata.others.append(
+            f"{_format_types(unreadable)} that is damaged or over {LARGEST_METADATA >> 20} MB"
+        )
+    if _XMP in metadata.text:
+        metadata.xmp = metadata.text.pop(_XMP).encode()
     kinds = {kind for kind, _ in chunks}
-    if kinds & _COLOUR_SPACE and not kinds & {b"sRGB", b"iCCP", b"cICP"}:
-        found.others.append("gamma")
-    return found
+    if kinds & _COLOUR_SPACE_CHUNKS and not kinds & {b"sRGB", b"iCCP", b"cICP"}:
+        metadata.others.append("gamma")
+    return metadata
 
 
-def _chunks_for(metadata: Metadata) -> Iterator[Chunk]:
+def _metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:
+    """Yield the chunks for a picture from another format. An empty IDAT stands for the pixels."""
     if metadata.icc:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc)
     if metadata.cicp:
-        yield b"cICP", bytes([*metadata.cicp, 0, 1])  # RGB, at full range
+        yield b"cICP", bytes([*metadata.cicp, 0, 1])  # The last two mean RGB at full range.
     if metadata.exif:
         yield b"eXIf", metadata.exif
     if metadata.dpi:
-        x, y = (min(round(value / 0.0254), 2**31 - 1) for value in metadata.dpi)
-        yield b"pHYs", struct.pack(">IIB", x, y, 1)
+        x, y = (min(round(value / _METRES_PER_INCH), 2**31 - 1) for value in metadata.dpi)
+        yield b"pHYs", struct.pack(">IIB", x, y, _UNIT_METRE)
     texts = {key: text.encode() for key, text in metadata.text.items()}
     for key, text in (texts | ({_XMP: metadata.xmp} if metadata.xmp else {})).items():
         yield b"iTXt", key.encode("latin-1") + b"\0" * 5 + text
     yield b"IDAT", b""
 
 
-def _compressed(image: np.ndarray, small: bool) -> bytes:
-    """The stream that the IDAT chunks hold."""
-    if small:  # libpng picks a filter for each row
+def _compress_pixels(image: np.ndarray, small: bool) -> bytes:
+    """Filter and compress (height, width, samples) pixels into the zlib stream for IDAT."""
+    if small:  # libpng picks a filter for each row.
         stream = imagecodecs.png_encode(np.ascontiguousarray(image), level=9)
-        return b"".join(body for kind, body in _chunks(stream)[0] if kind == b"IDAT")
+        return b"".join(body for kind, body in _parse_chunks(stream)[0] if kind == b"IDAT")
     # One filter for all rows and libdeflate take half the time of libpng's fastest setting.
     rows = np.ascontiguousarray(image, image.dtype.newbyteorder(">"))
     rows = rows.reshape(len(rows), -1).view(np.uint8)
@@ -183,19 +208,20 @@ def _compressed(image: np.ndarray, small: bool) -> bytes:
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
+    """Encode one frame, and write it among the picture's other chunks in their original order."""
     frame, image = picture.frames[0], next(pixels)
     height, width, samples = frame.shape
     depth = frame.peak.bit_length() if frame.peak else 8 * frame.dtype.itemsize
-    if depth < 8:  # PNG filters work on bytes, so packed rows encode just as 8-bit grey does
+    if depth < 8:  # PNG filters work on bytes, so packed rows encode just as 8-bit grey does.
         image = pack(image[..., 0], depth)
-    data = _compressed(image, encoding.small)
+    data = _compress_pixels(image, encoding.small)
     header = struct.pack(">IIBB3x", width, height, depth, _COLOUR_TYPES[samples])
-    file.write(SIGNATURE + _encoded(b"IHDR", header))
-    for kind, body in picture.native or _chunks_for(picture.metadata):
+    file.write(SIGNATURE + _build_chunk(b"IHDR", header))
+    for kind, body in picture.native or _metadata_chunks(picture.metadata):
         if kind == b"IDAT":
             for start in range(0, len(data), _IDAT_SIZE):
-                file.write(_encoded(kind, data[start : start + _IDAT_SIZE]))
+                file.write(_build_chunk(kind, data[start : start + _IDAT_SIZE]))
             data = b""
         else:
-            file.write(_encoded(kind, body))
-    file.write(_encoded(b"IEND", b""))
+            file.write(_build_chunk(kind, body))
+    file.write(_build_chunk(b"IEND", b""))

@@ -1,4 +1,8 @@
-"""PBM, PGM and PPM. They are parsed here, as Pillow rescales maxval and narrows 16-bit colour."""
+"""Read the Netpbm formats PBM, PGM and PPM, and write binary PGM and PPM.
+
+They are parsed here, because Pillow rescales to its own maxval and reduces 16-bit colour to 8 bits.
+The maxval and the header's comments are carried over.
+"""
 
 import re
 from typing import IO
@@ -8,11 +12,14 @@ import numpy as np
 from ..messages.errors import UserError
 from ..picture import Encoding, Input, Metadata, Picture, Pixels, plain_frame
 
+# This matches one number of the header, after any white space and comments.
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,12})"
 
 
 def read(source: Input) -> Picture:
+    """Decode the file's one image, and refuse a file that holds several."""
     head = source.file.read(1 << 16)
+    # P1, P2 and P3 are PBM, PGM and PPM as text, and P4, P5 and P6 are the same in binary.
     kind = head[1] - ord("0")
     bilevel, samples = kind in (1, 4), 3 if kind in (3, 6) else 1
     if not (header := re.match(b"P." + _NUMBER * (3 - bilevel) + rb"\s", head)):
@@ -47,6 +54,7 @@ def read(source: Input) -> Picture:
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
+    """Write one (height, width, samples) frame, with the picture's text as comments."""
     frame, image = picture.frames[0], next(pixels)
     height, width, samples = frame.shape
     texts = (

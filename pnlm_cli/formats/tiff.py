@@ -1,4 +1,9 @@
-"""Reading TIFF, BigTIFF, ImageJ and OME files. tifffile decodes the pixels and finds the axes."""
+"""Read TIFF, BigTIFF, ImageJ and OME-TIFF files.
+
+tifffile decodes the pixels and finds the axes. From TIFF to TIFF, every page and every tag is
+carried over, except for tags that describe the storage or point into the old file. `tiff_layout`
+chooses the output's tags, and `tiff_writer` writes it.
+"""
 
 import contextlib
 import math
@@ -26,22 +31,25 @@ _COLOURS = {
     **dict.fromkeys((tags.RGB, tags.PALETTE, tags.YCBCR), "rgb"),
     tags.CMYK: "cmyk",
 }
-SMOOTH_TABLE = 0.02  # of its range: the mean step between a lookup table's neighbouring colours
-_SCANIMAGE = struct.Struct("<16xI4xII")  # a magic number, and the lengths of two texts
+# A colour map is a lookup table if its mean step is below this fraction of its largest value.
+MAX_LOOKUP_TABLE_STEP = 0.02
+# After the BigTIFF header, ScanImage writes a magic number, a version and the lengths of two texts.
+_SCANIMAGE = struct.Struct("<16xI4xII")
 _SCANIMAGE_MAGIC = 0x07030301
 
 
 def read(source: Input) -> Picture:
-    flavour, first = ifd.Flavour.of(source.file)
-    if flavour.has_a_loop(source.file, first):  # tifffile could follow it for ever
+    """Describe every page as a frame that is decoded on demand, and group them into series."""
+    variant, first = ifd.Variant.from_header(source.file)
+    if variant.has_loop(source.file, first):  # tifffile could follow it for ever.
         raise ValueError("its pages form a loop")
-    findings = ifd.Findings()
-    pages = list(_walk(source, flavour, first, findings))
+    issues = ifd.ReadIssues()
+    pages = list(_walk_pages(source, variant, first, issues))
     if not pages:
         raise ValueError("it has no pages")
-    directory = flavour.read(source.file, first)[0]
-    description = ifd.text(directory, tags.DESCRIPTION)
-    source.admit_planes(_claimed_planes(description))
+    directory = variant.read(source.file, first)[0]
+    description = ifd.get_text(directory, tags.IMAGE_DESCRIPTION)
+    source.admit_planes(_count_declared_planes(description))
     source.file.seek(0)
     tiff = tifffile.TiffFile(source.file, name=os.path.basename(source.name), _multifile=False)
     if tiff.is_dng:
@@ -51,13 +59,15 @@ def read(source: Input) -> Picture:
         raise UserError(source.name, cause, "convert it to OME-TIFF with Bio-Formats' bfconvert")
 
     holds_measurements = tiff.is_ome or len(pages) > 1
-    frames = [_frame(source, tiff, page, holds_measurements, findings) for page in pages]
-    original = Original(source.file, flavour, description, _preamble(source), frames[0].dtype)
+    frames = [_describe_page(source, tiff, page, holds_measurements, issues) for page in pages]
+    original = Original(
+        source.file, variant, description, _read_scanimage_header(source), frames[0].dtype
+    )
     picture = Picture(source.name, "TIFF", frames, native=original)
-    _place(picture, source, tiff)
-    picture.metadata = _metadata(directory, flavour.order, frames[0])
-    picture.losses = list(findings.left_behind)
-    picture.warnings = [f"{damage}; the rest was read" for damage in findings.damage]
+    _assign_series(picture, source, tiff)
+    picture.metadata = _read_metadata(directory, variant.order, frames[0])
+    picture.losses = list(issues.dropped)
+    picture.warnings = [f"{damage}; the rest was read" for damage in issues.damage]
     if tiff.is_imagej or tiff.is_ome:
         picture.metadata.others.append("axes and calibration")
     if original.preamble:
@@ -67,44 +77,45 @@ def read(source: Input) -> Picture:
     return picture
 
 
-def _walk(
-    source: Input, flavour: ifd.Flavour, first: int, findings: ifd.Findings
+def _walk_pages(
+    source: Input, variant: ifd.Variant, first: int, issues: ifd.ReadIssues
 ) -> Iterator[Page]:
-    """Every page, each followed by its sub-pages, such as the levels of a pyramid."""
+    """Yield every page, each followed by its sub-IFDs, such as the levels of a pyramid."""
     seen: set[int] = set()
-    waiting = [Page(first, None)]
-    while waiting:
-        page = waiting.pop()
+    pending = [Page(first, None)]
+    while pending:
+        page = pending.pop()
         if not page.offset or page.offset in seen:
             continue
         source.admit_planes(len(seen))
         try:
-            directory, following = flavour.read(source.file, page.offset, findings)
-            if tags.WIDTH not in directory:
+            directory, next_offset = variant.read(source.file, page.offset, issues)
+            if tags.IMAGE_WIDTH not in directory:
                 raise ValueError("a page has no size")
         except ValueError:
             if not seen:
                 raise
-            findings.damage[
+            issues.damage[
                 f"a link after page {len(seen)} leads nowhere, so pages may be missing"
             ] = None
             continue
         seen.add(page.offset)
         yield page
-        waiting.append(Page(following, page.parent))
-        if isinstance(children := directory.get(tags.SUBPAGES), ifd.Tag):
-            waiting += [Page(int(child), page.offset) for child in children.values[::-1]]
+        pending.append(Page(next_offset, page.parent))
+        if isinstance(children := directory.get(tags.SUB_IFDS), ifd.Tag):
+            pending += [Page(int(child), page.offset) for child in children.values[::-1]]
 
 
-def _claimed_planes(description: str) -> int:
+def _count_declared_planes(description: str) -> int:
+    """Return the number of planes that an ImageJ or OME description declares."""
     if description.startswith("ImageJ="):
         sizes = dict(re.findall(r"(?m)^(images|channels|slices|frames)=(\d+)", description))
         return max(int(sizes.pop("images", 1)), math.prod(map(int, sizes.values())))
-    return ome.claimed_planes(description)
+    return ome.count_declared_planes(description)
 
 
-def _preamble(source: Input) -> bytes:
-    """ScanImage keeps its settings straight after the header."""
+def _read_scanimage_header(source: Input) -> bytes:
+    """Return the settings that ScanImage stores straight after the header, or no bytes."""
     source.file.seek(0)
     magic, *lengths = _SCANIMAGE.unpack(source.file.read(_SCANIMAGE.size).ljust(_SCANIMAGE.size))
     if magic != _SCANIMAGE_MAGIC or sum(lengths) > source.file.seek(0, os.SEEK_END):
@@ -118,10 +129,15 @@ def _open_page(tiff: Any, offset: int) -> Any:
     return tifffile.TiffPage(tiff, 0)
 
 
-def _frame(
-    source: Input, tiff: Any, place: Page, holds_measurements: bool, findings: ifd.Findings
+def _describe_page(
+    source: Input, tiff: Any, location: Page, holds_measurements: bool, issues: ifd.ReadIssues
 ) -> Frame:
-    page = _open_page(tiff, place.offset)
+    """Check one page, and describe it as a (height, width, samples) frame.
+
+    An indexed-colour page stays grey if its colour map is only a lookup table for display, which is
+    assumed when the file `holds_measurements`. Otherwise it is expanded to RGB.
+    """
+    page = _open_page(tiff, location.offset)
     samples, bits, photometric = page.samplesperpixel, page.bitspersample, page.photometric
     source.admit(page.imagelength, page.imagewidth, samples)
     source.admit(page.tilelength or 1, page.tilewidth or 1, samples)
@@ -134,56 +150,56 @@ def _frame(
         if bits >= 8 and (holds_measurements or bits > 8 or _is_lookup_table(page.colormap)):
             colour = "grey"
         else:
-            table = _palette(page)
+            table = _read_palette(page)
             dtype, peak, samples = table.dtype, None, samples + 2
     if samples < COLOURS[colour]:
         raise ValueError(f"{samples} samples are too few for its colours")
     frame = Frame(
         shape=(page.imagelength, page.imagewidth, samples),
         dtype=dtype,
-        read=partial(_decode, source.name, tiff, place.offset, dtype, table),
+        read=partial(_decode, source.name, tiff, location.offset, dtype, table),
         colour=colour,
         inverted=photometric == tags.WHITE_IS_ZERO,
         peak=peak,
         is_reduced=page.is_reduced,
-        native=place,
+        native=location,
     )
     _describe_samples(frame, page)
     ends = (start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True))
     if len(page.dataoffsets) < math.prod(page.chunked):
         raise ValueError("it ends early")
     if max(ends) > tiff.filehandle.size:
-        frame.read()  # raises if pixels are missing
-        findings.damage["it states more bytes for its pixels than it holds"] = None
+        frame.read()  # This raises if pixels are missing.
+        issues.damage["it states more bytes for its pixels than it holds"] = None
     return frame
 
 
 def _check_samples(source: Input, page: Any) -> None:
-    is_coded_as_jpeg = page.compression in (tags.OLD_JPEG, tags.JPEG)
-    has_known_colours = page.photometric in _COLOURS and (
-        page.photometric != tags.YCBCR or is_coded_as_jpeg
-    )
-    has_numbers = (
+    """Raise UserError if the page's colour space, sample type or depth cannot be denoised."""
+    is_jpeg = page.compression in (tags.OLD_JPEG, tags.JPEG)
+    has_known_colours = page.photometric in _COLOURS and (page.photometric != tags.YCBCR or is_jpeg)
+    is_numeric = (
         page.dtype is not None and page.dtype.kind in "biuf" and isinstance(page.bitspersample, int)
     )
-    if not has_known_colours or not has_numbers or page.imagedepth > 1:
+    if not has_known_colours or not is_numeric or page.imagedepth > 1:
         kind = getattr(page.photometric, "name", page.photometric)
         cause = f"has samples that pnlm cannot denoise ({kind}, {page.dtype})"
         raise UserError(source.name, cause, "export it as grey, RGB or CMYK")
 
 
 def _describe_samples(frame: Frame, page: Any) -> None:
+    """Set the frame's alpha channels, mask channels and no-data value from the page's tags."""
     extras = dict(zip(range(frame.colours, frame.shape[2]), page.extrasamples, strict=False))
     if not extras and frame.colour == "rgb" and frame.shape[2] == 4:
         extras = {3: tags.UNASSOCIATED_ALPHA}
     frame.alphas = tuple(index for index, kind in extras.items() if kind != tags.UNSPECIFIED)
     frame.premultiplied = frame.alpha and extras[frame.alphas[0]] == tags.ASSOCIATED_ALPHA
-    if tags.PHOTOSHOP in page.tags:  # its further channels are saved selections
+    if tags.PHOTOSHOP in page.tags:  # Photoshop's extra channels are saved selections.
         frame.masks = tuple(index for index in extras if index not in frame.alphas)
     with contextlib.suppress(TypeError, ValueError):
         value = float(
-            page.tags.valueof(tags.NO_DATA).replace(",", ".")
-            if tags.NO_DATA in page.tags
+            page.tags.valueof(tags.GDAL_NODATA).replace(",", ".")
+            if tags.GDAL_NODATA in page.tags
             else "nan"
         )
         if math.isfinite(value):
@@ -191,12 +207,15 @@ def _describe_samples(frame: Frame, page: Any) -> None:
 
 
 def _is_lookup_table(colours: np.ndarray) -> bool:
-    """Near values have near colours in it. In a picture's palette they do not."""
-    return bool(abs(np.diff(colours.astype(float))).mean() < SMOOTH_TABLE * colours.max())
+    """Return whether a (3, entries) colour map is smooth, as a picture's palette is not."""
+    return bool(abs(np.diff(colours.astype(float))).mean() < MAX_LOOKUP_TABLE_STEP * colours.max())
 
 
-def _palette(page: Any) -> np.ndarray:
-    """Eight bits where that loses nothing: most writers stretch an 8-bit palette to 16."""
+def _read_palette(page: Any) -> np.ndarray:
+    """Return the colour map as (entries, 3), in uint8 if that loses nothing and else in uint16.
+
+    Most writers scale an 8-bit palette to 16 bits, by a factor of 256 or 257.
+    """
     table = page.colormap.T
     if table.max() < 256:
         return table.astype(np.uint8)
@@ -207,24 +226,29 @@ def _palette(page: Any) -> np.ndarray:
 def _decode(
     name: str, tiff: Any, offset: int, dtype: np.dtype, table: np.ndarray | None
 ) -> np.ndarray:
+    """Decode the page at `offset` to (height, width, samples), through any palette `table`."""
     with decoding(name, "TIFF"):
         page = _open_page(tiff, offset)
-        left = (max(tiff.filehandle.size - start, 1) for start in page.dataoffsets)
-        page.databytecounts = tuple(map(min, page.databytecounts, left))
+        available = (max(tiff.filehandle.size - start, 1) for start in page.dataoffsets)
+        page.databytecounts = tuple(map(min, page.databytecounts, available))
         planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]
         pixels = np.moveaxis(planes, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
         if table is None:
             return pixels.astype(dtype, copy=False)
-        rest = pixels[..., 1:] * (np.iinfo(dtype).max / (2**page.bitspersample - 1))
-        return np.dstack([table[pixels[..., 0].astype(np.intp)], rest.round().astype(dtype)])
+        extra_samples = pixels[..., 1:] * (np.iinfo(dtype).max / (2**page.bitspersample - 1))
+        return np.dstack(
+            [table[pixels[..., 0].astype(np.intp)], extra_samples.round().astype(dtype)]
+        )
 
 
-def _place(picture: Picture, source: Input, tiff: Any) -> None:
-    """Gives each frame its series and its position. Pages in no series are each their own."""
+def _assign_series(picture: Picture, source: Input, tiff: Any) -> None:
+    """Give each frame its series and its position. A page in no series becomes its own series."""
     by_offset = {frame.native.offset: frame for frame in picture.frames}
     for number, frame in enumerate(picture.frames):
         frame.series = -1 - number
-    spacings = ome.spacings(picture.native.description) if tiff.is_ome else [_imagej_spacing(tiff)]
+    spacings = (
+        ome.voxel_sizes(picture.native.description) if tiff.is_ome else [_imagej_spacing(tiff)]
+    )
     levels = (
         (image, depth, level)
         for image, each in enumerate(tiff.series)
@@ -235,7 +259,7 @@ def _place(picture: Picture, source: Input, tiff: Any) -> None:
         axes, leading = series.axes[:rank], series.shape[:rank]
         source.admit_planes(math.prod(leading))
         if series.is_truncated:
-            members = _with_headless(picture, source, tiff, series, math.prod(leading))
+            members = _add_contiguous_frames(picture, source, tiff, series, math.prod(leading))
         else:
             members = [by_offset.get(page.offset) if page else None for page in series]
         if math.prod(leading) != len(members):
@@ -245,23 +269,28 @@ def _place(picture: Picture, source: Input, tiff: Any) -> None:
             if member is not None:
                 member.series, member.position = number, position
                 member.is_reduced = depth > 0 or (member.is_reduced and len(picture.frames) > 1)
-    promised = (tiff.imagej_metadata or {}).get("images", 1)
-    if isinstance(promised, int) and promised > len(picture.frames) * picture.frames[0].shape[2]:
-        raise ValueError(f"{len(picture.frames)} of its {promised} images are there")
+    declared = (tiff.imagej_metadata or {}).get("images", 1)
+    if isinstance(declared, int) and declared > len(picture.frames) * picture.frames[0].shape[2]:
+        raise ValueError(f"{len(picture.frames)} of its {declared} images are there")
 
 
 def _imagej_spacing(tiff: Any) -> tuple[float, float, float] | None:
+    """Return an ImageJ file's voxel size along (z, y, x), or None if it has no valid one."""
     with contextlib.suppress(LookupError, TypeError, ValueError, ZeroDivisionError):
-        across, down = tiff.pages[0].resolution
-        sizes = float(tiff.imagej_metadata["spacing"]), 1 / down, 1 / across
+        x_resolution, y_resolution = tiff.pages[0].resolution
+        sizes = float(tiff.imagej_metadata["spacing"]), 1 / y_resolution, 1 / x_resolution
         return sizes if all(1e-50 < size < 1e50 for size in sizes) else None
     return None
 
 
-def _with_headless(
+def _add_contiguous_frames(
     picture: Picture, source: Input, tiff: Any, series: Any, count: int
 ) -> list[Frame | None]:
-    """ImageJ writes one directory for a stack over 4 GB; the other planes just follow the first."""
+    """Add frames for the planes that have no IFD, and return all `count` frames.
+
+    ImageJ writes a single IFD for a stack over 4 GB, and the other planes directly follow the
+    first. tifffile calls such a series truncated.
+    """
     first, *others = picture.frames
     if others or not series.dataoffset:
         cause = "holds several series whose planes have no directories"
@@ -272,38 +301,42 @@ def _with_headless(
     if series.dataoffset + count * size * stored.itemsize > tiff.filehandle.size:
         raise ValueError("it ends early")
 
-    def plane(index: int) -> np.ndarray:
+    def read_plane(index: int) -> np.ndarray:
         with decoding(source.name, "TIFF"):
             source.file.seek(series.dataoffset + index * size * stored.itemsize)
             values = np.frombuffer(source.file.read(size * stored.itemsize), stored)
             return values.astype(first.dtype).reshape(first.shape)
 
     picture.frames += [
-        replace(first, read=partial(plane, i), native=Page(0, None)) for i in range(1, count)
+        replace(first, read=partial(read_plane, i), native=Page(0, None)) for i in range(1, count)
     ]
     return [*picture.frames]
 
 
-def _metadata(directory: ifd.Directory, order: ifd.Order, first: Frame) -> Metadata:
-    found = Metadata(icc=ifd.raw(directory, tags.ICC), xmp=ifd.raw(directory, tags.XMP))
+def _read_metadata(directory: ifd.Directory, order: ifd.ByteOrder, first: Frame) -> Metadata:
+    """Extract the metadata that other formats can hold, and name what they cannot."""
+    metadata = Metadata(
+        icc=ifd.get_bytes(directory, tags.ICC), xmp=ifd.get_bytes(directory, tags.XMP)
+    )
     if exif := {code: value for code, value in directory.items() if code in tags.EXIF_TAGS}:
-        found.exif = ifd.build_exif(exif, order)
-    unit = ifd.number(directory, tags.RESOLUTION_UNIT, tags.INCH)
+        metadata.exif = ifd.build_exif(exif, order)
+    unit = ifd.get_int(directory, tags.RESOLUTION_UNIT, tags.INCH)
     per_inch = {tags.INCH: 1.0, tags.CENTIMETRE: 2.54}.get(unit, 0)
     x, y = (
-        ifd.ratio(directory, code) * per_inch for code in (tags.X_RESOLUTION, tags.Y_RESOLUTION)
+        ifd.get_rational(directory, code) * per_inch
+        for code in (tags.X_RESOLUTION, tags.Y_RESOLUTION)
     )
-    found.dpi = (x, y) if x > 0 and y > 0 else None
-    # ImageJ's, OME's and tifffile's descriptions tell the layout of this very file.
-    text = ifd.text(directory, tags.DESCRIPTION)
+    metadata.dpi = (x, y) if x > 0 and y > 0 else None
+    # ImageJ's, OME's and tifffile's descriptions describe the layout of this file only.
+    text = ifd.get_text(directory, tags.IMAGE_DESCRIPTION)
     if text and not text.startswith(("ImageJ=", "<?xml", "<OME", '{"shape"')):
-        found.text["Description"] = text
+        metadata.text["Description"] = text
     only_in_tiff = {
         tags.IPTC: "IPTC",
-        tags.NO_DATA: "the no-data value",
-        34735: "the map's coordinates",
+        tags.GDAL_NODATA: "the no-data value",
+        tags.GEO_KEY_DIRECTORY: "the map's coordinates",
     }
     if first.colour == "grey":
         only_in_tiff[tags.COLOUR_MAP] = "the lookup table"
-    found.others = [name for code, name in only_in_tiff.items() if code in directory]
-    return found
+    metadata.others = [name for code, name in only_in_tiff.items() if code in directory]
+    return metadata

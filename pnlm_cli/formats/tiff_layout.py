@@ -1,4 +1,4 @@
-"""What a TIFF that is being written takes over from its source, or is given anew."""
+"""Choose the tags of a TIFF output: those copied from a TIFF input, or those built anew."""
 
 import contextlib
 import json
@@ -16,18 +16,24 @@ import numpy as np
 from ..messages.errors import UserError
 from ..picture import Frame, Picture
 from . import ifd, ome, tags
-from .ifd import Directory, Flavour, blob, tag
+from .ifd import Directory, Variant, bytes_tag, tag
 from .npy import array_shape
 
 IMAGEJ_TYPES = "uint8", "uint16", "int16", "float32"
-LARGEST_DPI = 4e6  # as a fraction, it must fit 32 bits
+MAX_DPI = 4e6  # The numerator of its rational must fit in 32 bits.
 
 
 class Original(NamedTuple):
+    """Holds what the writer needs from a TIFF input.
+
+    `description` is the first page's ImageDescription as it is to be written. `preamble` is what
+    lies between the header and the pixels, and `dtype` is that of the first frame.
+    """
+
     file: IO[bytes]
-    flavour: Flavour
-    description: str  # of the first page, as it is to be written
-    preamble: bytes  # what lies between the header and the pixels
+    variant: Variant
+    description: str
+    preamble: bytes
     dtype: np.dtype
 
     @property
@@ -40,13 +46,14 @@ class Original(NamedTuple):
 
 
 class Page(NamedTuple):
-    """Where a frame's directory is in the original (0 if it has none), and its parent's."""
+    """Holds the offset of a frame's IFD in the input (0 if it has none), and that of its parent."""
 
     offset: int
     parent: int | None
 
 
 def takes(field: str, value: Any, frame: Frame) -> bool:
+    """Return whether a metadata field can be written. EXIF must parse, as it becomes tags."""
     try:
         return field != "exif" or bool(ifd.parse_exif(value))
     except (ValueError, struct.error):
@@ -54,14 +61,20 @@ def takes(field: str, value: Any, frame: Frame) -> bool:
 
 
 def adapt(picture: Picture, name: str) -> Picture:
+    """Prepare the picture for a TIFF called `name`, and add to its losses and warnings.
+
+    This refuses a dtype that ImageJ or OME cannot hold, and rewrites OME-XML for the new file.
+    """
     original, first = picture.native, picture.frames[0]
     if original is None:
-        findings = ifd.Findings()
+        issues = ifd.ReadIssues()
         if picture.metadata.exif:
-            ifd.parse_exif(picture.metadata.exif, findings)
-        return replace(picture, losses=[*picture.losses, *findings.left_behind])
+            ifd.parse_exif(picture.metadata.exif, issues)
+        return replace(picture, losses=[*picture.losses, *issues.dropped])
     if first.dtype != original.dtype:
-        types = (*ome.TYPES,) if original.is_ome else IMAGEJ_TYPES if original.is_imagej else ()
+        types = (
+            (*ome.PIXEL_TYPES,) if original.is_ome else IMAGEJ_TYPES if original.is_imagej else ()
+        )
         if original.is_imagej and first.colour == "rgb":
             types = ("uint8",)
         if types and first.dtype.name not in types:
@@ -71,54 +84,58 @@ def adapt(picture: Picture, name: str) -> Picture:
             picture = replace(picture, losses=[*picture.losses, "the lookup table"])
     if not original.is_ome:
         return picture
-    xml, warning = ome.for_output(
+    xml, warning = ome.rewrite_references(
         original.description, os.path.basename(picture.name), os.path.basename(name)
     )
     if first.dtype != original.dtype:
-        xml = ome.with_type(xml, first.dtype)
+        xml = ome.set_pixel_type(xml, first.dtype)
     warnings = [*picture.warnings, *filter(None, [warning])]
     return replace(picture, native=original._replace(description=xml), warnings=warnings)
 
 
-def carried(original: Original, page: Page, is_first: bool) -> Directory:
-    directory = original.flavour.read(original.file, page.offset)[0]
-    if ifd.text(directory, tags.DESCRIPTION).rstrip().endswith("OME>"):
-        del directory[tags.DESCRIPTION]
+def copy_directory(original: Original, page: Page, is_first: bool) -> Directory:
+    """Return a page's tags from the input. Only the first page keeps OME-XML, as rewritten."""
+    directory = original.variant.read(original.file, page.offset)[0]
+    if ifd.get_text(directory, tags.IMAGE_DESCRIPTION).rstrip().endswith("OME>"):
+        del directory[tags.IMAGE_DESCRIPTION]
         if is_first and original.description:
-            directory[tags.DESCRIPTION] = _text(original.description)
+            directory[tags.IMAGE_DESCRIPTION] = _ascii_tag(original.description)
     return directory
 
 
 def new_directory(picture: Picture) -> Directory:
-    """For the first page of a picture from another format."""
+    """Return the tags for the first page of a picture from another format."""
     metadata = picture.metadata
     directory: Directory = {}
     if metadata.exif:
         with contextlib.suppress(ValueError, struct.error):
             exif = ifd.parse_exif(metadata.exif)
-            directory = {code: value for code, value in exif.items() if code not in tags.STORAGE}
+            directory = {
+                code: value for code, value in exif.items() if code not in tags.STORAGE_TAGS
+            }
     if metadata.icc:
-        directory[tags.ICC] = blob(ifd.UNDEFINED, metadata.icc)
+        directory[tags.ICC] = bytes_tag(ifd.UNDEFINED, metadata.icc)
     if metadata.xmp:
-        directory[tags.XMP] = blob(ifd.BYTE, metadata.xmp)
+        directory[tags.XMP] = bytes_tag(ifd.BYTE, metadata.xmp)
     if metadata.dpi:
         for code, value in zip((tags.X_RESOLUTION, tags.Y_RESOLUTION), metadata.dpi, strict=True):
-            ratio = Fraction(min(value, LARGEST_DPI)).limit_denominator(1000)
+            ratio = Fraction(min(value, MAX_DPI)).limit_denominator(1000)
             directory[code] = tag(ifd.RATIONAL, ratio.numerator, ratio.denominator)
         directory[tags.RESOLUTION_UNIT] = tag(ifd.SHORT, tags.INCH)
-    if description := _description(picture):
-        directory[tags.DESCRIPTION] = _text(description)
+    if description := _build_description(picture):
+        directory[tags.IMAGE_DESCRIPTION] = _ascii_tag(description)
     return directory
 
 
-def _text(text: str) -> ifd.Tag:
-    return blob(ifd.ASCII, text.encode() + b"\0")
+def _ascii_tag(text: str) -> ifd.Tag:
+    return bytes_tag(ifd.ASCII, text.encode() + b"\0")
 
 
-def _description(picture: Picture) -> str:
+def _build_description(picture: Picture) -> str:
+    """Return a new ImageDescription: OME-XML, a stack's shape as JSON, or the picture's text."""
     if picture.series_of(picture.frames[0]).ome:
-        return _ome_xml(picture)
-    if len(picture.frames) > 1:  # so that tifffile gives back the array's shape
+        return _build_ome_xml(picture)
+    if len(picture.frames) > 1:  # tifffile restores the array's shape from this.
         return json.dumps({"shape": array_shape(picture), **picture.metadata.text})
     entries = picture.metadata.text.items()
     return "\n".join(
@@ -126,7 +143,8 @@ def _description(picture: Picture) -> str:
     )
 
 
-def _ome_xml(picture: Picture) -> str:
+def _build_ome_xml(picture: Picture) -> str:
+    """Return OME-XML with one image for each series of a microscope file."""
     import tifffile
 
     xml = tifffile.OmeXml(Creator="pnlm", UUID=str(uuid.uuid4()))
@@ -134,12 +152,12 @@ def _ome_xml(picture: Picture) -> str:
         *_, last = members
         series, (height, width, samples) = picture.series[number], last.shape
         leading = tuple(index + 1 for index in last.position)
-        within = "YXS" if samples > 1 else "YX"
+        plane_axes = "YXS" if samples > 1 else "YX"
         xml.addimage(
             last.dtype,
-            leading + last.shape[: len(within)],
+            leading + last.shape[: len(plane_axes)],
             (math.prod(leading), 1, 1, height, width, samples),
-            axes=series.axes + within,
+            axes=series.axes + plane_axes,
             **(series.ome or {}),
         )
     return xml.tostring(declaration=True)

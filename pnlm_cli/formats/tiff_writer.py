@@ -1,7 +1,8 @@
-"""Writing TIFF, page by page: all the pixels first, then the directories.
+"""Write TIFF page by page: all the pixels first, and then the IFDs.
 
 ImageJ needs the planes of a stack to be contiguous, which this order gives. A page that came from a
-TIFF keeps every tag that does not describe how its pixels were stored.
+TIFF keeps every tag that does not describe how its pixels were stored. imagecodecs compresses the
+strips and tiles.
 """
 
 import math
@@ -14,126 +15,146 @@ import numpy as np
 
 from ..picture import Encoding, Frame, Picture, Pixels
 from . import ifd, tags
-from .ifd import LONG, SHORT, Directory, Flavour, tag
+from .ifd import LONG, SHORT, Directory, Variant, tag
 from .packing import pack
-from .tiff_layout import Original, Page, carried, new_directory
+from .tiff_layout import Original, Page, copy_directory, new_directory
 
 STRIP_BYTES = 1 << 18
-CLASSIC_BYTES = 2**32
-ROOM_FOR_TAGS, ROOM_PER_PAGE = 1 << 26, 1 << 10
-WORST_GROWTH = 2  # of noisy data, under compression
+CLASSIC_MAX_BYTES = 2**32
+RESERVED_TAG_BYTES, RESERVED_BYTES_PER_PAGE = 1 << 26, 1 << 10
+MAX_EXPANSION = 2  # Compression is assumed to enlarge noisy data by at most this factor.
 
 
 class Storage(NamedTuple):
+    """Describes a page's compression, planar configuration and tile (height, width), if any."""
+
     compression: int = tags.UNCOMPRESSED
     planar: bool = False
     tile: tuple[int, int] | None = None
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
+    """Write every frame as a page, in BigTIFF if the file might exceed 4 GB."""
     original: Original | None = picture.native
     frames = picture.frames
     pages = [frame.native if original else Page(i + 1, None) for i, frame in enumerate(frames)]
 
-    def own_tags(page: Page) -> Directory:
+    def tags_for(page: Page) -> Directory:
         if original:
-            return carried(original, page, is_first=page == pages[0])
+            return copy_directory(original, page, is_first=page == pages[0])
         return new_directory(picture) if page == pages[0] else {}
 
-    flavour = original.flavour if original else Flavour()
-    size = sum(math.prod(frame.shape) * frame.dtype.itemsize + ROOM_PER_PAGE for frame in frames)
-    is_large = WORST_GROWTH * size + ROOM_FOR_TAGS > CLASSIC_BYTES
-    # ImageJ itself opens no BigTIFF. Its large stacks are uncompressed, and beyond 4 GB headless.
-    stays_classic = original is not None and original.is_imagej and not flavour.big
-    if not pages[-1].offset or (stays_classic and size + ROOM_FOR_TAGS > CLASSIC_BYTES):
-        _write_headless(file, flavour, own_tags(pages[0]), frames[0], pixels)
+    variant = original.variant if original else Variant()
+    size = sum(
+        math.prod(frame.shape) * frame.dtype.itemsize + RESERVED_BYTES_PER_PAGE for frame in frames
+    )
+    is_large = MAX_EXPANSION * size + RESERVED_TAG_BYTES > CLASSIC_MAX_BYTES
+    # ImageJ cannot open BigTIFF. Its large stacks are uncompressed, and have one IFD beyond 4 GB.
+    stays_classic = original is not None and original.is_imagej and not variant.big
+    if not pages[-1].offset or (stays_classic and size + RESERVED_TAG_BYTES > CLASSIC_MAX_BYTES):
+        _write_single_ifd(file, variant, tags_for(pages[0]), frames[0], pixels)
         return
     if is_large and not stays_classic:
-        flavour = Flavour(flavour.order, big=True)
+        variant = Variant(variant.order, big=True)
 
-    file.write(flavour.header(0) + (original.preamble if original else b""))
+    file.write(variant.header(0) + (original.preamble if original else b""))
     written = []
     for frame, page, image in zip(frames, pages, pixels, strict=True):
         storage = (
-            Storage() if is_large and stays_classic else _storage(own_tags(page), encoding.small)
+            Storage()
+            if is_large and stays_classic
+            else _choose_storage(tags_for(page), encoding.small)
         )
         bounds = [file.tell()]
-        for segment in _segments(image, frame, storage, flavour.order, encoding.small):
+        for segment in _encode_segments(image, frame, storage, variant.order, encoding.small):
             bounds.append(bounds[-1] + file.write(segment))
         written.append((frame, page, storage, np.array(bounds)))
 
-    children: dict[int | None, list[int]] = {}  # backwards, so that each link is known in time
+    # The IFDs are written in reverse, so that the offsets that each one holds are already known.
+    children: dict[int | None, list[int]] = {}
     for frame, page, storage, bounds in reversed(written):
-        directory = _directory(own_tags(page), frame, storage, flavour, bounds)
+        directory = _build_directory(tags_for(page), frame, storage, variant, bounds)
         if page.offset in children:
-            directory[tags.SUBPAGES] = flavour.offsets(*reversed(children[page.offset]))
+            directory[tags.SUB_IFDS] = variant.offsets(*reversed(children[page.offset]))
         siblings = children.setdefault(page.parent, [])
-        siblings.append(flavour.append(file, directory, siblings[-1] if siblings else 0))
+        siblings.append(variant.append(file, directory, siblings[-1] if siblings else 0))
     file.seek(0)
-    file.write(flavour.header(children[None][-1]))
+    file.write(variant.header(children[None][-1]))
 
 
-def _write_headless(
-    file: IO[bytes], flavour: Flavour, own: Directory, frame: Frame, pixels: Pixels
+def _write_single_ifd(
+    file: IO[bytes], variant: Variant, page_tags: Directory, frame: Frame, pixels: Pixels
 ) -> None:
-    """One directory, at the start, where 32 bits can point. All planes follow it."""
+    """Write an ImageJ stack with a single IFD, which all planes follow uncompressed.
+
+    The IFD is at the start of the file, where a 32-bit offset can reach it.
+    """
     height, width, samples = frame.shape
-    rows = np.array([*range(0, height, _strip_rows(frame)), height])
-    file.write(flavour.header(0))
+    rows = np.array([*range(0, height, _rows_per_strip(frame)), height])
+    file.write(variant.header(0))
     start = 0
-    for _ in range(2):  # the first time tells where the pixels will begin
-        file.truncate(len(flavour.header(0)))
+    for _ in range(2):  # The first pass finds where the pixels will begin.
+        file.truncate(len(variant.header(0)))
         bounds = start + rows * width * samples * frame.dtype.itemsize
-        first = flavour.append(file, _directory(own, frame, Storage(), flavour, bounds))
+        first = variant.append(file, _build_directory(page_tags, frame, Storage(), variant, bounds))
         start = file.tell()
     file.seek(0)
-    file.write(flavour.header(first))
+    file.write(variant.header(first))
     file.seek(start)
     for image in pixels:
-        file.writelines(_segments(image, frame, Storage(), flavour.order, small=False))
+        file.writelines(_encode_segments(image, frame, Storage(), variant.order, small=False))
 
 
-def _storage(own: Directory, small: bool) -> Storage:
-    compression = ifd.number(own, tags.COMPRESSION, tags.UNCOMPRESSED)
+def _choose_storage(page_tags: Directory, small: bool) -> Storage:
+    """Choose a page's storage from its input tags.
+
+    Tiles and the planar configuration are kept. Zstandard is kept, and so are LZW and no
+    compression unless a `small` file is wanted. Everything else becomes Deflate.
+    """
+    compression = ifd.get_int(page_tags, tags.COMPRESSION, tags.UNCOMPRESSED)
     kept = (tags.ZSTD,) if small else (tags.UNCOMPRESSED, tags.LZW, tags.ZSTD)
-    tile = ifd.number(own, tags.TILE_HEIGHT), ifd.number(own, tags.TILE_WIDTH)
+    tile = ifd.get_int(page_tags, tags.TILE_LENGTH), ifd.get_int(page_tags, tags.TILE_WIDTH)
     return Storage(
         compression=compression if compression in kept else tags.DEFLATE,
-        planar=ifd.number(own, tags.PLANAR) == tags.SEPARATE_PLANES,
+        planar=ifd.get_int(page_tags, tags.PLANAR_CONFIGURATION) == tags.SEPARATE_PLANES,
         tile=tile if all(tile) else None,
     )
 
 
-def _strip_rows(frame: Frame) -> int:
+def _rows_per_strip(frame: Frame) -> int:
+    """Return the number of rows that make a strip of about `STRIP_BYTES`."""
     height, width, samples = frame.shape
     return min(max(STRIP_BYTES // (width * samples * frame.dtype.itemsize), 1), height)
 
 
-def _is_predicted(frame: Frame, storage: Storage) -> bool:
+def _uses_predictor(frame: Frame, storage: Storage) -> bool:
+    """Return whether to use horizontal differencing, which is for compressed 8 or 16 bits."""
     is_narrow = frame.dtype.kind in "iu" and frame.dtype.itemsize <= 2
     return storage.compression != tags.UNCOMPRESSED and is_narrow and frame.peak is None
 
 
-def _segments(
-    image: np.ndarray, frame: Frame, storage: Storage, order: ifd.Order, small: bool
+def _encode_segments(
+    image: np.ndarray, frame: Frame, storage: Storage, order: ifd.ByteOrder, small: bool
 ) -> Iterator[Any]:
+    """Yield the encoded strips or tiles of a (height, width, samples) image, in file order."""
     height, width, samples = frame.shape
-    rows, columns = storage.tile or (_strip_rows(frame), width)
+    rows, columns = storage.tile or (_rows_per_strip(frame), width)
     planes = np.split(image, samples if storage.planar else 1, axis=2)
     for plane, y, x in product(planes, range(0, height, rows), range(0, width, columns)):
         part = plane[y : y + rows, x : x + columns]
         if storage.tile:
             part = np.pad(part, ((0, rows - part.shape[0]), (0, columns - part.shape[1]), (0, 0)))
-        if _is_predicted(frame, storage):
+        if _uses_predictor(frame, storage):
             part = np.diff(part, axis=1, prepend=part.dtype.type(0))
         if frame.peak:
             data = pack(part.reshape(len(part), -1), frame.peak.bit_length()).tobytes()
         else:
             data = part.astype(part.dtype.newbyteorder(order), copy=False).tobytes()
-        yield _compressed(data, storage.compression, small)
+        yield _compress(data, storage.compression, small)
 
 
-def _compressed(data: bytes, compression: int, small: bool) -> Any:
+def _compress(data: bytes, compression: int, small: bool) -> Any:
+    """Compress one strip or tile, at a high level if a `small` file is wanted."""
     if compression == tags.LZW:
         return imagecodecs.lzw_encode(data)
     if compression == tags.ZSTD:
@@ -143,43 +164,48 @@ def _compressed(data: bytes, compression: int, small: bool) -> Any:
     return data
 
 
-def _directory(
-    own: Directory, frame: Frame, storage: Storage, flavour: Flavour, bounds: np.ndarray
+def _build_directory(
+    page_tags: Directory, frame: Frame, storage: Storage, variant: Variant, bounds: np.ndarray
 ) -> Directory:
+    """Return a page's IFD: its input tags, with new ones that describe the storage.
+
+    `bounds` has shape (segments + 1,). It holds the offset of each strip or tile, and then the end
+    of the last.
+    """
     height, width, samples = frame.shape
     bits = frame.peak.bit_length() if frame.peak else 8 * frame.dtype.itemsize
-    was = ifd.number(own, tags.PHOTOMETRIC, tags.BLACK_IS_ZERO)
-    photometric = {"rgb": tags.RGB, "cmyk": tags.CMYK}.get(frame.colour, was)
-    has_its_depth = bits == ifd.number(own, tags.BITS, 1)
-    stale = set(tags.STORAGE)
-    if photometric == tags.PALETTE and has_its_depth:
+    input_photometric = ifd.get_int(page_tags, tags.PHOTOMETRIC, tags.BLACK_IS_ZERO)
+    photometric = {"rgb": tags.RGB, "cmyk": tags.CMYK}.get(frame.colour, input_photometric)
+    same_depth = bits == ifd.get_int(page_tags, tags.BITS_PER_SAMPLE, 1)
+    stale = set(tags.STORAGE_TAGS)
+    if photometric == tags.PALETTE and same_depth:
         stale.remove(tags.COLOUR_MAP)
-    elif was == tags.PALETTE or not has_its_depth:
-        stale |= tags.SAMPLE_RANGES
+    elif input_photometric == tags.PALETTE or not same_depth:
+        stale |= tags.SAMPLE_RANGE_TAGS
         photometric = tags.BLACK_IS_ZERO if photometric == tags.PALETTE else photometric
-    elif frame.colour == "grey":  # ImageJ gives 16-bit grey a table too
+    elif frame.colour == "grey":  # ImageJ gives 16-bit grey a lookup table too.
         stale.remove(tags.COLOUR_MAP)
-    directory = {code: value for code, value in own.items() if code not in stale}
+    directory = {code: value for code, value in page_tags.items() if code not in stale}
     directory |= {
-        tags.WIDTH: tag(LONG, width),
-        tags.HEIGHT: tag(LONG, height),
-        tags.BITS: tag(SHORT, *[bits] * samples),
+        tags.IMAGE_WIDTH: tag(LONG, width),
+        tags.IMAGE_LENGTH: tag(LONG, height),
+        tags.BITS_PER_SAMPLE: tag(SHORT, *[bits] * samples),
         tags.COMPRESSION: tag(SHORT, storage.compression),
         tags.PHOTOMETRIC: tag(SHORT, photometric),
-        tags.SAMPLES: tag(SHORT, samples),
-        tags.PLANAR: tag(SHORT, tags.SEPARATE_PLANES if storage.planar else 1),
+        tags.SAMPLES_PER_PIXEL: tag(SHORT, samples),
+        tags.PLANAR_CONFIGURATION: tag(SHORT, tags.SEPARATE_PLANES if storage.planar else 1),
     }
-    starts, sizes = flavour.offsets(*bounds[:-1]), flavour.offsets(*np.diff(bounds))
+    starts, sizes = variant.offsets(*bounds[:-1]), variant.offsets(*np.diff(bounds))
     if storage.tile:
-        directory[tags.TILE_HEIGHT], directory[tags.TILE_WIDTH] = (
+        directory[tags.TILE_LENGTH], directory[tags.TILE_WIDTH] = (
             tag(LONG, n) for n in storage.tile
         )
-        directory |= {tags.TILE_OFFSETS: starts, tags.TILE_SIZES: sizes}
+        directory |= {tags.TILE_OFFSETS: starts, tags.TILE_BYTE_COUNTS: sizes}
     else:
-        directory[tags.STRIP_ROWS] = tag(LONG, _strip_rows(frame))
-        directory |= {tags.STRIP_OFFSETS: starts, tags.STRIP_SIZES: sizes}
-    if _is_predicted(frame, storage):
-        directory[tags.PREDICTOR] = tag(SHORT, tags.HORIZONTAL_DIFFERENCES)
+        directory[tags.ROWS_PER_STRIP] = tag(LONG, _rows_per_strip(frame))
+        directory |= {tags.STRIP_OFFSETS: starts, tags.STRIP_BYTE_COUNTS: sizes}
+    if _uses_predictor(frame, storage):
+        directory[tags.PREDICTOR] = tag(SHORT, tags.HORIZONTAL_DIFFERENCING)
     if frame.dtype.kind != "u":
         directory[tags.SAMPLE_FORMAT] = tag(
             SHORT, *[tags.SAMPLE_FORMATS[frame.dtype.kind]] * samples

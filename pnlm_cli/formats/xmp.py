@@ -1,28 +1,32 @@
-"""XMP that speaks of other parts of its file."""
+"""Remove the XMP properties that refer to other parts of their file."""
 
 import re
 
-# A motion photo's video, a gain map, the list of both, and XMP that carries on in other segments.
-_PROMISES = (
+# These properties refer to a motion photo's video, a gain map, the directory that lists both, and
+# extended XMP in further JPEG segments.
+_REFERENCES = (
     rb"(?:G?Camera:(?:MotionPhoto|MicroVideo)\w*|hdrgm:\w+|HDRGainMap:\w+|G?Container:Directory"
     rb"|xmpNote:HasExtendedXMP)"
 )
-_ATTRIBUTE = re.compile(rb"\s" + _PROMISES + rb"""\s*=\s*(?:"[^"]*"|'[^']*')""")
-_OPENING = re.compile(rb"<(" + _PROMISES + rb")(?:\s[^<>]*)?>")
+_ATTRIBUTE = re.compile(rb"\s" + _REFERENCES + rb"""\s*=\s*(?:"[^"]*"|'[^']*')""")
+_START_TAG = re.compile(rb"<(" + _REFERENCES + rb")(?:\s[^<>]*)?>")
 
 
-def without_promises(packet: bytes, keep: bytes | None = None) -> bytes:
-    """For a file that holds the main picture alone. Properties that contain `keep` stay."""
-    packet = _ATTRIBUTE.sub(lambda found: found[0] if keep and keep in found[0] else b"", packet)
-    parts, done = [], 0
-    while found := _OPENING.search(packet, done):
-        closing = b"</" + found[1] + b">"
-        if found[0].endswith(b"/>"):
-            stop = found.end()
-        elif (at := packet.find(closing, found.end())) >= 0:
-            stop = at + len(closing)
+def strip_references(packet: bytes, keep: bytes | None = None) -> bytes:
+    """Return the XMP packet for a file that holds only the main image.
+
+    A property is removed whether it is an attribute or an element, unless it contains `keep`.
+    """
+    packet = _ATTRIBUTE.sub(lambda match: match[0] if keep and keep in match[0] else b"", packet)
+    parts, position = [], 0
+    while match := _START_TAG.search(packet, position):
+        end_tag = b"</" + match[1] + b">"
+        if match[0].endswith(b"/>"):
+            stop = match.end()
+        elif (index := packet.find(end_tag, match.end())) >= 0:
+            stop = index + len(end_tag)
         else:
             break
-        parts.append(packet[done : stop if keep and keep in found[1] else found.start()])
-        done = stop
-    return b"".join(parts) + packet[done:]
+        parts.append(packet[position : stop if keep and keep in match[1] else match.start()])
+        position = stop
+    return b"".join(parts) + packet[position:]

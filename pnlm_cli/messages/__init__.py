@@ -1,1 +1,1 @@
-"""Last step: what was found, done and lost, in words."""
+"""Word and print what the command reports: results, progress, warnings and errors."""

@@ -1,4 +1,4 @@
-"""Failures that the user can act on: one line with the file, the cause and the remedy."""
+"""Define the errors that a user can act on: one line with the file, the cause and the remedy."""
 
 import contextlib
 import errno
@@ -19,6 +19,8 @@ _REMEDIES = {
 
 
 class UserError(Exception):
+    """Reports a failure as "name: cause; remedy", which the command prints without a traceback."""
+
     def __init__(self, name: object, cause: str, remedy: str) -> None:
         super().__init__(str(name), cause, remedy)
 
@@ -27,17 +29,19 @@ class UserError(Exception):
 
     @classmethod
     def of_option(cls, name: object, error: OptionError) -> "UserError":
-        """For an option that does not fit this file."""
+        """Return the error for an option that does not suit the file `name`."""
         cause, _, remedy = error.problem.partition("; ")
         return cls(name, f"--{error.option} {cause}", remedy)
 
 
 def missing_extra(need: str, extra: str) -> UserError:
+    """Return the error that says how to install the extra that a file or a feature needs."""
     remedy = f"in pnlm's source folder, run: pip install '.[{extra}]'"
     return UserError(need, f"needs the extra pnlm[{extra}]", remedy)
 
 
 def brief(error: BaseException) -> str:
+    """Return an exception's message as one short line, or its class's name if it has none."""
     first = error.args[0] if error.args else None
     text = first.decode(errors="replace") if isinstance(first, bytes) else str(error)
     return " ".join(text.split())[:120] or type(error).__name__
@@ -45,7 +49,11 @@ def brief(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def accessing(name: object, verb: str) -> Iterator[None]:
-    """Turns the operating system's refusals into problems."""
+    """Turn an OSError or a MemoryError in the block into a UserError about the file `name`.
+
+    `verb` completes the message "cannot ... it". A broken pipe, or an OSError without an error
+    number, passes through.
+    """
     try:
         yield
     except MemoryError:
@@ -59,7 +67,10 @@ def accessing(name: object, verb: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def decoding(name: object, kind: str) -> Iterator[None]:
-    """Decoders raise anything at all on damaged data."""
+    """Turn any exception in the block into a UserError about a damaged file of the format `kind`.
+
+    Decoders can raise any type of exception on damaged data.
+    """
     try:
         with accessing(name, "read"):
             yield

@@ -1,1 +1,1 @@
-"""`pnlm preview`: crops under several settings, in one page."""
+"""Build the page of `pnlm preview`, which shows crops denoised with several settings."""

@@ -1,58 +1,62 @@
+// This script builds the preview page from the JSON that page.py embeds, and handles its controls.
 "use strict";
 
 const ZOOMS = [1, 2, 4];
 const VIEWS = ["result", "removed"];
-const DIVIDER_STEP = 5; // per cent
+const DIVIDER_STEP = 5; // An arrow key moves the divider by this percentage.
 const REMOVED_GAIN = 4;
 
 const byId = (id) => document.getElementById(id);
-const facts = JSON.parse(byId("facts").textContent);
-const choices = { preset: facts.presets, strength: facts.strengths, zoom: ZOOMS, view: VIEWS };
-const state = { ...facts.start, zoom: 1, view: "result", divider: 50 };
+const preview = JSON.parse(byId("facts").textContent);
+const choices = { preset: preview.presets, strength: preview.strengths, zoom: ZOOMS, view: VIEWS };
+const state = { ...preview.start, zoom: 1, view: "result", divider: 50 };
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
-function element(tag, text, parent) {
-  const made = document.createElement(tag);
-  made.textContent = text;
-  return parent.appendChild(made);
+function appendElement(tag, text, parent) {
+  const element = document.createElement(tag);
+  element.textContent = text;
+  return parent.appendChild(element);
 }
 
-function change(changes) {
+function setState(changes) {
   Object.assign(state, changes);
   render();
 }
 
-function describe() {
-  document.title = `${facts.name} – pnlm preview`;
-  byId("name").textContent = facts.name;
-  byId("size").textContent = `${facts.size.join(" × ")} pixels`;
-  byId("thumbnail").src = facts.thumbnail;
-  byId("notes").textContent = facts.notes.join(" ");
-  for (const line of facts.noise) element("li", line, byId("noise"));
+// Fill the sidebar with the image's name, size, thumbnail and noise.
+function fillSidebar() {
+  document.title = `${preview.name} – pnlm preview`;
+  byId("name").textContent = preview.name;
+  byId("size").textContent = `${preview.size.join(" × ")} pixels`;
+  byId("thumbnail").src = preview.thumbnail;
+  byId("notes").textContent = preview.notes.join(" ");
+  for (const line of preview.noise) appendElement("li", line, byId("noise"));
 }
 
 function addButtons() {
   for (const [setting, values] of Object.entries(choices)) {
     for (const value of values) {
-      const button = element("button", setting === "zoom" ? `${value}:1` : value, byId(setting));
+      const button = appendElement("button", setting === "zoom" ? `${value}:1` : value, byId(setting));
       button.type = "button";
-      button.addEventListener("click", () => change({ [setting]: value }));
+      button.addEventListener("click", () => setState({ [setting]: value }));
     }
   }
 }
 
+// Outline a crop on the thumbnail.
 function addMark(crop, number) {
-  const mark = element("div", "", byId("map"));
-  const [width, height] = facts.size;
-  const share = (part, whole) => `${(100 * part) / whole}%`;
+  const mark = appendElement("div", "", byId("map"));
+  const [width, height] = preview.size;
+  const percentage = (part, whole) => `${(100 * part) / whole}%`;
   mark.className = "mark";
-  mark.style.left = share(crop.left, width);
-  mark.style.top = share(crop.top, height);
-  mark.style.width = share(crop.width, width);
-  mark.style.height = share(crop.height, height);
-  element("b", number, mark);
+  mark.style.left = percentage(crop.left, width);
+  mark.style.top = percentage(crop.top, height);
+  mark.style.width = percentage(crop.width, width);
+  mark.style.height = percentage(crop.height, height);
+  appendElement("b", number, mark);
 }
 
+// Add the before-and-after view of a crop to the page, and return its state.
 function addPanel(crop, index) {
   const figure = byId("crop").content.firstElementChild.cloneNode(true);
   const part = (name) => figure.querySelector(name);
@@ -77,7 +81,7 @@ function startDrag(panel, down) {
   const [startX, startY] = panel.centre;
   const follow = (event) => {
     const { left, width } = frame.getBoundingClientRect();
-    if (!pans) return change({ divider: clamp((100 * (event.clientX - left)) / width, 0, 100) });
+    if (!pans) return setState({ divider: clamp((100 * (event.clientX - left)) / width, 0, 100) });
     const moved = (axis) => (event[axis] - down[axis]) / magnification();
     panel.centre = [startX - moved("clientX"), startY - moved("clientY")];
     render();
@@ -88,13 +92,15 @@ function startDrag(panel, down) {
   follow(down);
 }
 
-// One pixel of the picture covers a whole number of the screen's own, so none is drawn wider.
+// Return the CSS pixels per image pixel. Each image pixel covers a whole number of device pixels,
+// so that all are drawn equally wide.
 function magnification() {
   const ratio = window.devicePixelRatio;
   return (state.zoom * Math.max(Math.round(ratio), 1)) / ratio;
 }
 
-function place(panel) {
+// Scale and shift a panel's images for the zoom, and keep its centre within the crop.
+function layOutPanel(panel) {
   const { style, clientWidth, clientHeight } = panel.part(".window");
   const scale = magnification();
   const axes = [
@@ -109,6 +115,7 @@ function place(panel) {
   });
 }
 
+// Draw the amplified difference between before and after, with zero as mid-grey.
 async function drawRemoved({ crop, part }) {
   const images = [part(".before"), part(".after")];
   await Promise.allSettled(images.map((image) => image.decode()));
@@ -118,17 +125,19 @@ async function drawRemoved({ crop, part }) {
     context.drawImage(image, 0, 0);
     return context.getImageData(0, 0, crop.width, crop.height);
   });
-  const isOpacity = (i) => i % 4 === 3;
-  const difference = (value, i) => (isOpacity(i) ? 255 : 128 + REMOVED_GAIN * (value - after.data[i]));
+  const isAlpha = (i) => i % 4 === 3;
+  const difference = (value, i) => (isAlpha(i) ? 255 : 128 + REMOVED_GAIN * (value - after.data[i]));
   context.putImageData(new ImageData(before.data.map(difference), crop.width), 0, 0);
 }
 
+// Return the command line that gives the result which is on display.
 function command() {
   const preset = state.preset === "balanced" ? "" : ` --preset ${state.preset}`;
   const strength = state.strength === 1 ? "" : ` --strength ${state.strength}`;
-  return facts.command + preset + strength;
+  return preview.command + preset + strength;
 }
 
+// Update the buttons, the command and every panel from the state.
 function render() {
   for (const [setting, values] of Object.entries(choices)) {
     byId(setting).querySelectorAll("button").forEach((button, i) => {
@@ -138,7 +147,7 @@ function render() {
   document.body.classList.toggle("zoomed", state.zoom > 1);
   document.body.style.setProperty("--divider", `${state.divider}%`);
   byId("command").textContent = command();
-  const results = facts.after[state.preset][facts.strengths.indexOf(state.strength)];
+  const results = preview.after[state.preset][preview.strengths.indexOf(state.strength)];
   const showsRemoved = state.view === "removed";
   for (const panel of panels) {
     const { part, index } = panel;
@@ -148,11 +157,12 @@ function render() {
     part(".removed").hidden = !showsRemoved;
     part(".right-tag").textContent = showsRemoved ? `Removed, × ${REMOVED_GAIN}` : "After";
     part(".divider").setAttribute("aria-valuenow", Math.round(state.divider));
-    place(panel);
+    layOutPanel(panel);
   }
 }
 
-async function copy() {
+// Copy the command, or leave it selected if the browser denies access to the clipboard.
+async function copyCommand() {
   let done = true;
   try {
     await navigator.clipboard.writeText(command());
@@ -164,28 +174,29 @@ async function copy() {
   setTimeout(() => (byId("copy").textContent = "Copy"), 1500);
 }
 
-function step(setting, by, wraps) {
+// Move a setting through its choices. At the end, it either wraps around or stops.
+function stepSetting(setting, by, wraps) {
   const values = choices[setting];
   const next = values.indexOf(state[setting]) + by;
-  change({ [setting]: values[wraps ? next % values.length : clamp(next, 0, values.length - 1)] });
+  setState({ [setting]: values[wraps ? next % values.length : clamp(next, 0, values.length - 1)] });
 }
 
-const slide = (by) => change({ divider: clamp(state.divider + by, 0, 100) });
+const moveDivider = (by) => setState({ divider: clamp(state.divider + by, 0, 100) });
 const KEYS = {
-  p: () => step("preset", 1, true),
-  z: () => step("zoom", 1, true),
-  r: () => step("view", 1, true),
-  c: copy,
-  arrowup: () => step("strength", 1, false),
-  arrowdown: () => step("strength", -1, false),
-  arrowleft: () => slide(-DIVIDER_STEP),
-  arrowright: () => slide(DIVIDER_STEP),
+  p: () => stepSetting("preset", 1, true),
+  z: () => stepSetting("zoom", 1, true),
+  r: () => stepSetting("view", 1, true),
+  c: copyCommand,
+  arrowup: () => stepSetting("strength", 1, false),
+  arrowdown: () => stepSetting("strength", -1, false),
+  arrowleft: () => moveDivider(-DIVIDER_STEP),
+  arrowright: () => moveDivider(DIVIDER_STEP),
 };
 
-describe();
+fillSidebar();
 addButtons();
-const panels = facts.crops.map(addPanel);
-byId("copy").addEventListener("click", copy);
+const panels = preview.crops.map(addPanel);
+byId("copy").addEventListener("click", copyCommand);
 window.addEventListener("resize", render);
 document.addEventListener("keydown", (event) => {
   const action = KEYS[event.key.toLowerCase()];

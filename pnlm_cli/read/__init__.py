@@ -1,1 +1,1 @@
-"""First step: from a name to a `Picture`, and from a folder to a list of work."""
+"""Open the command's inputs: a file as a `Picture`, and a folder as a list of files to denoise."""

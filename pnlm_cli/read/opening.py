@@ -1,4 +1,4 @@
-"""From a file's name, or stdin, to a `Picture`."""
+"""Open a file or stdin, recognise its format, and read it as a `Picture`."""
 
 import contextlib
 import io
@@ -11,19 +11,24 @@ from .. import formats
 from ..messages.errors import UserError, accessing, decoding
 from ..picture import Input, Picture
 from ..write.atomic import STDIO, scratch_file
-from .refusals import refusal
+from .refusals import unsupported_format_error
 
 
 def label(name: str) -> str:
+    """Return the name by which messages refer to an input."""
     return "stdin" if name == STDIO else name
 
 
-def _opened(name: str) -> contextlib.AbstractContextManager[IO[bytes]]:
+def _open_binary(name: str) -> contextlib.AbstractContextManager[IO[bytes]]:
     return contextlib.nullcontext(sys.stdin.buffer) if name == STDIO else open(name, "rb")
 
 
 class Opened:
-    """A file or a pipe whose first bytes have been looked at."""
+    """Holds an open file or pipe, whose `format` has been recognised from its first bytes.
+
+    The constructor raises UserError if pnlm does not read that format. The file stays open until
+    `close` is called or `resources` is closed.
+    """
 
     def __init__(self, name: str, resources: contextlib.ExitStack) -> None:
         self.name = label(name)
@@ -32,21 +37,22 @@ class Opened:
         if name == STDIO and sys.stdin is None:
             raise UserError(self.name, "is closed", "pipe an image in, or name a file")
         with accessing(self.name, "read"):
-            self._file = resources.enter_context(_opened(name))
+            self._file = resources.enter_context(_open_binary(name))
             self._head = self._file.read(formats.HEAD_BYTES)
         found = formats.recognise(io.BytesIO(self._head), name)
         if found is None:
-            raise refusal(self.name, self._head)
+            raise unsupported_format_error(self.name, self._head)
         self.format = found
 
     def close(self) -> None:
         self._resources.close()
 
     def stream(self) -> IO[bytes]:
-        """From the start, to be read once."""
-        return io.BufferedReader(_Rejoined(self._head, self._file))
+        """Return the whole input as a stream, which can be read only once."""
+        return io.BufferedReader(_PrefixedStream(self._head, self._file))
 
     def picture(self, max_pixels: int) -> Picture:
+        """Read the input as a picture. A pipe is first copied to a temporary file."""
         module, file, path = self.format.load(self.name), self._file, self._path
         if path == STDIO or not file.seekable():
             with accessing(self.name, "read"):
@@ -60,7 +66,9 @@ class Opened:
         return picture
 
 
-class _Rejoined(io.RawIOBase):
+class _PrefixedStream(io.RawIOBase):
+    """Reads the bytes that were already taken from a stream, and then the rest of that stream."""
+
     def __init__(self, head: bytes, rest: IO[bytes]) -> None:
         self._head, self._rest = io.BytesIO(head), rest
 
@@ -73,6 +81,6 @@ class _Rejoined(io.RawIOBase):
 
 @contextlib.contextmanager
 def open_picture(name: str, max_pixels: int = formats.MAX_PIXELS) -> Iterator[Picture]:
-    """The frames can be read until the block ends."""
+    """Yield the picture in a file, or in stdin for "-". Its frames can be read within the block."""
     with contextlib.ExitStack() as resources:
         yield Opened(name, resources).picture(max_pixels)

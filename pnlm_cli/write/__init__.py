@@ -1,1 +1,1 @@
-"""Third step: results are fitted to their format, and replace a file only when complete."""
+"""Convert results to their output format, and write them so that no file is left incomplete."""

@@ -1,4 +1,7 @@
-"""The one way that files get written: under a temporary name, then renamed."""
+"""Write files atomically: under a temporary name first, and then renamed.
+
+Every output goes through this module, so that an error or an interruption leaves no partial file.
+"""
 
 import contextlib
 import errno
@@ -21,6 +24,7 @@ _unfinished: set[Path] = set()
 
 
 def same_file(a: str | Path, b: str | Path) -> bool:
+    """Return whether two names refer to one file, which need not exist yet. "-" matches nothing."""
     if STDIO in (a, b):
         return False
     try:
@@ -30,19 +34,23 @@ def same_file(a: str | Path, b: str | Path) -> bool:
 
 
 def protect(inputs: Iterable[str], target: str | None, remedy: str = "choose another name") -> None:
-    """The overwrite rule: an output replaces any file but an input."""
+    """Raise UserError if `target` is one of the `inputs`. An output may replace any other file."""
     if target is not None and any(same_file(source, target) for source in inputs):
         raise UserError(target, "writing here would replace another file of this run", remedy)
 
 
-def _prefix(target: Path) -> str:
+def _temporary_prefix(target: Path) -> str:
+    """Return the start of the name of every temporary file that belongs to `target`."""
     return f".pnlm-{zlib.crc32(os.fsencode(target.name)):08x}-"
 
 
 @contextlib.contextmanager
-def partial(target: Path, folder: bool = False) -> Iterator[Path]:
-    """A new, hidden file or folder beside `target`. It is removed unless renamed, on Ctrl-C too."""
-    path = target.with_name(f"{_prefix(target)}{os.urandom(4).hex()}.part")
+def temporary_path(target: Path, folder: bool = False) -> Iterator[Path]:
+    """Create a hidden file or folder beside `target`, and yield its path.
+
+    Unless it has been renamed, it is removed when the block ends, or on Ctrl-C.
+    """
+    path = target.with_name(f"{_temporary_prefix(target)}{os.urandom(4).hex()}.part")
     with _lock:
         if folder:
             path.mkdir()
@@ -59,23 +67,26 @@ def partial(target: Path, folder: bool = False) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def replacing(name: str | Path) -> Iterator[IO[bytes]]:
-    """A seekable file that takes the place of `name` if the block ends well."""
+    """Yield a seekable file that replaces `name` if the block ends without an exception.
+
+    Stdout, a pipe or a device receives the bytes only once they are complete.
+    """
     with accessing("stdout" if name == STDIO else name, "write"):
-        old = _status(name)
+        old = _stat_or_none(name)
         if old is not None and (stat.S_ISDIR(old.st_mode) or not os.access(name, os.W_OK)):
             code = errno.EISDIR if stat.S_ISDIR(old.st_mode) else errno.EACCES
             raise OSError(code, os.strerror(code))
         if _is_stream(name):
-            with _all_or_nothing(name) as file:
+            with _spool_to_stream(name) as file:
                 yield file
             return
-        target = Path(os.path.realpath(name))  # write through a symbolic link, and keep the link
+        target = Path(os.path.realpath(name))  # This writes through a symbolic link and keeps it.
         if not target.parent.is_dir():
             raise UserError(name, "its folder does not exist", "create the folder first")
-        with partial(target) as path:
+        with temporary_path(target) as path:
             with path.open("r+b") as file:
                 if old is not None:
-                    _inherit(path, old)
+                    _copy_permissions(path, old)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -84,46 +95,51 @@ def replacing(name: str | Path) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def flowing(name: str) -> Iterator[IO[bytes]]:
-    """Like `replacing`, but a pipe gets each byte at once."""
+    """Yield an output file as `replacing` does, but pass bytes on to a pipe as they come."""
     with (
         accessing("stdout" if name == STDIO else name, "write"),
-        _opened_stream(name) if _is_stream(name) else replacing(name) as file,
+        _open_stream(name) if _is_stream(name) else replacing(name) as file,
     ):
         yield file
 
 
 @contextlib.contextmanager
 def scratch_file(extension: str) -> Iterator[Path]:
-    """A private file in the system's temporary folder. It is removed, on Ctrl-C too."""
+    """Yield the path of a private file in the system's temporary folder.
+
+    It is removed when the block ends, or on Ctrl-C.
+    """
     import tempfile
 
-    with partial(Path(tempfile.gettempdir(), "input"), folder=True) as folder:
+    with temporary_path(Path(tempfile.gettempdir(), "input"), folder=True) as folder:
         folder.chmod(0o700)
         (path := folder / f"input.{extension}").touch()
         yield path
 
 
 def make_writable_folder(folder: Path) -> None:
+    """Create the folder if it is missing, and raise UserError unless a file can be made in it."""
     with accessing(folder, "write to"):
         folder.mkdir(parents=True, exist_ok=True)
-        with partial(folder / "probe"):
+        with temporary_path(folder / "probe"):
             pass
 
 
-def _status(name: str | Path) -> os.stat_result | None:
+def _stat_or_none(name: str | Path) -> os.stat_result | None:
+    """Return the result of `os.stat`, or None for stdout or a missing file."""
     with contextlib.suppress(FileNotFoundError):
         return None if name == STDIO else os.stat(name)
     return None
 
 
 def _is_stream(name: str | Path) -> bool:
-    """Stdout, a pipe or a device."""
-    status = _status(name)
+    """Return whether `name` is stdout, a pipe, a device or anything else but a regular file."""
+    status = _stat_or_none(name)
     return name == STDIO or (status is not None and not stat.S_ISREG(status.st_mode))
 
 
-def _inherit(path: Path, old: os.stat_result) -> None:
-    """The owner, group and mode, as far as our rights and the file system allow."""
+def _copy_permissions(path: Path, old: os.stat_result) -> None:
+    """Give `path` the old file's owner, group and mode, as far as the system permits."""
     for owner in (-1, old.st_uid) if hasattr(os, "chown") else ():
         with contextlib.suppress(OSError):
             os.chown(path, owner, old.st_gid)
@@ -131,7 +147,8 @@ def _inherit(path: Path, old: os.stat_result) -> None:
         path.chmod(stat.S_IMODE(old.st_mode))
 
 
-def _opened_stream(name: str | Path) -> contextlib.AbstractContextManager[IO[bytes]]:
+def _open_stream(name: str | Path) -> contextlib.AbstractContextManager[IO[bytes]]:
+    """Open a pipe, a device or stdout for writing. Refuse a stdout that is closed or a terminal."""
     if name != STDIO:
         return open(name, "wb")
     if sys.stdout is None or sys.stdout.isatty():
@@ -141,10 +158,11 @@ def _opened_stream(name: str | Path) -> contextlib.AbstractContextManager[IO[byt
 
 
 @contextlib.contextmanager
-def _all_or_nothing(name: str | Path) -> Iterator[IO[bytes]]:
+def _spool_to_stream(name: str | Path) -> Iterator[IO[bytes]]:
+    """Yield a temporary file, and copy it to the stream `name` if the block succeeds."""
     import tempfile
 
-    with _opened_stream(name) as out, tempfile.TemporaryFile() as spool:
+    with _open_stream(name) as out, tempfile.TemporaryFile() as spool:
         yield spool
         spool.seek(0)
         shutil.copyfileobj(spool, out)
@@ -152,9 +170,12 @@ def _all_or_nothing(name: str | Path) -> Iterator[IO[bytes]]:
 
 
 def resumable_folder(target: Path, fingerprint: str) -> Path:
-    """A hidden folder beside `target` that outlives an interruption. A like run finds it again."""
-    path = target.with_name(f"{_prefix(target)}{fingerprint}.part")
-    for stale in target.parent.glob(f"{_prefix(target)}*.part"):
+    """Return a hidden folder beside `target` that survives an interruption.
+
+    A later run with the same `fingerprint` gets the same folder. Those of other runs are removed.
+    """
+    path = target.with_name(f"{_temporary_prefix(target)}{fingerprint}.part")
+    for stale in target.parent.glob(f"{_temporary_prefix(target)}*.part"):
         if stale != path:
             remove(stale)
     path.mkdir(exist_ok=True)
@@ -162,20 +183,24 @@ def resumable_folder(target: Path, fingerprint: str) -> Path:
 
 
 def replace_folder(finished: Path, target: Path) -> None:
-    """A folder cannot replace another in one step, so the old one waits until the new is in."""
-    aside = finished.with_suffix(".old")
+    """Rename the folder `finished` to `target`.
+
+    A folder cannot replace another in one step, so the old one is moved aside until the new one is
+    in place.
+    """
+    backup = finished.with_suffix(".old")
     with _lock:
         if target.exists():
-            target.rename(aside)
+            target.rename(backup)
         finished.rename(target)
-    remove(aside)
+    remove(backup)
 
 
 def remove_leftovers(finished: Iterable[Path]) -> None:
-    """Remove what killed runs left of files that are now complete."""
+    """Remove the temporary files that killed runs left for the `finished` outputs."""
     prefixes: dict[Path, set[str]] = {}
     for target in finished:
-        prefixes.setdefault(target.parent, set()).add(_prefix(target))
+        prefixes.setdefault(target.parent, set()).add(_temporary_prefix(target))
     for folder, known in prefixes.items():
         for path in folder.glob(".pnlm-*.part"):
             if path.name.rpartition("-")[0] + "-" in known:
@@ -183,15 +208,20 @@ def remove_leftovers(finished: Iterable[Path]) -> None:
 
 
 def abandon_all() -> None:
-    """Just before the process ends. It keeps the lock, so that no thread starts another file."""
+    """Remove every unfinished file. Call this only just before the process ends.
+
+    The lock is never released, so that no thread can start another file.
+    """
     _lock.acquire()
     for path in _unfinished:
         remove(path)
 
 
 def remove(path: Path) -> None:
+    """Remove a file or a whole folder, and ignore any failure."""
     if path.is_dir():
-        with contextlib.suppress(OSError):  # out from under any thread that still writes there
+        # Renaming the folder first stops any thread that is still writing into it.
+        with contextlib.suppress(OSError):
             path = path.rename(path.with_name(path.stem + "x.part"))
         shutil.rmtree(path, ignore_errors=True)
     else:

@@ -1,5 +1,6 @@
-"""Writes a picture in any format, fitting it to what that format can hold. Nothing is narrowed or
-dropped without a word.
+"""Convert a picture to what its output format can hold, and write it.
+
+Every loss of depth, colour or metadata is reported as a warning.
 """
 
 import contextlib
@@ -14,7 +15,7 @@ from ..formats import FORMATS, Format, xmp
 from ..messages.errors import UserError
 from ..picture import Encoding, Frame, Metadata, Picture, Pixels
 
-LABELS = {
+METADATA_LABELS = {
     "icc": "the ICC profile",
     "exif": "EXIF",
     "xmp": "XMP",
@@ -22,15 +23,19 @@ LABELS = {
     "cicp": "the colour encoding (wide gamut or HDR)",
     "text": "text",
 }
-BAND_ROWS = 256
-NO_COLOURS = "FITS", "NIfTI"  # these take any channels as one more axis
+STRIP_ROWS = 256
+CHANNELS_AS_AXIS = "FITS", "NIfTI"  # These store channels as one more axis.
 
 
 class Conversion:
-    """Raises at once if the format cannot take it.
+    """Plans how to write a picture in a format, and then writes it.
 
-    `source` is the picture with its frames in the order that `write` wants their pixels. These
-    have the type `dtype` if that is given.
+    The constructor raises UserError if the format cannot hold the picture, so that this is known
+    before any denoising. A `target` of None means the picture's own format.
+
+    `source` is the picture with its frames in the order in which `write` expects their pixels.
+    Those pixels have the type `dtype`, if that is given. Each `_convert_*` method returns the
+    description of the converted frame, and appends the matching operation on pixels to `_steps`.
     """
 
     def __init__(
@@ -43,32 +48,37 @@ class Conversion:
         self._steps: list[Callable[[np.ndarray], np.ndarray]] = []
         self._losses: list[str] = []
         is_same = target.name == picture.format
-        is_retyped = dtype is not None and any(frame.dtype != dtype for frame in picture.frames)
-        self.keeps_the_format = is_same and not is_retyped
-        self.source = picture if is_same else _in_array_order(picture)
+        changes_dtype = dtype is not None and any(frame.dtype != dtype for frame in picture.frames)
+        self.keeps_the_format = is_same and not changes_dtype
+        self.source = picture if is_same else _sort_frames(picture)
         if dtype is not None:
-            self._check_holds(picture, dtype)
-        fitted = _retyped(self.source, np.dtype(dtype)) if is_retyped else self.source
-        # What a photo's own format carries along describes samples of the old type.
-        if not is_same or (is_retyped and target.bits):
-            fitted = self._converted(fitted)
+            self._check_dtype(picture, dtype)
+        converted = _with_dtype(self.source, np.dtype(dtype)) if changes_dtype else self.source
+        # A photo format's native data describes samples of the old dtype, so it cannot be copied.
+        if not is_same or (changes_dtype and target.bits):
+            converted = self._convert_picture(converted)
         if hasattr(self._module, "adapt"):
-            fitted = self._module.adapt(fitted, name)
-        self._losses[:0] = [f"drops {loss}" for loss in fitted.losses]
-        self._picture = fitted
-        self._notes = [warning for warning in fitted.warnings if warning not in picture.warnings]
+            converted = self._module.adapt(converted, name)
+        self._losses[:0] = [f"drops {loss}" for loss in converted.losses]
+        self._picture = converted
+        self._format_warnings = [
+            warning for warning in converted.warnings if warning not in picture.warnings
+        ]
 
     @property
     def warnings(self) -> list[str]:
+        """The messages about what this conversion loses or changes."""
         losses = [f"writing {self.target.name} " + "; ".join(self._losses)] if self._losses else []
-        return losses + self._notes
+        return losses + self._format_warnings
 
     def write(self, file: IO[bytes], pixels: Pixels, encoding: Encoding) -> None:
+        """Convert and encode `pixels`, which yields one (height, width, samples) array a frame."""
         for step in self._steps:
             pixels = map(step, pixels)
         self._module.write(file, self._picture, pixels, replace(encoding, name=self.name))
 
     def _check_is_writable(self, picture: Picture) -> None:
+        """Raise UserError if the format cannot be written, or not from this picture's format."""
         target = self.target
         if target.written_as:
             remedy = f"name a .{target.written_as}, or give --format"
@@ -77,16 +87,20 @@ class Conversion:
             cause = f"a .{target.extension} can be written only from a {target.name} file"
             raise UserError(self.name, cause, "write a .tif instead")
 
-    def _check_holds(self, picture: Picture, dtype: str) -> None:
+    def _check_dtype(self, picture: Picture, dtype: str) -> None:
+        """Raise UserError if the output cannot have the requested dtype."""
         bits = self.target.bits
         if picture.development and dtype != "uint16":
             raise UserError(self.name, "a raw file's samples stay uint16", "leave --dtype out")
-        held = ["uint8", "uint16"][: (bits or 0) // 8]
-        if bits and dtype not in held:
+        supported = ["uint8", "uint16"][: (bits or 0) // 8]
+        if bits and dtype not in supported:
             cause = f"{self.target.name} cannot hold {dtype}"
-            raise UserError(self.name, cause, f"write a .tif or .npy, or give --dtype {held[-1]}")
+            raise UserError(
+                self.name, cause, f"write a .tif or .npy, or give --dtype {supported[-1]}"
+            )
 
-    def _converted(self, picture: Picture) -> Picture:
+    def _convert_picture(self, picture: Picture) -> Picture:
+        """Return the picture as the target format will hold it, without its native data."""
         frames, metadata = (
             picture.frames,
             replace(picture.metadata, others=[*picture.metadata.others]),
@@ -97,9 +111,9 @@ class Conversion:
         keeps_series = self.target.name == "TIFF" and all(s.ome for s in picture.series.values())
         if keeps_series and picture.series:
             return replace(picture, format="TIFF", metadata=Metadata(), native=None)
-        self._check_fits(frames)
-        frame = self._fit_colour(self._fit_depth(frames[0]), metadata)
-        self._fit_metadata(metadata, frame)
+        self._check_shape(frames)
+        frame = self._convert_colour(self._convert_depth(frames[0]), metadata)
+        self._drop_unsupported_metadata(metadata, frame)
         return Picture(
             name=picture.name,
             format=self.target.name,
@@ -109,7 +123,8 @@ class Conversion:
             losses=picture.losses,
         )
 
-    def _check_fits(self, frames: list[Frame]) -> None:
+    def _check_shape(self, frames: list[Frame]) -> None:
+        """Raise UserError if the format cannot hold this many pages, channels or pixels a side."""
         target, first = self.target, frames[0]
         colours = min(first.colours, 4) if first.colour == "other" else first.colours
         if target.bits and len(frames) > 1:
@@ -126,14 +141,15 @@ class Conversion:
             return
         raise UserError(self.name, f"{target.name} {cause}", "write a .tif instead")
 
-    def _fit_depth(self, frame: Frame) -> Frame:
+    def _convert_depth(self, frame: Frame) -> Frame:
+        """Turn a colour key into alpha, make zero black, and rescale, as the format requires."""
         bits, limits = self.target.bits, frame.limits
         if frame.key is not None and limits:
             keyed, opaque = frame, frame.dtype.type(limits[1])
             height, width, samples = frame.shape
             self._steps.append(lambda p: np.dstack([p, ~np.asarray(keyed.hidden(p)) * opaque]))
             frame = replace(frame, shape=(height, width, samples + 1), key=None, alphas=(samples,))
-        if self.target.name in ("NPY", *NO_COLOURS):
+        if self.target.name in ("NPY", *CHANNELS_AS_AXIS):
             return frame
         if frame.inverted:
             is_grey = np.arange(frame.shape[2]) == 0
@@ -142,50 +158,55 @@ class Conversion:
             frame = replace(frame, inverted=False)
         if bits is None and not frame.peak:
             return frame
-        return self._as_unsigned(frame, 8 if frame.dtype.itemsize == 1 else bits or 16)
+        return self._convert_to_unsigned(frame, 8 if frame.dtype.itemsize == 1 else bits or 16)
 
-    def _as_unsigned(self, frame: Frame, bits: int) -> Frame:
-        """At full scale, but for AVIF, which has depths of its own."""
+    def _convert_to_unsigned(self, frame: Frame, bits: int) -> Frame:
+        """Rescale the samples to the full range of unsigned integers of `bits` bits.
+
+        AVIF, whose limit is 12 bits, keeps 10-bit samples at their own depth.
+        """
         if bits == 12 and frame.peak == 2**10 - 1:
             bits = 10
         dtype: np.dtype = np.dtype(np.uint8 if bits == 8 else np.uint16)
-        top, limits = 2**bits - 1, frame.limits
-        if dtype != frame.dtype or limits != (0, top):
+        max_value, limits = 2**bits - 1, frame.limits
+        if dtype != frame.dtype or limits != (0, max_value):
             has_white = frame.dtype.kind == "u" and frame.dtype.itemsize <= 2
-            low, high = limits if limits and has_white else _value_range(frame, top)
-            self._steps.append(lambda p: _rescaled(p, low, high, top, dtype))
-            if not has_white or high > top:
-                mapping = f"{low:g} to {high:g} becomes 0 to {top}"
+            low, high = limits if limits and has_white else _value_range(frame, max_value)
+            self._steps.append(lambda p: _rescale(p, low, high, max_value, dtype))
+            if not has_white or high > max_value:
+                mapping = f"{low:g} to {high:g} becomes 0 to {max_value}"
                 self._losses.append(f"narrows {frame.dtype} samples to {bits} bits ({mapping})")
-        return replace(frame, dtype=dtype, peak=top if bits % 8 else None)
+        return replace(frame, dtype=dtype, peak=max_value if bits % 8 else None)
 
-    def _fit_colour(self, frame: Frame, metadata: Metadata) -> Frame:
-        holds, (height, width, samples) = self.target.holds.split(), frame.shape
+    def _convert_colour(self, frame: Frame, metadata: Metadata) -> Frame:
+        """Unpremultiply alpha, convert CMYK and remove transparency, as the format requires."""
+        supported, (height, width, samples) = self.target.holds.split(), frame.shape
         if self.target.bits is None:
             return frame
         if frame.colour == "other":
             frame = replace(frame, colour="rgb" if samples > 2 else "grey", alphas=(samples - 1,))
-        top = frame.peak or np.iinfo(frame.dtype).max
+        max_value = frame.peak or np.iinfo(frame.dtype).max
         if frame.premultiplied:
-            self._steps.append(lambda p: _straightened(p, top))
-        if frame.colour == "cmyk" and "cmyk" not in holds:
+            self._steps.append(lambda p: _unpremultiply(p, max_value))
+        if frame.colour == "cmyk" and "cmyk" not in supported:
             profile, metadata.icc, samples = metadata.icc, None, samples - 1
-            self._steps.append(lambda p: _to_rgb(p, profile))
+            self._steps.append(lambda p: _cmyk_to_rgb(p, profile))
             self._losses.append("turns CMYK into RGB")
             alphas = (samples - 1,) if frame.alpha else ()
             frame = replace(frame, colour="rgb", shape=(height, width, samples), alphas=alphas)
-        if frame.alpha and "alpha" not in holds:
-            paper = 0 if frame.colour == "cmyk" else top
-            self._steps.append(lambda p: _flattened(p, top, paper))
+        if frame.alpha and "alpha" not in supported:
+            white = 0 if frame.colour == "cmyk" else max_value
+            self._steps.append(lambda p: _composite_over_white(p, max_value, white))
             self._losses.append("flattens transparency onto white")
             frame = replace(frame, alphas=(), shape=(height, width, samples - 1))
         return frame
 
-    def _fit_metadata(self, metadata: Metadata, frame: Frame) -> None:
+    def _drop_unsupported_metadata(self, metadata: Metadata, frame: Frame) -> None:
+        """Clear the fields of `metadata` that the format cannot hold, and record them as losses."""
         dropped = metadata.others
-        metadata.xmp = metadata.xmp and xmp.without_promises(metadata.xmp)
+        metadata.xmp = metadata.xmp and xmp.strip_references(metadata.xmp)
         takes = getattr(self._module, "takes", lambda field, value, frame: True)
-        for field, label in LABELS.items():
+        for field, label in METADATA_LABELS.items():
             value = getattr(metadata, field)
             if value and not (field in self.target.holds.split() and takes(field, value, frame)):
                 setattr(metadata, field, {} if field == "text" else None)
@@ -194,8 +215,8 @@ class Conversion:
             self._losses.append("drops " + ", ".join(dropped))
 
 
-def _in_array_order(picture: Picture) -> Picture:
-    """An OME file may hold its planes in any order."""
+def _sort_frames(picture: Picture) -> Picture:
+    """Sort the frames by series and position. An OME file may store its planes in any order."""
     ranks = {
         series: rank for rank, series in enumerate(dict.fromkeys(f.series for f in picture.frames))
     }
@@ -204,58 +225,78 @@ def _in_array_order(picture: Picture) -> Picture:
     )
 
 
-def _retyped(picture: Picture, dtype: np.dtype) -> Picture:
+def _with_dtype(picture: Picture, dtype: np.dtype) -> Picture:
+    """Return the picture with every frame described as having the given dtype."""
     return replace(
         picture, frames=[replace(frame, dtype=dtype, peak=None) for frame in picture.frames]
     )
 
 
-def _value_range(frame: Frame, top: int) -> tuple[float, float]:
-    """For samples without a natural white: the plainest range that holds them, noise aside."""
+def _value_range(frame: Frame, max_value: int) -> tuple[float, float]:
+    """Return the values that become black and white, for samples with no natural white level.
+
+    Floats get 0 to 1 or 0 to 255 if they fit that apart from noise. Integers get 0 to `max_value`
+    if they fit that. Any other frame gets its own minimum and maximum.
+    """
     pixels = frame.read()
     values = pixels[np.isfinite(pixels) & (pixels != frame.no_data)]
     if not values.size:
         return 0, 1
     low, high = np.percentile(values.astype(float), [1, 99])
     if frame.dtype.kind == "f":
-        for peak in 1, 255:
+        for peak in 1, 255:  # Noise may overshoot the nominal range by half of it.
             if -peak / 2 <= low and peak / 50 < high <= 1.5 * peak:
                 return 0, peak
     low, high = float(values.min()), float(values.max())
-    if frame.dtype.kind != "f" and low >= 0 and high <= top:
-        return 0, top
+    if frame.dtype.kind != "f" and low >= 0 and high <= max_value:
+        return 0, max_value
     return low, high if high > low else low + 1
 
 
-def _rescaled(pixels: np.ndarray, low: float, high: float, top: int, dtype: np.dtype) -> np.ndarray:
+def _rescale(
+    pixels: np.ndarray, low: float, high: float, max_value: int, dtype: np.dtype
+) -> np.ndarray:
+    """Map `low` to 0 and `high` to `max_value`, with rounding and clipping.
+
+    The (height, width, samples) pixels are converted in strips, to limit the memory used.
+    """
     out = np.empty(pixels.shape, dtype)
-    for y in range(0, len(pixels), BAND_ROWS):
-        scaled = (pixels[y : y + BAND_ROWS].astype(float) - low) * (top / (high - low))
-        out[y : y + BAND_ROWS] = np.rint(np.clip(np.nan_to_num(scaled), 0, top))
+    for y in range(0, len(pixels), STRIP_ROWS):
+        scaled = (pixels[y : y + STRIP_ROWS].astype(float) - low) * (max_value / (high - low))
+        out[y : y + STRIP_ROWS] = np.rint(np.clip(np.nan_to_num(scaled), 0, max_value))
     return out
 
 
-def _straightened(pixels: np.ndarray, top: int) -> np.ndarray:
-    colours = pixels[..., :-1] * (np.float32(top) / np.maximum(pixels[..., -1:], 1))
-    return np.dstack([np.rint(np.minimum(colours, top)).astype(pixels.dtype), pixels[..., -1]])
+def _unpremultiply(pixels: np.ndarray, max_value: int) -> np.ndarray:
+    """Divide the colours of (height, width, samples) pixels by alpha, which is the last sample."""
+    colours = pixels[..., :-1] * (np.float32(max_value) / np.maximum(pixels[..., -1:], 1))
+    return np.dstack(
+        [np.rint(np.minimum(colours, max_value)).astype(pixels.dtype), pixels[..., -1]]
+    )
 
 
-def _flattened(pixels: np.ndarray, top: int, paper: int) -> np.ndarray:
-    opacity = pixels[..., -1:] / np.float32(top)
-    return np.rint(pixels[..., :-1] * opacity + paper * (1 - opacity)).astype(pixels.dtype)
+def _composite_over_white(pixels: np.ndarray, max_value: int, white: int) -> np.ndarray:
+    """Blend (height, width, samples) pixels over `white` by their last sample, and drop that."""
+    opacity = pixels[..., -1:] / np.float32(max_value)
+    return np.rint(pixels[..., :-1] * opacity + white * (1 - opacity)).astype(pixels.dtype)
 
 
-def _to_rgb(pixels: np.ndarray, icc: bytes | None) -> np.ndarray:
-    """By the picture's own profile where there is one that Pillow can use."""
-    top = np.float32(np.iinfo(pixels.dtype).max)
-    rgb = np.rint((top - pixels[..., :3]) * (1 - pixels[..., 3:4] / top)).astype(pixels.dtype)
+def _cmyk_to_rgb(pixels: np.ndarray, icc: bytes | None) -> np.ndarray:
+    """Convert (height, width, 4 + n) CMYK pixels to (height, width, 3 + n) RGB.
+
+    This uses the ICC profile if Pillow can apply it, and the naive formula otherwise.
+    """
+    max_value = np.float32(np.iinfo(pixels.dtype).max)
+    rgb = np.rint((max_value - pixels[..., :3]) * (1 - pixels[..., 3:4] / max_value)).astype(
+        pixels.dtype
+    )
     if icc and pixels.dtype == np.uint8:
         from PIL import Image, ImageCms
 
-        inks = Image.frombytes("CMYK", pixels.shape[1::-1], pixels[..., :4].tobytes())
+        cmyk = Image.frombytes("CMYK", pixels.shape[1::-1], pixels[..., :4].tobytes())
         with contextlib.suppress(ImageCms.PyCMSError):
             srgb = ImageCms.createProfile("sRGB")
             rgb = np.asarray(
-                ImageCms.profileToProfile(inks, io.BytesIO(icc), srgb, outputMode="RGB")
+                ImageCms.profileToProfile(cmyk, io.BytesIO(icc), srgb, outputMode="RGB")
             )
     return np.dstack([rgb, pixels[..., 4:]])
