@@ -1,7 +1,7 @@
-"""How busy each hot loop keeps the CPU's vector units, on one thread.
+"""Measure how busy each hot loop keeps the CPU's vector units, on one thread.
 
-The operations are counted from the kernels' source, for each lane. Loads, stores and margins are
-left out, and so are the two products in `groups`, whose size depends on the picture.
+The operations are counted from the kernels' source, for each lane. Loads, stores and halos are left
+out, and so are the two products in `groups`, whose size depends on the picture.
 """
 
 import time
@@ -13,48 +13,52 @@ from unittest import mock
 import numba
 
 import pnlm
-from pnlm_kernels import jobs, loader
+from pnlm_kernels import loader, signatures
 
 from .common import Results, arguments, megapixel, noisy
 
 DCT = 36  # operations for eight points
-BLOCK_DCT = 2 * jobs.BLOCK * DCT
+BLOCK_DCT = 2 * signatures.BLOCK * DCT
 
 
-def _wiener(job: jobs.Wiener) -> float:
-    rows = jobs.WIENER_STEP * (3 * DCT + 5 * jobs.BLOCK)
-    columns = jobs.BLOCK * 3 * DCT + 12 * jobs.AREA
-    return job.height * job.width * (rows + columns) / jobs.WIENER_STEP
+def _wiener_operations(args: signatures.WienerArguments) -> float:
+    rows = signatures.WIENER_STEP * (3 * DCT + 5 * signatures.BLOCK)
+    columns = signatures.BLOCK * 3 * DCT + 12 * signatures.AREA
+    return args.height * args.width * (rows + columns) / signatures.WIENER_STEP
 
 
-def _matching(job: jobs.Matching) -> float:
-    summing, ranking = 2 * jobs.BLOCK + 1, 26
-    return job.line_count * job.across * (job.width * summing + job.column_count * ranking)
+def _matching_operations(args: signatures.MatchingArguments) -> float:
+    summing, ranking = 2 * signatures.BLOCK + 1, 26
+    return args.line_count * args.line_length * (args.width * summing + args.column_count * ranking)
 
 
-def _groups(job: jobs.Groups) -> float:
-    per_block = 3 * BLOCK_DCT + (9 + 8 + 5) * jobs.AREA  # transposing, centring, and adding up
-    return job.column_count * (jobs.GROUP * job.channels * per_block + 2 * jobs.GROUP**3)
+def _groups_operations(args: signatures.GroupsArguments) -> float:
+    # Besides its three DCTs, each coefficient is transposed, centred and aggregated.
+    per_block = 3 * BLOCK_DCT + (9 + 8 + 5) * signatures.AREA
+    return args.column_count * (
+        signatures.GROUP * args.channels * per_block + 2 * signatures.GROUP**3
+    )
 
 
 LOOPS: dict[str, tuple[str, Callable[[Any], float]]] = {
-    "Means": ("paper", lambda job: 33 * job.height * job.width * job.law_count),
-    "Wiener": ("balanced", _wiener),
-    "Restore": ("balanced", lambda job: 105 * job.height * job.width),
-    "Matching": ("best", _matching),
-    "Groups": ("best", _groups),
+    "Means": ("paper", lambda args: 33 * args.height * args.width * args.offset_count),
+    "Wiener": ("balanced", _wiener_operations),
+    "Restore": ("balanced", lambda args: 105 * args.height * args.width),
+    "Matching": ("best", _matching_operations),
+    "Groups": ("best", _groups_operations),
 }
 
 
 @numba.njit
 def _multiplications(x: int, count: int) -> int:
-    """Each waits for the one before, which takes three cycles on current x86 CPUs."""
+    """Run a chain of dependent multiplications. Each takes three cycles on current x86 CPUs."""
     for _ in range(count):
         x *= x
     return x
 
 
-def hertz() -> float:
+def clock_frequency() -> float:
+    """Return the CPU's measured clock frequency in hertz."""
     count = 100_000_000
     _multiplications(3, 1)
     start = time.perf_counter()
@@ -65,28 +69,28 @@ def hertz() -> float:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--lanes-per-cycle", type=int, default=32, help="32 on a Zen 3 or 4")
-    peak = parser.parse_args().lanes_per_cycle * hertz()
+    peak = parser.parse_args().lanes_per_cycle * clock_frequency()
     image, call, rows = noisy(megapixel(), 25), loader.Kernel.__call__, []
     for name, (preset, count) in LOOPS.items():
         totals: Counter[str] = Counter()
 
         def timed(
-            kernel: Any, job: Any, name: str = name, count: Any = count, totals: Any = totals
+            kernel: Any, args: Any, name: str = name, count: Any = count, totals: Any = totals
         ) -> None:
             start = time.perf_counter()
-            call(kernel, job)
-            if type(job).__name__ == name:
-                totals.update(seconds=time.perf_counter() - start, operations=count(job))
+            call(kernel, args)
+            if type(args).__name__ == f"{name}Arguments":
+                totals.update(seconds=time.perf_counter() - start, operations=count(args))
 
         with mock.patch.object(loader.Kernel, "__call__", timed):
             pnlm.denoise(image, 25, preset=preset, threads=1)
-        share = totals["operations"] / totals["seconds"] / peak
+        fraction = totals["operations"] / totals["seconds"] / peak
         rows.append(
             {
                 "kernel": name.lower(),
                 "in": preset,
                 "seconds": totals["seconds"],
-                "% of peak": 100 * share,
+                "% of peak": 100 * fraction,
             }
         )
     Results("loops").table("One grey megapixel", rows)

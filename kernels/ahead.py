@@ -1,5 +1,6 @@
-"""Shortens the very first run: other processes compile the later kernels into the cache.
+"""Parallel compilation, which shortens the command's very first run.
 
+Worker processes compile some of the kernels into the cache while this process compiles the rest.
 Numba compiles in Python, so threads would not help.
 """
 
@@ -10,49 +11,66 @@ from pathlib import Path
 
 from . import cache, loader
 
-# Roughly, in tenths of a second. The rest take one.
-EFFORTS = {"groups": 12, "median": 12, "means": 8, "matching": 7, "wiener": 4, "restore": 4}
-MOST_PROCESSES = 4
-_HELPER = "import sys; sys.path.append(sys.argv[1]); from pnlm_kernels.ahead import main; main()"
+# These are rough compilation times in tenths of a second. Any other kernel takes about one tenth.
+COMPILE_TIMES = {"groups": 12, "median": 12, "means": 8, "matching": 7, "wiener": 4, "restore": 4}
+MAX_PROCESSES = 4
+_WORKER = "import sys; sys.path.append(sys.argv[1]); from pnlm_kernels.ahead import main; main()"
+
+_processes_allowed = False
+
+
+def allow_processes() -> None:
+    """Let `share_out` start worker processes. Only the command may call this.
+
+    Workers run `sys.executable`. In an application that embeds Python, that is the application
+    itself, so the library never starts one of its own accord.
+    """
+    global _processes_allowed
+    _processes_allowed = True
 
 
 def share_out(trace_kernels: Callable[[], None], processes: int) -> None:
-    """`trace_kernels` asks for the kernels that the run will need. They do nothing meanwhile."""
-    if processes < 2 or loader.has_begun() or getattr(sys, "frozen", False) or not cache.is_new():
+    """Divide the compilation of a run's kernels among `processes` processes, this one included.
+
+    This does nothing unless `allow_processes` was called and the cache is empty. `trace_kernels`
+    must request every kernel that the run will need; it is called under `loader.tracing`.
+    """
+    if not _processes_allowed or processes < 2 or getattr(sys, "frozen", False):
         return
-    with loader.tracing() as wanted:
+    if loader.has_begun() or not cache.is_empty():
+        return
+    with loader.tracing() as requests:
         trace_kernels()
-    shares: list[list[loader.Request]] = [[] for _ in range(min(processes, MOST_PROCESSES))]
-    for request in sorted(wanted, key=_effort, reverse=True):
-        min(shares, key=lambda share: sum(map(_effort, share))).append(request)
-    for share in filter(None, shares[1:]):
-        _start_helper(sorted(share, key=wanted.index), own_work=shares[0])
+    # The slowest kernel is assigned first, and each goes to the process with the least work.
+    queues: list[list[loader.Request]] = [[] for _ in range(min(processes, MAX_PROCESSES))]
+    for request in sorted(requests, key=_compile_time, reverse=True):
+        min(queues, key=lambda queue: sum(map(_compile_time, queue))).append(request)
+    for queue in filter(None, queues[1:]):
+        _start_worker(sorted(queue, key=requests.index), local_requests=queues[0])
 
 
-def _effort(request: loader.Request) -> int:
-    return EFFORTS.get(request[0], 1)
+def _compile_time(request: loader.Request) -> int:
+    return COMPILE_TIMES.get(request[0], 1)
 
 
-def _start_helper(requests: list[loader.Request], own_work: list[loader.Request]) -> None:
+def _start_worker(requests: list[loader.Request], local_requests: list[loader.Request]) -> None:
+    """Start a process that compiles `requests`. If it cannot start, the loader compiles them."""
     import subprocess
 
-    # -P keeps the working folder off the helper's path.
-    command = [
-        sys.executable,
-        "-P",
-        "-c",
-        _HELPER,
-        str(Path(__file__).parents[1]),
-        json.dumps(requests),
-    ]
-    silence = subprocess.DEVNULL
+    # -P keeps the working folder off the worker's import path.
+    root = str(Path(__file__).parents[1])
+    command = [sys.executable, "-P", "-c", _WORKER, root, json.dumps(requests)]
+    null = subprocess.DEVNULL
     try:
-        helper = subprocess.Popen(command, stdin=silence, stdout=silence, stderr=silence)
+        worker = subprocess.Popen(command, stdin=null, stdout=null, stderr=null)
     except OSError:
         return
-    loader.expect(requests, helper, own_work)
+    loader.register_worker(worker, requests, local_requests)
 
 
 def main() -> None:
+    """Compile the kernels that the command line lists into the cache, as a worker process."""
     for module, variant in json.loads(sys.argv[2]):
         loader.kernel(module, *variant)
+        if loader.uses_plain_numba():
+            return  # Nothing that this process compiles can reach the cache.

@@ -1,7 +1,7 @@
-"""How a job, a named tuple of arrays and numbers, reaches machine code.
+"""The conversion of a kernel's arguments, a named tuple of arrays and numbers, into a C record.
 
-A kernel trusts its pointers, so each array is checked here first: its type, its layout, and that
-all the memory that the job says it may touch belongs to that array.
+A kernel trusts its pointers, so each array is checked here first: its type, its strides, and that
+all the memory that the kernel may touch belongs to that array.
 """
 
 import functools
@@ -11,80 +11,93 @@ from typing import Annotated, Any, NamedTuple, Protocol, get_type_hints
 
 import numpy as np
 
-ALIGNMENT = 16  # floats in the widest vector of any target
+ALIGNMENT = 16  # The widest vector of any target holds this many floats.
+FIELD_BYTES = 8  # Every field of a packed record takes this many bytes.
 
 
 class Pointer(Protocol):
-    """An array to the caller, and the address of its first element in a kernel."""
+    """A field that is an array to the caller, and the address of its first element in a kernel."""
 
     def __getitem__(self, index: Any, /) -> Any: ...
     def __setitem__(self, index: Any, value: Any, /) -> None: ...
 
 
-class Use(NamedTuple):
+class ArraySpec(NamedTuple):
+    """What a kernel requires of an array. If the array is optional, None becomes a null pointer."""
+
     dtype: str
     writes: bool = False
-    optional: bool = False  # None becomes the null pointer
+    optional: bool = False
 
 
-Floats = Annotated[Pointer, Use("float32")]
-Ints = Annotated[Pointer, Use("int32")]
-Bytes = Annotated[Pointer, Use("uint8")]
-WrittenFloats = Annotated[Pointer, Use("float32", writes=True)]
-WrittenInts = Annotated[Pointer, Use("int32", writes=True)]
-WrittenBytes = Annotated[Pointer, Use("uint8", writes=True)]
-MaybeFloats = Annotated[Any, Use("float32", optional=True)]
-MaybeWrittenFloats = Annotated[Any, Use("float32", writes=True, optional=True)]
+Floats = Annotated[Pointer, ArraySpec("float32")]
+Ints = Annotated[Pointer, ArraySpec("int32")]
+Bytes = Annotated[Pointer, ArraySpec("uint8")]
+WrittenFloats = Annotated[Pointer, ArraySpec("float32", writes=True)]
+WrittenInts = Annotated[Pointer, ArraySpec("int32", writes=True)]
+WrittenBytes = Annotated[Pointer, ArraySpec("uint8", writes=True)]
+OptionalFloats = Annotated[Any, ArraySpec("float32", optional=True)]
+OptionalWrittenFloats = Annotated[Any, ArraySpec("float32", writes=True, optional=True)]
 
 
 class Span(NamedTuple):
-    """The elements that a kernel may touch, counted from an array's first."""
+    """The range of elements that a kernel may touch, counted from an array's first element.
+
+    `row_stride`, if given, is the stride between rows that the kernel assumes.
+    """
 
     stop: int
     start: int = 0
-    row: int | None = None  # the stride between rows that the kernel assumes
+    row_stride: int | None = None
 
 
-class Job(Protocol):
+class KernelArguments(Protocol):
+    """The interface of the named tuples in `signatures`."""
+
     def spans(self) -> dict[str, Span]:
-        """One for each array."""
+        """Return the span of each array, by the name of its field."""
 
 
 @functools.cache
-def fields(kind: type) -> dict[str, Any]:
-    """For each field: `int`, `float`, or its `Use`. Each takes eight bytes of the record."""
-    hints = get_type_hints(kind, include_extras=True)
+def fields(signature: type) -> dict[str, Any]:
+    """Return `int`, `float` or an `ArraySpec` for each field of a kernel's arguments."""
+    hints = get_type_hints(signature, include_extras=True)
     return {name: getattr(hint, "__metadata__", [hint])[0] for name, hint in hints.items()}
 
 
 @functools.cache
-def _record(kind: type) -> struct.Struct:
-    codes = ("f4x" if use is float else "q" if use is int else "Q" for use in fields(kind).values())
+def _record_format(signature: type) -> struct.Struct:
+    codes = (
+        "f4x" if spec is float else "q" if spec is int else "Q"
+        for spec in fields(signature).values()
+    )
     return struct.Struct("=" + "".join(codes))
 
 
-def packed(job: Job) -> bytes:
-    spans, kind = job.spans(), type(job)
+def pack(args: KernelArguments) -> bytes:
+    """Check every array in `args`, and return the record that the kernel reads."""
+    spans, signature = args.spans(), type(args)
     values = []
-    for name, use in fields(kind).items():
-        value = getattr(job, name)
-        if isinstance(use, Use):
-            value = _address(value, use, spans[name], f"{kind.__name__}.{name}")
+    for name, spec in fields(signature).items():
+        value = getattr(args, name)
+        if isinstance(spec, ArraySpec):
+            value = _address(value, spec, spans[name], f"{signature.__name__}.{name}")
         values.append(value)
-    return _record(kind).pack(*values)
+    return _record_format(signature).pack(*values)
 
 
-def _address(array: Any, use: Use, span: Span, name: str) -> int:
-    if array is None and use.optional:
+def _address(array: Any, spec: ArraySpec, span: Span, name: str) -> int:
+    """Return an array's address, or raise if the kernel could not use the array safely."""
+    if array is None and spec.optional:
         return 0
-    if not isinstance(array, np.ndarray) or array.dtype != use.dtype:
-        raise TypeError(f"{name} must be an array of {use.dtype}")
-    if use.writes and not array.flags.writeable:
+    if not isinstance(array, np.ndarray) or array.dtype != spec.dtype:
+        raise TypeError(f"{name} must be an array of {spec.dtype}")
+    if spec.writes and not array.flags.writeable:
         raise ValueError(f"{name} must be writeable")
     size = array.itemsize
-    wanted_strides = [size] if span.row is None else [size, span.row * size]
-    layout = zip(array.shape[::-1], array.strides[::-1], wanted_strides, strict=False)
-    if any(length > 1 and stride != wanted for length, stride, wanted in layout):
+    expected_strides = [size] if span.row_stride is None else [size, span.row_stride * size]
+    layout = zip(array.shape[::-1], array.strides[::-1], expected_strides, strict=False)
+    if any(length > 1 and stride != expected for length, stride, expected in layout):
         raise ValueError(f"{name} has strides {array.strides}, which the kernel does not expect")
     owner = array
     while isinstance(owner.base, np.ndarray):
@@ -100,10 +113,10 @@ def round_up(length: int, multiple: int = ALIGNMENT) -> int:
     return (length + multiple - 1) // multiple * multiple
 
 
-def aligned(*shape: int, slack: int = 0) -> np.ndarray:
-    """Float32 zeros that start on a vector boundary, with `slack` more before and after them."""
-    size, slack = math.prod(shape), round_up(slack)
-    memory = np.zeros(size + 2 * slack + ALIGNMENT, np.float32)
+def aligned(*shape: int, padding: int = 0) -> np.ndarray:
+    """Return float32 zeros that start on a vector boundary, with `padding` more at each end."""
+    size, padding = math.prod(shape), round_up(padding)
+    memory = np.zeros(size + 2 * padding + ALIGNMENT, np.float32)
     misalignment = memory.ctypes.data // memory.itemsize % ALIGNMENT
-    first = slack + -misalignment % ALIGNMENT
+    first = padding + -misalignment % ALIGNMENT
     return memory[first : first + size].reshape(shape)

@@ -1,86 +1,101 @@
-"""Compiles a kernel with Numba. A run that finds its kernels in the cache never imports this."""
+"""Compilation to object code that can be cached.
 
-import contextlib
-import importlib
+Numba has no public way to a function's object code, so this module uses its internals. Any of them
+may change in a new release. The loader therefore treats every exception from here, including one on
+import, as the signal to use `plain` instead. A warm run on Linux never imports this module.
+"""
+
 import pickle
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.core import config, types
-from numba.core.datamodel import models
-from numba.core.registry import cpu_target
-from numba.extending import register_model
+from numba import types
+from numba.extending import models, register_model
 
-from . import arguments, jobs
-
-FIELD_BYTES = 8
+from . import plain, signatures
+from .arguments import FIELD_BYTES
 
 
 class Compiled(NamedTuple):
+    """A compiled kernel. Its code stays in memory for as long as `dispatcher` is referenced."""
+
     address: int
-    owner: object  # keeps the machine code mapped
+    dispatcher: object
     symbol: str
     library: Any
 
 
-class _JobRecord(types.Record):
-    """NumPy has no dtype with pointers in it, and Numba asks a record's only for its size."""
+class _ArgumentRecord(types.Record):
+    """A record with pointers in it. No NumPy dtype has those, but Numba needs only its size."""
 
     @property
     def dtype(self) -> np.dtype:
         return np.dtype((np.void, self.size))
 
 
-register_model(_JobRecord)(models.RecordModel)
+register_model(_ArgumentRecord)(models.RecordModel)
 
 
-def _record_type(kind: type) -> Any:
-    layout = []
-    for number, (name, use) in enumerate(arguments.fields(kind).items()):
-        scalar = {int: types.int64, float: types.float32}.get(use)
-        own = scalar or types.CPointer(getattr(types, use.dtype))
-        layout.append((name, {"type": own, "offset": number * FIELD_BYTES}))
-    return _JobRecord(layout, len(layout) * FIELD_BYTES, aligned=True)
-
-
-@contextlib.contextmanager
-def _jit_enabled() -> Iterator[None]:
-    """NUMBA_DISABLE_JIT is for debugging other code. These kernels exist only as machine code."""
-    setting, config.DISABLE_JIT = config.DISABLE_JIT, 0
-    try:
-        yield
-    finally:
-        config.DISABLE_JIT = setting
+def _record_type(signature: type) -> Any:
+    """Return the Numba type of the record that `arguments.pack` makes."""
+    layout = [
+        (name, {"type": member, "offset": index * FIELD_BYTES})
+        for index, (name, member) in enumerate(plain.field_types(signature).items())
+    ]
+    return _ArgumentRecord(layout, len(layout) * FIELD_BYTES, aligned=True)
 
 
 def compile_kernel(module: str, variant: tuple[int, ...]) -> Compiled:
-    with _jit_enabled():
-        from .vectors import outlined
+    """Compile a kernel to a function with Numba's internal calling convention."""
+    with plain.jit_enabled():
+        from .vectors import UNSUPPORTED_OPTIONS
 
-        function = outlined(importlib.import_module(f"{__package__}.{module}").build(*variant))
-        function.compile((_record_type(getattr(jobs, module.capitalize())),))
-    (compiled,) = function.overloads.values()
-    library, symbol = compiled.library, compiled.fndesc.llvm_func_name
-    return Compiled(library.get_pointer_to_function(symbol), function, symbol, library)
+        if UNSUPPORTED_OPTIONS:
+            raise RuntimeError(f"Numba lacks the options {UNSUPPORTED_OPTIONS}")
+        dispatcher = plain.make_dispatcher(module, variant)
+        dispatcher.compile((_record_type(signatures.of(module)),))
+    (result,) = dispatcher.overloads.values()
+    library, symbol = result.library, result.fndesc.llvm_func_name
+    _check_calling_convention(library._final_module.get_function(symbol))
+    if not (address := library.get_pointer_to_function(symbol)):
+        raise RuntimeError("Numba gave no address for the kernel")
+    return Compiled(address, dispatcher, symbol, library)
+
+
+def _check_calling_convention(function: Any) -> None:
+    """Raise unless an LLVM function takes (&result, &exception, &record), as the loader assumes.
+
+    A call with any other convention would crash the process instead of raising an exception.
+    """
+    parameters = list(function.arguments)
+    names = [parameter.name.partition(".")[0] for parameter in parameters]
+    if names != ["retptr", "excinfo", "arg"] or not all(p.type.is_pointer for p in parameters):
+        raise RuntimeError(f"Numba's calling convention has changed to {names}")
 
 
 def object_code(compiled: Compiled) -> bytes | None:
-    """For linking without Numba. It has no public way to this; if ours goes, so does the cache."""
-    with contextlib.suppress(AttributeError, RuntimeError, ValueError):
-        # LLVM aborts the process on a symbol that it cannot find, so save no code that needs one.
-        module = compiled.library._final_module
-        values = [*module.functions, *module.global_variables]
-        if all(value.name.startswith("llvm.") for value in values if value.is_declaration):
-            return compiled.library._get_compiled_object()
-    return None
+    """Return an object file that links without Numba, or None if it needs an external symbol.
+
+    LLVM aborts the process on a symbol that it cannot find, so such code must never be cached.
+    """
+    module = compiled.library._final_module
+    values = [*module.functions, *module.global_variables]
+    if any(value.is_declaration and not value.name.startswith("llvm.") for value in values):
+        return None
+    code = compiled.library._get_compiled_object()
+    if not isinstance(code, bytes) or compiled.symbol.encode() not in code:
+        raise RuntimeError("Numba gave no object code for the kernel")
+    return code
 
 
-def serialised(compiled: Compiled) -> bytes:
-    """As Numba's own cache stores a function, on any platform."""
+def serialise(compiled: Compiled) -> bytes:
+    """Return the kernel in the form that Numba's own cache stores, which suits any platform."""
     return pickle.dumps(compiled.library.serialize_using_object_code())
 
 
-def restored(symbol: str, code: bytes) -> tuple[int, object]:
+def deserialise(symbol: str, code: bytes) -> tuple[int, object]:
+    """Load the result of `serialise`. Return the kernel's address and the owner of its code."""
+    from numba.core.registry import cpu_target
+
     library = cpu_target.target_context.codegen().unserialize_library(pickle.loads(code))
     return library.get_pointer_to_function(symbol), library

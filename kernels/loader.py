@@ -1,4 +1,11 @@
-"""Turns a kernel's name into something callable: from the cache if possible, else by compiling."""
+"""The loader, which turns a kernel's name into a callable.
+
+It tries three sources in turn, and all three give results with the same bytes:
+
+1. It links object code from the `cache`. On Linux that does not import Numba.
+2. It compiles with `compiler`, which relies on Numba's internals, and caches the object code.
+3. If that fails in any way, it compiles with `plain` Numba, caches nothing, and logs one warning.
+"""
 
 import contextlib
 import ctypes
@@ -10,113 +17,136 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from types import ModuleType
+from functools import partial
 from typing import TYPE_CHECKING
 
-from . import arguments, cache
+from . import arguments, cache, signatures
 
 if TYPE_CHECKING:
     from subprocess import Popen
 
-Request = tuple[str, tuple[int, ...]]  # a module, and its variant
+Request = tuple[str, tuple[int, ...]]  # These are a kernel's module and its variant.
 
 POLL_SECONDS = 0.01
 log = logging.getLogger("pnlm.compile")
 
-# Elsewhere, object code may need helpers that only Numba resolves, such as Windows's stack probe.
+# Elsewhere, object code may need symbols that only Numba resolves, such as Windows's stack probe.
 LINKS_WITHOUT_NUMBA = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
 
 _lock = threading.Lock()
 _loaded: dict[str, "Kernel"] = {}
-_rehearsed: ContextVar[list[Request] | None] = ContextVar("rehearsed", default=None)
-_expected: dict[Request, "Popen[bytes]"] = {}
-_own_work: list[Request] = []
+_traced: ContextVar[list[Request] | None] = ContextVar("traced", default=None)
+_workers: dict[Request, "Popen[bytes]"] = {}
+_local_requests: list[Request] = []
+_uses_plain_numba = False
+_has_warned = False
 
-if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the middle of a job
+# A forked child must not inherit LLVM in the middle of a compilation.
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
 
 
 class Kernel:
-    """A compiled function of one job (see `jobs`). It runs without the GIL."""
+    """A compiled function of one named tuple from `signatures`. It runs without the GIL.
 
-    def __init__(self, module: str, address: int, owner: object) -> None:
-        self._job_name = module.capitalize()
-        # Numba's calling convention: status = function(&result, &exception, arguments...)
-        self._function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)(address)
-        self._owner = owner  # keeps the machine code mapped
+    `function` takes the packed record. Its machine code stays in memory while `owner` lives.
+    """
 
-    def __call__(self, job: arguments.Job) -> None:
-        if type(job).__name__ != self._job_name:
-            raise TypeError(f"this kernel takes a {self._job_name}, not a {type(job).__name__}")
-        unused = (ctypes.c_void_p * 2)()
-        self._function(unused, unused, arguments.packed(job))
+    def __init__(self, module: str, function: Callable[[bytes], object], owner: object) -> None:
+        self._signature = signatures.of(module)
+        self._function = function
+        self._owner = owner
+
+    @classmethod
+    def from_address(cls, module: str, address: int, owner: object) -> "Kernel":
+        """Wrap code with Numba's internal convention, status = f(&result, &exception, &record)."""
+        function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)(address)
+        unused = (ctypes.c_void_p * 2)()  # Kernels return nothing and raise nothing.
+        return cls(module, partial(function, unused, unused), owner)
+
+    def __call__(self, args: arguments.KernelArguments) -> None:
+        if type(args) is not self._signature:
+            expected, given = self._signature.__name__, type(args).__name__
+            raise TypeError(f"this kernel takes {expected}, not {given}")
+        self._function(arguments.pack(args))
 
 
-def kernel(module: str, *variant: int) -> Callable[[arguments.Job], None]:
-    """The kernel that `build(*variant)` in the named module defines."""
-    if (wanted := _rehearsed.get()) is not None:
-        if (module, variant) not in wanted:
-            wanted.append((module, variant))
-        return lambda job: None
-    name = _name(module, variant)
+def kernel(module: str, *variant: int) -> Callable[[arguments.KernelArguments], None]:
+    """Return the kernel that `build(*variant)` defines in the named module of this package."""
+    if (requests := _traced.get()) is not None:
+        if (module, variant) not in requests:
+            requests.append((module, variant))
+        return lambda args: None
+    name = _cache_name(module, variant)
     with _lock:
         if name not in _loaded:
-            _loaded[name] = Kernel(module, *(_from_cache(name) or _obtain(module, variant)))
+            _loaded[name] = _load_cached(module, variant) or _await_or_compile(module, variant)
         return _loaded[name]
-
-
-def has_begun() -> bool:
-    return bool(_loaded or _expected)
 
 
 @contextlib.contextmanager
 def tracing() -> Iterator[list[Request]]:
-    """Within it, this thread's requests for kernels are only noted."""
-    wanted: list[Request] = []
-    token = _rehearsed.set(wanted)
+    """Collect this thread's requests for kernels in a list. Meanwhile its kernels do nothing."""
+    requests: list[Request] = []
+    token = _traced.set(requests)
     try:
-        yield wanted
+        yield requests
     finally:
-        _rehearsed.reset(token)
+        _traced.reset(token)
 
 
-def expect(requests: list[Request], helper: "Popen[bytes]", own_work: list[Request]) -> None:
-    """`helper` is compiling `requests` into the cache. We do our own before we wait for it."""
-    _expected.update(dict.fromkeys(requests, helper))
-    _own_work[:] = own_work
+def has_begun() -> bool:
+    """Return whether any kernel has been loaded or assigned to a worker process."""
+    return bool(_loaded or _workers)
 
 
-def _obtain(module: str, variant: tuple[int, ...]) -> tuple[int, object]:
-    log.info("compiling kernels for this CPU; later runs reuse them")
-    if helper := _expected.pop((module, variant), None):
-        while own := next((each for each in _own_work if _name(*each) not in _loaded), None):
-            _loaded[_name(*own)] = Kernel(own[0], *_compile(*own))
-        name = _name(module, variant)
-        while helper.poll() is None and cache.read(name) is None:
-            time.sleep(POLL_SECONDS)
-        if found := _from_cache(name):
-            return found
-    return _compile(module, variant)
+def uses_plain_numba() -> bool:
+    """Return whether this process has fallen back to `plain`, whose code is never cached."""
+    return _uses_plain_numba
 
 
-def _name(module: str, variant: tuple[int, ...]) -> str:
-    form = [] if LINKS_WITHOUT_NUMBA else ["numba"]
-    return "-".join([module, *(str(int(value)) for value in variant), *form])
+def register_worker(
+    worker: "Popen[bytes]", requests: list[Request], local_requests: list[Request]
+) -> None:
+    """Record that `worker` is compiling `requests`, and this process owes `local_requests`."""
+    _workers.update(dict.fromkeys(requests, worker))
+    _local_requests[:] = local_requests
 
 
-def _from_cache(name: str) -> tuple[int, object] | None:
-    if (saved := cache.read(name)) is None:
+def _cache_name(module: str, variant: tuple[int, ...]) -> str:
+    suffix = [] if LINKS_WITHOUT_NUMBA else ["numba"]
+    return "-".join([module, *(str(int(value)) for value in variant), *suffix])
+
+
+def _load_cached(module: str, variant: tuple[int, ...]) -> Kernel | None:
+    """Return the cached kernel, or None. An entry that does not link is deleted."""
+    name = _cache_name(module, variant)
+    if (entry := cache.read(name)) is None:
         return None
     try:
-        address, owner = _link(*saved) if LINKS_WITHOUT_NUMBA else _compiler().restored(*saved)
-    except (RuntimeError, OSError):
+        return Kernel.from_address(module, *_link(*entry))
+    except Exception:
+        # The kernel is now compiled again, which reports the failure if it recurs.
+        cache.delete(name)
         return None
-    return (address, owner) if address else None
 
 
 def _link(symbol: str, code: bytes) -> tuple[int, object]:
+    """Load cached code into memory. Return the kernel's address and the owner of its code."""
+    if LINKS_WITHOUT_NUMBA:
+        address, owner = _link_with_llvmlite(symbol, code)
+    else:
+        from . import compiler
+
+        address, owner = compiler.deserialise(symbol, code)
+    if not address:
+        raise RuntimeError("the linker did not find the kernel")
+    return address, owner
+
+
+def _link_with_llvmlite(symbol: str, code: bytes) -> tuple[int, object]:
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
@@ -128,16 +158,63 @@ def _link(symbol: str, code: bytes) -> tuple[int, object]:
     return engine.get_function_address(symbol), engine
 
 
-def _compiler() -> ModuleType:
+def _await_or_compile(module: str, variant: tuple[int, ...]) -> Kernel:
+    """Return a kernel that is not in the cache: from its worker, if it has one, or by compiling."""
+    if not _has_warned:
+        log.info("compiling kernels for this CPU; later runs reuse them")
+    if worker := _workers.pop((module, variant), None):
+        # This process compiles its own kernels first, so that it waits as little as possible.
+        for request in _local_requests:
+            if _cache_name(*request) not in _loaded:
+                _loaded[_cache_name(*request)] = _compile(*request)
+        name = _cache_name(module, variant)
+        while not _uses_plain_numba and worker.poll() is None and cache.read(name) is None:
+            time.sleep(POLL_SECONDS)
+        if cached := _load_cached(module, variant):
+            return cached
+    return _compile(module, variant)
+
+
+def _compile(module: str, variant: tuple[int, ...]) -> Kernel:
+    """Compile a kernel for the cache. Once that has failed, use plain Numba from then on."""
+    global _uses_plain_numba
+    from . import plain
+
+    if _uses_plain_numba:
+        return Kernel(module, *plain.compile_kernel(module, variant))
+    try:
+        return _compile_and_cache(module, variant)
+    except Exception as error:
+        # A fault in the kernel itself is raised again here, and so is never blamed on Numba.
+        compiled = Kernel(module, *plain.compile_kernel(module, variant))
+        _uses_plain_numba = True
+        _warn_of_slow_starts(f"{type(error).__name__}: {error}".splitlines()[0])
+        return compiled
+
+
+def _compile_and_cache(module: str, variant: tuple[int, ...]) -> Kernel:
+    """Compile a kernel through Numba's internals, and cache its code once that has been linked."""
     from . import compiler
 
-    return compiler
-
-
-def _compile(module: str, variant: tuple[int, ...]) -> tuple[int, object]:
-    compiler = _compiler()
+    cache.fingerprint()  # This raises if entries cannot be keyed, before any time is spent.
     compiled = compiler.compile_kernel(module, variant)
-    saved = compiler.object_code if LINKS_WITHOUT_NUMBA else compiler.serialised
-    if code := saved(compiled):
-        cache.write(_name(module, variant), compiled.symbol, code)
-    return compiled.address, compiled.owner
+    code = compiler.object_code(compiled) if LINKS_WITHOUT_NUMBA else compiler.serialise(compiled)
+    if code is None:
+        _warn_of_slow_starts(f"the kernel {module} needs Numba's runtime")
+    else:
+        _link(compiled.symbol, code)
+        cache.write(_cache_name(module, variant), compiled.symbol, code)
+    return Kernel.from_address(module, compiled.address, compiled.dispatcher)
+
+
+def _warn_of_slow_starts(cause: str) -> None:
+    """Log, once in each process, that kernels cannot be cached."""
+    global _has_warned
+    if not _has_warned:
+        _has_warned = True
+        log.warning(
+            "kernels cannot be cached with Numba %s (%s). Results are the same, but every start "
+            "will be slower. Upgrade pnlm, or install an earlier Numba",
+            sys.modules["numba"].__version__,
+            cause,
+        )

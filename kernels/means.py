@@ -1,33 +1,42 @@
-"""Weighted sums over the search window, for every method that takes a mean.
+"""The non-local means kernel, which computes the weighted sums over the search window.
 
-A call pairs plane A with plane B (the same one, in 2-D). Pixel p of A and pixel p + offset of B
-share one weight, and each receives the other. Offsets come in *runs* of adjacent dx at one dy. For
-each run, rows stream through four steps:
+For each pixel p and each search offset k, it computes
 
-    measure   squared differences -> box sums -> patch distances
-    weigh     the previous row's patch distances -> weights
-    aggregation_size    optionally, box sums of the weights, so that a patch votes for more than its
-    centre
-    gather    add weight * (neighbour - pixel), and the weight, to the sums
+    S = Σ (guide[p + j] − guide[p + k + j])²   over the channels and the patch's pixels j
+    w = the weight of S, from row k of the weight table
+    sums[p] += w (data[p + k] − data[p]),   totals[p] += w
 
-A box sum keeps the last few rows of an integral image down the columns, and slides a window along
-their difference. All of it is int32 that wraps around, and so exact: nothing drifts, a hot pixel is
-forgotten once it leaves the patch, the rings need no clearing, and a pixel's result does not depend
-on where its tile starts.
+S is twice the paper's distance D. `pnlm.methods.weights` defines the χ² weight and builds the
+table, and `pnlm_kernels.weights` evaluates it. The caller divides the sums by the totals.
 
-Measuring is shuffles and additions, and weighing multiplications, so one loop does both and keeps
-all units busy. They work on different rows because, chained, they are too long for the CPU to
-overlap. Gathering a whole run at once saves two stores per channel and offset.
+A call pairs z-plane A with z-plane B, which in 2-D are the same. Pixel p of A and pixel p + k of B
+have the same weight for each other, so only half of the offsets are visited. Offsets come in *runs*
+of adjacent dx at one dy. For each run, the rows stream through four steps:
+
+    distances    box sums of the squared differences give S for a row of pixels
+    weights      the previous row's S gives its weights
+    aggregate    optionally, box sums of the weights let a patch count for more than its centre
+    accumulate   w (neighbour − pixel) and w are added to the sums
+
+A box sum keeps the last few rows of an integral image down the columns in a ring buffer, and slides
+a window along their difference, so its cost hardly depends on the patch size. All of it is int32
+arithmetic that wraps around, and is therefore exact: nothing drifts, a hot pixel has no effect once
+it leaves the patch, the ring buffers need no clearing, and a pixel's result does not depend on
+where its tile starts.
+
+Distances need shuffles and additions, and weights need multiplications, so one loop computes both
+and keeps all execution units busy. They work on different rows because, chained, they are too long
+for the CPU to overlap. Accumulating a whole run at once saves two stores per channel and offset.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from . import jobs
+from . import signatures
 from .arguments import Pointer, round_up
-from .jobs import DISTANCE_LINES, RING_LINES, SPARE_LINES, WEIGHT_LINES, Means
 from .shuffles import history_parts, sliding_sum
-from .target import LANES, MEASURING_VECTORS, gathering_vectors
+from .signatures import DISCARD_LINES, DISTANCE_LINES, RING_LINES, WEIGHT_LINES, MeansArguments
+from .target import DISTANCE_VECTORS, LANES, accumulation_vectors
 from .vectors import (
     Lanes,
     any_lane,
@@ -37,8 +46,8 @@ from .vectors import (
     bits,
     fma,
     full,
-    given,
     inlined,
+    is_given,
     load,
     load_planes,
     minimum,
@@ -47,40 +56,46 @@ from .vectors import (
     to_float,
     to_int,
 )
-from .weights import Law, exact_weight, fitted_weight, read_law
+from .weights import WeightRow, exact_weight, polynomial_weight, read_weight_row
 
-WIDE = MEASURING_VECTORS
-STEP = WIDE * LANES
-_pitch, _round_up = inlined(jobs.means_pitch), inlined(round_up)
+PARTS = DISTANCE_VECTORS
+STEP = PARTS * LANES
+_pitch, _round_up = inlined(signatures.means_pitch), inlined(round_up)
 
 
-class Integrals(NamedTuple):
-    """Two rows of a ring. The oldest is overwritten by the next."""
+class IntegralRows(NamedTuple):
+    """Two rows of an integral image in a ring buffer. The next row overwrites the oldest."""
 
     newest: Pointer
     oldest: Pointer
 
 
-class Run(NamedTuple):
-    """The weights of `length` adjacent offsets, as they line up with a row of pixels."""
+class RunWeights(NamedTuple):
+    """The weights of `length` adjacent offsets for one row of pixels, in lines `pitch` apart.
+
+    `direction` is 1 for the offsets themselves, and −1 for their mirror images.
+    """
 
     weights: Pointer
     pitch: int
     length: int
-    way: int  # 1 for the offsets themselves, and -1 for their mirrors
+    direction: int
 
 
 @inlined
-def _integrals(ring: Pointer, step: int, size: int, stride: int) -> Integrals:
-    return Integrals(at(ring, (step - 1) % size * stride), at(ring, step % size * stride))
+def _integral_rows(ring: Pointer, step: int, size: int, stride: int) -> IntegralRows:
+    """Return the newest and the oldest row of a ring buffer of `size` rows at this step."""
+    return IntegralRows(at(ring, (step - 1) % size * stride), at(ring, step % size * stride))
 
 
-def _box(size: int) -> Any:
+def _make_box_sum(size: int) -> Any:
+    """Return a function that computes size × size box sums of rows that are streamed through it."""
+
     @inlined
-    def box_sum(values: Lanes, rows: Integrals, x: int, history: Lanes) -> tuple[Lanes, Lanes]:
-        """Sums over the size × size box that ends at x, and the history for the next call."""
-        integral = load(rows.newest, x, WIDE, LANES) + values
-        columns = integral - load(rows.oldest, x, WIDE, LANES)
+    def box_sum(values: Lanes, rows: IntegralRows, x: int, history: Lanes) -> tuple[Lanes, Lanes]:
+        """Return the sums over the boxes that end at x, and the history for the next call."""
+        integral = load(rows.newest, x, PARTS, LANES) + values
+        columns = integral - load(rows.oldest, x, PARTS, LANES)
         store(rows.oldest, x, integral, LANES)
         return sliding_sum(columns, history, size)
 
@@ -88,117 +103,169 @@ def _box(size: int) -> Any:
 
 
 @inlined
-def _weigh_exactly(distances: Pointer, line: Pointer, length: int, law: Law) -> None:
+def _exact_weights(distances: Pointer, line: Pointer, length: int, weight_row: WeightRow) -> None:
+    """Write the weights of a line of distances to `line`, without the polynomial approximation."""
     for x in range(0, length, STEP):
-        distance, weights = load(distances, x, WIDE, LANES), full(0.0, WIDE)
-        if any_lane(below(distance - law.low, law.span)):
-            weights = exact_weight(distance, law)
+        distance, weights = load(distances, x, PARTS, LANES), full(0.0, PARTS)
+        if any_lane(below(distance - weight_row.biased_start, weight_row.length)):
+            weights = exact_weight(distance, weight_row)
         store(line, x, weights, LANES)
 
 
 def build(
-    channels: int, patch: int, aggregation_size: int, deep: bool, varying: bool, exact: bool
+    channels: int, patch: int, aggregation_size: int, is_3d: bool, has_variance: bool, exact: bool
 ) -> Callable[..., None]:
-    """`deep` patches span several z-planes. With `varying`, each squared difference is divided by
-    the mean of the two pixels' variances. Without `exact`, a polynomial must fit every weight.
+    """Return the kernel for one number of channels, patch size and aggregation size.
+
+    If `is_3d`, patches span several z-planes. If `has_variance`, each squared difference is divided
+    by the mean of the two pixels' variances. Unless `exact` is set, every row of the weight table
+    must have a polynomial that fits.
     """
-    rim = patch // 2 + aggregation_size // 2
-    patch_sum, patch_history = _box(patch), history_parts(patch)
-    spread_sum = patch_sum if aggregation_size == patch else _box(aggregation_size)
-    spread_history, broad = history_parts(aggregation_size), gathering_vectors(channels)
+    weight_halo = patch // 2 + aggregation_size // 2
+    patch_sum, patch_history = _make_box_sum(patch), history_parts(patch)
+    aggregation_sum = patch_sum if aggregation_size == patch else _make_box_sum(aggregation_size)
+    aggregation_history, vector_count = (
+        history_parts(aggregation_size),
+        accumulation_vectors(channels),
+    )
 
     @inlined
-    def measure_and_weigh(
-        job: Means,
+    def distances_and_weights(
+        args: MeansArguments,
         p: int,
         q: int,
-        rows: Integrals,
+        rows: IntegralRows,
         distances: Pointer,
         line: Pointer,
         length: int,
-        law: Law,
+        weight_row: WeightRow,
     ) -> None:
-        a, b = at(job.guide_a, p), at(job.guide_b, q)
-        variance_a, variance_b = at(job.variance_a, p), at(job.variance_b, q)
-        plane, layer, depth = job.plane, job.layer, job.depth if deep else 1
-        unit, ceiling = full(job.unit, WIDE), full(job.unit + job.cap, 1)
+        """Add one row of squared differences to the box sums, from index p of A and q of B on.
+
+        The new patch distances replace the previous row's in `distances`, and the previous row's
+        weights are written to `line`.
+        """
+        a, b = at(args.guide_a, p), at(args.guide_b, q)
+        variance_a, variance_b = at(args.variance_a, p), at(args.variance_b, q)
+        channel_stride, z_stride, depth = (
+            args.channel_stride,
+            args.z_stride,
+            args.depth if is_3d else 1,
+        )
+        rounding_bias, ceiling = (
+            full(args.rounding_bias, PARTS),
+            full(args.rounding_bias + args.term_cap, 1),
+        )
         history = full(0, patch_history)
         for x in range(0, length, STEP):
-            total = unit  # so the sum is rounded to whole quanta, which its low bits then count
+            # Starting from the bias rounds the sum to whole quanta, which its low bits then count.
+            total = rounding_bias
             for z in range(depth):
-                i = x + z * layer
-                if varying:
-                    both = load(variance_a, i, WIDE, LANES) + load(variance_b, i, WIDE, LANES)
-                    precision = 2.0 / both
+                i = x + z * z_stride
+                if has_variance:
+                    variance_sum = load(variance_a, i, PARTS, LANES) + load(
+                        variance_b, i, PARTS, LANES
+                    )
+                    precision = 2.0 / variance_sum
                 for c in range(channels):
-                    d = load(a, i + c * plane, WIDE, LANES) - load(b, i + c * plane, WIDE, LANES)
-                    total = fma(d * precision if varying else d, d, total)
-            fresh, history = patch_sum(bits(minimum(total, ceiling)), rows, x, history)
-            waiting = load(distances, x, WIDE, LANES)
-            store(distances, x, fresh, LANES)
+                    d = load(a, i + c * channel_stride, PARTS, LANES) - load(
+                        b, i + c * channel_stride, PARTS, LANES
+                    )
+                    total = fma(d * precision if has_variance else d, d, total)
+            current, history = patch_sum(bits(minimum(total, ceiling)), rows, x, history)
+            previous = load(distances, x, PARTS, LANES)
+            store(distances, x, current, LANES)
             # Skipping the polynomial when all lanes are rejected costs as much as it saves.
-            store(line, x, fitted_weight(waiting, law), LANES)
+            store(line, x, polynomial_weight(previous, weight_row), LANES)
 
     @inlined
-    def spread_out(rows: Integrals, line: Pointer, length: int) -> None:
-        history = full(0, spread_history)
+    def aggregate(rows: IntegralRows, line: Pointer, length: int) -> None:
+        """Replace a line of weights by their box sums, which are computed as integers."""
+        history = full(0, aggregation_history)
         for x in range(0, length, STEP):
-            sums, history = spread_sum(to_int(load(line, x, WIDE, LANES)), rows, x, history)
+            sums, history = aggregation_sum(to_int(load(line, x, PARTS, LANES)), rows, x, history)
             store(line, x, to_float(sums), LANES)
 
     @inlined
-    def gather(job: Means, own: Pointer, other: Pointer, sums: Pointer, run: Run) -> None:
-        plane = job.plane
-        totals = at(sums, channels * plane)
-        step = run.pitch if run.way > 0 else run.pitch - 1  # a mirror's weight lies at its partner
-        for x in range(0, job.width, broad * LANES):
-            pixel = load_planes(own, x, channels, plane, broad)
-            change = load_planes(sums, x, channels, plane, broad)
-            total = load(totals, x, broad, LANES)
+    def accumulate(
+        args: MeansArguments, own: Pointer, other: Pointer, sums: Pointer, run: RunWeights
+    ) -> None:
+        """Add the weighted differences and the weights of a whole run to one row of `sums`."""
+        channel_stride = args.channel_stride
+        totals = at(sums, channels * channel_stride)
+        # The weight of a mirrored offset is stored at the other pixel of the pair.
+        step = run.pitch if run.direction > 0 else run.pitch - 1
+        for x in range(0, args.width, vector_count * LANES):
+            pixel = load_planes(own, x, channels, channel_stride, vector_count)
+            change = load_planes(sums, x, channels, channel_stride, vector_count)
+            total = load(totals, x, vector_count, LANES)
             for k in range(run.length):
-                weight = load(run.weights, x + k * step, broad, LANES)
-                neighbour = load_planes(other, x + k * run.way, channels, plane, broad)
+                weight = load(run.weights, x + k * step, vector_count, LANES)
+                neighbour = load_planes(
+                    other, x + k * run.direction, channels, channel_stride, vector_count
+                )
                 change = fma(weight, neighbour - pixel, change)
                 total += weight
-            store_planes(sums, x, change, plane, broad)
+            store_planes(sums, x, change, channel_stride, vector_count)
             store(totals, x, total, LANES)
 
-    def means(job: Means) -> None:
-        row, height, width = job.row, job.height, job.width
-        pitch, first_law = _pitch(width, job.margin), 0
-        for number in range(job.run_count):
-            entry = at(job.runs, 3 * number)
+    def means(args: MeansArguments) -> None:
+        row_stride, height, width = args.row_stride, args.height, args.width
+        pitch, first_offset = _pitch(width, args.halo), 0
+        for run_index in range(args.run_count):
+            entry = at(args.runs, 3 * run_index)
             dy, first_dx, count = entry[0], entry[1], entry[2]
-            group = count * pitch
-            left_margin = _round_up(max(first_dx + count, 0) + 2 * rim, LANES)
-            weights = at(job.scratch, WEIGHT_LINES * group + left_margin)
-            spare = at(job.scratch, SPARE_LINES * group)
-            distances = at(as_ints(job.scratch), DISTANCE_LINES * group)
-            rings = at(as_ints(job.scratch), RING_LINES * group)
-            for step in range(height + abs(dy) + 2 * rim + 1):
-                y = step - max(dy, 0) - 2 * rim - 1  # the row whose weights this step completes
+            group_stride = count * pitch
+            left_padding = _round_up(max(first_dx + count, 0) + 2 * weight_halo, LANES)
+            weights = at(args.scratch, WEIGHT_LINES * group_stride + left_padding)
+            discard = at(args.scratch, DISCARD_LINES * group_stride)
+            distances = at(as_ints(args.scratch), DISTANCE_LINES * group_stride)
+            ring_buffers = at(as_ints(args.scratch), RING_LINES * group_stride)
+            for step in range(height + abs(dy) + 2 * weight_halo + 1):
+                # This step completes the weights of row y.
+                y = step - max(dy, 0) - 2 * weight_halo - 1
                 for k in range(count):
                     dx = first_dx + k
-                    start = -max(dx, 0) - 2 * rim
+                    start = -max(dx, 0) - 2 * weight_halo
                     length = width + max(-dx, 0) - start
-                    line, waiting = at(weights, k * pitch + start), at(distances, k * pitch)
-                    law = read_law(job.laws, first_law + k)
-                    if exact and law.is_exact:  # no polynomial fits this weight
-                        _weigh_exactly(waiting, line, length, law)
-                    p = (y + rim + 1) * row + start + rim
-                    rows = _integrals(at(rings, k * pitch), step, patch, group)
-                    fitted = spare if exact and law.is_exact else line
-                    measure_and_weigh(job, p, p + dy * row + dx, rows, waiting, fitted, length, law)
+                    line, previous = at(weights, k * pitch + start), at(distances, k * pitch)
+                    weight_row = read_weight_row(args.weight_table, first_offset + k)
+                    # Where no polynomial fits, the exact weights are used and the polynomial's are
+                    # discarded.
+                    if exact and weight_row.is_exact:
+                        _exact_weights(previous, line, length, weight_row)
+                    p = (y + weight_halo + 1) * row_stride + start + weight_halo
+                    rows = _integral_rows(at(ring_buffers, k * pitch), step, patch, group_stride)
+                    polynomial_line = discard if exact and weight_row.is_exact else line
+                    distances_and_weights(
+                        args,
+                        p,
+                        p + dy * row_stride + dx,
+                        rows,
+                        previous,
+                        polynomial_line,
+                        length,
+                        weight_row,
+                    )
                     if aggregation_size > 1:
-                        ring = at(rings, patch * group + k * pitch)
-                        spread_out(_integrals(ring, step, aggregation_size, group), line, length)
-                a, b = at(job.data_a, y * row), at(job.data_b, (y + dy) * row)
-                for way in (1, -1):
-                    target, sums = (y, job.sums_a) if way > 0 else (y + dy, job.sums_b)
-                    if 0 <= target < height and given(sums):
-                        own, other, shift = (a, b, 0) if way > 0 else (b, a, -first_dx)
-                        run = Run(at(weights, shift), pitch, count, way)
-                        gather(job, own, at(other, way * first_dx), at(sums, target * row), run)
-            first_law += count
+                        ring = at(ring_buffers, patch * group_stride + k * pitch)
+                        aggregate(
+                            _integral_rows(ring, step, aggregation_size, group_stride), line, length
+                        )
+                # Each weight serves twice: for A's pixel, and with the offset mirrored for B's.
+                a, b = at(args.data_a, y * row_stride), at(args.data_b, (y + dy) * row_stride)
+                for direction in (1, -1):
+                    target, sums = (y, args.sums_a) if direction > 0 else (y + dy, args.sums_b)
+                    if 0 <= target < height and is_given(sums):
+                        own, other, shift = (a, b, 0) if direction > 0 else (b, a, -first_dx)
+                        run = RunWeights(at(weights, shift), pitch, count, direction)
+                        accumulate(
+                            args,
+                            own,
+                            at(other, direction * first_dx),
+                            at(sums, target * row_stride),
+                            run,
+                        )
+            first_offset += count
 
     return means

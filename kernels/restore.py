@@ -1,66 +1,92 @@
-"""Tests what was removed for being noise, and puts back what fails.
+"""The kernel that tests whether the residual is noise, and restores the detail that is not.
 
-The residual is smoothed three times, by (1, 2, 1) / 4 at strides of 1, 2 and 4. Where a smoothed
-residual is too large for noise, a gate opens. It lets back the residual of the next finer scale,
-and over a wider area, so that a star returns with its wings and at its own width.
+The residual, noisy − result, is smoothed three times, by (1, 2, 1) / 4 at strides of 1, 2 and 4.
+Where a smoothed residual is too large to be noise, a soft mask rises from 0 to 1. The mask is
+dilated and restores the residual of the next finer scale, so that a star returns with its wings and
+at its own width.
 """
 
 from collections.abc import Callable
 
 from .arguments import Pointer, round_up
-from .jobs import SCALES, TEST_REACH, Restore
+from .signatures import RESTORE_HALO, SCALES, RestoreArguments
 from .target import LANES
-from .vectors import Lanes, at, fma, given, inlined, load, maximum, minimum, store
+from .vectors import Lanes, at, fma, inlined, is_given, load, maximum, minimum, store
 
-LEFT = round_up(TEST_REACH, LANES)
-WIDENING = 8.0  # a gate that is open at one pixel alone opens its nearest neighbours' too
-
-
-@inlined
-def _across(plane: Pointer, i: int, stride: int) -> Lanes:
-    sides = load(plane, i - stride, 1, 0) + load(plane, i + stride, 1, 0)
-    return fma(load(plane, i, 1, 0), 2.0, sides)
+LEFT_HALO = round_up(RESTORE_HALO, LANES)
+# With this gain, a mask that is 1 at a single pixel is also 1 at its nearest neighbours.
+DILATION_GAIN = 8.0
 
 
 @inlined
-def _smoothed(plane: Pointer, i: int, stride: int, row: int) -> Lanes:
-    sides = _across(plane, i - stride * row, stride) + _across(plane, i + stride * row, stride)
-    return fma(_across(plane, i, stride), 2.0, sides) * 0.0625
+def _smooth_row(image: Pointer, i: int, stride: int) -> Lanes:
+    """Return the filter (1, 2, 1) along x, with taps `stride` apart, at index `i`."""
+    sides = load(image, i - stride, 1, 0) + load(image, i + stride, 1, 0)
+    return fma(load(image, i, 1, 0), 2.0, sides)
 
 
 @inlined
-def _gate(job: Restore, residual: Lanes, i: int, scale: int) -> Lanes:
+def _smooth(image: Pointer, i: int, stride: int, row_stride: int) -> Lanes:
+    """Return the normalised filter (1, 2, 1) along x and y, with taps `stride` apart."""
+    sides = _smooth_row(image, i - stride * row_stride, stride) + _smooth_row(
+        image, i + stride * row_stride, stride
+    )
+    return fma(_smooth_row(image, i, stride), 2.0, sides) * 0.0625
+
+
+@inlined
+def _detail_mask(args: RestoreArguments, residual: Lanes, i: int, scale: int) -> Lanes:
+    """Return a mask that rises from 0 to 1 as the residual's power exceeds that of noise."""
     power = residual * residual
-    if given(job.variance):
-        power = power / maximum(load(job.variance, i, 1, 0), 1e-20)
-    return minimum(maximum((power - job.limits[scale]) * job.slopes[scale], 0.0), 1.0)
+    if is_given(args.variance):
+        power = power / maximum(load(args.variance, i, 1, 0), 1e-20)
+    return minimum(maximum((power - args.limits[scale]) * args.slopes[scale], 0.0), 1.0)
 
 
-def build() -> Callable[[Restore], None]:
-    def restore(job: Restore) -> None:
-        row, plane, margin = job.row, job.plane, TEST_REACH
-        residuals, gates = job.scratch, at(job.scratch, SCALES * plane)  # no gate for scale 0
+def build() -> Callable[[RestoreArguments], None]:
+    """Return the kernel, which has no variants."""
+
+    def restore(args: RestoreArguments) -> None:
+        row_stride, plane_stride, halo = args.row_stride, args.plane_stride, RESTORE_HALO
+        # No mask is stored for scale 0, so the two arrays may overlap by one plane.
+        residuals, masks = args.scratch, at(args.scratch, SCALES * plane_stride)
+        # The first pass computes the residual and its mask at each scale, from fine to coarse.
         for scale in range(SCALES + 1):
             stride = 1 << scale >> 1
-            margin -= stride
-            for y in range(-margin, job.height + margin):
-                for i in range(y * row - LEFT, y * row + job.width + margin, LANES):
+            halo -= stride
+            for y in range(-halo, args.height + halo):
+                for i in range(
+                    y * row_stride - LEFT_HALO, y * row_stride + args.width + halo, LANES
+                ):
                     if scale:
-                        residual = _smoothed(at(residuals, (scale - 1) * plane), i, stride, row)
-                        store(gates, scale * plane + i, _gate(job, residual, i, scale), 0)
+                        residual = _smooth(
+                            at(residuals, (scale - 1) * plane_stride), i, stride, row_stride
+                        )
+                        store(
+                            masks,
+                            scale * plane_stride + i,
+                            _detail_mask(args, residual, i, scale),
+                            0,
+                        )
                     else:
-                        residual = load(job.noisy, i, 1, 0) - load(job.result, i, 1, 0)
-                    store(residuals, scale * plane + i, residual, 0)
-        for y in range(job.height):
-            for i in range(y * row, y * row + job.width, LANES):
-                back = load(residuals, SCALES * plane + i, 1, 0) * load(
-                    gates, SCALES * plane + i, 1, 0
+                        residual = load(args.noisy, i, 1, 0) - load(args.result, i, 1, 0)
+                    store(residuals, scale * plane_stride + i, residual, 0)
+        # The second pass blends the residuals under their masks, from coarse to fine.
+        for y in range(args.height):
+            for i in range(y * row_stride, y * row_stride + args.width, LANES):
+                restored = load(residuals, SCALES * plane_stride + i, 1, 0) * load(
+                    masks, SCALES * plane_stride + i, 1, 0
                 )
                 for scale in range(SCALES - 1, -1, -1):
-                    residual = load(residuals, scale * plane + i, 1, 0)
-                    coarser = _smoothed(at(gates, (scale + 1) * plane), i, 1 << scale, row)
-                    gate = maximum(_gate(job, residual, i, scale), minimum(coarser * WIDENING, 1.0))
-                    back = fma(gate, residual - back, back)
-                store(job.result, i, load(job.result, i, 1, 0) + back, 0)
+                    residual = load(residuals, scale * plane_stride + i, 1, 0)
+                    coarser = _smooth(
+                        at(masks, (scale + 1) * plane_stride), i, 1 << scale, row_stride
+                    )
+                    mask = maximum(
+                        _detail_mask(args, residual, i, scale),
+                        minimum(coarser * DILATION_GAIN, 1.0),
+                    )
+                    restored = fma(mask, residual - restored, restored)
+                store(args.result, i, load(args.result, i, 1, 0) + restored, 0)
 
     return restore

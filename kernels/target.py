@@ -1,6 +1,6 @@
 """The CPU that kernels are compiled for, and every width and block size that follows from it.
 
-Importing this does not import Numba.
+Importing this module does not import Numba.
 """
 
 import contextlib
@@ -11,7 +11,9 @@ import llvmlite.binding as llvm
 
 
 class Target(NamedTuple):
-    lanes: int  # float32 values in a vector register
+    """A SIMD instruction set: the float32 values in a vector register, and the register count."""
+
+    lanes: int
     registers: int
 
 
@@ -24,36 +26,43 @@ TARGETS = {
 
 
 def features() -> str:
-    """As Numba will see them."""
-    if (chosen := os.environ.get("NUMBA_CPU_FEATURES")) is not None:
-        return chosen
+    """Return the CPU's features as Numba will see them, such as "+avx2,+fma"."""
+    if (override := os.environ.get("NUMBA_CPU_FEATURES")) is not None:
+        return override
     if os.environ.get("NUMBA_CPU_NAME") != "generic":
-        with contextlib.suppress(RuntimeError):  # not every platform can list its features
+        # Not every platform can list its features.
+        with contextlib.suppress(RuntimeError):
             return llvm.get_host_cpu_features().flatten()
     return ""
 
 
 def _detected() -> str:
+    """Return the name of the widest target that the CPU supports."""
     if llvm.get_process_triple().startswith(("aarch64", "arm64")):
         return "neon"
     present = features().split(",")
     return "avx512" if "+avx512f" in present else "avx2" if "+avx2" in present else "sse"
 
 
-# Any target's widths give right results on any CPU, which is how the tests try them all.
-NAME = chosen if (chosen := os.environ.get("PNLM_TARGET", "")) in TARGETS else _detected()
+# Any target's widths give correct results on any CPU, which is how the tests try them all.
+NAME = override if (override := os.environ.get("PNLM_TARGET", "")) in TARGETS else _detected()
 LANES, REGISTERS = TARGETS[NAME]
 
-# Vectors of one row that a loop takes at once, so that their dependency chains overlap.
-MEASURING_VECTORS = 4 if LANES == 4 and REGISTERS == 32 else 3
+# The distance loop of `means` takes this many vectors of a row at once, so that their dependency
+# chains overlap.
+DISTANCE_VECTORS = 4 if LANES == 4 and REGISTERS == 32 else 3
 # A matrix product holds rows × vectors sums in half of the registers, and operands in the rest.
 PRODUCT_VECTORS = 2
 PRODUCT_ROWS = REGISTERS // 2 // PRODUCT_VECTORS
-# Vectors of candidates that block matching measures at once.
+# Block matching compares this many vectors of candidates at once.
 MATCHING_VECTORS = 16 // LANES
 
 
-def gathering_vectors(channels: int) -> int:
-    """A vector of pixels takes a value and a sum for each channel, a weight and its sum."""
+def accumulation_vectors(channels: int) -> int:
+    """Return how many vectors of pixels `means` can accumulate at once in registers.
+
+    Each vector needs a value and a sum for every channel, and a sum of weights. Two registers are
+    set aside for the weight and the neighbour.
+    """
     fitting = (REGISTERS - 2) // (2 * channels + 1)
     return min(2 ** (fitting.bit_length() - 1), 32 // LANES)

@@ -1,76 +1,85 @@
-"""The memory layout that kernels read and write."""
+"""The memory layout of the buffers that kernels read and write."""
 
 import numpy as np
 
 from pnlm_kernels.arguments import aligned, round_up
-from pnlm_kernels.jobs import OVERRUN, WRITTEN_MULTIPLE, Blend
 from pnlm_kernels.loader import kernel
+from pnlm_kernels.signatures import OVERRUN, WRITTEN_MULTIPLE, BlendArguments
 
 from .regions import Box, FloatPlanes, Halo
 
 
 class BufferLayout:
-    """`box` with a margin around it, in rows that begin on a vector boundary.
+    """The layout of float32 buffers that cover `box` and a halo around it.
 
-    `row`, `layer` and `plane` are the strides along y, z and the channels.
+    A buffer has the shape (channels, z, y, row_stride). Its rows are padded so that the box's first
+    column lies on a vector boundary. `outer` is the box with its halo. `row_stride`, `z_stride` and
+    `channel_stride` count elements.
     """
 
-    def __init__(self, box: Box, margin: Halo) -> None:
+    def __init__(self, box: Box, halo: Halo) -> None:
         self.box = box
-        self.margin = margin
-        self.outer = box.grown(margin)
+        self.halo = halo
+        self.outer = box.grown(halo)
         depth, height, _ = self.outer.shape
         width = box.shape[2]
-        self._left = round_up(margin.pixels)
+        self._left = round_up(halo.pixels)
         written = round_up(width, WRITTEN_MULTIPLE)
-        self.row = round_up(self._left + max(width + margin.pixels, written))
-        self.layer = height * self.row
-        self.plane = depth * self.layer
+        self.row_stride = round_up(self._left + max(width + halo.pixels, written))
+        self.z_stride = height * self.row_stride
+        self.channel_stride = depth * self.z_stride
 
-    def blank(self, channels: int) -> np.ndarray:
-        """Zeros over the outer box. Kernels may read, but never use, a little beyond it."""
+    def zeros(self, channels: int) -> np.ndarray:
+        """Return a buffer of zeros. Kernels may read, but never use, a little memory beyond it."""
         depth, height, _ = self.outer.shape
-        slack = 2 * (self.row + self._left + OVERRUN)
-        return aligned(channels, depth, height, self.row, slack=slack)
+        padding = 2 * (self.row_stride + self._left + OVERRUN)
+        return aligned(channels, depth, height, self.row_stride, padding=padding)
 
-    def draw(self, block: FloatPlanes) -> np.ndarray:
-        planes = self.blank(len(block.pixels))
-        block.take(self.outer, self.view(planes, self.outer))
+    def copy_in(self, image: FloatPlanes) -> np.ndarray:
+        """Return a new buffer that holds `image` over the outer box, mirrored beyond its edges."""
+        planes = self.zeros(len(image.pixels))
+        image.take(self.outer, self.view(planes, self.outer))
         return planes
 
-    def draw_variance(self, block: FloatPlanes) -> np.ndarray | None:
-        return None if block.variance is None else self.draw(block.holding(block.variance))
+    def copy_variance_in(self, image: FloatPlanes) -> np.ndarray | None:
+        """Return a new buffer that holds the image's variance map, or None if it has none."""
+        return None if image.variance is None else self.copy_in(image.holding(image.variance))
 
     def view(self, planes: np.ndarray, box: Box) -> np.ndarray:
-        """The part of `planes` that holds `box`."""
-        return planes[..., self._left - self.margin.pixels :][:, *box.slices(self.outer)]
+        """Return the view (channels, z, y, x) of a buffer that holds `box`."""
+        return planes[..., self._left - self.halo.pixels :][:, *box.slices(self.outer)]
 
     def inner(self, planes: np.ndarray) -> np.ndarray:
+        """Return the view (channels, z, y, x) of a buffer without its halo."""
         return self.view(planes, self.box)
 
-    def corner(self, planes: np.ndarray, z: int = 0, y: int = 0, channel: int = 0) -> np.ndarray:
-        """What a kernel is given: a view that begins in the box's first column."""
-        return planes[channel, self.margin.planes + z, self.margin.pixels + y :, self._left :]
+    def origin(self, planes: np.ndarray, z: int = 0, y: int = 0, channel: int = 0) -> np.ndarray:
+        """Return the view (y, x) that a kernel takes, which begins at (z, y, 0) of the box."""
+        return planes[channel, self.halo.planes + z, self.halo.pixels + y :, self._left :]
 
-    def corner_if_any(self, planes: np.ndarray | None, z: int = 0, y: int = 0) -> np.ndarray | None:
-        return None if planes is None else self.corner(planes, z, y)
+    def optional_origin(
+        self, planes: np.ndarray | None, z: int = 0, y: int = 0
+    ) -> np.ndarray | None:
+        """Return the `origin` of a buffer, or None if there is no buffer."""
+        return None if planes is None else self.origin(planes, z, y)
 
 
-def put_noise_back(
-    pilot: np.ndarray, noisy: np.ndarray, in_data: float, in_guide: float, gains: np.ndarray
+def add_noise_back(
+    pilot: np.ndarray, noisy: np.ndarray, data_noise: float, guide_noise: float, gains: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Turns two drawn images, in place, into what is averaged and what is matched on.
+    """Turn two buffers, in place, into the data that is averaged and the guide that is matched.
 
-    Each is the pilot with its share of the noise put back. The second is scaled by `gains`.
+    Each result is pilot + f × (noisy − pilot), where the fraction f is `data_noise` or
+    `guide_noise`. The guide is then multiplied by `gains` (channels,). Return (data, guide).
     """
     for data, guide, gain in zip(pilot, noisy, gains, strict=True):
-        job = Blend(
+        args = BlendArguments(
             data=data,
             guide=guide,
             length=data.size,
-            data_noise=in_data,
-            guide_noise=in_guide,
+            data_noise=data_noise,
+            guide_noise=guide_noise,
             gain=gain,
         )
-        kernel("blend")(job)
+        kernel("blend")(args)
     return pilot, noisy

@@ -1,4 +1,7 @@
-"""The equations, slowly and in float64. Images are (y, x, channels), or (z, y, x, channels)."""
+"""Slow, obvious float64 versions of the kernels' equations, against which the kernels are tested.
+
+Images are (y, x, channels) or (z, y, x, channels).
+"""
 
 from itertools import product
 
@@ -8,30 +11,33 @@ from scipy import fft, ndimage, stats
 
 
 def offsets(search, axes=2):
+    """Return every offset of a search window, in raster order."""
     return list(product(range(-(search // 2), search // 2 + 1), repeat=axes))
 
 
 def patches(image, patch, search):
-    """{offset: (y, x, channels, patch, patch)} over the symmetrically padded image."""
-    axes, reach = image.ndim - 1, search // 2
-    padded = np.pad(image, [(reach + patch // 2,) * 2] * axes + [(0, 0)], "symmetric")
+    """Return {offset: (y, x, channels, patch, patch)} over the symmetrically padded image."""
+    axes, radius = image.ndim - 1, search // 2
+    padded = np.pad(image, [(radius + patch // 2,) * 2] * axes + [(0, 0)], "symmetric")
     windows = sliding_window_view(padded, (patch,) * axes, tuple(range(axes)))
     return {
         k: windows[
-            tuple(slice(reach + d, reach + d + n) for d, n in zip(k, image.shape, strict=False))
+            tuple(slice(radius + d, radius + d + n) for d, n in zip(k, image.shape, strict=False))
         ]
         for k in offsets(search, axes)
     }
 
 
-def law(offset, patch, channels):
+def distance_distribution(offset, patch, channels):
+    """Return n, γ and η: under white noise, the distance at `offset` is about γ χ²(η)."""
     n = channels * patch ** len(offset)
     gamma = (2 * n + channels * np.prod([max(patch - abs(d), 0) for d in offset])) / (2 * n)
     return n, gamma, n / gamma
 
 
 def paper_weight(D, offset, patch, channels, rho=1, alpha=1):
-    n, gamma, eta = law(offset, patch, channels)
+    """Return the χ² weight of the distances D, which is 0 beyond the critical values."""
+    n, gamma, eta = distance_distribution(offset, patch, channels)
     if not any(offset):
         return np.full_like(D, stats.chi2.pdf(n, n))
     x = D / rho**2 / gamma
@@ -39,24 +45,21 @@ def paper_weight(D, offset, patch, channels, rho=1, alpha=1):
     return stats.chi2.pdf(x, eta) * ((low <= x) & (x <= high))
 
 
-def denoise(image, sigma, method="pnlm", patch=7, search=21, h=None, variance=None, **law_options):
+def denoise(
+    image, sigma, method="pnlm", patch=7, search=21, h=None, variance=None, **weight_options
+):
+    """Return the result of one of the paper's six methods."""
     channels, around = image.shape[-1], patches(image, patch, search)
     centre = (0,) * (image.ndim - 1)
     inner = tuple(range(image.ndim - 1, 2 * image.ndim - 1))
-    aggregation_size = None if variance is None else patches(variance[..., None], patch, search)
+    variances = None if variance is None else patches(variance[..., None], patch, search)
     weights = {}
     for k, other in around.items():
         squares = (other - around[centre]) ** 2
-        D = (
-            squares
-            / (
-                2 * sigma**2
-                if aggregation_size is None
-                else aggregation_size[k] + aggregation_size[centre]
-            )
-        ).sum(inner)
+        noise = 2 * sigma**2 if variances is None else variances[k] + variances[centre]
+        D = (squares / noise).sum(inner)
         if method.startswith("p"):
-            weights[k] = paper_weight(D, k, patch, channels, **law_options)
+            weights[k] = paper_weight(D, k, patch, channels, **weight_options)
         else:
             weights[k] = np.exp(
                 -2 * sigma**2 * D / (h or channels * patch ** len(centre) * sigma**2)
@@ -80,6 +83,7 @@ def denoise(image, sigma, method="pnlm", patch=7, search=21, h=None, variance=No
 
 
 def _median(neighbours, weights, sigma):
+    """Return the centre of the weighted Euclidean median of the neighbours' patches."""
     weights = weights * (weights >= np.median(weights, axis=0))
     v = weights
     for _ in range(1 + 8):
@@ -88,18 +92,16 @@ def _median(neighbours, weights, sigma):
     return estimate[..., estimate.shape[-1] // 2, estimate.shape[-1] // 2]
 
 
-def spread_pass(guide, data, patch, search, aggregation_size, rho, sharpness, centre):
-    """One pass of `balanced`, for unit noise."""
-    rim, channels = aggregation_size // 2, guide.shape[-1]
-    margin = rim + patch // 2 + search // 2
-    guide, padded = (
-        np.pad(a, [(margin, margin)] * 2 + [(0, 0)], "symmetric") for a in (guide, data)
-    )
-    around, inner = patches(guide, patch, search), (slice(margin, -margin),) * 2
+def aggregated_pass(guide, data, patch, search, aggregation_size, rho, sharpness, centre):
+    """Return one pass of `balanced`, with aggregated weights, for noise of variance 1."""
+    aggregation_halo, channels = aggregation_size // 2, guide.shape[-1]
+    halo = aggregation_halo + patch // 2 + search // 2
+    guide, padded = (np.pad(a, [(halo, halo)] * 2 + [(0, 0)], "symmetric") for a in (guide, data))
+    around, inner = patches(guide, patch, search), (slice(halo, -halo),) * 2
     sums, total = centre * data, centre
     for k in offsets(search):
         if any(k):
-            _, gamma, eta = law(k, patch, channels)
+            _, gamma, eta = distance_distribution(k, patch, channels)
             x = ((around[k] - around[0, 0]) ** 2).sum((2, 3, 4)) / 2 / rho**2 / gamma
             w = (
                 stats.chi2.pdf(np.maximum(x, eta - 2), eta) / stats.chi2.pdf(eta - 2, eta)
@@ -114,19 +116,19 @@ WINDOW = np.outer(*[np.kaiser(8, 2.6)] * 2)
 
 
 def wiener(noisy, pilot, gains, noise, variance):
-    """The sliding DCT on a 2-D image. `noise` is (8, 8), and blocks begin at even rows."""
+    """Return the sliding-DCT Wiener filter of (y, x). `noise` is (8, 8); blocks begin at even y."""
     y, p, v = (np.pad(image, 8, "symmetric") for image in (noisy, pilot, variance))
     sums, totals = np.zeros_like(y), np.zeros_like(y)
-    shares = np.full((8, 8), gains.blend)
-    shares[0, 0] = gains.dc_blend
+    blend = np.full((8, 8), gains.blend)
+    blend[0, 0] = gains.dc_blend
     for top, left in product(range(0, len(y) - 7, 2), range(y.shape[1] - 7)):
         block = slice(top, top + 8), slice(left, left + 8)
         Y, P = DCT @ y[block] @ DCT.T, DCT @ p[block] @ DCT.T
-        beside = (P**2)[[1, 2, 1, 2, 3, 4, 5, 6]] + (P**2)[[1, 2, 3, 4, 5, 6, 7, 6]]
-        power = P**2 + gains.neighbours * beside
+        adjacent = (P**2)[[1, 2, 1, 2, 3, 4, 5, 6]] + (P**2)[[1, 2, 3, 4, 5, 6, 7, 6]]
+        power = P**2 + gains.neighbours * adjacent
         gain = power / (power + gains.noise_scale * noise * v[top + 4, left + 4])
         gain[0, 0] = 1
-        change = shares * (gain * (Y - P) - gains.pilot_shrinkage * (1 - gain) * P)
+        change = blend * (gain * (Y - P) - gains.pilot_shrinkage * (1 - gain) * P)
         weight = WINDOW / (gain**2).sum()
         sums[block] += weight * (DCT.T @ change @ DCT)
         totals[block] += weight
@@ -134,42 +136,45 @@ def wiener(noisy, pilot, gains, noise, variance):
 
 
 def restore(noisy, result, bounds, variance):
-    """The test on what was removed, for white noise."""
+    """Return `result` (y, x) with the detail that the residual test finds, for white noise."""
 
-    def smoothed(image, stride):
+    def smooth(image, stride):
         taps = np.zeros(2 * stride + 1)
         taps[::stride] = 0.25, 0.5, 0.25
         return ndimage.correlate(image, np.outer(taps, taps), mode="reflect")
 
     point = np.pad([[1.0]], 15)
-    residuals, gates = [noisy - result], []
+    residuals, masks = [noisy - result], []
     for scale in range(4):
         extra = bounds.single_pixel_extra * (scale == 0)
         score = residuals[scale] ** 2 / variance / (point**2).sum()
-        gates.append(
+        masks.append(
             np.interp(score, [(bounds.lower + extra) ** 2, (bounds.upper + extra) ** 2], [0, 1])
         )
-        residuals.append(smoothed(residuals[scale], 2**scale))
-        point = smoothed(point, 2**scale)
-    back = gates[3] * residuals[3]
+        residuals.append(smooth(residuals[scale], 2**scale))
+        point = smooth(point, 2**scale)
+    restored = masks[3] * residuals[3]
     for scale in 2, 1, 0:
-        gate = np.maximum(gates[scale], np.minimum(8 * smoothed(gates[scale + 1], 2**scale), 1))
-        back += gate * (residuals[scale] - back)
-    return result + back
+        mask = np.maximum(masks[scale], np.minimum(8 * smooth(masks[scale + 1], 2**scale), 1))
+        restored += mask * (residuals[scale] - restored)
+    return result + restored
 
 
-def collaborate(noisy, pilot, r, deviations, acceptance):
-    """One round of pbm3d, matched on the first channel. `deviations` is (channels, 8, 8)."""
-    guide, data, guess = (
-        pilot + share * (noisy - pilot) for share in (r.guide_noise, r.data_noise, r.pilot_noise)
+def collaborate(noisy, pilot, round_, deviations, acceptance):
+    """Return one round of pbm3d, matched on the first channel. `deviations` is (channels, 8, 8)."""
+    guide, data, regression_pilot = (
+        pilot + fraction * (noisy - pilot)
+        for fraction in (round_.guide_noise, round_.data_noise, round_.pilot_noise)
     )
-    guides, blocks, guesses = (
-        sliding_window_view(image, (8, 8), (0, 1)) for image in (guide, data, guess)
+    guides, blocks, pilot_blocks = (
+        sliding_window_view(image, (8, 8), (0, 1)) for image in (guide, data, regression_pilot)
     )
     rows, columns = blocks.shape[:2]
-    radius, half = acceptance.search.radius, acceptance.search.across // 2
+    radius, half = acceptance.search.radius, acceptance.search.line_length // 2
     sums, totals = np.zeros_like(noisy), np.zeros_like(noisy)
-    for y, x in product(*(sorted({0, *range(r.phase, n, r.step), n - 1}) for n in (rows, columns))):
+    for y, x in product(
+        *(sorted({0, *range(round_.phase, n, round_.step), n - 1}) for n in (rows, columns))
+    ):
         found = []
         for i, (dy, dx) in enumerate(product(range(-radius, radius + 1), range(-half, half))):
             if 0 <= y + dy < rows and 0 <= x + dx < columns:
@@ -177,31 +182,33 @@ def collaborate(noisy, pilot, r, deviations, acceptance):
                 if distance < acceptance.limits[i]:  # ranked at 12 significant bits, then by offset
                     rank = np.float32(distance * acceptance.scales[i]).view("i4") >> 12
                     found.append((rank, y + dy, x + dx))
-        places = [(y, x), *(entry[1:] for entry in sorted(found)[:31])]
-        n = len(places)
+        positions = [(y, x), *(entry[1:] for entry in sorted(found)[:31])]
+        n = len(positions)
         Y, P = (
-            np.stack([(DCT @ b[place] @ DCT.T / deviations).ravel() for place in places], 1)
-            for b in (blocks, guesses)
+            np.stack(
+                [(DCT @ b[position] @ DCT.T / deviations).ravel() for position in positions], 1
+            )
+            for b in (blocks, pilot_blocks)
         )
         mean, pilot_mean = Y.mean(1, keepdims=True), P.mean(1, keepdims=True)
-        mean_gain = pilot_mean**2 / (pilot_mean**2 + r.noise_scale / n)
+        mean_gain = pilot_mean**2 / (pilot_mean**2 + round_.noise_scale / n)
         mean_gain[::64] = 1
-        gain = 1 - r.floor / np.maximum(P.var(1, keepdims=True), r.floor)
+        gain = 1 - round_.floor / np.maximum(P.var(1, keepdims=True), round_.floor)
         Q = (P - pilot_mean) * (gain > 0)
         kept = np.eye(n) - np.linalg.inv(
-            np.eye(n) + Q.T @ Q / (r.ridge * gain.sum() + r.ridge_base)
+            np.eye(n) + Q.T @ Q / (round_.ridge * gain.sum() + round_.ridge_base)
         )
         X = mean_gain * mean + gain * (Y - mean) @ kept
-        weights = 1 / (gain.sum() * np.diag(kept) + (mean_gain**2).sum() / n + r.weight_offset)
-        for (top, left), column, weight in zip(places, X.T, weights, strict=True):
+        weights = 1 / (gain.sum() * np.diag(kept) + (mean_gain**2).sum() / n + round_.weight_offset)
+        for (top, left), column, weight in zip(positions, X.T, weights, strict=True):
             block = np.moveaxis(DCT.T @ (column.reshape(-1, 8, 8) * deviations) @ DCT, 0, -1)
             sums[top : top + 8, left : left + 8] += weight * WINDOW[..., None] * block
             totals[top : top + 8, left : left + 8] += weight * WINDOW[..., None]
-    return pilot + r.blend * (sums / totals - pilot)
+    return pilot + round_.blend * (sums / totals - pilot)
 
 
 def best_offset(own, other, top, left, side, radius):
-    """The (dy, dx) at which the blocks' difference varies least, and that variance."""
+    """Return the (dy, dx) at which the blocks' difference varies least, and that variance."""
 
     def mismatch(offset):
         y, x = top + offset[0], left + offset[1]

@@ -1,9 +1,9 @@
-"""Every kernel against the naive version of its equations."""
+"""Tests of every kernel against the naive version of its equations."""
 
 import naive
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import example, is_given
 from hypothesis import strategies as st
 from scenes import grainy, noisy, rms, scene
 
@@ -17,7 +17,7 @@ from pnlm.noise.psd import NoisePSD, dct_matrix
 from pnlm.regions import Box, FloatPlanes
 from pnlm.statistics import distance_moments
 from pnlm.vst import packed
-from pnlm_kernels import jobs
+from pnlm_kernels import signatures
 from pnlm_kernels.arguments import aligned
 from pnlm_kernels.loader import kernel
 
@@ -29,6 +29,8 @@ def paper(image, **options):
 
 
 def run(stage, image, pilot=None, variance=None):
+    """Run a stage on a whole image (y, x) or (y, x, channels), and return the same shape."""
+
     def planes(pixels):
         return np.moveaxis(np.atleast_3d(pixels), -1, 0)[:, None].astype("f4")
 
@@ -38,11 +40,11 @@ def run(stage, image, pilot=None, variance=None):
     return np.moveaxis(stage(block, pilot, box, lambda: None)[:, 0], 0, -1).reshape(image.shape)
 
 
-def coarse_grain(channels=1):
+def correlated_psd(channels=1):
     return NoisePSD.from_radial(np.tile(np.linspace(2, 0.5, 8), (channels, 1))).normalised()
 
 
-@given(st.integers(1, 24), st.integers(1, 40), st.integers(0, 99))
+@is_given(st.integers(1, 24), st.integers(1, 40), st.integers(0, 99))
 @example(1, 1, 0)
 @example(1, 2, 0)
 @example(40, 70, 0)
@@ -119,55 +121,57 @@ def test_frames_share_no_noise():
 @pytest.mark.parametrize(
     ("channels", "patch", "aggregation_size"), [(1, 5, 3), (1, 7, 5), (3, 3, 3)]
 )
-def test_spread_weights_with_a_guide(channels, patch, aggregation_size):
+def test_aggregated_weights_with_a_guide(channels, patch, aggregation_size):
     clean = scene(25, 41, channels) / SIGMA
     image, pilot, window = noisy(clean, 1), noisy(clean, 0.3, 1), Window(patch, 7)
     moments = distance_moments(window.forward_offsets(), patch, 1, np.ones((channels, 1, 1)))
-    held = weights.clamp_below_mode(weights.probabilistic(*moments, 1, 0.5, 1), 0.4, 0.3)
-    got = run(Mean(window, held, aggregation_size, None, 0.25, 0.5), image, pilot)
-    guide, data = (pilot + share * (image - pilot) for share in (0.25, 0.5))
+    clamped = weights.clamp_below_mode(weights.probabilistic(*moments, 1, 0.5, 1), 0.4, 0.3)
+    got = run(Mean(window, clamped, aggregation_size, None, 0.25, 0.5), image, pilot)
+    guide, data = (pilot + fraction * (image - pilot) for fraction in (0.25, 0.5))
     assert (
-        abs(got - naive.spread_pass(guide, data, patch, 7, aggregation_size, 0.5, 0.4, 0.3)).max()
+        abs(
+            got - naive.aggregated_pass(guide, data, patch, 7, aggregation_size, 0.5, 0.4, 0.3)
+        ).max()
         < 0.002
     )
 
 
 @pytest.mark.parametrize(("channels", "rho", "radius"), [(1, 1.0, 9), (1, 3.0, 5), (3, 3.0, 9)])
 def test_collaborative_filtering(channels, rho, radius):
-    clean, round_, grain = (
+    clean, round_, psd = (
         scene(30, 44, channels) / SIGMA,
         constants.ROUNDS["grey_2"],
-        coarse_grain(channels),
+        correlated_psd(channels),
     )
     image, pilot = noisy(clean, 1), noisy(clean, 0.3, 1)
-    test = collaborative.chi2_acceptance(coarse_grain(), collaborative.Search(radius), rho, 0.999)
-    deviations = np.sqrt(grain.coefficient_variances(dct_matrix(8)))
-    expected = naive.collaborate(image, pilot, round_, deviations, test)
+    acceptance = collaborative.chi2_acceptance(
+        correlated_psd(), collaborative.Search(radius), rho, 0.999
+    )
+    deviations = np.sqrt(psd.coefficient_variances(dct_matrix(8)))
+    expected = naive.collaborate(image, pilot, round_, deviations, acceptance)
     error = abs(
-        run(collaborative.Collaborative(round_, test, grain, 1, 1.0), image, pilot) - expected
+        run(collaborative.Collaborative(round_, acceptance, psd, 1, 1.0), image, pilot) - expected
     )
     assert np.quantile(error, 0.8) < 1e-3 and error.max() < 0.05  # a near tie can change a group
     assert rms(expected, clean) < 0.7
 
 
-@given(st.integers(1, 20), st.integers(1, 40), st.booleans())
-def test_wieners_filter(height, width, varies):
-    clean, grain, gains = (
+@is_given(st.integers(1, 20), st.integers(1, 40), st.booleans())
+def test_the_wiener_filter(height, width, varies):
+    clean, psd, gains = (
         scene(height, width) / SIGMA,
-        coarse_grain(),
+        correlated_psd(),
         WienerParameters(0.6, 0.1, 0.7, 0.8, 0.3),
     )
     image, pilot = noisy(clean, 1), noisy(clean, 0.3, 1)
     variance = clean / 5 if varies else np.ones_like(clean)
-    expected = naive.wiener(
-        image, pilot, gains, grain.coefficient_variances(naive.DCT)[0], variance
-    )
-    got = run(Wiener(gains, grain, 1), image, pilot, variance if varies else None)
+    expected = naive.wiener(image, pilot, gains, psd.coefficient_variances(naive.DCT)[0], variance)
+    got = run(Wiener(gains, psd, 1), image, pilot, variance if varies else None)
     assert abs(got - expected).max() < 1e-3
 
 
-@given(st.integers(12, 30), st.integers(12, 50), st.booleans())
-def test_the_residuals_test(height, width, varies):
+@is_given(st.integers(12, 30), st.integers(12, 50), st.booleans())
+def test_restoring_detail_from_the_residual(height, width, varies):
     result = scene(height, width) / SIGMA
     image = noisy(result, 1)
     image[5:7, 8:10] += 4
@@ -183,23 +187,41 @@ def test_the_residuals_test(height, width, varies):
 def test_block_motion_and_warping(side):
     own = noisy(np.zeros((80, 112)), 1).astype("f4")
     other = noisy(np.roll(own, (2, -3), (0, 1)) + 5, 2, 1).astype("f4")
-    grid = {"row": 112, "rows": 2, "columns": 3}
-    vectors, facts = np.zeros((2, 3, 2), "i4"), np.zeros((2, 3, 3), "f4")
-    search = {"guesses": 0 * vectors, "guess_count": 1, "radius": 4, "enough": 0, "discount": 1}
+    grid = {"row_stride": 112, "rows": 2, "columns": 3}
+    vectors, statistics = np.zeros((2, 3, 2), "i4"), np.zeros((2, 3, 3), "f4")
+    search = {
+        "candidates": 0 * vectors,
+        "candidate_count": 1,
+        "radius": 4,
+        "early_exit": 0,
+        "move_ratio": 1,
+    }
     kernel("motion")(
-        jobs.Motion(
-            own[8:, 8:], other[8:, 8:], side=side, vectors=vectors, facts=facts, **grid, **search
+        signatures.MotionArguments(
+            own[8:, 8:],
+            other[8:, 8:],
+            side=side,
+            vectors=vectors,
+            statistics=statistics,
+            **grid,
+            **search,
         )
     )
     out, gains = np.zeros((32, 48), "f4"), np.arange(6, dtype="f4").reshape(2, 3)
     kernel("warp")(
-        jobs.Warp(
-            other[8:, 8:], out=out, out_row=48, vectors=vectors, gains=gains, offsets=-gains, **grid
+        signatures.WarpArguments(
+            other[8:, 8:],
+            out=out,
+            out_stride=48,
+            vectors=vectors,
+            gains=gains,
+            offsets=-gains,
+            **grid,
         )
     )
     for i, j in np.ndindex(2, 3):
         (dy, dx), mismatch = naive.best_offset(own, other, 8 + side * i, 8 + side * j, side, 4)
-        assert tuple(vectors[i, j]) == (dy, dx) and facts[i, j, 0] == pytest.approx(
+        assert tuple(vectors[i, j]) == (dy, dx) and statistics[i, j, 0] == pytest.approx(
             mismatch, rel=1e-3
         )
         moved = other[8 + 16 * i + dy :, 8 + 16 * j + dx :][:16, :16]
@@ -220,8 +242,8 @@ def test_block_motion_and_warping(side):
     ids=["type", "size", "stride", "read-only", "none"],
 )
 def test_a_wrong_array_is_an_exception(wrong):
-    with pytest.raises((TypeError, ValueError), match=r"Blend\.data"):
-        kernel("blend")(jobs.Blend(wrong, aligned(64), 64, 1, 1, 1))
+    with pytest.raises((TypeError, ValueError), match=r"BlendArguments\.data"):
+        kernel("blend")(signatures.BlendArguments(wrong, aligned(64), 64, 1, 1, 1))
 
 
 @pytest.mark.parametrize("add", [noisy, grainy], ids=["white", "grainy"])

@@ -1,7 +1,6 @@
-"""What only a real process shows: start-up, the cache, pipes, signals, and the examples."""
+"""What only a real process shows: start-up, pipes, signals, and the examples."""
 
 import os
-import platform
 import pty
 import re
 import signal
@@ -46,80 +45,6 @@ def test_help_and_warm_starts_import_little():
     assert {"click", "numpy", "numba"} & imported("denoise", "--help") == {"click"}
     call(*PNLM, *SMALL)
     assert {"numpy", "numba", "scipy", "PIL", "tifffile"} & imported(*SMALL) == {"numpy"}
-
-
-def test_a_cache_that_is_missing_damaged_or_unwritable_gives_the_same_result(tmp_path):
-    expected, cache = pnlm.denoise(photo(None), 20, preset="paper"), tmp_path / "cache"
-    environment = os.environ | {"PNLM_CACHE_DIR": str(cache)}
-    first = [subprocess.Popen([*PNLM, *SMALL, "-q"], env=environment) for _ in range(3)]
-    assert [process.wait() for process in first] == [0] * 3
-
-    def compiles(folder):
-        said = call(*PNLM, *SMALL, PNLM_CACHE_DIR=str(folder)).stderr
-        assert (iio.imread("out.png") == expected).all()
-        return "compiling" in said
-
-    assert not compiles(cache)
-    assert not list(cache.glob("*.part"))
-    (saved,) = cache.glob("means*")
-    saved.write_bytes(saved.read_bytes()[:-100] + bytes(100))
-    assert compiles(cache) and not compiles(cache)
-    assert compiles(tmp_path / "in.png" / "cache")
-
-
-def test_code_that_does_not_load_is_compiled_again(tmp_path, monkeypatch):
-    from pnlm_kernels import cache, loader
-
-    loader.kernel("median")
-    symbol, code = cache.read("median")
-    monkeypatch.setenv("PNLM_CACHE_DIR", str(tmp_path))
-    cache.write("median", symbol, code)
-    assert loader._from_cache("median")
-    next(tmp_path.glob("median-*")).rename(cache._path("matching"))
-    assert loader._from_cache("matching") is None
-    cache.write("median", "no_such_symbol", code)
-    assert loader._from_cache("median") is None
-
-
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 CPU")
-def test_a_generic_cpu_gives_the_same_picture():
-    call(*PNLM, *SMALL, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")
-    assert (
-        abs(iio.imread("out.png") - pnlm.denoise(photo(None) * 1.0, 20, preset="paper")).max()
-        < 0.55
-    )
-
-
-@pytest.mark.parametrize("target", ["avx512", "avx2", "neon"])
-def test_every_targets_widths_pass_the_kernels_tests(target):
-    from pnlm_kernels.target import NAME
-
-    if target == NAME:
-        pytest.skip("the other tests have these widths")
-    tests = "any_size or spread or (collaborative and 3.0-9) or wiener or residual or motion"
-    kernels = Path(__file__).with_name("test_kernels.py")
-    call(sys.executable, "-m", "pytest", "-q", kernels, "-k", tests, PNLM_TARGET=target)
-
-
-def test_code_that_others_can_write_is_not_loaded(tmp_path, monkeypatch):
-    from pnlm_kernels import cache
-
-    monkeypatch.setenv("PNLM_CACHE_DIR", str(tmp_path))
-    cache.write("any", "symbol", b"code")
-    assert cache.read("any") == ("symbol", b"code")
-    cache._path("any").chmod(0o666)
-    assert cache.read("any") is None
-
-
-def test_plain_numba_where_linking_is_not_known_to_work():
-    script = (
-        "from pnlm_kernels import loader; loader.LINKS_WITHOUT_NUMBA = False;"
-        "from pnlm_cli.__main__ import main; main()"
-    )
-    for compiles in True, False:
-        said = call(sys.executable, "-c", script, *SMALL, PNLM_CACHE_DIR="c", NUMBA_DISABLE_JIT="1")
-        assert ("compiling" in said.stderr) == compiles
-        assert (iio.imread("out.png") == pnlm.denoise(photo(None), 20, preset="paper")).all()
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,9 @@
-"""pbm3d: groups of like blocks (Dabov, Foi, Katkovnik and Egiazarian, 2007), admitted by the
-paper's χ² test. Each block is regressed on the others of its group, with a ridge that the pilot
-decides (Herbreteau and Kervrann, 2022). All channels share one group and one regression.
+"""Collaborative filtering of groups of similar blocks, which is the method pbm3d.
+
+Blocks are grouped as in BM3D (Dabov, Foi, Katkovnik and Egiazarian, 2007), and accepted by the
+paper's χ² test. Each block is regressed on the others of its group by ridge regression, with
+coefficients that are fitted on the pilot (Herbreteau and Kervrann, 2022). All channels have one
+group and one regression in common.
 """
 
 from dataclasses import dataclass
@@ -9,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnlm_kernels import jobs
+from pnlm_kernels import signatures
 from pnlm_kernels.arguments import ALIGNMENT, aligned, round_up
-from pnlm_kernels.jobs import BLOCK, GROUP, WINDOW
 from pnlm_kernels.loader import kernel
+from pnlm_kernels.signatures import BLOCK, GROUP, WINDOW
 
-from ..buffers import BufferLayout, put_noise_back
+from ..buffers import BufferLayout, add_noise_back
 from ..noise.psd import NoisePSD, dct_matrix
 from ..regions import Box, FloatPlanes, Halo
 from ..statistics import chi2_critical_values, distance_moments
@@ -27,43 +30,59 @@ REJECTED = -1
 
 @dataclass(frozen=True)
 class GroupingRound:
-    """One round's constants, with variances in units of the noise's."""
+    """The constants of one round of grouping and filtering. Variances are relative to the noise's.
 
-    step: int  # between reference blocks
-    phase: int  # where their grid begins
-    radius: int  # of the search
-    guide_noise: float  # the share of the noise that is put back into the pilot for matching
-    data_noise: float  # the same, for what is filtered
-    pilot_noise: float  # and for what the regression is learnt on
-    noise_scale: float  # the power at which a coefficient of the group's mean block is halved
-    floor: float  # a coefficient that varies less than this across the pilot's blocks is averaged
-    ridge: float  # the penalty for each coefficient that does vary
-    ridge_base: float  # and the penalty that every group has
-    weight_offset: float  # the larger, the more alike are the blocks' weights
-    blend: float  # of the change to the pilot that is made
-    chroma: float = 1.0  # the factor on the noise of the channels that are not matched on
+    - `step` is the distance between reference blocks, and `phase` is where their grid begins.
+    - `radius` is the search radius.
+    - `guide_noise`, `data_noise` and `pilot_noise` are the fractions of the noise that are added
+      back to the pilot for matching, for filtering and for fitting the regression.
+    - `noise_scale` is the power at which a coefficient of the group's mean block is halved.
+    - A coefficient whose variance across the pilot's blocks is below `floor` is simply averaged.
+    - The ridge penalty is `ridge_base`, plus `ridge` for each coefficient that varies more.
+    - The larger `weight_offset` is, the more alike are the blocks' aggregation weights.
+    - `blend` is the fraction of the change to the pilot that is applied.
+    - `chroma` multiplies the noise's standard deviation in the channels that are not matched.
+    """
+
+    step: int
+    phase: int
+    radius: int
+    guide_noise: float
+    data_noise: float
+    pilot_noise: float
+    noise_scale: float
+    floor: float
+    ridge: float
+    ridge_base: float
+    weight_offset: float
+    blend: float
+    chroma: float = 1.0
 
 
 class Search(NamedTuple):
-    """How far from a reference block its group may come."""
+    """The search window around a reference block: ±`radius` pixels, and ±`planes` along z."""
 
     radius: int
     planes: int = 0
 
     @property
-    def across(self) -> int:
-        """The candidates in a line, which fill whole vectors."""
+    def line_length(self) -> int:
+        """The number of candidates in one line of the window, rounded up to whole vectors."""
         return round_up(max(2 * self.radius, 1), ALIGNMENT)
 
     @property
     def lines(self) -> np.ndarray:
-        """(dz, dy) for each line of candidates."""
-        spans = (range(-reach, reach + 1) for reach in (self.planes, self.radius))
-        return np.array(list(product(*spans)))
+        """The (dz, dy) of each line of candidates, as (lines, 2)."""
+        ranges = (range(-radius, radius + 1) for radius in (self.planes, self.radius))
+        return np.array(list(product(*ranges)))
 
 
 class Acceptance(NamedTuple):
-    """For each line and dx: the factor on its distance for ranking, and the largest admitted."""
+    """The test that a candidate block must pass. Both arrays are (lines × line_length,).
+
+    `scales` multiplies a candidate's distance for ranking, and `limits` is its largest accepted
+    distance.
+    """
 
     search: Search
     scales: np.ndarray
@@ -71,21 +90,29 @@ class Acceptance(NamedTuple):
 
 
 def chi2_acceptance(psd: NoisePSD, search: Search, rho: float, alpha: float) -> Acceptance:
-    """Rank by distance over its mean at that offset; admit up to the upper critical value."""
-    across = range(-search.across // 2, search.across // 2)
-    offsets = np.array([(dz, dy, dx) for dz, dy in search.lines for dx in across])
-    is_own = ~offsets.any(1)
-    offsets[is_own, 2] = 1  # any law will do: the reference block is in its group already
+    """Return the χ² test for block matching.
+
+    A candidate is ranked by its distance divided by the mean distance of pure noise at its offset.
+    It is accepted up to the upper critical value for `alpha`, multiplied by `rho`².
+    """
+    dx_values = range(-search.line_length // 2, search.line_length // 2)
+    offsets = np.array([(dz, dy, dx) for dz, dy in search.lines for dx in dx_values])
+    is_reference = ~offsets.any(1)
+    # Any valid offset will do for the reference block, which is in its group already.
+    offsets[is_reference, 2] = 1
     mean, variance = distance_moments(offsets, BLOCK, 1, psd.covariances())
     gamma = variance / (2 * mean)
     _, high = chi2_critical_values(np.round(mean / gamma, 1), alpha)
     limits = np.minimum(2 * rho**2 * gamma * high, NO_LIMIT)
-    limits[is_own | (abs(offsets[:, 2]) > search.radius)] = REJECTED
+    limits[is_reference | (abs(offsets[:, 2]) > search.radius)] = REJECTED
     return Acceptance(search, (1 / mean).astype(np.float32), limits.astype(np.float32))
 
 
 class Collaborative:
-    """One round. Blocks are matched on the first `matched` channels, and filtered in all."""
+    """The stage that runs one round of collaborative filtering.
+
+    Blocks are matched on the first `matched` channels, and filtered in all channels.
+    """
 
     def __init__(
         self,
@@ -108,94 +135,104 @@ class Collaborative:
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
     ) -> np.ndarray:
-        known = box.grown(self.halo).within(noisy.box)
-        (_, top, left), (z_stop, bottom, right) = known
-        domain = Box(known.start, (z_stop, max(bottom, top + BLOCK), max(right, left + BLOCK)))
-        canvas = BufferLayout(domain, Halo(0, 0))
-        round_, data, residual = self.round, canvas.draw(pilot), canvas.draw(noisy)
-        guide = canvas.blank(self.matched)
-        np.subtract(residual[: self.matched], data[: self.matched], out=guide)
-        guide *= np.float32(round_.guide_noise)
-        guide += data[: self.matched]
-        data, guess = put_noise_back(
-            data, residual, round_.data_noise, round_.pilot_noise, gains=np.ones(len(data))
-        )
-        images = _Images(
-            guide=guide,
-            data=data,
-            pilot=guess,
-            variance=canvas.draw_variance(noisy),
-            changes=canvas.blank(len(data)),
-            totals=canvas.blank(1),
-        )
-        self._filter(canvas, images, box, checkpoint)
+        """Return the estimate (channels, z, y, x) over `box`."""
+        available = box.grown(self.halo).within(noisy.box)
+        (_, top, left), (z_stop, bottom, right) = available
+        # An image smaller than a block is mirrored out to one block.
+        domain = Box(available.start, (z_stop, max(bottom, top + BLOCK), max(right, left + BLOCK)))
+        layout = BufferLayout(domain, Halo(0, 0))
+        buffers = self._buffers(layout, noisy, pilot)
+        self._filter(layout, buffers, box, checkpoint)
 
-        result = canvas.view(images.changes, box)
-        result /= canvas.view(images.totals, box)
-        result += canvas.view(data, box)
-        if round_.blend != 1:
+        result = layout.view(buffers.changes, box)
+        result /= layout.view(buffers.totals, box)
+        result += layout.view(buffers.data, box)
+        if self.round.blend != 1:
             result -= pilot.take(box)
-            result *= np.float32(round_.blend)
+            result *= np.float32(self.round.blend)
             result += pilot.take(box)
         return result
 
+    def _buffers(self, layout: BufferLayout, noisy: FloatPlanes, pilot: FloatPlanes) -> "_Buffers":
+        """Return the round's three mixtures of the pilot and the noise, and its empty sums."""
+        round_, matched = self.round, self.matched
+        pilot_buffer, noisy_buffer = layout.copy_in(pilot), layout.copy_in(noisy)
+        channels = len(pilot_buffer)
+        guide = layout.zeros(matched)
+        np.subtract(noisy_buffer[:matched], pilot_buffer[:matched], out=guide)
+        guide *= np.float32(round_.guide_noise)
+        guide += pilot_buffer[:matched]
+        data, regression_pilot = add_noise_back(
+            pilot_buffer, noisy_buffer, round_.data_noise, round_.pilot_noise, np.ones(channels)
+        )
+        return _Buffers(
+            guide=guide,
+            data=data,
+            pilot=regression_pilot,
+            variance=layout.copy_variance_in(noisy),
+            changes=layout.zeros(channels),
+            totals=layout.zeros(1),
+        )
+
     def _filter(
-        self, canvas: BufferLayout, images: "_Images", box: Box, checkpoint: Checkpoint
+        self, layout: BufferLayout, buffers: "_Buffers", box: Box, checkpoint: Checkpoint
     ) -> None:
-        """Matches, solves and aggregates, one row of reference blocks at a time."""
+        """Match, filter and aggregate into `buffers`, one row of reference blocks at a time."""
         search, round_ = self.search, self.round
-        depth, height, width = canvas.box.shape
+        depth, height, width = layout.box.shape
         dz, dy = search.lines.T
-        table = np.stack([dz * canvas.layer + dy * canvas.row, np.arange(len(dz))], 1, dtype="i4")
-        keys = aligned(jobs.matching_scratch(len(table) * search.across))
-        matrices = aligned(jobs.GROUPS.end)
-        match, collaborate = kernel("matching"), kernel("groups")
-        for z in self._reference_planes(canvas.box, box):
-            rows, columns = (self._references(canvas.box, box, z, axis) for axis in (1, 2))
-            places = np.zeros((len(columns), GROUP), np.int32)
+        table = np.stack(
+            [dz * layout.z_stride + dy * layout.row_stride, np.arange(len(dz))], 1, dtype="i4"
+        )
+        keys = aligned(signatures.matching_scratch(len(table) * search.line_length))
+        matrices = aligned(signatures.GROUPS.end)
+        match, filter_groups = kernel("matching"), kernel("groups")
+        for z in self._reference_planes(layout.box, box):
+            rows, columns = (self._reference_positions(layout.box, box, z, axis) for axis in (1, 2))
+            positions = np.zeros((len(columns), GROUP), np.int32)
             counts = np.zeros(len(columns), np.int32)
             plane_exists = (z + dz >= 0) & (z + dz < depth)
             for y in rows.tolist():
                 checkpoint()
                 lines = table[plane_exists & (y + dy >= 0) & (y + dy <= height - BLOCK)]
-                lowest, highest = int(lines[0, 0]), int(lines[-1, 0])
-                variance = canvas.corner_if_any(images.variance, z, y)
-                matching = jobs.Matching(
-                    guide=canvas.corner(images.guide, z, y),
+                min_offset, max_offset = int(lines[0, 0]), int(lines[-1, 0])
+                variance = layout.optional_origin(buffers.variance, z, y)
+                matching = signatures.MatchingArguments(
+                    guide=layout.origin(buffers.guide, z, y),
                     variance=variance,
                     channels=self.matched,
-                    row=canvas.row,
-                    plane=canvas.plane,
+                    row_stride=layout.row_stride,
+                    channel_stride=layout.channel_stride,
                     width=width,
                     columns=columns,
                     column_count=len(columns),
                     lines=lines,
                     line_count=len(lines),
-                    across=search.across,
+                    line_length=search.line_length,
                     scales=self.acceptance.scales,
                     limits=self.acceptance.limits,
                     table_lines=len(table),
-                    lowest=lowest,
-                    highest=highest,
-                    places=places,
+                    min_offset=min_offset,
+                    max_offset=max_offset,
+                    positions=positions,
                     counts=counts,
                     scratch=keys,
                 )
                 match(matching)
-                groups = jobs.Groups(
-                    noisy=canvas.corner(images.data, z, y),
-                    pilot=canvas.corner(images.pilot, z, y),
+                groups = signatures.GroupsArguments(
+                    noisy=layout.origin(buffers.data, z, y),
+                    pilot=layout.origin(buffers.pilot, z, y),
                     variance=variance,
-                    changes=canvas.corner(images.changes, z, y),
-                    totals=canvas.corner(images.totals, z, y),
-                    channels=len(images.data),
-                    row=canvas.row,
-                    plane=canvas.plane,
-                    places=places,
+                    changes=layout.origin(buffers.changes, z, y),
+                    totals=layout.origin(buffers.totals, z, y),
+                    channels=len(buffers.data),
+                    row_stride=layout.row_stride,
+                    channel_stride=layout.channel_stride,
+                    positions=positions,
                     counts=counts,
                     column_count=len(columns),
-                    lowest=lowest,
-                    highest=highest + width - BLOCK,
+                    min_offset=min_offset,
+                    max_offset=max_offset + width - BLOCK,
                     deviations=self.deviations,
                     whitening=self.whitening,
                     window=_WINDOW_2D,
@@ -206,28 +243,34 @@ class Collaborative:
                     ridge_base=round_.ridge_base,
                     weight_offset=round_.weight_offset,
                 )
-                collaborate(groups)
+                filter_groups(groups)
 
     def _reference_planes(self, domain: Box, box: Box) -> range:
+        """Return the z-planes, counted within `domain`, whose groups can touch `box`."""
         near = box.grown(Halo(self.search.planes, 0)).within(domain)
         return range(near.start[0] - domain.start[0], near.stop[0] - domain.start[0])
 
-    def _references(self, domain: Box, box: Box, z: int, axis: int) -> np.ndarray:
-        """The positions whose groups can touch `box`, on a grid that the whole image shares.
+    def _reference_positions(self, domain: Box, box: Box, z: int, axis: int) -> np.ndarray:
+        """Return the positions along `axis`, within `domain`, whose groups can touch `box`.
 
-        Where groups span planes, the grid shifts from each plane to the next.
+        They lie on one grid for the whole image. Where groups span z-planes, the grid shifts from
+        each plane to the next.
         """
         step, radius = self.round.step, self.search.radius
         origin, last = domain.start[axis], domain.shape[axis] - BLOCK
         shift = (domain.start[0] + z) * (axis + 1) if self.search.planes else 0
         grid = range((self.round.phase + shift - origin) % step, last, step)
-        places = np.array(sorted({0, *grid, last}), np.int32)
+        positions = np.array(sorted({0, *grid, last}), np.int32)
         low, high = box.start[axis] - radius - BLOCK, box.stop[axis] + radius
-        return places[(places + origin > low) & (places + origin < high)]
+        return positions[(positions + origin > low) & (positions + origin < high)]
 
 
-class _Images(NamedTuple):
-    """All are drawn on one canvas."""
+class _Buffers(NamedTuple):
+    """The buffers of one round, which all have the same layout.
+
+    Blocks are matched on `guide`, `data` is filtered, and the regression is fitted on `pilot`.
+    `changes` sums the weighted changes to `data`, and `totals` sums the weights.
+    """
 
     guide: np.ndarray
     data: np.ndarray

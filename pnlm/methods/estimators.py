@@ -1,6 +1,8 @@
-"""The three ways to turn weighted neighbours into a pixel: mean, James-Stein and median.
+"""The three estimators that turn weighted neighbours into a pixel: mean, James-Stein and median.
 
-Each takes either weight function of `weights`, which makes the paper's six methods.
+A pixel's neighbours are the pixels in its search window. Each is weighted by the distance between
+the patch around it and the patch around the pixel. Every estimator is a `stages.Stage`, and takes
+either weight function of `weights`, which makes the paper's six methods.
 """
 
 import math
@@ -11,22 +13,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnlm_kernels import jobs
+from pnlm_kernels import signatures
 from pnlm_kernels.arguments import aligned
 from pnlm_kernels.loader import kernel
 
-from ..buffers import BufferLayout, put_noise_back
+from ..buffers import BufferLayout, add_noise_back
 from ..regions import Box, FloatPlanes, Halo, box_sums
 from .stages import Checkpoint
 from .weights import Weights, tabulate
 
-PAIRS_PER_CALL = 2e8  # about 0.1 s of work between two checkpoints
-SPREAD_TOTAL = 2.0**28  # aggregation_size weights are summed as integers, and may add up to this
+# This many pairs of patches take about 0.1 s, which is the time between two checkpoints.
+PAIRS_PER_CALL = 2e8
+# Aggregated weights are summed as integers, so they are scaled to make a box sum peak at this.
+AGGREGATED_PEAK = 2.0**28
 
 
 @dataclass(frozen=True)
 class Window:
-    """Full widths. `depth` and `frames` are the patch's and the search's along z."""
+    """The full widths of the patch and of the search window, in pixels.
+
+    `depth` is the patch's extent along z, and `frames` is the search window's.
+    """
 
     patch: int
     search: int
@@ -35,45 +42,55 @@ class Window:
 
     @property
     def terms(self) -> int:
-        """The pixels in a patch."""
+        """The number of pixels in a patch."""
         return self.depth * self.patch**2
 
     def offsets(self) -> np.ndarray:
-        """Every (dz, dy, dx) of the search window, in raster order."""
+        """Return every (dz, dy, dx) of the search window in raster order, as (offsets, 3)."""
         shape = np.array([self.frames, self.search, self.search])
         return np.indices(tuple(shape)).reshape(3, -1).T - shape // 2
 
     def forward_offsets(self) -> np.ndarray:
-        """The half after the centre. The rest are their mirrors, with the same weights."""
+        """Return the offsets after the centre. The rest mirror them, and have the same weights."""
         offsets = self.offsets()
         return offsets[len(offsets) // 2 + 1 :]
 
 
-class Run(NamedTuple):
-    """Offsets at adjacent dx."""
+class OffsetRun(NamedTuple):
+    """A run of `length` search offsets at adjacent dx, which the kernel processes together.
+
+    `first_offset` is the index of its first offset, and so its first row in the weight table.
+    """
 
     dz: int
-    first_law: int
+    first_offset: int
     dy: int
     first_dx: int
     length: int
 
 
-def _runs(offsets: np.ndarray) -> Iterator[Run]:
-    done = 0
+def _offset_runs(offsets: np.ndarray) -> Iterator[OffsetRun]:
+    """Split `offsets` (offsets, 3), which are in raster order, into runs."""
+    index = 0
     for (dz, dy), row in groupby(offsets.tolist(), lambda offset: offset[:2]):
-        across = [dx for _, _, dx in row]
-        yield Run(dz, done, dy, across[0], len(across))
-        done += len(across)
+        dx_values = [dx for _, _, dx in row]
+        yield OffsetRun(dz, index, dy, dx_values[0], len(dx_values))
+        index += len(dx_values)
 
 
 class Mean:
-    """The weighted mean of the pixels in the search window.
+    """The stage that computes non-local means, the weighted mean over the search window.
 
-    Each weight counts for the `aggregation_size`² pixels around its patch's centre. Patches are
-    compared on
-    the pilot with the share `guide_noise` of the noise put back, times `gains` per channel. The
-    average is taken over the pilot with the share `data_noise` put back.
+        result[p] = Σ w(p, k) data[p + k] / Σ w(p, k)   over the search offsets k
+
+    The weight w(p, k) follows from the distance between the guide's patches at p and p + k.
+    `weights` defines it for each of `window.forward_offsets()`, and for the pixel itself. The
+    kernel `pnlm_kernels.means` computes the distances, the weights and both sums.
+
+    In a first pass, the data and the guide are both the noisy image. In a later pass, each is the
+    pilot with a fraction of the noise added back: `data_noise` and `guide_noise`. The guide's
+    channels are multiplied by `gains` (channels,). If `aggregation_size` exceeds 1, each weight
+    also counts for the `aggregation_size`² pixels around its patch's centre.
     """
 
     def __init__(
@@ -90,10 +107,10 @@ class Mean:
         self.gains = gains
         self.guide_noise = guide_noise
         self.data_noise = data_noise
-        peak = 1.0 if aggregation_size == 1 else SPREAD_TOTAL / aggregation_size**2
+        peak = 1.0 if aggregation_size == 1 else AGGREGATED_PEAK / aggregation_size**2
         self.table = tabulate(weights, window.patch**2, peak)
         self.centre = weights.centre * peak * aggregation_size**2
-        self.runs = list(_runs(window.forward_offsets()))
+        self.runs = list(_offset_runs(window.forward_offsets()))
         self.halo = Halo(
             planes=window.frames // 2 + window.depth // 2,
             pixels=window.search // 2 + window.patch // 2 + aggregation_size // 2,
@@ -102,160 +119,198 @@ class Mean:
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
     ) -> np.ndarray:
-        canvas = BufferLayout(box, self.halo)
-        data = guide = canvas.draw(pilot)
-        if pilot is not noisy:
-            gains = np.ones(len(data)) if self.gains is None else self.gains
-            data, guide = put_noise_back(
-                data, canvas.draw(noisy), self.data_noise, self.guide_noise, gains
-            )
-        elif self.gains is not None:
-            guide = np.multiply(data, self.gains[:, None, None, None], out=canvas.blank(len(data)))
-        # Whole rows, margins and all, are contiguous and so faster for NumPy.
-        sums = self._sums(canvas, noisy, guide, data, checkpoint)
+        """Return the weighted mean (channels, z, y, x) over `box`."""
+        layout = BufferLayout(box, self.halo)
+        data, guide = self._data_and_guide(layout, noisy, pilot)
+        sums = self._weighted_sums(layout, noisy, guide, data, checkpoint)
+        # The mean is pixel + Σ w (neighbour − pixel) / Σ w. It is computed over whole buffers, halo
+        # included, because those are contiguous and so faster for NumPy.
         result, totals = sums[:-1], sums[-1]
         totals += np.float32(self.centre)
         result /= totals
         result += data
-        return canvas.inner(result)
+        return layout.inner(result)
 
-    def _sums(
+    def _data_and_guide(
+        self, layout: BufferLayout, noisy: FloatPlanes, pilot: FloatPlanes
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the buffer that is averaged, and the one whose patches are compared."""
+        data = layout.copy_in(pilot)
+        if pilot is not noisy:
+            gains = np.ones(len(data)) if self.gains is None else self.gains
+            return add_noise_back(
+                data, layout.copy_in(noisy), self.data_noise, self.guide_noise, gains
+            )
+        if self.gains is None:
+            return data, data
+        return data, np.multiply(data, self.gains[:, None, None, None], out=layout.zeros(len(data)))
+
+    def _weighted_sums(
         self,
-        canvas: BufferLayout,
+        layout: BufferLayout,
         noisy: FloatPlanes,
         guide: np.ndarray,
         data: np.ndarray,
         checkpoint: Checkpoint,
     ) -> np.ndarray:
-        """Σ w (neighbour − pixel) for each channel, then Σ w."""
+        """Run the kernel, and return a buffer of channels + 1 planes.
+
+        They hold Σ w (neighbour − pixel) for each channel, and then Σ w without the pixel's own
+        weight.
+        """
         window = self.window
-        _, height, width = canvas.box.shape
-        variance = canvas.draw_variance(noisy)
-        shape = len(data), window.patch, self.aggregation_size, window.depth > 1
-        means = kernel("means", *shape, variance is not None, self.table.needs_exact)
-        sums = canvas.blank(len(data) + 1)
-        rings = window.patch + self.aggregation_size
-        scratch = aligned(jobs.means_scratch(width, self.halo.pixels, window.search, rings))
-        for z, runs in self._calls(canvas, noisy.box):
+        _, height, width = layout.box.shape
+        variance = layout.copy_variance_in(noisy)
+        is_3d, has_variance = window.depth > 1, variance is not None
+        sizes = len(data), window.patch, self.aggregation_size
+        means = kernel("means", *sizes, is_3d, has_variance, self.table.needs_exact)
+        sums = layout.zeros(len(data) + 1)
+        ring_rows = window.patch + self.aggregation_size
+        scratch = aligned(
+            signatures.means_scratch(width, self.halo.pixels, window.search, ring_rows)
+        )
+        for z, runs in self._kernel_calls(layout, noisy.box):
             checkpoint()
-            dz, front = runs[0].dz, z - window.depth // 2
-            job = jobs.Means(
-                guide_a=canvas.corner(guide, front),
-                guide_b=canvas.corner(guide, front + dz),
-                variance_a=canvas.corner_if_any(variance, front),
-                variance_b=canvas.corner_if_any(variance, front + dz),
-                data_a=canvas.corner(data, z),
-                data_b=canvas.corner(data, z + dz),
-                sums_a=canvas.corner(sums, z),
-                sums_b=canvas.corner(sums, z + dz),
+            dz, first_z = runs[0].dz, z - window.depth // 2
+            args = signatures.MeansArguments(
+                guide_a=layout.origin(guide, first_z),
+                guide_b=layout.origin(guide, first_z + dz),
+                variance_a=layout.optional_origin(variance, first_z),
+                variance_b=layout.optional_origin(variance, first_z + dz),
+                data_a=layout.origin(data, z),
+                data_b=layout.origin(data, z + dz),
+                sums_a=layout.origin(sums, z),
+                sums_b=layout.origin(sums, z + dz),
                 channels=len(data),
                 depth=window.depth,
                 height=height,
                 width=width,
-                margin=self.halo.pixels,
-                row=canvas.row,
-                layer=canvas.layer,
-                plane=canvas.plane,
+                halo=self.halo.pixels,
+                row_stride=layout.row_stride,
+                z_stride=layout.z_stride,
+                channel_stride=layout.channel_stride,
                 runs=np.array([(run.dy, run.first_dx, run.length) for run in runs], np.int32),
                 run_count=len(runs),
                 longest_run=window.search,
-                laws=self.table.laws[runs[0].first_law :].view(np.uint8),
-                law_count=sum(run.length for run in runs),
-                rings=rings,
+                weight_table=self.table.rows[runs[0].first_offset :].view(np.uint8),
+                offset_count=sum(run.length for run in runs),
+                ring_rows=ring_rows,
                 scratch=scratch,
-                unit=self.table.unit,
-                cap=self.table.cap,
+                rounding_bias=self.table.rounding_bias,
+                term_cap=self.table.term_cap,
             )
-            means(job)
+            means(args)
         return sums
 
-    def _calls(self, canvas: BufferLayout, known: Box) -> Iterator[tuple[int, list[Run]]]:
-        """Each plane with the runs that pair it with one other, in portions between checkpoints."""
-        window, planes = self.window, canvas.box.shape[0]
-        pairs_in_a_run = canvas.layer * window.search * window.depth
-        portion = math.ceil(PAIRS_PER_CALL / pairs_in_a_run)
-        first = known.start[0] - canvas.box.start[0]
-        stop = min(known.stop[0] - canvas.box.start[0], planes + window.frames // 2)
+    def _kernel_calls(
+        self, layout: BufferLayout, available: Box
+    ) -> Iterator[tuple[int, list[OffsetRun]]]:
+        """Yield, for each kernel call, a z-plane and runs that pair it with one other plane.
+
+        z counts from the layout's box, and both planes lie within `available`. The runs are divided
+        so that a call compares about PAIRS_PER_CALL pairs of patches at most.
+        """
+        window, planes = self.window, layout.box.shape[0]
+        pairs_in_a_run = layout.z_stride * window.search * window.depth
+        runs_per_call = math.ceil(PAIRS_PER_CALL / pairs_in_a_run)
+        first = available.start[0] - layout.box.start[0]
+        stop = min(available.stop[0] - layout.box.start[0], planes + window.frames // 2)
         for dz, group in groupby(self.runs, lambda run: run.dz):
             runs = list(group)
             for z in range(max(-dz, first), min(planes, stop - dz)):
-                for done in range(0, len(runs), portion):
-                    yield z, runs[done : done + portion]
+                for index in range(0, len(runs), runs_per_call):
+                    yield z, runs[index : index + runs_per_call]
 
 
 class JamesStein:
-    """The mean z of the neighbours alone, moved back towards the pixel y where the two differ by
-    more than noise explains (Wu, Tracey, Natarajan and Noonan, 2013).
+    """The stage that applies James-Stein shrinkage to the mean of a pixel's neighbours.
+
+    The mean z leaves out the pixel y itself. It is moved back towards y where the two differ by
+    more than noise explains (Wu, Tracey, Natarajan and Noonan, 2013):
+
+        result = z + max(0, 1 − (m − 2) / Σ (y − z)²) (y − z)
+
+    The sum runs over the m samples of the BLOCK × BLOCK pixels around y.
     """
 
     BLOCK = 15
 
     def __init__(self, window: Window, weights: Weights) -> None:
         self.mean = Mean(window, weights)
-        self.mean.centre = 1e-30  # so that a pixel with no neighbours keeps its value
-        self.rim = Halo(0, self.BLOCK // 2)
-        self.halo = self.mean.halo.plus(self.rim)
+        # The tiny weight lets a pixel with no accepted neighbours keep its value.
+        self.mean.centre = 1e-30
+        self.block_halo = Halo(0, self.BLOCK // 2)
+        self.halo = self.mean.halo.plus(self.block_halo)
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
     ) -> np.ndarray:
-        outer = box.grown(self.rim).within(noisy.box)
-        z = FloatPlanes(self.mean(noisy, pilot, outer, checkpoint), outer)
-        residual = z.holding(noisy.take(outer) - z.pixels)
+        """Return the estimate (channels, z, y, x) over `box`."""
+        outer = box.grown(self.block_halo).within(noisy.box)
+        mean = FloatPlanes(self.mean(noisy, pilot, outer, checkpoint), outer)
+        residual = mean.holding(noisy.take(outer) - mean.pixels)
         squares = np.square(residual.pixels).sum(0, keepdims=True)
         if noisy.variance is not None:
             squares /= noisy.holding(noisy.variance).take(outer)
-        energy = box_sums(z.holding(squares).take(box.grown(self.rim)), self.BLOCK)
-        freedom = np.float32(len(noisy.pixels) * self.BLOCK**2 - 2)
-        return z.take(box) + (1 - freedom / np.maximum(energy, freedom)) * residual.take(box)
+        energy = box_sums(mean.holding(squares).take(box.grown(self.block_halo)), self.BLOCK)
+        degrees_of_freedom = np.float32(len(noisy.pixels) * self.BLOCK**2 - 2)
+        return mean.take(box) + (
+            1 - degrees_of_freedom / np.maximum(energy, degrees_of_freedom)
+        ) * residual.take(box)
 
 
 class Median:
-    """The centre of the weighted Euclidean median of the heavier half of the neighbours' patches,
-    by iteratively reweighted least squares from their mean (Chaudhury and Singer, 2012).
+    """The stage that computes the non-local Euclidean median (Chaudhury and Singer, 2012).
+
+    It keeps the half of the neighbours with the largest weights, and finds the patch P that
+    minimises Σ w ‖P − neighbour's patch‖. The method is iteratively reweighted least squares,
+    starting from the weighted mean. The result is the centre pixel of P.
     """
 
     ITERATIONS = 8
-    EPSILON = 1e-4  # keeps the reweighting finite where the estimate lands on a patch
+    # This keeps the reweighting finite where the estimate coincides with a patch.
+    EPSILON = 1e-4
 
     def __init__(self, window: Window, weights: Weights) -> None:
         self.window = window
         self.centre = weights.centre
         self.table = tabulate(weights, 0)
-        forward = self.table.laws
-        self.laws = np.concatenate([forward[::-1], np.zeros(1, forward.dtype), forward])
+        # This kernel visits every offset, so the table is mirrored. The centre's row is unused.
+        forward = self.table.rows
+        self.weight_table = np.concatenate([forward[::-1], np.zeros(1, forward.dtype), forward])
         self.halo = Halo(0, window.search // 2 + window.patch // 2)
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
     ) -> np.ndarray:
+        """Return the estimate (channels, z, y, x) over `box`. The pilot is not used."""
         window, channels = self.window, len(noisy.pixels)
-        canvas = BufferLayout(box, self.halo)
-        data, change = canvas.draw(noisy), canvas.blank(channels)
-        variance = canvas.blank(1)
+        layout = BufferLayout(box, self.halo)
+        data, change = layout.copy_in(noisy), layout.zeros(channels)
+        variance = layout.zeros(1)
         variance += 1
         if noisy.variance is not None:
-            canvas.inner(variance)[:] = noisy.holding(noisy.variance).take(box)
-        scratch = aligned(jobs.median_scratch(channels, window.patch, window.search))
+            layout.inner(variance)[:] = noisy.holding(noisy.variance).take(box)
+        scratch = aligned(signatures.median_scratch(channels, window.patch, window.search))
         for z, y in np.ndindex(box.shape[:2]):
             checkpoint()
-            job = jobs.Median(
-                data=canvas.corner(data, z, y),
-                variance=canvas.corner(variance, z, y),
-                out=canvas.corner(change, z, y),
-                plane=canvas.plane,
-                row=canvas.row,
+            args = signatures.MedianArguments(
+                data=layout.origin(data, z, y),
+                variance=layout.origin(variance, z, y),
+                out=layout.origin(change, z, y),
+                channel_stride=layout.channel_stride,
+                row_stride=layout.row_stride,
                 width=box.shape[2],
                 channels=channels,
                 patch=window.patch,
                 search=window.search,
-                laws=self.laws.view(np.uint8),
+                weight_table=self.weight_table.view(np.uint8),
                 iterations=self.ITERATIONS,
                 scratch=scratch,
-                unit=self.table.unit,
-                cap=self.table.cap,
-                centre=self.centre,
+                rounding_bias=self.table.rounding_bias,
+                term_cap=self.table.term_cap,
+                centre_weight=self.centre,
                 epsilon=self.EPSILON,
             )
-            kernel("median")(job)
-        return canvas.inner(data) + canvas.inner(change)
+            kernel("median")(args)
+        return layout.inner(data) + layout.inner(change)

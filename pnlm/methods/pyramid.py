@@ -1,6 +1,8 @@
-"""Coarse grain is beyond a patch's reach. Halve the image, denoise that too, and take the low
-frequencies from there. Coarse pixel i sits between fine pixels 2i and 2i + 1 of the whole image, so
-the grid is the same for every tile.
+"""Multi-scale denoising, for noise that is correlated over more than a patch.
+
+The image is halved and denoised again, and the result takes its low frequencies from there. Coarse
+pixel i lies between fine pixels 2i and 2i + 1 of the whole image, so the grid is the same for every
+tile.
 """
 
 import numpy as np
@@ -9,18 +11,21 @@ from ..regions import Box, FloatPlanes, Halo
 from .stages import Checkpoint, Stage
 
 
-def halve(block: FloatPlanes, box: Box) -> np.ndarray:
-    """The coarse pixels over the coarse `box`, by the filter (1, 3, 3, 1) / 8."""
-    v = block.take(box.doubled().grown(Halo(0, 1)))
+def halve(image: FloatPlanes, box: Box) -> np.ndarray:
+    """Return the coarse pixels (channels, z, y, x) over the coarse `box`.
+
+    The filter is (1, 3, 3, 1) / 8 along y and along x.
+    """
+    v = image.take(box.doubled().grown(Halo(0, 1)))
     v = (v[..., 1:-1:2, :] + v[..., 2::2, :]) * np.float32(3) + (v[..., :-3:2, :] + v[..., 3::2, :])
     v = (v[..., 1:-1:2] + v[..., 2::2]) * np.float32(3) + (v[..., :-3:2] + v[..., 3::2])
     return v * np.float32(1 / 64)
 
 
-def double(block: FloatPlanes, box: Box) -> np.ndarray:
-    """The fine pixels over the fine `box`, by linear interpolation."""
+def double(image: FloatPlanes, box: Box) -> np.ndarray:
+    """Return the fine pixels (channels, z, y, x) over the fine `box`, by linear interpolation."""
     coarse = box.halved()
-    v = block.take(coarse.grown(Halo(0, 1))) * np.float32(1 / 16)
+    v = image.take(coarse.grown(Halo(0, 1))) * np.float32(1 / 16)
     for axis in 3, 2:
         lines = np.moveaxis(v, axis, 0)
         v = np.empty((*v.shape[:axis], 2 * len(lines) - 4, *v.shape[axis + 1 :]), np.float32)
@@ -31,36 +36,46 @@ def double(block: FloatPlanes, box: Box) -> np.ndarray:
 
 
 class Pyramid:
-    """`coarse` works on the halved image, whose noise has these `deviations`. Each channel takes
-    the given share of its low frequencies from it.
+    """The stage that runs `fine` on the image and `coarse` on the halved image, and merges them.
+
+    `deviations` (channels,) is the standard deviation of the halved image's noise. `shares`
+    (channels,) is the fraction of its low frequencies that each channel takes from the coarse
+    result.
     """
 
-    RIM = Halo(0, 4)
+    RESAMPLING_HALO = Halo(0, 4)
 
     def __init__(
         self, fine: Stage, coarse: Stage, deviations: np.ndarray, shares: np.ndarray
     ) -> None:
         self.fine, self.coarse = fine, coarse
         self.deviations = deviations.astype(np.float32)[:, None, None, None]
-        self.shares = shares.astype(np.float32)[:, None, None, None]
+        self.blend = shares.astype(np.float32)[:, None, None, None]
         self.halo = Halo(
             max(fine.halo.planes, coarse.halo.planes),
-            max(fine.halo.pixels, 2 * coarse.halo.pixels) + self.RIM.pixels,
+            max(fine.halo.pixels, 2 * coarse.halo.pixels) + self.RESAMPLING_HALO.pixels,
         )
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
     ) -> np.ndarray:
-        whole = noisy.box.halved()
-        wanted = box.halved().grown(Halo(0, 1)).within(whole)
-        needed = wanted.grown(self.coarse.halo).within(whole)
-        variance = None if noisy.variance is None else halve(noisy.holding(noisy.variance), needed)
-        small = FloatPlanes(halve(noisy, needed) / self.deviations, needed, variance)
+        """Return the estimate (channels, z, y, x) over `box`. The pilot is not used."""
+        coarse_extent = noisy.box.halved()
+        coarse_box = box.halved().grown(Halo(0, 1)).within(coarse_extent)
+        coarse_outer = coarse_box.grown(self.coarse.halo).within(coarse_extent)
+        variance = (
+            None if noisy.variance is None else halve(noisy.holding(noisy.variance), coarse_outer)
+        )
+        coarse_noisy = FloatPlanes(
+            halve(noisy, coarse_outer) / self.deviations, coarse_outer, variance
+        )
         change = (
-            self.coarse(small, small, wanted, checkpoint) - small.take(wanted)
+            self.coarse(coarse_noisy, coarse_noisy, coarse_box, checkpoint)
+            - coarse_noisy.take(coarse_box)
         ) * self.deviations
 
-        outer = box.grown(self.RIM).within(noisy.box)
+        outer = box.grown(self.RESAMPLING_HALO).within(noisy.box)
         fine = FloatPlanes(self.fine(noisy, noisy, outer, checkpoint), outer)
-        change -= halve(fine.holding(fine.pixels - noisy.take(outer)), wanted)
-        return fine.take(box) + double(FloatPlanes(change * self.shares, wanted), box)
+        # The correction is the coarse stage's change, less the fine stage's change at that scale.
+        change -= halve(fine.holding(fine.pixels - noisy.take(outer)), coarse_box)
+        return fine.take(box) + double(FloatPlanes(change * self.blend, coarse_box), box)

@@ -1,12 +1,12 @@
-"""What was removed should be noise. What stands clear of the noise goes back."""
+"""The residual test. What was removed should be noise, and detail that exceeds it is restored."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from pnlm_kernels import jobs
-from pnlm_kernels.jobs import SCALES, TEST_REACH
+from pnlm_kernels import signatures
 from pnlm_kernels.loader import kernel
+from pnlm_kernels.signatures import RESTORE_HALO, SCALES
 
 from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD
@@ -16,50 +16,59 @@ from .stages import Checkpoint
 
 @dataclass(frozen=True)
 class Thresholds:
-    """In deviations of the noise at each scale."""
+    """The thresholds of the residual test, in standard deviations of the noise at each scale.
 
-    lower: float  # up to here nothing goes back
-    upper: float  # from here on all does
-    single_pixel_extra: float  # added to both, for the residual before any smoothing
+    Nothing is restored up to `lower`, and everything from `upper` on. `single_pixel_extra` is added
+    to both for the residual before any smoothing.
+    """
+
+    lower: float
+    upper: float
+    single_pixel_extra: float
 
 
 class Restore:
-    """Ends a chain. Each plane is tested on its own, so colour counts as much as luma."""
+    """The stage that restores significant detail from the residual, noisy − pilot.
 
-    halo = Halo(0, TEST_REACH)
+    It ends a chain. Each channel is tested on its own, so colour counts as much as luma.
+    `pnlm_kernels.restore` describes the test.
+    """
+
+    halo = Halo(0, RESTORE_HALO)
 
     def __init__(self, bounds: Thresholds, psd: NoisePSD, strength: float) -> None:
         variances = strength**2 * psd.smoothed_variances(SCALES)
         extra = bounds.single_pixel_extra * (np.arange(SCALES + 1) == 0)
-        closed, opened = (
+        lower_power, upper_power = (
             variances * (bound + extra) ** 2 for bound in (bounds.lower, bounds.upper)
         )
-        self.limits = closed.astype(np.float32)
-        self.slopes = (1 / (opened - closed)).astype(np.float32)
+        self.limits = lower_power.astype(np.float32)
+        self.slopes = (1 / (upper_power - lower_power)).astype(np.float32)
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
     ) -> np.ndarray:
+        """Return the pilot (channels, z, y, x) over `box`, with the detail restored."""
         depth, height, width = box.shape
-        canvas = BufferLayout(box, self.halo)
-        variance, result = canvas.draw_variance(noisy), canvas.draw(pilot)
-        flat = BufferLayout(Box((0, 0, 0), (1, height, width)), self.halo)
-        scratch = flat.blank(jobs.RESTORE_PLANES)
+        layout = BufferLayout(box, self.halo)
+        variance, result = layout.copy_variance_in(noisy), layout.copy_in(pilot)
+        scratch_layout = BufferLayout(Box((0, 0, 0), (1, height, width)), self.halo)
+        scratch = scratch_layout.zeros(signatures.RESTORE_PLANES)
         for channel in range(len(result)):
-            data = canvas.draw(noisy.channel(channel))
+            data = layout.copy_in(noisy.channel(channel))
             for z in range(depth):
                 checkpoint()
-                job = jobs.Restore(
-                    noisy=canvas.corner(data, z),
-                    result=canvas.corner(result, z, channel=channel),
-                    variance=canvas.corner_if_any(variance, z),
+                args = signatures.RestoreArguments(
+                    noisy=layout.origin(data, z),
+                    result=layout.origin(result, z, channel=channel),
+                    variance=layout.optional_origin(variance, z),
                     height=height,
                     width=width,
-                    row=canvas.row,
-                    plane=flat.plane,
+                    row_stride=layout.row_stride,
+                    plane_stride=scratch_layout.channel_stride,
                     limits=self.limits[channel],
                     slopes=self.slopes[channel],
-                    scratch=flat.corner(scratch),
+                    scratch=scratch_layout.origin(scratch),
                 )
-                kernel("restore")(job)
-        return canvas.inner(result)
+                kernel("restore")(args)
+        return layout.inner(result)

@@ -1,13 +1,13 @@
-"""Wiener's filter in a sliding DCT. It gives back the texture that averaging has flattened."""
+"""An empirical Wiener filter in a sliding DCT, which restores texture that averaging flattened."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from pnlm_kernels import jobs
+from pnlm_kernels import signatures
 from pnlm_kernels.arguments import aligned
-from pnlm_kernels.jobs import BLOCK, WIENER_STEP
 from pnlm_kernels.loader import kernel
+from pnlm_kernels.signatures import BLOCK, WIENER_STEP
 
 from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD, dct_matrix
@@ -17,53 +17,69 @@ from .stages import Checkpoint
 
 @dataclass(frozen=True)
 class WienerParameters:
-    """A coefficient's gain is P / (P + noise_scale × its noise), where P is the pilot's power
-    there.
+    """The constants of the Wiener stage.
+
+    A DCT coefficient's gain is P / (P + `noise_scale` × its noise variance), where P is the pilot's
+    power in that coefficient.
+
+    - `neighbours` is the weight of the two adjacent coefficients in P.
+    - `pilot_shrinkage` is the fraction of the pilot that is also removed where the gain is 0.
+    - `blend` is the fraction of the change to the pilot that is applied.
+    - `dc_blend` is the same fraction for a block's mean.
     """
 
     noise_scale: float
-    neighbours: float  # the say that the two adjacent coefficients have in P
-    pilot_shrinkage: float  # the share of the pilot that goes too, where the gain is 0
-    blend: float  # of the change to the pilot that is made
-    dc_blend: float  # the same, for a block's mean
+    neighbours: float
+    pilot_shrinkage: float
+    blend: float
+    dc_blend: float
 
 
 class Wiener:
+    """The stage that filters overlapping 8 × 8 blocks of each channel, and aggregates them.
+
+    `psd` gives each coefficient's noise, whose standard deviation is multiplied by `strength`.
+    """
+
     halo = Halo(0, BLOCK - 1)
 
     def __init__(self, gains: WienerParameters, psd: NoisePSD, strength: float) -> None:
-        self.gains = gains
+        self.parameters = gains
         variances = psd.coefficient_variances(dct_matrix(BLOCK))
         self.noise = (gains.noise_scale * strength**2 * variances).astype(np.float32)
+        # A block's mean has a gain of 1, so that an offset in the data changes nothing.
         self.noise[:, 0, 0] = 0
-        self.shares = np.full((BLOCK, BLOCK), gains.blend, np.float32)
-        self.shares[0, 0] = gains.dc_blend
+        self.blend = np.full((BLOCK, BLOCK), gains.blend, np.float32)
+        self.blend[0, 0] = gains.dc_blend
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
     ) -> np.ndarray:
+        """Return the filtered planes (channels, z, y, x) over `box`."""
         depth, height, width = box.shape
-        canvas = BufferLayout(box, Halo(0, BLOCK))
-        variance = canvas.draw_variance(noisy)
-        out = canvas.blank(len(noisy.pixels))
+        layout = BufferLayout(box, Halo(0, BLOCK))
+        variance = layout.copy_variance_in(noisy)
+        out = layout.zeros(len(noisy.pixels))
         for channel, noise in enumerate(self.noise):
-            data, guess = (canvas.draw(block.channel(channel)) for block in (noisy, pilot))
+            noisy_buffer, pilot_buffer = (
+                layout.copy_in(image.channel(channel)) for image in (noisy, pilot)
+            )
             for z in range(depth):
                 checkpoint()
-                job = jobs.Wiener(
-                    noisy=canvas.corner(data, z),
-                    pilot=canvas.corner(guess, z),
-                    variance=canvas.corner_if_any(variance, z),
-                    out=canvas.corner(out, z, channel=channel),
+                args = signatures.WienerArguments(
+                    noisy=layout.origin(noisy_buffer, z),
+                    pilot=layout.origin(pilot_buffer, z),
+                    variance=layout.optional_origin(variance, z),
+                    out=layout.origin(out, z, channel=channel),
                     height=height,
                     width=width,
-                    row=canvas.row,
+                    row_stride=layout.row_stride,
                     phase=box.start[1] % WIENER_STEP,
                     noise=noise,
-                    shares=self.shares,
-                    scratch=aligned(jobs.wiener_scratch(height)),
-                    neighbours=self.gains.neighbours,
-                    pilot_shrinkage=self.gains.pilot_shrinkage,
+                    blend=self.blend,
+                    scratch=aligned(signatures.wiener_scratch(height)),
+                    neighbour_weight=self.parameters.neighbours,
+                    pilot_shrinkage=self.parameters.pilot_shrinkage,
                 )
-                kernel("wiener")(job)
-        return canvas.inner(out)
+                kernel("wiener")(args)
+        return layout.inner(out)

@@ -1,22 +1,27 @@
-"""The stabiliser's linear steps as single kernel passes, for the usual layouts of samples.
+"""The linear steps of variance stabilisation as single kernel passes, for interleaved samples.
 
-They must give the same bits as `stabilise.VarianceStabiliser`'s general path, and a test holds them
-to it.
-NumPy needs some thirty passes over a colour tile for them, as long as a whole `fast` run takes.
+They must give the same bits as the general path of `stabilise.VarianceStabiliser`, and a test
+checks that. NumPy needs some thirty passes over a colour tile for them, which takes as long as a
+whole `fast` run.
 """
 
 import numpy as np
 
-from pnlm_kernels import jobs
+from pnlm_kernels import signatures
 from pnlm_kernels.arguments import ALIGNMENT
 from pnlm_kernels.loader import kernel
 
 DTYPES: tuple[np.dtype, ...] = np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.float32)
-LARGEST = 1e9  # in σ; sums of squares of this stay finite in float32
+# Values are limited to this many σ, so that sums of their squares stay finite in float32.
+LARGEST = 1e9
 
 
 def fits(samples: np.ndarray) -> bool:
-    """Whether each row of (z, y, x, channels) is one run of memory, at least a vector long."""
+    """Return whether the kernels support `samples` (z, y, x, channels).
+
+    They need one or three channels of a type in DTYPES, in rows that are contiguous and at least
+    one vector long.
+    """
     _, _, width, channels = samples.shape
     return (
         samples.dtype in DTYPES
@@ -26,24 +31,26 @@ def fits(samples: np.ndarray) -> bool:
     )
 
 
-def enter(
+def to_planes(
     samples: np.ndarray,
     matrix: np.ndarray,
     level: float,
     shifts: np.ndarray,
     planes: np.ndarray | None = None,
 ) -> np.ndarray:
-    """matrix @ (samples − level), as (planes, z, y, x). `shifts` is float32 (2, channels): what is
-    first added to integer samples at black, and at white.
+    """Return matrix @ (samples − level) as float32 (planes, z, y, x), in `planes` if given.
+
+    `samples` is (z, y, x, channels), and `matrix` is (planes, channels). `shifts` is float32 (2,
+    channels), and is first added to integer samples at black and at white.
     """
     depth, height, width, channels = samples.shape
     if planes is None:
         planes = np.empty((len(matrix), depth, height, width), np.float32)
-    run = kernel("enter", samples.itemsize, channels, len(planes))
-    for z, layer in enumerate(samples):
-        job = jobs.Enter(
-            samples=_bytes(layer),
-            samples_row=layer.strides[0],
+    convert = kernel("to_planes", samples.itemsize, channels, len(planes))
+    for z, frame in enumerate(samples):
+        args = signatures.ToPlanesArguments(
+            samples=_as_bytes(frame),
+            samples_stride=frame.strides[0],
             pixel_bytes=channels * samples.itemsize,
             height=height,
             width=width,
@@ -52,15 +59,15 @@ def enter(
             channels=channels,
             planes=planes[0, z],
             plane_count=len(planes),
-            plane=planes.strides[0] // planes.itemsize,
+            channel_stride=planes.strides[0] // planes.itemsize,
             level=level,
-            largest=LARGEST,
+            limit=LARGEST,
         )
-        run(job)
+        convert(args)
     return planes
 
 
-def leave(
+def to_samples(
     samples: np.ndarray,
     matrix: np.ndarray,
     shifts: np.ndarray,
@@ -68,17 +75,26 @@ def leave(
     out: np.ndarray,
     after: np.ndarray,
 ) -> None:
-    """out = samples + matrix @ (after − before), rounded and clipped if it holds integers."""
+    """Write samples + matrix @ (after − before) to `out`, rounded and clipped for integers.
+
+    `samples` and `out` are (z, y, x, channels). `before` and `after` are the planes (planes, z, y,
+    x) before and after denoising. `matrix` is (channels, planes), and `shifts` is as in
+    `to_planes`.
+    """
     if after.dtype != np.float32 or after.strides[3] != after.itemsize:
         after = np.ascontiguousarray(after, np.float32)
     _, height, width, channels = samples.shape
-    before_plane, _, before_row, _ = (stride // before.itemsize for stride in before.strides)
-    after_plane, _, after_row, _ = (stride // after.itemsize for stride in after.strides)
-    run = kernel("leave", samples.itemsize, channels, len(before))
-    for z, layer in enumerate(samples):
-        job = jobs.Leave(
-            samples=_bytes(layer),
-            samples_row=layer.strides[0],
+    before_channel_stride, _, before_row_stride, _ = (
+        stride // before.itemsize for stride in before.strides
+    )
+    after_channel_stride, _, after_row_stride, _ = (
+        stride // after.itemsize for stride in after.strides
+    )
+    convert = kernel("to_samples", samples.itemsize, channels, len(before))
+    for z, frame in enumerate(samples):
+        args = signatures.ToSamplesArguments(
+            samples=_as_bytes(frame),
+            samples_stride=frame.strides[0],
             pixel_bytes=channels * samples.itemsize,
             height=height,
             width=width,
@@ -87,18 +103,18 @@ def leave(
             channels=channels,
             plane_count=len(before),
             before=before[0, z],
-            before_plane=before_plane,
-            before_row=before_row,
+            before_channel_stride=before_channel_stride,
+            before_row_stride=before_row_stride,
             after=after[0, z],
-            after_plane=after_plane,
-            after_row=after_row,
-            out=_bytes(out[z]),
-            out_row=out.strides[1],
+            after_channel_stride=after_channel_stride,
+            after_row_stride=after_row_stride,
+            out=_as_bytes(out[z]),
+            out_stride=out.strides[1],
         )
-        run(job)
+        convert(args)
 
 
-def _bytes(layer: np.ndarray) -> np.ndarray:
-    """A view of (y, x, channels) as rows of bytes."""
-    rows = layer[..., 0] if layer.shape[2] == 1 else layer.reshape(len(layer), -1)
+def _as_bytes(frame: np.ndarray) -> np.ndarray:
+    """Return a view of (y, x, channels) as rows of bytes."""
+    rows = frame[..., 0] if frame.shape[2] == 1 else frame.reshape(len(frame), -1)
     return rows.view(np.uint8)

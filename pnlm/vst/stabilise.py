@@ -123,10 +123,10 @@ class VarianceStabiliser:
         shifts = np.zeros((2, self.model.channels), np.float32)
         for shift, (_, overshoot) in zip(shifts, self._overshoots(None), strict=False):
             shift[:] = overshoot.ravel()
-        combined = partial(packed.enter, plane.pixels, shifts=shifts)
+        combined = partial(packed.to_planes, plane.pixels, shifts=shifts)
         combined(self.forward, self.level, planes=pixels)
         return combined, partial(
-            packed.leave, plane.pixels[region], self.backward, shifts, pixels[:, *region]
+            packed.to_samples, plane.pixels[region], self.backward, shifts, pixels[:, *region]
         )
 
     def _general(

@@ -1,0 +1,593 @@
+"""The arguments that each kernel takes, and the memory that it touches.
+
+Images are float32 planes with a halo around them, passed as a view that begins at pixel (0, 0).
+`row_stride`, `z_stride` and `channel_stride` count elements, except that strides of interleaved
+samples count bytes. `variance` is the noise's relative variance at each pixel, or None if that is 1
+everywhere. `scratch` is working memory. Each `spans` method declares the elements that the kernel
+may touch, which `arguments.pack` checks. This module does not import Numba.
+"""
+
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from .arguments import (
+    ALIGNMENT,
+    Bytes,
+    Floats,
+    Ints,
+    OptionalFloats,
+    OptionalWrittenFloats,
+    Span,
+    WrittenBytes,
+    WrittenFloats,
+    WrittenInts,
+    round_up,
+)
+
+# A loop over a row may read OVERRUN elements beyond its end, and may write up to the next multiple
+# of WRITTEN_MULTIPLE.
+OVERRUN = 4 * ALIGNMENT
+WRITTEN_MULTIPLE = 2 * ALIGNMENT
+# This is the side of a block, in the sliding DCT and in collaborative filtering.
+BLOCK = 8
+AREA = BLOCK * BLOCK
+# A group has at most this many blocks.
+GROUP = 32
+# A candidate's index is kept in the low bits of its distance, which limits their number.
+MAX_CANDIDATES = 1 << 12
+MAX_CHANNELS = 4
+MOTION_BLOCK = 16
+# The median kernel keeps this many neighbours, or patch columns, in registers.
+MEDIAN_BLOCK = 7
+# The residual is tested at this many smoothed scales. The halo covers the smoothing, and then the
+# dilation of the mask.
+SCALES = 3
+RESTORE_HALO = 2**SCALES - 1 + 2 ** (SCALES - 1)
+RESTORE_PLANES = 2 * SCALES + 1
+# Overlapping blocks are aggregated under this window.
+WINDOW = np.kaiser(BLOCK, 2.6).astype(np.float32)
+
+# The weight table has one such row for each search offset. `pnlm.methods.weights.tabulate` fills
+# it, and `pnlm_kernels.weights.WeightRow` explains its fields.
+WEIGHT_ROW = np.dtype(
+    [("polynomial", "f4", 7), ("a", "f4"), ("b", "f4"), ("c", "f4")]
+    + [(name, "i4") for name in ("biased_start", "length", "clamp", "exact", "origin", "start")]
+)
+
+
+def of(module: str) -> type:
+    """Return the class of the arguments that the kernel in the named module takes."""
+    return globals()[module.title().replace("_", "") + "Arguments"]
+
+
+def _image_span(row_stride: int, height: int, halo: int, last_plane_offset: int = 0) -> Span:
+    """Return the span of whole rows with their halo, in all planes up to the last."""
+    edge = halo * (row_stride + 1) + OVERRUN
+    return Span(last_plane_offset + height * row_stride + edge, -edge, row_stride)
+
+
+def _rows_span(row_stride: int, height: int, length: int) -> Span:
+    """Return the span of `height` rows of `length` elements. The stride may be negative."""
+    last = (height - 1) * row_stride
+    return Span(max(last, 0) + length, min(last, 0), row_stride)
+
+
+class ToPlanesArguments(NamedTuple):
+    """The arguments of `to_planes`, which computes matrix @ (samples − level) within ±`limit`.
+
+    `samples` holds (height, width, channels) as bytes, and `planes` is (plane_count, height,
+    width). `matrix` is (plane_count, channels). `shifts` (2, channels) is first added to integer
+    samples at black and at white.
+    """
+
+    samples: Bytes
+    samples_stride: int
+    pixel_bytes: int
+    height: int
+    width: int
+    matrix: Floats
+    shifts: Floats
+    channels: int
+    planes: WrittenFloats
+    plane_count: int
+    channel_stride: int
+    level: float
+    limit: float
+
+    def spans(self) -> dict[str, Span]:
+        last_plane = (self.plane_count - 1) * self.channel_stride
+        return {
+            "samples": _rows_span(self.samples_stride, self.height, self.width * self.pixel_bytes),
+            "matrix": Span(self.plane_count * self.channels),
+            "shifts": Span(2 * self.channels),
+            "planes": Span(last_plane + self.height * self.width, row_stride=self.width),
+        }
+
+
+class ToSamplesArguments(NamedTuple):
+    """The arguments of `to_samples`, which computes out = samples + matrix @ (after − before).
+
+    `samples` and `out` hold (height, width, channels) as bytes. `before` and `after` are
+    (plane_count, height, width), and `matrix` is (channels, plane_count). `shifts` is as in
+    `ToPlanesArguments`.
+    """
+
+    samples: Bytes
+    samples_stride: int
+    pixel_bytes: int
+    height: int
+    width: int
+    matrix: Floats
+    shifts: Floats
+    channels: int
+    plane_count: int
+    before: Floats
+    before_channel_stride: int
+    before_row_stride: int
+    after: Floats
+    after_channel_stride: int
+    after_row_stride: int
+    out: WrittenBytes
+    out_stride: int
+
+    def spans(self) -> dict[str, Span]:
+        line, last = self.width * self.pixel_bytes, self.plane_count - 1
+        return {
+            "samples": _rows_span(self.samples_stride, self.height, line),
+            "matrix": Span(self.plane_count * self.channels),
+            "shifts": Span(2 * self.channels),
+            "before": _rows_span(
+                self.before_row_stride, self.height, last * self.before_channel_stride + self.width
+            ),
+            "after": _rows_span(
+                self.after_row_stride, self.height, last * self.after_channel_stride + self.width
+            ),
+            "out": _rows_span(self.out_stride, self.height, line),
+        }
+
+
+class MeansArguments(NamedTuple):
+    """The arguments of `means`, which pairs the pixels of z-plane A with those of z-plane B.
+
+    - `guide_a`, `guide_b` (channels, depth, height, width) are the images whose patches are
+      compared.
+    - `data_a`, `data_b` (channels, height, width) are the images that are averaged.
+    - `sums_a`, `sums_b` (channels + 1, height, width) accumulate Σ w (neighbour − pixel) for each
+      channel, and then Σ w. If `sums_b` is None, only A's pixels accumulate.
+    - `runs` (run_count, 3) holds dy, the first dx and the length of each run of adjacent offsets.
+    - `weight_table` holds a `WEIGHT_ROW` for each of the `offset_count` offsets, in the runs'
+      order.
+    - `ring_rows` is the number of integral-image rows that an offset keeps: patch +
+      aggregation_size.
+    - Each pixel's squared difference is rounded to a multiple of `rounding_bias` / 2**23, and
+      capped at `term_cap`, which is less than `rounding_bias`.
+    """
+
+    guide_a: Floats
+    guide_b: Floats
+    variance_a: OptionalFloats
+    variance_b: OptionalFloats
+    data_a: Floats
+    data_b: Floats
+    sums_a: WrittenFloats
+    sums_b: OptionalWrittenFloats
+    channels: int
+    depth: int
+    height: int
+    width: int
+    halo: int
+    row_stride: int
+    z_stride: int
+    channel_stride: int
+    runs: Ints
+    run_count: int
+    longest_run: int
+    weight_table: Bytes
+    offset_count: int
+    ring_rows: int
+    scratch: WrittenFloats
+    rounding_bias: float
+    term_cap: float
+
+    def spans(self) -> dict[str, Span]:
+        def image(planes: int, depth: int) -> Span:
+            last_plane_offset = (planes - 1) * self.channel_stride + (depth - 1) * self.z_stride
+            return _image_span(self.row_stride, self.height + 1, self.halo, last_plane_offset)
+
+        guide, variance = image(self.channels, self.depth), image(1, self.depth)
+        data, sums = image(self.channels, 1), image(self.channels + 1, 1)
+        return {
+            **{"guide_a": guide, "guide_b": guide, "variance_a": variance, "variance_b": variance},
+            **{"data_a": data, "data_b": data, "sums_a": sums, "sums_b": sums},
+            "runs": Span(3 * self.run_count),
+            "weight_table": Span(self.offset_count * WEIGHT_ROW.itemsize),
+            "scratch": Span(means_scratch(self.width, self.halo, self.longest_run, self.ring_rows)),
+        }
+
+
+# The scratch memory of `means` holds these groups of lines. A group has one line for each offset of
+# a run, and the ring buffers take `ring_rows` groups.
+WEIGHT_LINES, DISTANCE_LINES, DISCARD_LINES, RING_LINES = range(4)
+
+
+def means_pitch(width: int, halo: int) -> int:
+    """Return the stride between the lines of the scratch memory of `means`."""
+    return (width + 3 * halo + 2 * OVERRUN) // ALIGNMENT * ALIGNMENT
+
+
+def means_scratch(width: int, halo: int, longest_run: int, ring_rows: int) -> int:
+    """Return the floats of scratch memory that `means` needs."""
+    return (RING_LINES + ring_rows) * longest_run * means_pitch(width, halo)
+
+
+class MedianArguments(NamedTuple):
+    """The arguments of `median`, which filters one row of pixels.
+
+    `data` is (channels, y, x), and begins at that row. `variance` is (width,). `out` (channels,
+    width) receives the change to each pixel. `weight_table` has search² rows in raster order, with
+    `rounding_bias` and `term_cap` as in `MeansArguments`. `epsilon` is added to the squared
+    distances that the iteration divides by.
+    """
+
+    data: Floats
+    variance: Floats
+    out: WrittenFloats
+    channel_stride: int
+    row_stride: int
+    width: int
+    channels: int
+    patch: int
+    search: int
+    weight_table: Bytes
+    iterations: int
+    scratch: WrittenFloats
+    rounding_bias: float
+    term_cap: float
+    centre_weight: float
+    epsilon: float
+
+    def spans(self) -> dict[str, Span]:
+        last, halo = (self.channels - 1) * self.channel_stride, self.patch // 2 + self.search // 2
+        return {
+            "data": _image_span(self.row_stride, 1, halo, last),
+            "variance": Span(round_up(self.width)),
+            "out": Span(last + round_up(self.width)),
+            "weight_table": Span(self.search**2 * WEIGHT_ROW.itemsize),
+            "scratch": Span(median_scratch(self.channels, self.patch, self.search)),
+        }
+
+
+def median_scratch(channels: int, patch: int, search: int) -> int:
+    """Return the floats of scratch memory that `median` needs.
+
+    It holds square arrays of vectors: the weights, a working array, the neighbours' positions, and
+    each channel's search window and estimate.
+    """
+    pitch = patch + search - 1 + MEDIAN_BLOCK
+    return (3 + 2 * channels) * pitch * pitch * ALIGNMENT
+
+
+class WienerArguments(NamedTuple):
+    """The arguments of `wiener`, which filters one plane (height, width).
+
+    Blocks begin at every x, and at every second y from `phase` − 8 on. `scratch` must hold zeros.
+
+    - `noise` (8, 8) is the power at which each coefficient's gain is one half.
+    - `blend` (8, 8) is the fraction of each coefficient's change that is applied.
+    - `neighbour_weight` is the weight of the two adjacent coefficients in a coefficient's power.
+    - `pilot_shrinkage` is the fraction of the pilot that is also removed where the gain is 0.
+    """
+
+    noisy: Floats
+    pilot: Floats
+    variance: OptionalFloats
+    out: WrittenFloats
+    height: int
+    width: int
+    row_stride: int
+    phase: int
+    noise: Floats
+    blend: Floats
+    scratch: WrittenFloats
+    neighbour_weight: float
+    pilot_shrinkage: float
+
+    def spans(self) -> dict[str, Span]:
+        image = _image_span(self.row_stride, self.height, BLOCK)
+        return {
+            **{"noisy": image, "pilot": image, "variance": image, "out": image},
+            **{"noise": Span(AREA), "blend": Span(AREA)},
+            "scratch": Span(wiener_scratch(self.height)),
+        }
+
+
+class WienerScratch(NamedTuple):
+    """The offset of each part of the scratch memory of `wiener`, in vectors.
+
+    `residual` and `pilot` are ring buffers of transformed rows. `changes` and `totals` sum the
+    weighted changes and the weights, and `block` holds the current blocks' change. `carries` holds,
+    for each row of the image, the sums that extend into the next strip.
+    """
+
+    residual: int
+    pilot: int
+    changes: int
+    totals: int
+    block: int
+    carries: int
+
+
+# Blocks begin at rows that lie this far apart.
+WIENER_STEP = 2
+_SUMMED = BLOCK + WIENER_STEP
+WIENER = WienerScratch(*accumulate([0, 2 * AREA, 2 * AREA, _SUMMED * BLOCK, _SUMMED, AREA]))
+
+
+def wiener_scratch(height: int) -> int:
+    """Return the floats of scratch memory that `wiener` needs."""
+    return (WIENER.carries + 2 * BLOCK * height) * ALIGNMENT
+
+
+class MatchingArguments(NamedTuple):
+    """The arguments of `matching`, which finds the groups for one row of reference blocks.
+
+    `guide` (channels, z, y, x) and `variance` begin at that row and its z-plane. The search window
+    is `line_count` lines of `line_length` candidates, from dx = −line_length / 2 on.
+
+    - `columns` (column_count,) holds the x of each reference block.
+    - `lines` (line_count, 2) holds each line's offset in memory, which lies between `min_offset`
+      and `max_offset`, and its row in `scales` and `limits`.
+    - `scales` and `limits` (table_lines, line_length) hold each candidate's factor for ranking, and
+      its largest accepted distance.
+    - `positions` (column_count, GROUP) receives the matched blocks' offsets from the row's start,
+      and `counts` (column_count,) receives the size of each group.
+    """
+
+    guide: Floats
+    variance: OptionalFloats
+    channels: int
+    row_stride: int
+    channel_stride: int
+    width: int
+    columns: Ints
+    column_count: int
+    lines: Ints
+    line_count: int
+    line_length: int
+    scales: Floats
+    limits: Floats
+    table_lines: int
+    min_offset: int
+    max_offset: int
+    positions: WrittenInts
+    counts: WrittenInts
+    scratch: WrittenFloats
+
+    def spans(self) -> dict[str, Span]:
+        last = (
+            self.max_offset
+            + (self.channels - 1) * self.channel_stride
+            + (BLOCK - 1) * self.row_stride
+        )
+        table = Span(self.table_lines * self.line_length)
+        return {
+            "guide": Span(
+                last + self.width + self.line_length,
+                self.min_offset - self.line_length,
+                self.row_stride,
+            ),
+            "variance": Span(BLOCK * self.row_stride, row_stride=self.row_stride),
+            "columns": Span(self.column_count),
+            "lines": Span(2 * self.line_count),
+            **{"scales": table, "limits": table},
+            "positions": Span(self.column_count * GROUP),
+            "counts": Span(self.column_count),
+            "scratch": Span(matching_scratch(self.line_count * self.line_length)),
+        }
+
+
+def matching_scratch(candidates: int) -> int:
+    """Return the floats needed for the last eight columns' distances and the candidates' keys."""
+    return (BLOCK + 1) * candidates
+
+
+class GroupsArguments(NamedTuple):
+    """The arguments of `groups`, which filters the groups that `matching` found for one row.
+
+    All images begin at the row of the reference blocks. `noisy`, `pilot` and `changes` are
+    (channels, z, y, x). `changes` accumulates the blocks' weighted changes, and `totals` (z, y, x)
+    their weights. `positions` lie between `min_offset` and `max_offset`. `deviations` (channels, 8,
+    8) is the noise's standard deviation in each DCT coefficient, and `whitening` is its reciprocal.
+    `window` is (8, 8). `pnlm.methods.collaborative.GroupingRound` explains the last five fields.
+    """
+
+    noisy: Floats
+    pilot: Floats
+    variance: OptionalFloats
+    changes: WrittenFloats
+    totals: WrittenFloats
+    channels: int
+    row_stride: int
+    channel_stride: int
+    positions: Ints
+    counts: Ints
+    column_count: int
+    min_offset: int
+    max_offset: int
+    deviations: Floats
+    whitening: Floats
+    window: Floats
+    scratch: WrittenFloats
+    noise_scale: float
+    floor: float
+    ridge: float
+    ridge_base: float
+    weight_offset: float
+
+    def spans(self) -> dict[str, Span]:
+        stop = self.max_offset + (BLOCK - 1) * self.row_stride + BLOCK
+        one = Span(stop, self.min_offset, self.row_stride)
+        each = Span(
+            stop + (self.channels - 1) * self.channel_stride, self.min_offset, self.row_stride
+        )
+        return {
+            **{"noisy": each, "pilot": each, "changes": each, "variance": one, "totals": one},
+            "positions": Span(self.column_count * GROUP),
+            "counts": Span(self.column_count),
+            **dict.fromkeys(("deviations", "whitening"), Span(self.channels * AREA)),
+            "window": Span(AREA),
+            "scratch": Span(GROUPS.end),
+        }
+
+
+class GroupsScratch(NamedTuple):
+    """The offset of each part of the scratch memory of `groups`, in floats.
+
+    A matrix has one row of GROUP floats for each coefficient. `active_noisy` and `active_pilot`
+    hold only the rows in which the pilot's blocks differ, and `rows` holds those rows' original
+    indices. `blocks` holds the result, block by block.
+    """
+
+    noisy: int
+    pilot: int
+    active_noisy: int
+    active_pilot: int
+    matrix: int
+    blocks: int
+    rows: int
+    gains: int
+    weights: int
+    end: int
+
+
+_ROWS = MAX_CHANNELS * AREA
+# Matrix products run over whole blocks of rows, so a matrix has spare rows.
+_MATRIX = (_ROWS + BLOCK) * GROUP
+GROUPS = GroupsScratch(
+    *accumulate([0, *[_MATRIX] * 4, GROUP * GROUP, GROUP * AREA, _ROWS, _ROWS, GROUP])
+)
+
+
+class RestoreArguments(NamedTuple):
+    """The arguments of `restore`, which returns to `result` the detail found in noisy − result.
+
+    Both are one plane (height, width). `limits` (SCALES + 1,) is the power at which each scale's
+    mask begins to rise from 0, and `slopes` is its rise per unit of power. `scratch` is laid out
+    like an image of RESTORE_PLANES planes that lie `plane_stride` apart.
+    """
+
+    noisy: Floats
+    result: WrittenFloats
+    variance: OptionalFloats
+    height: int
+    width: int
+    row_stride: int
+    plane_stride: int
+    limits: Floats
+    slopes: Floats
+    scratch: WrittenFloats
+
+    def spans(self) -> dict[str, Span]:
+        image = _image_span(self.row_stride, self.height, RESTORE_HALO)
+        last = (RESTORE_PLANES - 1) * self.plane_stride
+        return {
+            **dict.fromkeys(("noisy", "result", "variance"), image),
+            **dict.fromkeys(("limits", "slopes"), Span(SCALES + 1)),
+            "scratch": _image_span(self.row_stride, self.height, RESTORE_HALO, last),
+        }
+
+
+class BlendArguments(NamedTuple):
+    """The arguments of `blend`, which overwrites two arrays (length,).
+
+    On entry `data` holds the pilot and `guide` the noisy image. Each becomes pilot + f × (noisy −
+    pilot), where f is `data_noise` or `guide_noise`. Then `guide` is multiplied by `gain`.
+    """
+
+    data: WrittenFloats
+    guide: WrittenFloats
+    length: int
+    data_noise: float
+    guide_noise: float
+    gain: float
+
+    def spans(self) -> dict[str, Span]:
+        return dict.fromkeys(("data", "guide"), Span(round_up(self.length)))
+
+
+class MotionArguments(NamedTuple):
+    """The arguments of `motion`, which finds each block of the plane `own` in the plane `other`.
+
+    There are `rows` × `columns` blocks, and their `side` is a multiple of MOTION_BLOCK. Each takes
+    the best of its `candidates` (rows, columns, candidate_count, 2), and then searches within
+    `radius` of that. A mismatch of `early_exit` or less ends the search. The first candidate is
+    replaced only by one with less than `move_ratio` times its mismatch.
+
+    `vectors` (rows, columns, 2) receives (dy, dx). `statistics` (rows, columns, 3) receives the
+    mismatch and the two blocks' means.
+    """
+
+    own: Floats
+    other: Floats
+    row_stride: int
+    side: int
+    rows: int
+    columns: int
+    candidates: Ints
+    candidate_count: int
+    radius: int
+    early_exit: float
+    move_ratio: float
+    vectors: WrittenInts
+    statistics: WrittenFloats
+
+    def spans(self) -> dict[str, Span]:
+        blocks, max_shift = self.rows * self.columns, _largest_shift(self.candidates) + self.radius
+        height, width = self.rows * self.side, self.columns * self.side
+        return {
+            "own": _blocks_span(self.row_stride, height, width, 0),
+            "other": _blocks_span(self.row_stride, height, width, max_shift),
+            "candidates": Span(2 * blocks * self.candidate_count),
+            "vectors": Span(2 * blocks),
+            "statistics": Span(3 * blocks),
+        }
+
+
+class WarpArguments(NamedTuple):
+    """The arguments of `warp`, which copies `rows` × `columns` blocks from `source` to `out`.
+
+    `vectors` (rows, columns, 2) holds each block's (dy, dx). `gains` and `offsets` (rows, columns)
+    adjust its brightness.
+    """
+
+    source: Floats
+    row_stride: int
+    out: WrittenFloats
+    out_stride: int
+    rows: int
+    columns: int
+    vectors: Ints
+    gains: Floats
+    offsets: Floats
+
+    def spans(self) -> dict[str, Span]:
+        blocks = self.rows * self.columns
+        height, width = self.rows * MOTION_BLOCK, self.columns * MOTION_BLOCK
+        return {
+            "source": _blocks_span(self.row_stride, height, width, _largest_shift(self.vectors)),
+            "out": _blocks_span(self.out_stride, height, width, 0),
+            "vectors": Span(2 * blocks),
+            **dict.fromkeys(("gains", "offsets"), Span(blocks)),
+        }
+
+
+def _largest_shift(vectors: Ints) -> int:
+    return int(abs(np.asarray(vectors)).max())
+
+
+def _blocks_span(row_stride: int, height: int, width: int, halo: int) -> Span:
+    """Return the span of a plane (height, width) whose blocks may move by up to `halo` pixels."""
+    edge = halo * (row_stride + 1)
+    return Span((height - 1) * row_stride + width + edge, -edge, row_stride)
