@@ -91,17 +91,13 @@ def _centre(args: GroupsArguments, count: int, variance: float) -> Shrinkage:
     sources, gains = at(as_ints(args.scratch), GROUPS.rows), at(args.scratch, GROUPS.gains)
     members = where(lane_numbers(PARTS) < count, full(1.0, 1), 0.0)
     inverse_count = ONE / np.float32(count)
-    floor, noise_scale = (
-        args.floor * variance / inverse_count,
-        args.noise_scale * variance * inverse_count,
-    )
+    floor = args.floor * variance / inverse_count
+    noise_scale = args.noise_scale * variance * inverse_count
     active, degrees_of_freedom, noise_in_mean = 0, np.float32(0), np.float32(0)
     for k in range(args.channels * AREA):
         p, y = load(pilot, k * GROUP, PARTS, LANES), load(noisy, k * GROUP, PARTS, LANES)
-        pilot_mean, mean = (
-            sum_lanes(p * members) * inverse_count,
-            sum_lanes(y * members) * inverse_count,
-        )
+        pilot_mean = sum_lanes(p * members) * inverse_count
+        mean = sum_lanes(y * members) * inverse_count
         p, y = (p - pilot_mean) * members, (y - mean) * members
         row_shrinkage = floor / max(sum_lanes(p * p), floor)
         # The group's mean brightness is not shrunk, so that an offset in the data changes nothing.

@@ -78,11 +78,9 @@ def _rank(args: MatchingArguments, x: int, keys: Pointer) -> None:
     Keys are ordered by the distance times `scales`. A candidate beyond `limits`, or outside the
     image, gets NO_MATCH.
     """
-    line_length, size, lanes = (
-        args.line_length,
-        args.line_count * args.line_length,
-        lane_numbers(PARTS),
-    )
+    line_length = args.line_length
+    size = args.line_count * args.line_length
+    lanes = lane_numbers(PARTS)
     variance = (
         args.variance[BLOCK // 2 * args.row_stride + x + BLOCK // 2]
         if is_given(args.variance)

@@ -124,10 +124,8 @@ def build(
     weight_halo = patch // 2 + aggregation_size // 2
     patch_sum, patch_history = _make_box_sum(patch), history_parts(patch)
     aggregation_sum = patch_sum if aggregation_size == patch else _make_box_sum(aggregation_size)
-    aggregation_history, vector_count = (
-        history_parts(aggregation_size),
-        accumulation_vectors(channels),
-    )
+    aggregation_history = history_parts(aggregation_size)
+    vector_count = accumulation_vectors(channels)
 
     @inlined
     def distances_and_weights(
@@ -147,15 +145,11 @@ def build(
         """
         a, b = at(args.guide_a, p), at(args.guide_b, q)
         variance_a, variance_b = at(args.variance_a, p), at(args.variance_b, q)
-        channel_stride, z_stride, depth = (
-            args.channel_stride,
-            args.z_stride,
-            args.depth if is_3d else 1,
-        )
-        rounding_bias, ceiling = (
-            full(args.rounding_bias, PARTS),
-            full(args.rounding_bias + args.term_cap, 1),
-        )
+        channel_stride = args.channel_stride
+        z_stride = args.z_stride
+        depth = args.depth if is_3d else 1
+        rounding_bias = full(args.rounding_bias, PARTS)
+        ceiling = full(args.rounding_bias + args.term_cap, 1)
         history = full(0, patch_history)
         for x in range(0, length, STEP):
             # Starting from the bias rounds the sum to whole quanta, which its low bits then count.
@@ -163,14 +157,12 @@ def build(
             for z in range(depth):
                 i = x + z * z_stride
                 if has_variance:
-                    variance_sum = load(variance_a, i, PARTS, LANES) + load(
-                        variance_b, i, PARTS, LANES
-                    )
+                    variance_sum = load(variance_a, i, PARTS, LANES)
+                    variance_sum += load(variance_b, i, PARTS, LANES)
                     precision = 2.0 / variance_sum
                 for c in range(channels):
-                    d = load(a, i + c * channel_stride, PARTS, LANES) - load(
-                        b, i + c * channel_stride, PARTS, LANES
-                    )
+                    j = i + c * channel_stride
+                    d = load(a, j, PARTS, LANES) - load(b, j, PARTS, LANES)
                     total = fma(d * precision if has_variance else d, d, total)
             current, history = patch_sum(bits(minimum(total, ceiling)), rows, x, history)
             previous = load(distances, x, PARTS, LANES)
@@ -234,24 +226,18 @@ def build(
                     # discarded.
                     if exact and weight_row.is_exact:
                         _exact_weights(previous, line, length, weight_row)
+                    # p and q index the first pair of pixels whose squared differences are added.
                     p = (y + weight_halo + 1) * row_stride + start + weight_halo
                     rows = _integral_rows(at(ring_buffers, k * pitch), step, patch, group_stride)
                     polynomial_line = discard if exact and weight_row.is_exact else line
+                    q = p + dy * row_stride + dx
                     distances_and_weights(
-                        args,
-                        p,
-                        p + dy * row_stride + dx,
-                        rows,
-                        previous,
-                        polynomial_line,
-                        length,
-                        weight_row,
+                        args, p, q, rows, previous, polynomial_line, length, weight_row
                     )
                     if aggregation_size > 1:
                         ring = at(ring_buffers, patch * group_stride + k * pitch)
-                        aggregate(
-                            _integral_rows(ring, step, aggregation_size, group_stride), line, length
-                        )
+                        rows = _integral_rows(ring, step, aggregation_size, group_stride)
+                        aggregate(rows, line, length)
                 # Each weight serves twice: for A's pixel, and with the offset mirrored for B's.
                 a, b = at(args.data_a, y * row_stride), at(args.data_b, (y + dy) * row_stride)
                 for direction in (1, -1):
@@ -259,13 +245,8 @@ def build(
                     if 0 <= target < height and is_given(sums):
                         own, other, shift = (a, b, 0) if direction > 0 else (b, a, -first_dx)
                         run = RunWeights(at(weights, shift), pitch, count, direction)
-                        accumulate(
-                            args,
-                            own,
-                            at(other, direction * first_dx),
-                            at(sums, target * row_stride),
-                            run,
-                        )
+                        neighbours = at(other, direction * first_dx)
+                        accumulate(args, own, neighbours, at(sums, target * row_stride), run)
             first_offset += count
 
     return means

@@ -102,21 +102,17 @@ def build() -> Callable[..., None]:
     """Return the kernel, which has no variants."""
 
     def median(args: MedianArguments) -> None:
-        channels, patch, search, row_stride = (
-            args.channels,
-            args.patch,
-            args.search,
-            args.row_stride,
-        )
+        channels = args.channels
+        patch = args.patch
+        search = args.search
+        row_stride = args.row_stride
         side, pitch = patch + search - 1, patch + search - 1 + BLOCK
         sizes = channels, patch, search, pitch
         halo, area = side // 2, pitch * pitch * LANES
         weights = args.scratch
-        work, window, estimate = (
-            at(weights, area),
-            at(weights, 2 * area),
-            at(weights, (2 + channels) * area),
-        )
+        work = at(weights, area)
+        window = at(weights, 2 * area)
+        estimate = at(weights, (2 + channels) * area)
         positions = at(as_ints(args.scratch), (2 + 2 * channels) * area)
         for x in range(0, args.width, LANES):
             for c in range(channels):
@@ -125,9 +121,8 @@ def build() -> Callable[..., None]:
                 data = at(args.data, c * args.channel_stride + x)
                 for i in range(side):
                     for j in range(side):
-                        v = load(data, (i - halo) * row_stride + j - halo, 1, 0) - load(
-                            data, 0, 1, 0
-                        )
+                        offset = (i - halo) * row_stride + j - halo
+                        v = load(data, offset, 1, 0) - load(data, 0, 1, 0)
                         store(window, ((c * pitch + i) * pitch + j) * LANES, v, 0)
                         pi, pj = i - search // 2, j - search // 2
                         if 0 <= pi < patch and 0 <= pj < patch:

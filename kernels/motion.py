@@ -24,9 +24,8 @@ def _mismatch(own: Pointer, other: Pointer, row_stride: int, side: int) -> float
     sums, squares = full(0.0, SUMS), full(0.0, SUMS)
     for y in range(0, side * row_stride, ROWS * row_stride):
         for i in range(y, y + side, MOTION_BLOCK):
-            d = load_planes(other, i, ROWS, row_stride, PARTS) - load_planes(
-                own, i, ROWS, row_stride, PARTS
-            )
+            d = load_planes(other, i, ROWS, row_stride, PARTS)
+            d -= load_planes(own, i, ROWS, row_stride, PARTS)
             sums += d
             squares = fma(d, d, squares)
     area = np.float32(side * side)

@@ -66,10 +66,8 @@ def _record_reader(signature: type) -> Any:
 def compile_kernel(module: str, variant: tuple[int, ...]) -> tuple[Callable[..., None], object]:
     """Return a C function of the record of arguments, and the object that owns its machine code."""
     with jit_enabled():
-        function, read_record = (
-            make_dispatcher(module, variant),
-            _record_reader(signatures.of(module)),
-        )
+        function = make_dispatcher(module, variant)
+        read_record = _record_reader(signatures.of(module))
 
         @numba.cfunc(types.void(types.voidptr))
         def entry(record: Any) -> None:

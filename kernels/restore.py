@@ -74,9 +74,8 @@ def build() -> Callable[[RestoreArguments], None]:
         # The second pass blends the residuals under their masks, from coarse to fine.
         for y in range(args.height):
             for i in range(y * row_stride, y * row_stride + args.width, LANES):
-                restored = load(residuals, SCALES * plane_stride + i, 1, 0) * load(
-                    masks, SCALES * plane_stride + i, 1, 0
-                )
+                coarsest = SCALES * plane_stride + i
+                restored = load(residuals, coarsest, 1, 0) * load(masks, coarsest, 1, 0)
                 for scale in range(SCALES - 1, -1, -1):
                     residual = load(residuals, scale * plane_stride + i, 1, 0)
                     coarser = _smooth(

@@ -3,7 +3,7 @@
 import naive
 import numpy as np
 import pytest
-from hypothesis import example, is_given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scenes import grainy, noisy, rms, scene
 
@@ -44,7 +44,7 @@ def correlated_psd(channels=1):
     return NoisePSD.from_radial(np.tile(np.linspace(2, 0.5, 8), (channels, 1))).normalised()
 
 
-@is_given(st.integers(1, 24), st.integers(1, 40), st.integers(0, 99))
+@given(st.integers(1, 24), st.integers(1, 40), st.integers(0, 99))
 @example(1, 1, 0)
 @example(1, 2, 0)
 @example(40, 70, 0)
@@ -156,7 +156,7 @@ def test_collaborative_filtering(channels, rho, radius):
     assert rms(expected, clean) < 0.7
 
 
-@is_given(st.integers(1, 20), st.integers(1, 40), st.booleans())
+@given(st.integers(1, 20), st.integers(1, 40), st.booleans())
 def test_the_wiener_filter(height, width, varies):
     clean, psd, gains = (
         scene(height, width) / SIGMA,
@@ -170,7 +170,7 @@ def test_the_wiener_filter(height, width, varies):
     assert abs(got - expected).max() < 1e-3
 
 
-@is_given(st.integers(12, 30), st.integers(12, 50), st.booleans())
+@given(st.integers(12, 30), st.integers(12, 50), st.booleans())
 def test_restoring_detail_from_the_residual(height, width, varies):
     result = scene(height, width) / SIGMA
     image = noisy(result, 1)
