@@ -37,6 +37,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	PYTHONPATH=.:.typing $(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/has-bench
 	$(RUN).speed

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pnlm
+from pnlm.dtypes import limits_of
 from pnlm.estimation.features import extract_features
-from pnlm.estimation.sample import SIDE, limits_of
+from pnlm.estimation.sample import SIDE
 from simulator.families import FAMILIES, trial
 from simulator.scenes import PhotoSet
 from simulator.truth import split_into_patches, true_model

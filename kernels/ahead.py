@@ -20,7 +20,7 @@ _processes_allowed = False
 
 
 def allow_processes() -> None:
-    """Let `share_out` start worker processes. Only the command may call this.
+    """Let `compile_in_parallel` start worker processes. Only the command may call this.
 
     Workers run `sys.executable`. In an application that embeds Python, that is the application
     itself, so the library never starts one of its own accord.
@@ -29,7 +29,7 @@ def allow_processes() -> None:
     _processes_allowed = True
 
 
-def share_out(trace_kernels: Callable[[], None], processes: int) -> None:
+def compile_in_parallel(trace_kernels: Callable[[], None], processes: int) -> None:
     """Divide the compilation of a run's kernels among `processes` processes, this one included.
 
     This does nothing unless `allow_processes` was called and the cache is empty. `trace_kernels`

@@ -13,15 +13,25 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .api import denoise, estimate_noise
+    from .diagnostics import DenoiseWarning
     from .metrics import psnr, ssim
     from .noise.model import NoiseModel
     from .statistics import patch_distribution
 
 __version__ = "0.1.0"
-__all__ = ["NoiseModel", "denoise", "estimate_noise", "patch_distribution", "psnr", "ssim"]
+__all__ = [
+    "DenoiseWarning",
+    "NoiseModel",
+    "denoise",
+    "estimate_noise",
+    "patch_distribution",
+    "psnr",
+    "ssim",
+]
 
-# Loaded on first use, so that `pnlm --help` does not wait for NumPy.
-_HOMES = {
+# Each name is imported on first use, so that `pnlm --help` does not wait for NumPy.
+_MODULE_OF = {
+    "DenoiseWarning": "diagnostics",
     "NoiseModel": "noise.model",
     "denoise": "api",
     "estimate_noise": "api",
@@ -33,9 +43,9 @@ _HOMES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
+        if name not in _MODULE_OF:
             raise AttributeError(f"module 'pnlm' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"pnlm.{_HOMES[name]}"), name)
+        return getattr(importlib.import_module(f"pnlm.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

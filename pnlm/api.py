@@ -1,36 +1,88 @@
-"""The public functions: they check and arrange their arguments, and hand over to a `Plan`."""
+"""The public functions. They describe an array to the pipeline, and raise its warnings."""
 
 import contextlib
 import os
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Literal, Protocol, TypeVar, overload
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from .estimation.sample import PATCHES_TO_ESTIMATE, PatchSample, limits_of
-from .layout import (
-    MOST_JOINT_CHANNELS,
-    Layout,
-    channel_groups,
-    checked_map,
-    doubt_about_axes,
-)
+from .diagnostics import Diagnostic, Kind, warn
 from .noise.model import NoiseModel
-from .options import NOISE_KINDS, Options, check_choice
-from .plan import NOTABLE_ROUNDING_LOSS, Plan, noise_model, sample_size
-from .regions import PixelRegion
+from .options import (
+    NOISE_KINDS,
+    Method,
+    NoiseKind,
+    OptionError,
+    Options,
+    Preset,
+    StackMode,
+    check_choice,
+)
+from .pipeline.channels import MOST_JOINT_CHANNELS
+from .pipeline.core import Pipeline, Progress
+from .pipeline.image import ArraySource, ImageInfo, ImageSource
+from .pipeline.layout import check_sigma_map, guess_axes
+from .pipeline.noise import estimate_images
+from .pipeline.resolve import load_profile, resolve_images
 
 
+class DaskArray(Protocol):
+    """What pnlm recognises a Dask array by. Dask itself need not be installed."""
+
+    def __dask_graph__(self) -> Any: ...
+    def map_blocks(self, *arguments: Any, **options: Any) -> Any: ...
+
+
+Lazy = TypeVar("Lazy", bound=DaskArray)
+InMemory = TypeVar("InMemory", bound=np.ndarray)
+Sigma = float | str | ArrayLike | None
+ChannelAxis = int | Literal["auto"] | None
+Noise = NoiseKind | str | os.PathLike[str] | NoiseModel
+
+
+# fmt: off
+@overload
 def denoise(
-    image: Any,
-    sigma: Any = None,
+    image: InMemory, sigma: Sigma = ..., *, channel_axis: ChannelAxis = ..., noise: Noise = ...,
+    preset: Preset = ..., method: Method | None = ..., patch_size: int | None = ...,
+    search_size: int | None = ..., rho: float | None = ..., alpha: float | None = ...,
+    h: float | None = ..., strength: float = ..., chroma: float = ..., stack: StackMode = ...,
+    frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
+    dtype: None = ..., axes: str | None = ..., mosaic: bool | None = ...,
+    spacing: Sequence[float] | None = ...,
+) -> InMemory: ...
+@overload
+def denoise(
+    image: Lazy, sigma: Sigma = ..., *, channel_axis: ChannelAxis = ..., noise: Noise = ...,
+    preset: Preset = ..., method: Method | None = ..., patch_size: int | None = ...,
+    search_size: int | None = ..., rho: float | None = ..., alpha: float | None = ...,
+    h: float | None = ..., strength: float = ..., chroma: float = ..., stack: StackMode = ...,
+    frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
+    dtype: DTypeLike | None = ..., axes: str | None = ..., mosaic: bool | None = ...,
+    spacing: Sequence[float] | None = ...,
+) -> Lazy: ...
+@overload
+def denoise(
+    image: ArrayLike, sigma: Sigma = ..., *, channel_axis: ChannelAxis = ..., noise: Noise = ...,
+    preset: Preset = ..., method: Method | None = ..., patch_size: int | None = ...,
+    search_size: int | None = ..., rho: float | None = ..., alpha: float | None = ...,
+    h: float | None = ..., strength: float = ..., chroma: float = ..., stack: StackMode = ...,
+    frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
+    dtype: DTypeLike | None = ..., axes: str | None = ..., mosaic: bool | None = ...,
+    spacing: Sequence[float] | None = ...,
+) -> NDArray[Any]: ...
+# fmt: on
+def denoise(
+    image: ArrayLike | DaskArray,
+    sigma: Sigma = None,
     *,
-    channel_axis: int | str | None = "auto",
-    noise: str | os.PathLike[str] | NoiseModel = "auto",
-    preset: str = "balanced",
-    method: str | None = None,
+    channel_axis: ChannelAxis = "auto",
+    noise: Noise = "auto",
+    preset: Preset = "balanced",
+    method: Method | None = None,
     patch_size: int | None = None,
     search_size: int | None = None,
     rho: float | None = None,
@@ -38,7 +90,7 @@ def denoise(
     h: float | None = None,
     strength: float = 1.0,
     chroma: float = 1.0,
-    stack: str = "planes",
+    stack: StackMode = "planes",
     frames: int | None = None,
     impulses: bool = False,
     threads: int | None = None,
@@ -47,66 +99,103 @@ def denoise(
     axes: str | None = None,
     mosaic: bool | None = None,
     spacing: Sequence[float] | None = None,
-) -> Any:
-    """Remove noise from an image or a stack. Start with no option at all.
+) -> NDArray[Any] | DaskArray:
+    """Remove noise from an image or a stack of images.
+
+    Start with no option at all: the noise is then estimated from the image.
 
     Parameters
     ----------
-    image : array of integers or floats, with two axes or more
-        It is not modified. A Dask array gives a lazy result; unless `sigma` or a model is given,
-        a small sample of it is computed at once to measure the noise.
-    sigma : number, text such as "12%", or array, optional
-        White Gaussian noise of this deviation, in the image's own values. A percentage is of the
-        dtype's range, or of 1 for floats. An array is a map of the deviation at each pixel.
-        Left out, the noise is measured.
+    image : array of integers or floats, of shape (..., y, x) or (..., y, x, channels)
+        The noisy image, which is not modified. A masked array gives a masked array. A Dask array
+        gives a lazy result, but a small sample of it is computed at once unless `sigma` or a noise
+        model is given.
+    sigma : float, text such as "12%", or array of shape (y, x), optional
+        The standard deviation of white Gaussian noise, in the image's own values. A percentage
+        refers to the dtype's range, or to 1 for floats. An array gives σ at each pixel, and may
+        also have the image's leading axes. By default the noise is estimated.
     channel_axis : "auto", None or int
-        "auto" takes a last axis of length 4 or less, on an array of 3 or more axes, as channels.
-        Three channels are taken as RGB. More than four are denoised one by one.
-    noise : "auto", a kind, a `NoiseModel`, or the path of a profile
-        The kinds are "gaussian", "poisson", "camera", "speckle" (multiplicative) and "rician" (MRI
-        magnitudes). "auto" finds all but the last, which may be given with a `sigma`.
+        The axis that holds the channels. "auto" takes the last axis if its length is 4 or less and
+        the array has three axes or more. Three channels are taken as RGB, and more than four are
+        denoised one by one. A constant channel, such as an opaque alpha, is copied.
+    noise : "auto", the name of a kind, a `NoiseModel`, or the path of a profile
+        The kinds are "gaussian", "poisson", "camera", "speckle" (multiplicative noise) and "rician"
+        (MRI magnitudes). "auto" recognises all but the last, which may be given with a `sigma`.
     preset : "balanced", "fast", "best" or "paper"
-        Sets the options below; one that is given wins.
-    method : "pnlm", "nlm", "pnlem", "nlem", "pjsnlm", "jsnlm" or "pbm3d"
-    patch_size, search_size : odd int
-        Full widths. Time grows with `search_size` squared, and hardly at all with `patch_size`.
-    rho, alpha : float
-        For the methods that start with "p": the factor on σ, and the probability kept between the
-        two critical values (1 turns rejection off). The other methods ignore them.
-    h : float
-        For "nlm", "nlem" and "jsnlm": the weight is exp(−Σ (y₁ − y₂)² / h).
+        The trade-off between time and quality. "paper" is the published method with nothing added.
+        The preset chooses `method` and the next five options, unless you give them.
+    method : "pnlm", "nlm", "pnlem", "nlem", "pjsnlm", "jsnlm" or "pbm3d", optional
+        The estimator and its weights. The names that start with "p" use probabilistic weights.
+    patch_size, search_size : odd int, optional
+        The full widths of a patch and of the search window; the paper uses 7 and 21. The time grows
+        with the square of `search_size`, and hardly at all with `patch_size`.
+    rho, alpha : float, optional
+        For the probabilistic methods: the factor on σ, and the probability between the two critical
+        values, outside which a patch is rejected. An `alpha` of 1 rejects nothing.
+    h : float, optional
+        For "nlm", "nlem" and "jsnlm", whose weight is exp(−Σ (y₁ − y₂)² / h).
     strength, chroma : float
-        1 is neutral, more is smoother, 0 changes nothing. `chroma` acts on colour alone.
+        1 is neutral, more is smoother, and 0 changes nothing. `chroma` acts on colour alone.
     stack : "planes", "volume" or "time"
-        Plane by plane; with 3-D patches, along the axis before y; or following motion through
-        `frames` frames (default 9) along the first axis.
+        "planes" denoises each plane alone. "volume" uses 3-D patches along the axis before y.
+        "time" follows the motion between frames along the first axis.
+    frames : odd int, optional
+        The number of frames that "time" draws on. The default is 9.
     impulses : bool
-        Also remove hot pixels and salt-and-pepper noise. Stars look the same, and go too.
+        Whether to remove hot pixels and salt-and-pepper noise too. Stars look the same, and go too.
     threads : int, optional
-        All allowed cores by default. The result is the same for any number.
+        By default all allowed cores are used. The result is the same for any number.
     progress : bool
-        Show a bar on stderr.
-    dtype : optional
-        The result's type, with values unscaled. Integers are rounded and clipped. A warning says
-        when rounding loses over 2% of the signal, as it does for sparse counts.
+        Whether to show a progress bar on stderr. For a Dask array, use Dask's own.
+    dtype : data type, optional
+        The type of the result. Values are not rescaled, and integers are rounded and clipped.
     axes : text such as "ZYX", optional
-        A letter from T, Z, C, Y and X for each axis, in place of `channel_axis`.
+        One letter from T, Z, C, Y and X for each axis. It takes the place of `channel_axis`.
     mosaic : bool, optional
-        Whether a grey image is a sensor's 2 × 2 colour mosaic. Left out, that is detected.
+        Whether a grey image is a sensor's 2 × 2 colour mosaic. By default that is detected.
     spacing : (z, y, x), optional
-        A voxel's size in any one unit. It shapes patches and search for `stack="volume"`.
+        The size of a voxel, in any one unit. It shapes the patches for `stack="volume"`.
 
     Returns
     -------
-    An array of the same shape, and by default of the same dtype. Floats are never clipped or
-    rescaled, and NaN and Inf come back as they were.
+    array
+        It has the shape of `image`, and by default its dtype. Floats are never clipped or rescaled.
+        Masked samples, NaN and Inf come back as they were, and do not affect their neighbours.
+
+    Raises
+    ------
+    ValueError
+        If an option is wrong, or does not fit the image.
+    TypeError
+        If the image holds neither integers nor floats.
+
+    Warns
+    -----
+    DenoiseWarning
+        If no noise is found, `sigma` seems to be in the wrong units, an option has no effect,
+        rounding loses signal, or the axes or a mosaic were guessed.
 
     References
     ----------
     Wu, Tracey, Natarajan and Noonan, "Probabilistic Non-Local Means", 2013.
+
+    Examples
+    --------
+    >>> import numpy as np, pnlm
+    >>> clean = np.kron([[50.0, 200.0], [200.0, 50.0]], np.ones((64, 64)))
+    >>> noisy = clean + np.random.default_rng(0).normal(0, 20, clean.shape)
+    >>> round(pnlm.psnr(clean, noisy, data_range=255))
+    22
+    >>> pnlm.psnr(clean, pnlm.denoise(noisy), data_range=255) > 38
+    True
+
+    If you know the noise, state it. A stack may be denoised as a volume:
+
+    >>> pnlm.denoise(np.stack([noisy] * 5), 20, stack="volume").shape
+    (5, 128, 128)
     """
     if isinstance(sigma, list | tuple) or getattr(sigma, "ndim", 0) > 0:
-        sigma = checked_map(sigma)
+        sigma = check_sigma_map(sigma)
     options = Options(
         sigma=sigma,
         noise=noise,
@@ -123,91 +212,122 @@ def denoise(
         frames=frames,
         impulses=impulses,
         threads=threads,
-        dtype=_name_of(dtype),
+        dtype=_dtype_name(dtype),
         axes=axes,
         mosaic=mosaic,
         spacing=spacing,  # type: ignore[arg-type]
     )
-    image = image if _is_dask(image) else np.asarray(image)
-    layout = Layout.of(image, channel_axis, stack, options.axes)
-    if _is_dask(image):
-        from .lazy import denoise_lazily
+    array = _as_array(image)
+    source = _describe(array, channel_axis, options)
+    if array.size == 0:
+        return array.astype(array.dtype if dtype is None else dtype)
+    options, diagnostics = _with_profile_loaded(options, source.info)
+    warn(diagnostics + options.ignored())
+    if _is_dask(array):
+        from .pipeline.lazy import denoise_lazily
 
-        return denoise_lazily(image, layout, options)
+        return denoise_lazily(array, source.info, options)
 
-    result = np.empty(image.shape, image.dtype if dtype is None else dtype)
-    if image.size == 0:
-        return result
-    pixels, out = layout.arrange(image), layout.arrange(result)
-    if axes is None and channel_axis == "auto":
-        _warn_about_axes(image.shape, *pixels.shape[-3:-1])
-    sigma_map = layout.arrange_map(sigma, image) if options.has_sigma_map else None
-    places = layout.places(pixels.shape)
-    with _progress_bar(image.size, progress) as advance:
-        for group in channel_groups(pixels.shape[-1]):
-            parts = layout.sampled_parts(pixels[..., group], sample_size(options))
-            plan = Plan(PatchSample.of(parts, limits_of(image.dtype)), options)
-            _warn_about_rounding(plan)
-            for i in np.ndindex(pixels.shape[:-4]):
-                own_map = None if sigma_map is None else sigma_map[i]
-                source = PixelRegion(pixels[i][..., group], own_map, places=places[i])
-                plan.run(source, out[i][..., group], advance=advance)
-    return result
+    pipeline = Pipeline([source], options)
+    warn(pipeline.diagnostics)
+    with _progress_bar(array.size, progress) as advance:
+        result = pipeline.images[0].denoise(source, progress=advance)
+    return result if dtype is None else result.astype(dtype, copy=False)  # It sets the byte order.
 
 
 def estimate_noise(
-    image: Any,
+    image: ArrayLike | DaskArray,
     *,
-    channel_axis: int | str | None = "auto",
-    noise: str = "auto",
+    channel_axis: ChannelAxis = "auto",
+    noise: NoiseKind = "auto",
     impulses: bool = False,
     axes: str | None = None,
     mosaic: bool | None = None,
 ) -> NoiseModel:
-    """Measure the noise of an image or a stack, from a sample of at most 262,144 pixels.
+    """Estimate the noise of an image or a stack, from a sample of at most 262,144 pixels.
 
-    The arguments mean what they do in `denoise`, which takes the result as `noise=`. Where no noise
-    can be told from the content, as in a screenshot or below 16 × 16 pixels, `.sigma` is 0.
+    Parameters
+    ----------
+    image : array of shape (..., y, x) or (..., y, x, channels), with at most four channels
+    channel_axis, impulses, axes, mosaic
+        These mean what they do in `denoise`.
+    noise : "auto", "gaussian", "poisson", "camera", "speckle" or "rician"
+        The kind of noise to assume. "auto" chooses among the first four.
+
+    Returns
+    -------
+    NoiseModel
+        `denoise` takes it as `noise`. Its `sigma` is 0 where no noise can be told from the content,
+        as in a screenshot or in an image below 16 × 16 pixels.
+
+    Examples
+    --------
+    >>> import numpy as np, pnlm
+    >>> ramp = np.add.outer(np.arange(256.0), np.arange(256.0))
+    >>> model = pnlm.estimate_noise(np.random.default_rng(0).normal(ramp, 10))
+    >>> model.kind, round(model.sigma)
+    ('gaussian', 10)
     """
     check_choice("noise", noise, NOISE_KINDS)
-    image = image if _is_dask(image) else np.asarray(image)
     options = Options(noise=noise, impulses=impulses, axes=axes, mosaic=mosaic)
-    layout = Layout.of(image, channel_axis, axes=options.axes)
-    pixels = layout.arrange(image)
-    if pixels.size == 0 or pixels.shape[-1] > MOST_JOINT_CHANNELS:
+    array = _as_array(image)
+    source = _describe(array, channel_axis, options)
+    if array.size == 0 or len(resolve_images([source.info], options)[0].groups) > 1:
         raise ValueError(
-            f"cannot measure an image of shape {image.shape}; it needs pixels, and at most "
+            f"cannot measure an image of shape {array.shape}; it needs pixels, and at most "
             f"{MOST_JOINT_CHANNELS} channels (measure more one by one)"
         )
-    parts = [np.asarray(part) for part in layout.sampled_parts(pixels, PATCHES_TO_ESTIMATE)]
-    return noise_model(PatchSample.of(parts, limits_of(image.dtype)), options)
+    (found,), diagnostics = estimate_images([source], options)
+    warn(diagnostics)
+    return found.reported_model
 
 
-def _name_of(dtype: DTypeLike | None) -> str | None:
-    try:
-        return None if dtype is None else np.dtype(dtype).name
-    except TypeError:
-        return str(dtype)  # `Options` refuses it
-
-
-def _warn_about_axes(shape: tuple[int, ...], height: int, width: int) -> None:
-    if doubt := doubt_about_axes(shape, height, width):
-        warnings.warn(f"{doubt}; if that is wrong, give axes, such as axes='YXZ'", stacklevel=3)
-
-
-def _warn_about_rounding(plan: Plan) -> None:
-    if plan.rounding_loss > NOTABLE_ROUNDING_LOSS:
-        loss = f"rounding to integers loses about {plan.rounding_loss:.0%} of the signal"
-        warnings.warn(f"{loss}; give dtype='float32'", stacklevel=3)
-
-
-def _is_dask(image: Any) -> bool:
+def _is_dask(image: object) -> bool:
     return hasattr(image, "__dask_graph__") and hasattr(image, "map_blocks")
 
 
+def _as_array(image: Any) -> Any:
+    """Return a Dask array or a masked array as it is, and anything else as a plain array."""
+    is_masked = isinstance(image, np.ndarray) and hasattr(image, "mask")
+    array = image if is_masked or _is_dask(image) else np.asarray(image)
+    if array.dtype.kind not in "iuf" or array.dtype.itemsize > 8:
+        raise TypeError(f"image must hold integers or floats, not {array.dtype}; convert it first")
+    return array
+
+
+def _describe(array: Any, channel_axis: ChannelAxis, options: Options) -> ImageSource:
+    if options.axes is not None and channel_axis != "auto":
+        raise OptionError("axes", "cannot be combined with channel_axis; give only one")
+    axes = guess_axes(array.shape, channel_axis)
+    info = ImageInfo(array.shape, array.dtype, axes, axes_are_guessed=channel_axis == "auto")
+    if _is_dask(array):
+        from .pipeline.lazy import DaskSource
+
+        return DaskSource(array, info)
+    return ArraySource(array, info)
+
+
+def _with_profile_loaded(options: Options, info: ImageInfo) -> tuple[Options, list[Diagnostic]]:
+    """Load the profile that `noise` names. Use its first model alone if the rest do not fit."""
+    if not (profile := load_profile(options)):
+        return options, []
+    whole, first = (replace(options, noise=models) for models in (profile, profile[:1]))
+    (image,) = resolve_images([info], first)
+    if len(image.groups) % len(profile) == 0:
+        return whole, []
+    return first, [Diagnostic(Kind.IGNORED_MODELS, {"count": len(profile)}, (("noise", None),))]
+
+
+def _dtype_name(dtype: DTypeLike | None) -> str | None:
+    try:
+        return None if dtype is None else np.dtype(dtype).name
+    except TypeError:
+        return str(dtype)  # `Options` refuses it with a clear message.
+
+
 @contextlib.contextmanager
-def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], object] | None]:
-    if not shown:
+def _progress_bar(total: int, is_shown: bool) -> Iterator[Progress | None]:
+    if not is_shown:
         yield None
         return
     from tqdm import tqdm

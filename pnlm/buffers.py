@@ -43,7 +43,7 @@ class BufferLayout:
 
     def copy_variance_in(self, image: FloatPlanes) -> np.ndarray | None:
         """Return a new buffer that holds the image's variance map, or None if it has none."""
-        return None if image.variance is None else self.copy_in(image.holding(image.variance))
+        return None if image.variance is None else self.copy_in(image.with_pixels(image.variance))
 
     def view(self, planes: np.ndarray, box: Box) -> np.ndarray:
         """Return the view (channels, z, y, x) of a buffer that holds `box`."""

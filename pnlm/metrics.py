@@ -1,24 +1,36 @@
-"""How close an image is to a reference."""
+"""Measures how close an image is to a reference."""
 
 import math
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .estimation.sample import full_scale, limits_of
-from .layout import Layout
+from .dtypes import full_scale, limits_of
+from .pipeline.layout import Layout, guess_axes
 
 _SSIM_RADIUS, _SSIM_SIGMA = 5, 1.5
-_BAND = 512  # rows at a time, so that a large photo needs little memory
+_STRIP_ROWS = 512  # Images are compared in strips, so that a large photo needs little memory.
 
 
 def psnr(a: ArrayLike, b: ArrayLike, data_range: float | None = None) -> float:
-    """The peak signal-to-noise ratio in dB; infinite for equal images.
+    """Return the peak signal-to-noise ratio of two images in dB. It is infinite if they are equal.
 
-    `data_range` defaults to the range of the integer dtype, or to 1 for floats within ±1.
+    Parameters
+    ----------
+    a, b : arrays of the same shape
+    data_range : float, optional
+        The difference between white and black. The default is the range of the integer dtype, or 1
+        for floats that lie within ±1.
+
+    Examples
+    --------
+    >>> import numpy as np, pnlm
+    >>> round(pnlm.psnr(np.zeros((8, 8)), np.full((8, 8), 0.1)), 6)
+    20.0
     """
-    a, b, peak = _checked(a, b, data_range)
-    x, y, step = a.ravel(), b.ravel(), _BAND**2
+    a, b, peak = _check_pair(a, b, data_range)
+    x, y, step = a.ravel(), b.ravel(), _STRIP_ROWS**2
     error = sum(
         float(np.square(np.subtract(x[i : i + step], y[i : i + step], dtype=float) / peak).sum())
         for i in range(0, x.size, step)
@@ -31,21 +43,41 @@ def ssim(
     b: ArrayLike,
     data_range: float | None = None,
     *,
-    channel_axis: int | str | None = "auto",
+    channel_axis: int | Literal["auto"] | None = "auto",
 ) -> float:
-    """The mean structural similarity (Wang, Bovik, Sheikh and Simoncelli, 2004), from −1 to 1.
+    """Return the mean structural similarity of two images, from −1 to 1.
 
-    The window is an 11 × 11 Gaussian of deviation 1.5, at every place where it fits (an image too
-    small for that is mirrored). Channels and planes are averaged. `data_range` is as for `psnr`.
+    The window is an 11 × 11 Gaussian with a standard deviation of 1.5, at every position where it
+    fits. An image that is too small for it is mirrored. Channels and planes are averaged.
+
+    Parameters
+    ----------
+    a, b : arrays of the same shape, (..., y, x) or (..., y, x, channels)
+    data_range : float, optional
+        It means what it does in `psnr`.
+    channel_axis : "auto", None or int
+        It means what it does in `denoise`.
+
+    References
+    ----------
+    Wang, Bovik, Sheikh and Simoncelli, "Image Quality Assessment: From Error Visibility to
+    Structural Similarity", 2004.
+
+    Examples
+    --------
+    >>> import numpy as np, pnlm
+    >>> image = np.random.default_rng(0).random((32, 32))
+    >>> round(pnlm.ssim(image, image), 6), pnlm.ssim(image, 1 - image) < 0
+    (1.0, True)
     """
-    a, b, peak = _checked(a, b, data_range)
-    layout = Layout.of(a, channel_axis)
+    a, b, peak = _check_pair(a, b, data_range)
+    layout = Layout.of(guess_axes(a.shape, channel_axis))
     x, y = (np.moveaxis(layout.arrange(image), -1, 0) for image in (a, b))
     ry, rx = (_SSIM_RADIUS if size > 2 * _SSIM_RADIUS else 0 for size in x.shape[-2:])
     total, count = 0.0, 0
     for plane in np.ndindex(x.shape[:-2]):
-        for top in range(0, x.shape[-2] - 2 * ry, _BAND):
-            rows = slice(top, top + _BAND + 2 * ry)
+        for top in range(0, x.shape[-2] - 2 * ry, _STRIP_ROWS):
+            rows = slice(top, top + _STRIP_ROWS + 2 * ry)
             local = _local_ssim(
                 x[plane][rows].astype(float) / peak, y[plane][rows].astype(float) / peak
             )
@@ -65,7 +97,7 @@ def _local_ssim(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return luminance * (2 * (xy - mx * my) + c2) / (xx - mx * mx + yy - my * my + c2)
 
 
-def _checked(
+def _check_pair(
     a: ArrayLike, b: ArrayLike, data_range: float | None
 ) -> tuple[np.ndarray, np.ndarray, float]:
     a, b = np.asarray(a), np.asarray(b)

@@ -1,6 +1,7 @@
-"""A sensor's 2 × 2 colour mosaic. Its four phases are denoised together, as four channels.
+"""Denoises a sensor's 2 × 2 colour mosaic, such as Bayer's.
 
-Nothing here depends on which phase has which colour.
+The four positions in a 2 × 2 cell are its phases. They are denoised together, as the four channels
+of an image of half the size. Nothing here depends on which phase has which colour.
 """
 
 from collections.abc import Callable
@@ -15,87 +16,88 @@ from .regions import Box, Halo, PixelRegion
 PHASES = 4
 # The sum of the phases comes first. The other rows hold colour, and little detail.
 ROTATION = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
-# In a typical square, the pattern's power over what noise and detail alone would give, which is 1.
+# In the median patch of a mosaic, the pattern has this many times the power of noise and detail.
 CLEAR_PATTERN = 12
 
 
 def is_mosaic(sample: PatchSample) -> bool:
-    """Whether a grey image alternates, in the way that a Bayer filter makes it."""
+    """Return whether a grey image has the chequered pattern that a Bayer filter gives it."""
     if sample.channels > 1 or sample.patches.shape[2:] != (SIDE, SIDE):
         return False
-    squares = sample.patches[0, :: max(sample.patches.shape[1] // 128, 1)].astype(float)
+    patches = sample.patches[0, :: max(sample.patches.shape[1] // 128, 1)].astype(float)
     signs = (-1.0) ** np.arange(SIDE - 2)
-    alternating = np.convolve(signs, [1, -2, 1])  # blind to slopes
+    alternating = np.convolve(signs, [1, -2, 1])  # The second difference ignores slopes.
     alternating /= np.linalg.norm(alternating)
     even = np.full(SIDE, SIDE**-0.5)
     with np.errstate(all="ignore"):
-        down = np.square(alternating @ squares @ even)
-        across = np.square(even @ squares @ alternating)
-        chequered = np.square(alternating @ squares @ alternating)
+        down = np.square(alternating @ patches @ even)
+        across = np.square(even @ patches @ alternating)
+        chequered = np.square(alternating @ patches @ alternating)
         # Stripes alone, as in interlaced video, are no mosaic.
         pattern = (chequered + 2 * np.minimum(down, across)) / 2
-        steps = squares[:, 2:] - squares[:, :-2]
+        steps = patches[:, 2:] - patches[:, :-2]
         within_a_phase = np.square(steps[..., 2:] - steps[..., :-2]).mean((1, 2)) / 4
         ratios = pattern / within_a_phase
     ratios = ratios[np.isfinite(ratios)]
-    return len(ratios) > len(squares) // 4 and bool(median(ratios) > CLEAR_PATTERN)
+    return len(ratios) > len(patches) // 4 and bool(median(ratios) > CLEAR_PATTERN)
 
 
 def sample_of_phases(sample: PatchSample) -> PatchSample:
-    """The four phases as four grey planes, which all have the same noise."""
-    _, _, h, w = sample.patches.shape
-    grid = sample.patches[0].reshape(-1, sample.columns, h, w).swapaxes(1, 2)
-    image = grid.reshape(-1, sample.columns * w)
-    phases = np.moveaxis(_split(image[None]), -1, 0)[:, 0, ..., None]
-    result = PatchSample.of(list(phases), sample.limits)
-    return PatchSample(result.patches, result.limits, result.columns, has_places=False)
+    """Return the four phases as four grey planes. They all have the same noise."""
+    phases = _split(sample.as_image()[None, ..., 0])[0]
+    planes = [phases[..., phase, None] for phase in range(PHASES)]
+    return replace(PatchSample.of(planes, sample.limits), planes=1, has_positions=False)
 
 
-def reach_in_pixels(in_cells: Halo) -> Halo:
-    """One more cell, for a tile that begins or ends in the middle of one."""
+def halo_in_pixels(in_cells: Halo) -> Halo:
+    """Convert a halo from cells to pixels, with one more cell for a tile that ends inside one."""
     return Halo(in_cells.planes, 2 * (in_cells.pixels + 1))
 
 
-def denoised(
-    source: PixelRegion, box: Box, denoise: Callable[[PixelRegion, Box, np.ndarray], None]
+def denoise_phases(
+    noisy: PixelRegion, box: Box, denoise: Callable[[PixelRegion, Box, np.ndarray], None]
 ) -> np.ndarray:
-    """Floats over `box`: the mean over the four pixels at which the cells can begin."""
-    total = np.zeros((*box.shape, 1), np.result_type(source.pixels, np.float32))
+    """Return the result over `box` as floats (z, y, x, 1).
+
+    The cells can begin at any of four pixels, and the results of these four grids are averaged.
+    `denoise` fills its last argument with the result over a box of an image with four channels.
+    """
+    total = np.zeros((*box.shape, 1), np.result_type(noisy.pixels, np.float32))
     for dy, dx in np.ndindex(2, 2):
         moved = box.moved(dy, dx)
         cells = moved.halved()
         phases = np.empty((*cells.shape, PHASES), total.dtype)
-        denoise(_as_phases(replace(source, origin=source.box.moved(dy, dx).start)), cells, phases)
-        total += _interleaved(phases)[moved.slices(cells.doubled())] / PHASES
+        denoise(_as_phases(replace(noisy, origin=noisy.box.moved(dy, dx).start)), cells, phases)
+        total += _interleave(phases)[moved.slices(cells.doubled())] / PHASES
     return total
 
 
-def _as_phases(source: PixelRegion) -> PixelRegion:
-    cells = source.box.halved()
-    before = [start % 2 for start in source.origin[1:]]
-    sigma_map, hidden = source.sigma_map, source.hidden
-    height, width = source.frame_size
+def _as_phases(noisy: PixelRegion) -> PixelRegion:
+    """Return a grey region as a region of half the size with four channels."""
+    before = [start % 2 for start in noisy.origin[1:]]
+    sigma_map, mask = noisy.sigma_map, noisy.mask
+    height, width = noisy.frame_size
     return PixelRegion(
-        pixels=_split(source.pixels[..., 0], *before),
+        pixels=_split(noisy.pixels[..., 0], *before),
         sigma_map=None if sigma_map is None else _split(sigma_map, *before).min(-1),
-        hidden=None if hidden is None else _split(hidden, *before).max(-1),
-        origin=cells.start,
-        frame=((height + 1) // 2, (width + 1) // 2),
-        places=source.places,
+        mask=None if mask is None else _split(mask[..., 0], *before),
+        origin=noisy.box.halved().start,
+        image_size=((height + 1) // 2, (width + 1) // 2),
+        stack_positions=noisy.stack_positions,
     )
 
 
 def _split(planes: np.ndarray, above: int = 0, left: int = 0) -> np.ndarray:
-    """(z, y, x) as (z, y / 2, x / 2, 4). A cell that is cut short borrows from its neighbour."""
+    """Rearrange (z, y, x) as (z, y / 2, x / 2, 4). An incomplete cell is filled by mirroring."""
     depth, height, width = planes.shape
-    margins = (0, 0), (above, (above + height) % 2), (left, (left + width) % 2)
-    whole = np.pad(planes, margins, "reflect")
+    padding = (0, 0), (above, (above + height) % 2), (left, (left + width) % 2)
+    whole = np.pad(planes, padding, "reflect")
     cells = whole.reshape(depth, whole.shape[1] // 2, 2, whole.shape[2] // 2, 2)
     return cells.swapaxes(2, 3).reshape(depth, cells.shape[1], cells.shape[3], PHASES)
 
 
-def _interleaved(phases: np.ndarray) -> np.ndarray:
-    """(z, y, x, 4) as (z, 2y, 2x, 1)."""
+def _interleave(phases: np.ndarray) -> np.ndarray:
+    """Rearrange (z, y, x, 4) as (z, 2y, 2x, 1)."""
     depth, height, width, _ = phases.shape
     cells = phases.reshape(depth, height, width, 2, 2).swapaxes(2, 3)
     return cells.reshape(depth, 2 * height, 2 * width, 1)

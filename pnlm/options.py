@@ -4,13 +4,20 @@ import math
 import numbers
 import operator
 import os
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
 
-PRESETS = ("balanced", "fast", "best", "paper")
-METHODS = ("pnlm", "nlm", "pnlem", "nlem", "pjsnlm", "jsnlm", "pbm3d")
-NOISE_KINDS = ("auto", "gaussian", "poisson", "camera", "speckle", "rician")
-STACK_MODES = ("planes", "volume", "time")
+from .diagnostics import Diagnostic, Kind
+
+Preset = Literal["balanced", "fast", "best", "paper"]
+Method = Literal["pnlm", "nlm", "pnlem", "nlem", "pjsnlm", "jsnlm", "pbm3d"]
+NoiseKind = Literal["auto", "gaussian", "poisson", "camera", "speckle", "rician"]
+StackMode = Literal["planes", "volume", "time"]
+
+PRESETS: tuple[str, ...] = get_args(Preset)
+METHODS: tuple[str, ...] = get_args(Method)
+NOISE_KINDS: tuple[str, ...] = get_args(NoiseKind)
+STACK_MODES: tuple[str, ...] = get_args(StackMode)
 STACK_METHODS = ("pnlm", "nlm", "pjsnlm", "jsnlm", "pbm3d")
 KINDS_WITH_A_SIGMA = ("auto", "gaussian", "rician")
 DTYPES = (
@@ -29,7 +36,7 @@ RANGES = {
 
 
 class OptionError(ValueError):
-    """A wrong option. The command line spells its name as a flag."""
+    """An option is wrong. The command reports its name as a flag, and Python as a keyword."""
 
     def __init__(self, option: str, problem: str) -> None:
         super().__init__(option, problem)
@@ -41,7 +48,11 @@ class OptionError(ValueError):
 
 @dataclass(frozen=True)
 class Options:
-    """See `pnlm.denoise`. None means that the preset decides."""
+    """The options that `pnlm.denoise` documents. None means that the preset or the image decides.
+
+    `noise` is the name of a kind, a `NoiseModel`, the path of a profile, or a profile's list of
+    models. A wrong value raises an `OptionError`.
+    """
 
     sigma: Any = None
     noise: Any = "auto"
@@ -69,20 +80,20 @@ class Options:
         check_choice("stack", self.stack, STACK_MODES)
         if self.dtype is not None:
             check_choice("dtype", self.dtype, DTYPES)
-        if self.threads is not None and (not _whole(self.threads) or self.threads < 1):
+        if self.threads is not None and (not _is_whole(self.threads) or self.threads < 1):
             raise OptionError("threads", f"must be a whole number from 1 up, not {self.threads!r}")
         if self.mosaic not in (None, True, False):
             raise OptionError("mosaic", f"must be True, False or None, not {self.mosaic!r}")
         checks = {
-            **dict.fromkeys(("patch_size", "search_size", "frames"), _checked_size),
-            **dict.fromkeys(RANGES, _checked_number),
-            "axes": _checked_axes,
-            "spacing": _checked_spacing,
+            **dict.fromkeys(("patch_size", "search_size", "frames"), _check_size),
+            **dict.fromkeys(RANGES, _check_number),
+            "axes": _check_axes,
+            "spacing": _check_spacing,
         }
-        for name, checked in checks.items():
+        for name, check in checks.items():
             value = getattr(self, name)
             if value is not None or name in ("strength", "chroma"):
-                object.__setattr__(self, name, checked(name, value))
+                object.__setattr__(self, name, check(name, value))
         self._check_combinations()
 
     def _check_combinations(self) -> None:
@@ -107,7 +118,7 @@ class Options:
 
     @property
     def plane_distance(self) -> float:
-        """In pixels."""
+        """The distance between two planes of a volume, in pixels."""
         z, y, x = self.spacing or (1, 1, 1)
         return z / math.sqrt(y * x)
 
@@ -129,19 +140,32 @@ class Options:
             return len(os.sched_getaffinity(0))
         return os.cpu_count() or 1
 
-    def unused(self) -> list[str]:
-        """The options that were given, but mean nothing to the chosen method and mode."""
-        names = ["h"] if self.chosen_method.startswith("p") else ["rho", "alpha"]
-        names += ["patch_size"] if self.chosen_method == "pbm3d" else []
-        names += ["spacing"] if self.stack != "volume" else []
-        return [name for name in names if getattr(self, name) is not None]
+    def with_chroma_as_strength(self) -> "Options":
+        """Return the options for a channel that holds nothing but colour, such as a video's U."""
+        strength = min(self.strength * self.chroma, RANGES["strength"][1])
+        return replace(self, strength=strength, chroma=1.0)
+
+    def ignored(self) -> list[Diagnostic]:
+        """Report the options that were given, but mean nothing to the chosen method and mode."""
+        method = self.chosen_method
+        names = ["h"] if method.startswith("p") else ["rho", "alpha"]
+        names += ["patch_size"] if method == "pbm3d" else []
+        found = [
+            Diagnostic(Kind.IGNORED_BY_METHOD, {"method": method}, ((name, None),))
+            for name in names
+            if getattr(self, name) is not None
+        ]
+        if self.spacing is not None and self.stack != "volume":
+            pair = ("spacing", None), ("stack", "volume")
+            found.append(Diagnostic(Kind.IGNORED_WITHOUT, options=pair))
+        return found
 
 
 def resolve_sigma(sigma: Any, full_scale: float) -> float:
-    """A deviation in sample values, from a number or from text such as "30" or "12%"."""
-    share = isinstance(sigma, str) and sigma.strip().endswith("%")
+    """Return σ in sample values, from a number or from text such as "30" or "12%"."""
+    is_percentage = isinstance(sigma, str) and sigma.strip().endswith("%")
     try:
-        value = float(sigma.strip()[:-1]) / 100 * full_scale if share else float(sigma)
+        value = float(sigma.strip()[:-1]) / 100 * full_scale if is_percentage else float(sigma)
     except (TypeError, ValueError):
         value = math.nan
     if not 0 <= value < math.inf:
@@ -154,14 +178,14 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise OptionError(name, f"must be one of {', '.join(choices)}, not {value!r}")
 
 
-def _checked_size(name: str, size: Any) -> int:
-    if not _whole(size) or size % 2 == 0 or not 1 <= size <= LARGEST_WINDOW:
+def _check_size(name: str, size: Any) -> int:
+    if not _is_whole(size) or size % 2 == 0 or not 1 <= size <= LARGEST_WINDOW:
         wanted = f"an odd whole number from 1 to {LARGEST_WINDOW}"
         raise OptionError(name, f"must be {wanted}, not {size!r}")
     return operator.index(size)
 
 
-def _checked_number(name: str, value: Any) -> float:
+def _check_number(name: str, value: Any) -> float:
     least, most = RANGES[name]
     if not isinstance(value, numbers.Real) or not least <= float(value) <= most:
         wanted = "above 0" if name == "h" else f"from {least:g} to {most:g}"
@@ -169,7 +193,7 @@ def _checked_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def _checked_axes(name: str, axes: Any) -> str:
+def _check_axes(name: str, axes: Any) -> str:
     letters = axes.upper() if isinstance(axes, str) else ""
     are_known = {"Y", "X"} <= set(letters) <= set(AXIS_LETTERS)
     if not are_known or len(set(letters)) < len(letters):
@@ -178,7 +202,7 @@ def _checked_axes(name: str, axes: Any) -> str:
     return letters
 
 
-def _checked_spacing(name: str, spacing: Any) -> tuple[float, ...]:
+def _check_spacing(name: str, spacing: Any) -> tuple[float, ...]:
     try:
         sizes = tuple(map(float, spacing.split(",") if isinstance(spacing, str) else spacing))
     except (TypeError, ValueError):
@@ -189,5 +213,5 @@ def _checked_spacing(name: str, spacing: Any) -> tuple[float, ...]:
     return sizes
 
 
-def _whole(value: object) -> bool:
+def _is_whole(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)

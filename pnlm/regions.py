@@ -1,4 +1,4 @@
-"""Boxes in image coordinates, and the pixels that fill them."""
+"""Boxes in image coordinates, and the two kinds of pixel data that fill them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ Triple = tuple[int, int, int]
 
 
 class Halo(NamedTuple):
-    """How far the input that decides a pixel can lie from it."""
+    """How far from a pixel its input can lie: `planes` along z, and `pixels` along y and x."""
 
     planes: int
     pixels: int
@@ -20,7 +20,7 @@ class Halo(NamedTuple):
 
 
 class Box(NamedTuple):
-    """Half-open bounds along z, y and x."""
+    """A region with half-open bounds along z, y and x, in the coordinates of the whole image."""
 
     start: Triple
     stop: Triple
@@ -29,17 +29,19 @@ class Box(NamedTuple):
     def shape(self) -> Triple:
         return triple(b - a for a, b in zip(self.start, self.stop, strict=True))
 
-    def grown(self, reach: Halo) -> "Box":
-        (z0, y0, x0), (z1, y1, x1), (dz, d) = self.start, self.stop, reach
+    def grown(self, halo: Halo) -> "Box":
+        """Return the box with a halo added on every side."""
+        (z0, y0, x0), (z1, y1, x1), (dz, d) = self.start, self.stop, halo
         return Box((z0 - dz, y0 - d, x0 - d), (z1 + dz, y1 + d, x1 + d))
 
     def within(self, other: "Box") -> "Box":
+        """Return the intersection of the two boxes."""
         return Box(
             triple(map(max, self.start, other.start)), triple(map(min, self.stop, other.stop))
         )
 
     def at(self, z: int) -> "Box":
-        """One plane of it."""
+        """Return the same rectangle in the single plane z."""
         return Box((z, *self.start[1:]), (z + 1, *self.stop[1:]))
 
     def moved(self, dy: int, dx: int) -> "Box":
@@ -47,7 +49,7 @@ class Box(NamedTuple):
         return Box((z0, y0 + dy, x0 + dx), (z1, y1 + dy, x1 + dx))
 
     def halved(self) -> "Box":
-        """The 2 × 2 cells that it touches."""
+        """Return the 2 × 2 cells that the box touches, in the coordinates of a half-size image."""
         (z0, y0, x0), (z1, y1, x1) = self
         return Box((z0, y0 // 2, x0 // 2), (z1, (y1 + 1) // 2, (x1 + 1) // 2))
 
@@ -56,7 +58,7 @@ class Box(NamedTuple):
         return Box((z0, 2 * y0, 2 * x0), (z1, 2 * y1, 2 * x1))
 
     def slices(self, outer: "Box") -> tuple[slice, ...]:
-        """Where this box lies in an array that fills `outer`."""
+        """Return the slices that cut this box from an array that covers `outer`."""
         bounds = zip(self.start, self.stop, outer.start, strict=True)
         return tuple(slice(a - origin, b - origin) for a, b, origin in bounds)
 
@@ -68,14 +70,16 @@ def triple(values: Iterable[int]) -> Triple:
 
 @dataclass(frozen=True)
 class PixelRegion:
-    """Samples (z, y, x, channels), and where in the whole image they lie."""
+    """A part of one channel group, in the image's own values, and where in the image it lies."""
 
-    pixels: np.ndarray
-    sigma_map: np.ndarray | None = None  # (z, y, x)
-    hidden: np.ndarray | None = None  # (z, y, x): pixels to keep as they are, and never learn from
+    pixels: np.ndarray  # The shape is (z, y, x, channels).
+    sigma_map: np.ndarray | None = None  # The shape is (z, y, x).
+    mask: np.ndarray | None = None  # It is true for each sample that must be kept and not used.
     origin: Triple = (0, 0, 0)
-    frame: tuple[int, int] | None = None  # the whole image's height and width, if this is a part
-    places: np.ndarray | None = None  # (z): from 0 for a stack's first plane to 1 for its last
+    image_size: tuple[int, int] | None = None  # These are the whole image's height and width.
+    stack_positions: np.ndarray | None = (
+        None  # Each plane lies between 0 and 1 along the whole stack.
+    )
 
     @property
     def box(self) -> Box:
@@ -84,25 +88,29 @@ class PixelRegion:
 
     @property
     def frame_size(self) -> tuple[int, int]:
-        return self.frame or (self.pixels.shape[1], self.pixels.shape[2])
+        return self.image_size or (self.pixels.shape[1], self.pixels.shape[2])
 
     def cut(self, box: Box) -> "PixelRegion":
+        """Return a view of the part that covers `box`."""
         region = box.slices(self.box)
         return PixelRegion(
             pixels=self.pixels[region],
             sigma_map=None if self.sigma_map is None else self.sigma_map[region],
-            hidden=None if self.hidden is None else self.hidden[region],
+            mask=None if self.mask is None else self.mask[region],
             origin=box.start,
-            frame=self.frame_size,
-            places=None if self.places is None else self.places[region[0]],
+            image_size=self.frame_size,
+            stack_positions=None
+            if self.stack_positions is None
+            else self.stack_positions[region[0]],
         )
 
 
 @dataclass(frozen=True)
 class FloatPlanes:
-    """Float32 planes (channels, z, y, x) over `box`, in units of each channel's noise deviation.
+    """What the stages work on: float32 planes (channels, z, y, x) that cover `box`.
 
-    If the noise varies across the frame, `variance` (1, z, y, x) holds its relative variance.
+    Their unit is the standard deviation of each channel's noise. If the noise still varies from
+    pixel to pixel, `variance` (1, z, y, x) holds its relative variance.
     """
 
     pixels: np.ndarray
@@ -110,10 +118,10 @@ class FloatPlanes:
     variance: np.ndarray | None = None
 
     def take(self, box: Box, out: np.ndarray | None = None) -> np.ndarray:
-        """The pixels over `box`.
+        """Return the pixels over `box`, in `out` if that is given.
 
-        The border rule: beyond its edges a block mirrors, edge pixel included. Tiles are cut with
-        enough margin for this to happen at the image's own edges only.
+        Beyond their edges the planes are mirrored, with the edge pixel repeated. Tiles are cut with
+        a full halo, so this happens only at the edges of the image itself.
         """
         inner = box.within(self.box)
         pixels = self.pixels[:, *inner.slices(self.box)]
@@ -131,26 +139,26 @@ class FloatPlanes:
                 lines[outside] = lines[first + np.minimum(phase, 2 * size - 1 - phase)]
         return out
 
-    def holding(self, pixels: np.ndarray) -> "FloatPlanes":
+    def with_pixels(self, pixels: np.ndarray) -> "FloatPlanes":
         return replace(self, pixels=pixels)
 
     def plane(self, z: int) -> "FloatPlanes":
-        """Moved to z = 0."""
+        """Return a view of the plane z, with its box moved to z = 0."""
         one = slice(z - self.box.start[0], z - self.box.start[0] + 1)
         variance = None if self.variance is None else self.variance[:, one]
         return FloatPlanes(self.pixels[:, one], self.box.at(0), variance)
 
     def channel(self, index: int) -> "FloatPlanes":
-        return self.holding(self.pixels[index : index + 1])
+        return self.with_pixels(self.pixels[index : index + 1])
 
 
 def box_sums(values: np.ndarray, size: int) -> np.ndarray:
-    """Sums over each size × size window that fits in the last two axes."""
+    """Return the sum over each size × size window that fits within the last two axes."""
     return _window_sums(_window_sums(values, size, -2), size, -1)
 
 
 def _window_sums(values: np.ndarray, size: int, axis: int) -> np.ndarray:
-    """Sums of `size` neighbours, by doubling. A running sum would depend on where it started."""
+    """Sum `size` neighbours by doubling. A running sum's rounding would depend on the tile."""
     if size == 1:
         return values
     half, lines = size // 2, np.moveaxis(values, axis, 0)

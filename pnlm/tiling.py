@@ -1,4 +1,4 @@
-"""The schedule: how an image is cut into tiles, and how threads work through them."""
+"""Cuts a region into tiles, and lets threads work through them."""
 
 import math
 import threading
@@ -12,38 +12,39 @@ from pnlm_kernels.arguments import round_up
 from .methods.stages import Checkpoint
 from .regions import Box, Halo
 
-Task = TypeVar("Task")
+Item = TypeVar("Item")
 
-
-# A tile's side, in pixels. Its margin is computed twice, and memory grows with its area.
+# These are the sides of a tile in pixels. Halos are computed twice, so a larger tile wastes less
+# time, but a smaller one needs less memory.
 SMALLEST_SIDE, USUAL_SIDE, SIDE_FOR_GROUPS = 256, 512, 700
-LARGE_IMAGE, SIDE_IN_A_LARGE_IMAGE = 16e6, 600  # which takes enough memory itself
 SIDE_FOR_MOTION = 1024
-PIXELS_IN_FLIGHT = 2 * 1024**2  # in all threads' tiles together
+LARGE_IMAGE, SIDE_IN_A_LARGE_IMAGE = 16e6, 600  # Such an image takes enough memory by itself.
+PIXELS_IN_FLIGHT = 2 * 1024**2  # This bounds the tiles of all threads together.
 VOXELS_IN_A_TILE = 4 * 1024**2
-DEPTH_PER_REACH = 16
+DEPTH_PER_HALO = 16  # Deeper tiles would save almost nothing.
 THINNEST_STRIP = 64
+TILES_PER_THREAD = 8  # With more tiles than this, an uneven split hardly matters.
 
 
-def _side(reach: Halo, threads: int, preferred: int) -> int:
-    if reach.planes:
-        return SIDE_FOR_MOTION if reach.pixels > SMALLEST_SIDE else SMALLEST_SIDE
+def _side(halo: Halo, threads: int, preferred: int) -> int:
+    if halo.planes:
+        return SIDE_FOR_MOTION if halo.pixels > SMALLEST_SIDE else SMALLEST_SIDE
     return max(min(preferred, math.isqrt(PIXELS_IN_FLIGHT // threads)), SMALLEST_SIDE)
 
 
-def tiles(box: Box, reach: Halo, threads: int, preferred_side: int = USUAL_SIDE) -> list[Box]:
-    """Tiles that keep `threads` busy. Results do not depend on them, so they may depend on that."""
+def tiles(box: Box, halo: Halo, threads: int, preferred_side: int = USUAL_SIDE) -> list[Box]:
+    """Cut a box into tiles that keep all threads busy. The result does not depend on the tiles."""
     depth, height, width = box.shape
     if height * width > LARGE_IMAGE:
         preferred_side = min(preferred_side, SIDE_IN_A_LARGE_IMAGE)
-    side = _side(reach, threads, preferred_side)
+    side = _side(halo, threads, preferred_side)
     rows, columns = (max(round(size / side), 1) for size in (height, width))
     affordable = VOXELS_IN_A_TILE * rows * columns // (height * width)
-    layers = math.ceil(depth / max(min(DEPTH_PER_REACH * reach.planes, affordable), 1))
+    layers = math.ceil(depth / max(min(DEPTH_PER_HALO * halo.planes, affordable), 1))
 
     def leaves_threads_idle() -> bool:
         count = layers * rows * columns
-        return count < 8 * threads and count % threads > 0
+        return count < TILES_PER_THREAD * threads and count % threads > 0
 
     while leaves_threads_idle():
         if side == SIDE_FOR_MOTION and layers < depth:
@@ -52,12 +53,12 @@ def tiles(box: Box, reach: Halo, threads: int, preferred_side: int = USUAL_SIDE)
             rows += 1
         else:
             break
-    shares = [4] * rows
-    if rows > 1 and threads > 1 and columns % threads == 0 and 16 * reach.pixels < height / rows:
-        shares[-1:] = 2, 1  # cores differ in speed, and small last tiles let them end together
+    heights = [4] * rows
+    if rows > 1 and threads > 1 and columns % threads == 0 and 16 * halo.pixels < height / rows:
+        heights[-1:] = 2, 1  # Cores differ in speed, and small last tiles let them end together.
     cuts = (
         {depth * i // layers for i in range(layers + 1)},
-        {height * done // sum(shares) for done in accumulate(shares, initial=0)},
+        {height * done // sum(heights) for done in accumulate(heights, initial=0)},
         {min(round_up(width * i // columns), width) for i in range(columns + 1)},
     )
     edges = [
@@ -68,10 +69,11 @@ def tiles(box: Box, reach: Halo, threads: int, preferred_side: int = USUAL_SIDE)
 
 
 def in_parallel(
-    work: Callable[[Task, Checkpoint], None], tasks: Iterable[Task], threads: int
-) -> Iterator[Task]:
-    """Yields the tasks as they finish. After an error or Ctrl-C the rest stop at a checkpoint.
+    work: Callable[[Item, Checkpoint], None], items: Iterable[Item], threads: int
+) -> Iterator[Item]:
+    """Run `work` on each item, and yield the items as they finish.
 
+    After an error or Ctrl-C, the running ones stop at their next checkpoint.
     The pool lives for one call only, which makes it safe under other threads and after `fork`.
     """
     cancelled = threading.Event()
@@ -82,7 +84,7 @@ def in_parallel(
 
     pool = ThreadPoolExecutor(threads, "pnlm")
     try:
-        pending = {pool.submit(work, task, checkpoint): task for task in tasks}
+        pending = {pool.submit(work, item, checkpoint): item for item in items}
         for future in as_completed(pending):
             future.result()
             yield pending[future]

@@ -90,9 +90,9 @@ def _handle_stop_signal(number: int, frame: FrameType | None) -> None:
 
     A shell stops its loop only if the command was killed by the signal.
     """
-    from .write.atomic import abandon_all
+    from .write.atomic import remove_unfinished
 
-    abandon_all()
+    remove_unfinished()
     with contextlib.suppress(OSError):  # After a hang-up there is no terminal.
         os.write(2, b"\npnlm: interrupted\n")
     if os.name == "posix":

@@ -15,7 +15,7 @@ from .commands.estimate import estimate
 from .commands.preview import preview
 from .commands.warmup import warmup
 from .messages.console import VERBOSE, Console
-from .messages.errors import UserError, accessing, brief
+from .messages.errors import UserError, accessing, summarise_error
 
 EXIT_FAILURE, EXIT_USAGE = 1, 2
 
@@ -64,5 +64,7 @@ def run(arguments: list[str] | None = None) -> int:
             if console.verbosity == VERBOSE:
                 raise
             kind = type(error).__name__
-            console.error(f"unexpected {kind} ({brief(error)}); run with -v, and report it")
+            console.error(
+                f"unexpected {kind} ({summarise_error(error)}); run with -v, and report it"
+            )
         return EXIT_FAILURE

@@ -1,4 +1,4 @@
-"""An image file, whatever its format: frames that are read on demand, and what describes them."""
+"""An image file in any format: frames that are read on demand, and what describes them."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -7,36 +7,36 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from pnlm.estimation.sample import Limits, limits_of
-from pnlm.layout import MOST_JOINT_CHANNELS
+from pnlm.pipeline import MOST_JOINT_CHANNELS, ImageInfo, Limits, Role, limits_of
 
 from .messages.errors import UserError
 
 COLOURS = {"grey": 1, "rgb": 3, "cmyk": 4}
-MOST_PLANES = 2_000_000  # that a file may claim
-LARGEST_METADATA = 64 << 20  # bytes, for all of a file's compressed metadata together
+MOST_PLANES = 2_000_000  # A file that claims more planes is refused.
+LARGEST_METADATA = 64 << 20  # This bounds a file's compressed metadata once inflated, in bytes.
 
 
 @dataclass(slots=True)
 class Frame:
-    """One page or plane. `read` gives (height, width, samples), in the machine's byte order."""
+    """One page or plane. `read` returns (height, width, channels), in the machine's byte order."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
     read: Callable[[], np.ndarray]
-    colour: str  # "grey", "rgb", "cmyk", or "other" for samples of unknown meaning
-    alphas: tuple[int, ...] = ()  # the samples that hold opacity
-    masks: tuple[int, ...] = ()  # other samples that are copied, such as an editor's selections
+    colour: str  # This is "grey", "rgb", "cmyk", or "other" for channels of unknown meaning.
+    alphas: tuple[int, ...] = ()  # These channels hold opacity.
+    masks: tuple[int, ...] = ()  # These are copied too, as an editor's selections are.
     premultiplied: bool = False
-    key: tuple[int, ...] | None = None  # the one colour that is transparent
-    no_data: float | None = None  # the value that marks a missing sample
-    inverted: bool = False  # 0 is white
-    peak: int | None = None  # the largest value, where that is below the dtype's
-    mosaic: bool | None = None  # whether it is a 2 × 2 colour mosaic, if the file says
-    is_reduced: bool = False  # a pyramid's level, or a thumbnail
+    key: tuple[int, ...] | None = None  # Pixels of exactly this colour are transparent.
+    no_data: float | None = None  # This value marks a missing sample.
+    inverted: bool = False  # True if 0 is white.
+    peak: int | None = None  # This is the largest valid value, if it is below the dtype's.
+    mosaic: bool | None = None  # Whether it is a 2 × 2 colour mosaic, if the file says.
+    is_reduced: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
+    is_chroma: bool = False  # True for a video's U and V planes.
     series: int = 0
-    position: tuple[int, ...] = ()  # along the axes of its series
-    native: Any = None  # what the format's own writer wants back
+    position: tuple[int, ...] = ()  # This is its index along each axis of its series.
+    native: Any = None  # The format's own writer gets this back.
 
     @property
     def colours(self) -> int:
@@ -54,32 +54,39 @@ class Frame:
     def bilevel(self) -> bool:
         return self.peak == 1
 
-    def noisy_samples(self) -> list[slice]:
-        """The sets of samples that are denoised together."""
-        if self.bilevel:
-            return []
-        joint = self.colours if self.colours <= MOST_JOINT_CHANNELS else 1
-        rest = (i for i in range(joint, self.shape[2]) if i not in self.alphas + self.masks)
-        return [slice(0, joint), *(slice(i, i + 1) for i in rest)]
+    def describe(self) -> ImageInfo:
+        """Describe the frame to the pipeline, as an image of shape (y, x, channels)."""
+        return ImageInfo(
+            shape=self.shape,
+            dtype=self.dtype,
+            axes="YXC",
+            roles=self._roles(),
+            peak=self.peak,
+            no_data=self.no_data,
+            transparent_colour=self.key,
+            premultiplied=self.premultiplied,
+            mosaic=self.mosaic,
+            is_reduced=self.is_reduced,
+        )
+
+    def _roles(self) -> tuple[Role, ...] | None:
+        if self.colour == "other" and not self.alphas + self.masks:
+            return None
+        roles: list[Role] = ["chroma" if self.is_chroma else "band"] * self.shape[2]
+        if 1 < self.colours <= MOST_JOINT_CHANNELS:
+            roles[: self.colours] = ["colour"] * self.colours
+        for channel in self.masks:
+            roles[channel] = "copied"
+        for channel in self.alphas:
+            roles[channel] = "alpha"
+        return tuple(roles)
 
     def without_alpha(self, pixels: np.ndarray) -> np.ndarray:
         return np.delete(pixels, self.alphas, -1) if self.alphas else pixels
 
-    def hidden(self, pixels: np.ndarray, samples: slice = slice(None)) -> np.ndarray | None:
-        """Which pixels are wholly transparent, or lack one of `samples`."""
-        found = None
-        if self.alphas:
-            found = pixels[..., self.alphas[0]] == 0
-        elif self.key is not None:
-            found = (pixels == np.array(self.key)).all(-1)
-        if self.no_data is not None:
-            missing = (pixels[..., samples] == self.no_data).any(-1)
-            found = missing if found is None else found | missing
-        return found
-
 
 def plain_frame(pixels: np.ndarray, **details: Any) -> Frame:
-    """A decoded grey or RGB image, with or without alpha."""
+    """Return a frame for a decoded grey or RGB image, with or without alpha."""
     pixels = np.atleast_3d(pixels)
     samples = pixels.shape[2]
     details.setdefault("colour", "rgb" if samples > 2 else "grey")
@@ -88,7 +95,7 @@ def plain_frame(pixels: np.ndarray, **details: Any) -> Frame:
 
 
 class Cicp(NamedTuple):
-    """A colour encoding by its numbers in ITU-T H.273."""
+    """A colour encoding, given by its code points in ITU-T H.273."""
 
     primaries: int
     transfer: int
@@ -102,31 +109,31 @@ class Cicp(NamedTuple):
 
 @dataclass
 class Metadata:
-    """What can travel between formats. Within a format, `Picture.native` carries the rest."""
+    """The metadata that converts between formats. Within one, `Picture.native` has the rest."""
 
     icc: bytes | None = None
-    exif: bytes | None = None  # a TIFF structure
+    exif: bytes | None = None  # EXIF has the structure of a TIFF file.
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
     cicp: Cicp | None = None
     text: dict[str, str] = field(default_factory=dict)
-    others: list[str] = field(default_factory=list)  # the names of what only its format can hold
+    others: list[str] = field(default_factory=list)  # These name what no other format holds.
 
 
 @dataclass
 class Series:
-    """Frames that make up one array."""
+    """Describes the frames that make up one array."""
 
-    axes: str = ""  # those before y and x, such as "TZC"
-    spacing: tuple[float, float, float] | None = None  # a voxel's size along z, y and x
-    ome: dict[str, Any] | None = None  # a microscope's facts, as `tifffile.OmeXml` takes them
+    axes: str = ""  # These are the axes before y and x, such as "TZC".
+    spacing: tuple[float, float, float] | None = None  # This is a voxel's size along z, y and x.
+    ome: dict[str, Any] | None = None  # `tifffile.OmeXml` takes these microscope settings.
 
 
-Pixels = Iterator[np.ndarray]  # one array for each frame, in order
+Pixels = Iterator[np.ndarray]  # It yields one array for each frame, in the file's order.
 
 
 class Development(NamedTuple):
-    """How a sensor's mosaic becomes a picture."""
+    """Turns a sensor's raw samples into a picture, which `frame` describes."""
 
     frame: Frame
     develop: Callable[[np.ndarray], np.ndarray]
@@ -134,6 +141,8 @@ class Development(NamedTuple):
 
 @dataclass
 class Picture:
+    """An opened file: its frames in file order, the series that they form, and its metadata."""
+
     name: str
     format: str
     frames: list[Frame]
@@ -142,8 +151,8 @@ class Picture:
     lossy: bool = False
     native: Any = None
     file: IO[bytes] | None = None
-    losses: list[str] = field(default_factory=list)  # what not even its own format will keep
-    warnings: list[str] = field(default_factory=list)  # of damage, and of guesses
+    losses: list[str] = field(default_factory=list)  # Not even its own format keeps these.
+    warnings: list[str] = field(default_factory=list)  # These tell of damage, and of guesses.
     development: Development | None = None
 
     def series_of(self, frame: Frame) -> Series:
@@ -152,9 +161,11 @@ class Picture:
 
 @dataclass(frozen=True)
 class Encoding:
+    """The user's choices for the encoder, and the name of the file that is being written."""
+
     quality: int | None = None
     small: bool = False
-    name: str = ""  # of the file that is being written
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -164,11 +175,11 @@ class Input:
     name: str
     file: IO[bytes]
     max_pixels: int
-    path: str  # for libraries that open it themselves
-    resources: contextlib.ExitStack  # closed when the frames are no longer needed
+    path: str  # Some libraries open the file by name.
+    resources: contextlib.ExitStack  # It is closed when the frames are no longer needed.
 
     def admit(self, height: int, width: int, samples: int = 1) -> None:
-        """Call this on the header, before anything is allocated."""
+        """Refuse an absurd size. Call this on the header, before anything is allocated."""
         admit(self.name, self.max_pixels, height, width, samples)
 
     def admit_planes(self, count: int) -> None:

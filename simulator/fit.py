@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from pnlm.dtypes import limits_of
 from pnlm.estimation import network
 from pnlm.estimation.features import Inputs, extract_features
 from pnlm.estimation.network import Array, Coefficients
-from pnlm.estimation.sample import SIDE, limits_of
+from pnlm.estimation.sample import SIDE
 from pnlm.estimation.spectra import BAND_FRACTIONS
 
 from .families import FAMILIES, trial

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pnlm.dtypes import limits_of
 from pnlm.estimation import network, spectra
 from pnlm.estimation.estimate import build_model
 from pnlm.estimation.features import PatchFeatures
 from pnlm.estimation.inference import CURVE_SMOOTHNESS, convert_outputs
 from pnlm.estimation.network import NoiseProperties, Outputs
-from pnlm.estimation.sample import SIDE, PatchSample, limits_of
+from pnlm.estimation.sample import SIDE, PatchSample
 from pnlm.estimation.spectra import BAND_FRACTIONS, BAND_MEMBERS, BANDS
 from pnlm.noise.model import EXPONENTS, OPPONENT, NoiseModel
 
@@ -52,9 +53,9 @@ def split_into_patches(image: np.ndarray) -> np.ndarray:
 
 def _band_powers(noise: np.ndarray) -> np.ndarray:
     """Return the power of (y, x, channels) noise as (patches, components, bands)."""
-    dct = spectra.coefficients(split_into_patches(noise))
+    dct = spectra.patch_dct(split_into_patches(noise))
     components = spectra.mix_channels(OPPONENT, dct) if len(dct) == 3 else dct
-    return spectra.averages(np.square(components), BAND_MEMBERS).swapaxes(0, 1).astype(float)
+    return spectra.group_means(np.square(components), BAND_MEMBERS).swapaxes(0, 1).astype(float)
 
 
 def compute_targets(image: SimulatedImage, features: PatchFeatures) -> Targets:

@@ -1,9 +1,11 @@
 import json
 import os
+import sys
 from pathlib import Path
 
 import imageio.v3 as iio
 import pytest
+from astropy.io import fits
 from scenes import photo
 
 import pnlm
@@ -101,3 +103,26 @@ def test_a_full_disk(cli, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     assert "disk is full" in cli("batch", "in", "out", code=1).lines[1]
     assert tree("out") == []
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.nii.gz", "a.heic", "a.jxl", "a.y4m", "a.czi"])
+def test_a_file_that_is_tried_and_fails_gives_1_in_every_format(cli, name):
+    Path("in", name).write_bytes(b"damaged")
+    assert (
+        "3 denoised, 0 skipped (output exists), 1 failed"
+        in cli("batch", "in", "out", "--report", "r.jsonl", code=1).err
+    )
+    lines = map(json.loads, Path("r.jsonl").read_text().splitlines())
+    assert [line["input"] for line in lines if line["status"] == "failed"] == [f"in/{name}"]
+
+
+def test_a_file_that_is_not_tried_is_only_a_warning(cli, monkeypatch):
+    fits.writeto("in/a.fits", photo(None))
+    monkeypatch.setitem(sys.modules, "pnlm_cli.formats.fits", None)
+    said = cli("batch", "in", "out").err
+    assert "passed over in/a.fits: needs the extra" in said and "0 failed" in said
+
+
+def test_unchanged_files_are_counted_apart(cli):
+    iio.imwrite("in/blank.png", 0 * photo())
+    assert "3 denoised, 1 unchanged, 0 skipped" in cli("batch", "in", "out").lines[-1]

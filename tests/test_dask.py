@@ -140,7 +140,7 @@ def test_a_cluster_survives_the_loss_of_a_worker(cli, small_blocks):
 
 
 def test_a_cluster_without_workers_says_so_and_waits(cli, monkeypatch):
-    monkeypatch.setattr("pnlm_cli.denoise.cluster.PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr("pnlm_cli.denoise.cluster.WORKER_WAIT_SECONDS", 0.1)
     os.mkdir("in")
     iio.imwrite("in/a.png", photo())
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}

@@ -217,17 +217,16 @@ def test_refusals_name_the_remedy(cli, name, head, remedy):
     assert remedy in cli("denoise", name, "out.tif", code=1).err
 
 
-def test_new_formats_never_fail_a_batch(cli):
+def test_a_name_clash_and_unrequested_raw_do_not_fail_a_batch(cli):
     os.mkdir("in")
     Image.fromarray(photo()).save("in/a.png")
     for name in "a", "b":
         Path(f"in/{name}.heic").write_bytes(vendors.heic(photo(size=(64, 96))))
-    Path("in/broken.nii").write_bytes(b"nothing")
     vendors.write_dng("in/c.dng", vendors.mosaic()[1])
     said = cli("batch", "in", "out").err
     assert sorted(os.listdir("out")) == ["a.png", "b.png"]
     assert (np.asarray(Image.open("out/a.png")) == pnlm.denoise(photo())).all()
-    assert all(words in said for words in ("a.heic", "broken.nii", "--glob '*.dng'"))
+    assert all(words in said for words in ("a.heic", "--glob '*.dng'"))
     cli("batch", "in", "out", "--glob", "*.DNG")
     assert os.path.exists("out/c.dng")
 

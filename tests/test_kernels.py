@@ -36,7 +36,7 @@ def run(stage, image, pilot=None, variance=None):
 
     box = Box((0, 0, 0), (1, *image.shape[:2]))
     block = FloatPlanes(planes(image), box, None if variance is None else planes(variance))
-    pilot = block if pilot is None else block.holding(planes(pilot))
+    pilot = block if pilot is None else block.with_pixels(planes(pilot))
     return np.moveaxis(stage(block, pilot, box, lambda: None)[:, 0], 0, -1).reshape(image.shape)
 
 
@@ -253,7 +253,7 @@ def test_packed_samples_give_the_bits_that_numpy_does(monkeypatch, dtype, white,
     values = add(2 * scene(70, 91, 3 if layout == "colour" else 1) - 120, 25) / 255
     image = (white * np.clip(values, 0, 1)).astype(dtype)
     image = (image.repeat(3, 2) if layout == "grey as RGB" else image)[::-1, 1:]
-    assert packed.fits(image[None])
+    assert packed.supports(image[None])
     result = pnlm.denoise(image, preset="fast")
-    monkeypatch.setattr(packed, "fits", lambda samples: False)
+    monkeypatch.setattr(packed, "supports", lambda samples: False)
     assert (result == pnlm.denoise(image, preset="fast")).all() and (result != image).any()

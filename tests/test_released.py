@@ -13,24 +13,35 @@ import pnlm
 from pnlm_cli.app import cli as command
 
 STORED = Path(__file__).with_name("stored")
-RELEASED = json.loads((STORED / "interface-f1d115c.json").read_text())
+RELEASES = {
+    commit: json.loads((STORED / f"interface-{commit}.json").read_text())
+    for commit in ("f1d115c", "0cf6453")
+}
 
 
-@pytest.mark.parametrize("name", RELEASED["functions"])
-def test_functions_take_what_they_took(name):
+def released(part):
+    return [(commit, name) for commit, interface in RELEASES.items() for name in interface[part]]
+
+
+@pytest.mark.parametrize(("commit", "name"), released("functions"))
+def test_functions_take_what_they_took(commit, name):
     now = [
         [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
         for p in inspect.signature(getattr(pnlm, name)).parameters.values()
     ]
-    released = RELEASED["functions"][name]
-    assert now[: len(released)] == released
-    assert all(default is not None for _, _, default in now[len(released) :])
+    then = RELEASES[commit]["functions"][name]
+    assert now[: len(then)] == then
+    assert all(default is not None for _, _, default in now[len(then) :])
 
 
-@pytest.mark.parametrize("name", RELEASED["flags"])
-def test_commands_take_what_they_took(name):
-    now = {flag for parameter in command.commands[name].params for flag in parameter.opts}
-    assert set(RELEASED["flags"][name]) <= now
+@pytest.mark.parametrize(("commit", "name"), released("flags"))
+def test_commands_take_what_they_took(commit, name):
+    now = {
+        flag
+        for parameter in command.commands[name].params
+        for flag in parameter.opts + parameter.secondary_opts
+    }
+    assert set(RELEASES[commit]["flags"][name]) <= now
 
 
 def test_the_keys_of_estimate(cli):

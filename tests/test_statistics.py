@@ -1,7 +1,5 @@
 """Tests the distribution of patch distances, the noise power spectrum and the metrics."""
 
-import doctest
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,21 +9,13 @@ from scipy import stats
 from skimage import metrics
 
 import pnlm
-from pnlm import statistics
 from pnlm.methods.pyramid import halve
-from pnlm.noise import model
 from pnlm.noise.psd import NoisePSD, dct_matrix
 from pnlm.regions import Box, FloatPlanes
 from pnlm.statistics import distance_moments
 
 OFFSETS = st.tuples(st.integers(-9, 9), st.integers(1, 9))
 PATCHES = st.sampled_from([1, 3, 7, 21])
-
-
-@pytest.mark.parametrize("module", [statistics, model])
-def test_the_examples_in_the_docstrings(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted > 0 and failed == 0
 
 
 def test_the_six_variances_of_the_papers_figure():

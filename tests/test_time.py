@@ -18,6 +18,7 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import pnlm
+from pnlm.pipeline.plan import Plan
 from pnlm_cli.denoise import frames, store
 
 GRASS = data.grass().astype(float)
@@ -178,7 +179,7 @@ def test_a_folder_of_frames_joins_in_natural_order_and_resumes(cli, stack):
 def test_a_long_tiff_goes_in_slabs(cli, monkeypatch, stack):
     series = as_bytes(noisy(np.stack([scene(32, 48)] * 30)))
     tifffile.imwrite("in.tif", series)
-    depths, run = [], pnlm.plan.Plan.run
+    depths, run = [], Plan.run
 
     def watched(plan, source, *rest, **more):
         depths.append(len(source.pixels))
@@ -186,7 +187,7 @@ def test_a_long_tiff_goes_in_slabs(cli, monkeypatch, stack):
 
     expected = pnlm.denoise(series, stack=stack)
     monkeypatch.setattr(frames, "SLAB_SAMPLES", 5 * 32 * 48)
-    monkeypatch.setattr(pnlm.plan.Plan, "run", watched)
+    monkeypatch.setattr(Plan, "run", watched)
     cli("denoise", "in.tif", "out.tif", "--stack", stack)
     assert max(depths) <= 13 and (tifffile.imread("out.tif") == expected).all()
 

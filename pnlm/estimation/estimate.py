@@ -12,7 +12,7 @@ from ..noise.psd import NoisePSD
 from ..vst import repair
 from . import variance_functions
 from .inference import NoiseEstimate, run_network
-from .quantiles import median
+from .quantiles import median, quantile
 from .sample import PatchSample
 
 PHOTON_THRESHOLD = 0.5  # From this probability on, photon and speckle noise are tried.
@@ -22,23 +22,28 @@ MAX_FIT_ERROR = 0.3
 SPECKLE_MARGIN = 0.7
 # A field or a drift is dropped if its range in log variance is smaller than this.
 MIN_VARIATION = 0.1
+# A drift with a larger range is corrected plane by plane, since the network smooths a step.
+STRONG_DRIFT = 0.7
+QUIET_FRACTION = 0.25  # This fraction of a plane's patches is taken to show little but noise.
 # Noise below this fraction of the step between integer sample values cannot be removed.
 MIN_INTEGER_SIGMA = 0.3
 
 
 def estimate(
-    sample: PatchSample, kind: str = "auto", impulses: bool = False, insist: bool = False
+    sample: PatchSample, kind: str = "auto", impulses: bool = False, assume_noise: bool = False
 ) -> NoiseModel:
     """Estimate the noise model of a sample. The model's σ is 0 if no noise is found.
 
     `kind` forces a kind of model, unless it is "auto". With `impulses`, outliers are removed from
-    the patches first. With `insist`, noise is assumed to be present, so an image that seems clean
-    gets the faint noise that it might still have.
+    the patches first. With `assume_noise`, an image that seems clean gets the faint noise that it
+    might still have.
     """
     if sample.is_grey():
-        return as_rgb(estimate(sample.channel(1), kind, impulses, insist))
+        return as_rgb(estimate(sample.channel(1), kind, impulses, assume_noise))
     with np.errstate(all="ignore"):
-        model = _estimate_model(_remove_impulses(sample) if impulses else sample, kind, insist)
+        model = _estimate_model(
+            _remove_impulses(sample) if impulses else sample, kind, assume_noise
+        )
     if model is None or not 0 < model.sigma < math.inf:
         return white(0.0, sample.channels, "gaussian" if kind == "auto" else kind)
     return model
@@ -120,7 +125,7 @@ def build_model(
         model = _parametric_model(kind, estimates, joint)
     else:
         model = _tabulated_model(kind, [joint] if joint else estimates, is_opponent)
-    if not sample.has_places:
+    if not sample.has_positions:
         return model
     return _add_variation(model, joint or next(filter(None, estimates)), sample.planes)
 
@@ -203,6 +208,8 @@ def _add_variation(model: NoiseModel, noise: NoiseEstimate, planes: int) -> Nois
     weights = noise.usable.reshape(logs.shape) + 1e-6
     drift = np.average(logs, (1, 2), weights)
     field = np.average(logs - drift[:, None, None], 0, weights)
+    if np.ptp(drift) > STRONG_DRIFT:
+        drift = _sharpen_drift(noise, drift)
     if np.ptp(drift) > MIN_VARIATION:
         model = _scale_variance(model, np.exp(drift).mean())
         model = replace(model, drift=_round_factors(np.exp(drift) / np.exp(drift).mean()))
@@ -212,6 +219,23 @@ def _add_variation(model: NoiseModel, noise: NoiseEstimate, planes: int) -> Nois
             model, field=tuple(map(_round_factors, np.exp(field) / np.exp(field).mean()))
         )
     return model
+
+
+def _sharpen_drift(noise: NoiseEstimate, drift: np.ndarray) -> np.ndarray:
+    """Shape the log `drift` like the finest detail of each plane's quiet patches.
+
+    That detail is the mixed second difference, which slopes and straight edges hardly affect.
+    """
+    patches = noise.sample.patches[:, noise.usable.ravel()]
+    detail = abs(np.diff(np.diff(patches, axis=2), axis=3)).mean((0, 2, 3), dtype=float)
+    excess = np.zeros(noise.usable.shape)
+    excess[noise.usable] = 2 * np.log(detail) - np.log(noise.variances)
+    by_plane = zip(np.split(excess, len(drift)), np.split(noise.usable, len(drift)), strict=True)
+    quiet = np.array([quantile(e[u], QUIET_FRACTION) if u.any() else np.nan for e, u in by_plane])
+    is_known = np.isfinite(quiet)
+    if not is_known.any():
+        return drift
+    return np.where(is_known, quiet + median((drift - quiet)[is_known]), drift)
 
 
 def _scale_variance(model: NoiseModel, factor: float) -> NoiseModel:

@@ -36,9 +36,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..dtypes import Limits
 from ..noise.model import OPPONENT
 from . import spectra
-from .sample import SIDE, Limits
+from .sample import SIDE
 from .spectra import BAND, BAND_FRACTIONS, BAND_MEMBERS, BANDS, FREQUENCY_X, FREQUENCY_Y
 
 FEATURE_COUNT = 49
@@ -142,11 +143,11 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
     clipped = _clipped_fractions(values, limits)
     # Clipping weakens the noise, so the coefficients are scaled up to what they were before it.
     remaining_variance = np.interp(clipped, _CLIPPED_FRACTIONS, _REMAINING_VARIANCES).prod(0)
-    dct = spectra.coefficients(centred.reshape(channels, -1, SIDE, SIDE))
+    dct = spectra.patch_dct(centred.reshape(channels, -1, SIDE, SIDE))
     dct /= np.sqrt(remaining_variance, dtype=np.float32)[..., None]
     components = spectra.mix_channels(OPPONENT, dct) if channels == 3 else dct
     energy = np.square(components)
-    powers = spectra.averages(energy, BAND_MEMBERS)
+    powers = spectra.group_means(energy, BAND_MEMBERS)
     power = powers.mean(0) @ _POWER_WEIGHTS + _EPSILON
     log_spectrum = np.zeros((len(power), 3, BANDS), np.float32)
     log_spectrum[:, :channels] = np.log(powers / power[:, None] + 1e-3).swapaxes(0, 1)
@@ -258,8 +259,8 @@ def _direction_features(energy: np.ndarray) -> list[np.ndarray]:
 
     They tell noise from texture, since noise favours no direction and no single frequency.
     """
-    middle, vertical, horizontal, on_axes = spectra.averages(energy, _DIRECTIONS).T
-    fourth_moment = spectra.averages(np.square(energy), _DIRECTIONS[:, :1])[:, 0]
+    middle, vertical, horizontal, on_axes = spectra.group_means(energy, _DIRECTIONS).T
+    fourth_moment = spectra.group_means(np.square(energy), _DIRECTIONS[:, :1])[:, 0]
     return [
         abs(_log_ratio(vertical, middle) - _log_ratio(horizontal, middle)) / 2,
         _log_ratio(on_axes, middle),
@@ -283,7 +284,7 @@ def _edge_features(grey: np.ndarray) -> list[np.ndarray]:
 
     gradient_squared = dy * dy + dx * dx
     dxy_squared, laplacian_squared = dxy * dxy, laplacian * laplacian
-    quadrants = spectra.averages(gradient_squared.reshape(-1, PATCH_AREA), _QUADRANTS)
+    quadrants = spectra.group_means(gradient_squared.reshape(-1, PATCH_AREA), _QUADRANTS)
     gradient_energy, laplacian_energy = quadrants.mean(1), mean(laplacian, laplacian) + _EPSILON
     return [
         _log_ratio(mean(gradient_squared, gradient_squared), 2 * gradient_energy**2),
@@ -297,6 +298,6 @@ def _edge_features(grey: np.ndarray) -> list[np.ndarray]:
 
 def _colour_features(dct: np.ndarray) -> list[np.ndarray]:
     """Return features 34 to 37 from the DCT of R, G and B, which is (3, patches, 256)."""
-    powers = spectra.averages(np.square(dct), _HIGH_AND_MIDDLE)
+    powers = spectra.group_means(np.square(dct), _HIGH_AND_MIDDLE)
     red, _, blue = _log_ratio(powers, powers.mean(0))
     return [*red.T, *blue.T]

@@ -1,101 +1,84 @@
-"""A fixed-size sample of an image: all that is looked at before tiles are denoised."""
+"""A fixed-size sample of patches from an image. The noise is estimated on this alone."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-SIDE = 16
-PATCHES_TO_ESTIMATE, PATCHES_TO_PLAN = (
-    1024,
-    256,
-)  # how many squares it takes to measure noise, or only to plan
-PLANES = 16  # the most planes of a stack that are sampled
+from ..dtypes import Limits
+from .quantiles import median
 
-Limits = tuple[float, float] | None  # where an integer file clips
-
-
-def limits_of(dtype: np.dtype) -> Limits:
-    return (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else None
+SIDE = 16  # A patch is this many pixels wide and high.
+BLOCK = 2 * SIDE  # Patches are sampled in blocks of 2 × 2, so each phase of a mosaic fills one.
+PATCHES_TO_ESTIMATE = 1024
+PATCHES_TO_PLAN = 256  # These are enough to find the brightness and the contrast.
+MOST_SAMPLED_PLANES = 16
 
 
-def full_scale(limits: Limits) -> float:
-    return limits[1] - limits[0] if limits else 1.0
-
-
-def spaced(count: int, most: int) -> list[int]:
-    """Up to `most` indices, at the middles of equal parts of range(count)."""
+def evenly_spaced(count: int, most: int) -> list[int]:
+    """Return up to `most` indices, at the middles of equal parts of range(count)."""
     taken = min(count, most)
     return [(2 * i + 1) * count // (2 * taken) for i in range(taken)]
 
 
 def sampled_planes(count: int) -> list[int]:
-    """At equal steps from the first to the last."""
-    return np.linspace(0, count - 1, min(count, PLANES)).round().astype(int).tolist()
+    """Return which planes of a stack to sample, at equal steps from the first to the last."""
+    return np.linspace(0, count - 1, min(count, MOST_SAMPLED_PLANES)).round().astype(int).tolist()
 
 
-def place_of(plane: Any, count: int) -> Any:
-    """From 0 for a stack's first plane to 1 for its last."""
-    return plane / max(count - 1, 1)
-
-
-def _lines(size: int, most: int) -> np.ndarray:
-    """The pixels of up to `most` squares along one axis.
-
-    Where some are left out, they come in pairs, so that a mosaic's phases make whole squares too.
-    """
-    if size // SIDE <= max(most, 1):
-        return np.arange(size // SIDE * SIDE or size)
-    pair = 2 * SIDE
-    starts = np.array(spaced(size // pair, max(most // 2, 1))) * pair
-    return (starts[:, None] + np.arange(pair)).ravel()
-
-
-def patch_grid(plane: Any, squares: int) -> Any:
-    """A grid of about this many squares from a (y, x, ...) array, which may be a Dask array."""
-    height, width = plane.shape[:2]
+def patch_grid(
+    height: int, width: int, patches: int
+) -> tuple[range | tuple[int, ...], range | tuple[int, ...]]:
+    """Return the rows and the columns of a plane that cross in about this many patches."""
     down, across = max(height // SIDE, 1), max(width // SIDE, 1)
-    ys = _lines(height, min(round(math.sqrt(squares * down / across)), squares))
-    xs = _lines(width, squares // max(len(ys) // SIDE, 1))
-    return plane[ys].take(xs, axis=1) if isinstance(plane, np.ndarray) else plane[ys][:, xs]
+    rows = _grid_lines(height, min(round(math.sqrt(patches * down / across)), patches))
+    return rows, _grid_lines(width, patches // max(len(rows) // SIDE, 1))
+
+
+def _grid_lines(size: int, most_patches: int) -> range | tuple[int, ...]:
+    """Return the pixel indices of up to `most_patches` patches along one axis."""
+    if size // SIDE <= max(most_patches, 1):
+        return range(size // SIDE * SIDE or size)
+    blocks = evenly_spaced(size // BLOCK, max(most_patches // 2, 1))
+    return tuple(block * BLOCK + offset for block in blocks for offset in range(BLOCK))
 
 
 @dataclass(frozen=True)
 class PatchSample:
-    """`squares` is (channels, count, 16, 16), or smaller for a tiny image. NaN marks a hole.
+    """Patches from a regular grid over one or more planes. NaN marks a masked sample.
 
-    They lie in a grid of `columns`, with one plane below the other.
+    `patches` has the shape (channels, count, 16, 16), or smaller patches for a tiny image. They are
+    in raster order on a grid with `columns` columns, where each plane lies below the one before.
     """
 
     patches: np.ndarray
     limits: Limits
     columns: int
     planes: int = 1
-    has_places: bool = True  # false if the grid does not map one frame, or one stack
+    has_positions: bool = True  # This is false if the grid does not map onto one frame or stack.
 
     @classmethod
-    def of(cls, parts: Sequence[np.ndarray], limits: Limits) -> "PatchSample":
-        """From the `patch_grid` of one or more (y, x, channels) planes of one size."""
-        height, width, channels = parts[0].shape
+    def of(cls, grids: Sequence[np.ndarray], limits: Limits) -> "PatchSample":
+        """Cut (y, x, channels) arrays of one size, such as `patch_grid` selects, into patches."""
+        height, width, channels = grids[0].shape
         h, w = min(SIDE, height), min(SIDE, width)
         rows, columns = height // h, width // w
-        exact = np.result_type(np.float32, *(part.dtype for part in parts))
-        squares = np.empty((channels, len(parts), rows, columns, h, w), exact)
-        for number, part in enumerate(parts):
-            grid = part[: rows * h, : columns * w].reshape(rows, h, columns, w, channels)
-            squares[:, number] = grid.transpose(4, 0, 2, 1, 3)
-        return cls(squares.reshape(channels, -1, h, w), limits, columns, len(parts))
+        exact = np.result_type(np.float32, *(grid.dtype for grid in grids))
+        patches = np.empty((channels, len(grids), rows, columns, h, w), exact)
+        for number, grid in enumerate(grids):
+            cut = grid[: rows * h, : columns * w].reshape(rows, h, columns, w, channels)
+            patches[:, number] = cut.transpose(4, 0, 2, 1, 3)
+        return cls(patches.reshape(channels, -1, h, w), limits, columns, len(grids))
 
     @classmethod
     def pooled(cls, samples: Sequence["PatchSample"], most: int) -> "PatchSample":
-        """From several images with the same noise."""
-        squares = np.concatenate([sample.patches for sample in samples], 1)
-        columns = math.isqrt(min(squares.shape[1], most))
-        rows = min(squares.shape[1], most) // columns
-        picked = squares[:, spaced(squares.shape[1], rows * columns)]
-        return cls(picked, samples[0].limits, columns, has_places=False)
+        """Join the samples of several images that have the same noise, up to `most` patches."""
+        patches = np.concatenate([sample.patches for sample in samples], 1)
+        columns = math.isqrt(min(patches.shape[1], most))
+        rows = min(patches.shape[1], most) // columns
+        picked = patches[:, evenly_spaced(patches.shape[1], rows * columns)]
+        return cls(picked, samples[0].limits, columns, has_positions=False)
 
     @property
     def channels(self) -> int:
@@ -104,8 +87,28 @@ class PatchSample:
     def channel(self, index: int) -> "PatchSample":
         return replace(self, patches=self.patches[index : index + 1])
 
+    def with_channels(self, indices: list[int]) -> "PatchSample":
+        return (
+            self if len(indices) == self.channels else replace(self, patches=self.patches[indices])
+        )
+
+    def as_image(self, most_blocks: int | None = None) -> np.ndarray:
+        """Lay the patches side by side as (y, x, channels), up to `most_blocks` blocks each way."""
+        channels, _, h, w = self.patches.shape
+        grid = self.patches.reshape(channels, -1, self.columns, h, w)
+        for axis in 1, 2:
+            if most_blocks and grid.shape[axis] > 2 * most_blocks:
+                blocks = evenly_spaced(grid.shape[axis] // 2, most_blocks)
+                grid = grid.take([2 * block + half for block in blocks for half in (0, 1)], axis)
+        return grid.transpose(1, 3, 2, 4, 0).reshape(grid.shape[1] * h, -1, channels)
+
+    def varying_channels(self) -> list[int]:
+        """Return the channels that hold more than one value, apart from NaN."""
+        values = self.patches.reshape(self.channels, -1)
+        return np.flatnonzero(np.fmin.reduce(values, 1) < np.fmax.reduce(values, 1)).tolist()
+
     def is_grey(self) -> bool:
-        """Whether this is grey saved as RGB, but for a coloured mark or two."""
+        """Return whether this is a grey image saved as RGB, but for a coloured mark or two."""
         if self.channels != 3:
             return False
         red, green, blue = self.patches
@@ -115,19 +118,34 @@ class PatchSample:
         varied = np.count_nonzero(red != red.flat[0])
         return bool(coloured <= red.size // 1000 and varied > coloured)
 
+    def _thinned(self) -> np.ndarray:
+        return self.patches[:, :: max(self.patches.shape[1] // PATCHES_TO_PLAN, 1)]
+
     def brightness(self) -> tuple[float, float]:
-        """The median and the contrast, neither of which noise or a few outliers move much."""
-        step = max(self.patches.shape[1] // PATCHES_TO_PLAN, 1)
+        """Return the median and the range of the central 95% of the brightness.
+
+        Both are taken on the means of the patches' rows, so noise and outliers hardly move them.
+        """
         with np.errstate(all="ignore"):
-            rows = self.patches[:, ::step].mean(axis=(0, 3), dtype=float).ravel()
+            rows = self._thinned().mean(axis=(0, 3), dtype=float).ravel()
         rows = np.sort(rows[np.isfinite(rows)])
         if not len(rows):
             return 0.0, 0.0
         tail = len(rows) // 40
         return float(rows[len(rows) // 2]), float(rows[-1 - tail] - rows[tail])
 
+    def typical_deviation(self) -> float:
+        """Return the median standard deviation of the patches that are not blank.
+
+        It includes the scene's own detail, so it is roughly an upper bound on the noise.
+        """
+        with np.errstate(all="ignore"):
+            deviations = np.sqrt(self._thinned().var(axis=(2, 3)).mean(0))
+        deviations = deviations[np.isfinite(deviations) & (deviations > 0)]
+        return float(median(deviations)) if len(deviations) else 0.0
+
     def rounding_loss(self) -> float:
-        """The share of the signal that would go if a smooth result were rounded to integers.
+        """Return the fraction of the signal that rounding a smooth result to integers would lose.
 
         Errors may cancel among the values that round to one integer, but not between integers.
         """

@@ -18,7 +18,7 @@ BAND_MEMBERS = BAND[:, None] == np.arange(BANDS)
 BAND_FRACTIONS = BAND_MEMBERS.sum(0) / BAND_MEMBERS.sum()
 
 
-def coefficients(patches: np.ndarray) -> np.ndarray:
+def patch_dct(patches: np.ndarray) -> np.ndarray:
     """Return the 2-D DCT of (..., 16, 16) patches, as (..., 256).
 
     It is computed as many small matrix products. One large product would wake BLAS's threads, which
@@ -27,7 +27,7 @@ def coefficients(patches: np.ndarray) -> np.ndarray:
     return (_DCT @ patches @ _DCT_T).reshape(*patches.shape[:-2], SIDE**2)
 
 
-def averages(values: np.ndarray, members: np.ndarray) -> np.ndarray:
+def group_means(values: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Average (..., 256) values over groups of coefficients, and return (..., groups).
 
     `members` is a boolean array (256, groups) whose columns mark the groups.

@@ -248,11 +248,11 @@ class JamesStein:
         """Return the estimate (channels, z, y, x) over `box`."""
         outer = box.grown(self.block_halo).within(noisy.box)
         mean = FloatPlanes(self.mean(noisy, pilot, outer, checkpoint), outer)
-        residual = mean.holding(noisy.take(outer) - mean.pixels)
+        residual = mean.with_pixels(noisy.take(outer) - mean.pixels)
         squares = np.square(residual.pixels).sum(0, keepdims=True)
         if noisy.variance is not None:
-            squares /= noisy.holding(noisy.variance).take(outer)
-        energy = box_sums(mean.holding(squares).take(box.grown(self.block_halo)), self.BLOCK)
+            squares /= noisy.with_pixels(noisy.variance).take(outer)
+        energy = box_sums(mean.with_pixels(squares).take(box.grown(self.block_halo)), self.BLOCK)
         degrees_of_freedom = np.float32(len(noisy.pixels) * self.BLOCK**2 - 2)
         return mean.take(box) + (
             1 - degrees_of_freedom / np.maximum(energy, degrees_of_freedom)
@@ -290,7 +290,7 @@ class Median:
         variance = layout.zeros(1)
         variance += 1
         if noisy.variance is not None:
-            layout.inner(variance)[:] = noisy.holding(noisy.variance).take(box)
+            layout.inner(variance)[:] = noisy.with_pixels(noisy.variance).take(box)
         scratch = aligned(signatures.median_scratch(channels, window.patch, window.search))
         for z, y in np.ndindex(box.shape[:2]):
             checkpoint()

@@ -157,7 +157,7 @@ class Aligner:
         if frame.variance is None:
             return 1.0
         middles = slice(MOTION_BLOCK // 2, None, MOTION_BLOCK)
-        return frame.holding(frame.variance).take(self.context)[0, 0, middles, middles]
+        return frame.with_pixels(frame.variance).take(self.context)[0, 0, middles, middles]
 
     def _visibility(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return masks of the small blocks that lie in the frame, and whose matches do so too."""

@@ -64,7 +64,9 @@ class Pyramid:
         coarse_box = box.halved().grown(Halo(0, 1)).within(coarse_extent)
         coarse_outer = coarse_box.grown(self.coarse.halo).within(coarse_extent)
         variance = (
-            None if noisy.variance is None else halve(noisy.holding(noisy.variance), coarse_outer)
+            None
+            if noisy.variance is None
+            else halve(noisy.with_pixels(noisy.variance), coarse_outer)
         )
         coarse_noisy = FloatPlanes(
             halve(noisy, coarse_outer) / self.deviations, coarse_outer, variance
@@ -77,5 +79,5 @@ class Pyramid:
         outer = box.grown(self.RESAMPLING_HALO).within(noisy.box)
         fine = FloatPlanes(self.fine(noisy, noisy, outer, checkpoint), outer)
         # The correction is the coarse stage's change, less the fine stage's change at that scale.
-        change -= halve(fine.holding(fine.pixels - noisy.take(outer)), coarse_box)
+        change -= halve(fine.with_pixels(fine.pixels - noisy.take(outer)), coarse_box)
         return fine.take(box) + double(FloatPlanes(change * self.blend, coarse_box), box)

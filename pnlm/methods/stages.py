@@ -82,7 +82,9 @@ class ChromaOnly:
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
     ) -> np.ndarray:
-        variance = None if noisy.variance is None else noisy.holding(noisy.variance).take(pilot.box)
+        variance = (
+            None if noisy.variance is None else noisy.with_pixels(noisy.variance).take(pilot.box)
+        )
         colour = FloatPlanes(pilot.pixels[self.luma :], pilot.box, variance)
         result = pilot.take(box)
         result[self.luma :] = self.stage(colour, colour, box, checkpoint)

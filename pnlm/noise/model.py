@@ -108,11 +108,11 @@ class NoiseModel:
         """
         x = np.asarray(brightness, float)
         if self.kind in EXPONENTS:
-            gain, intercept = self.lines()
+            gain, intercept = self.variance_parameters()
             return np.maximum(gain * x[..., None] ** EXPONENTS[self.kind] + intercept, 0)
         return np.stack([np.interp(x, self.levels, curve) for curve in self.variances], -1)
 
-    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+    def variance_parameters(self) -> tuple[np.ndarray, np.ndarray]:
         """Return a and b in variance = a·xᵖ + b, each as (channels,)."""
         exponent = EXPONENTS.get(self.kind, 1)
         low, high = self.levels[0] ** exponent, self.levels[-1] ** exponent
@@ -202,7 +202,7 @@ def as_rgb(grey: NoiseModel) -> NoiseModel:
     )
 
 
-def repeated(grey: NoiseModel, channels: int) -> NoiseModel:
+def repeat_channels(grey: NoiseModel, channels: int) -> NoiseModel:
     """Extend a one-channel model to several channels, each with independent noise of that kind."""
     curves = grey.relative_variances * channels
     return replace(grey, relative_variances=curves, spectra=grey.spectra * channels)

@@ -13,10 +13,10 @@ from pnlm_kernels.loader import kernel
 
 DTYPES: tuple[np.dtype, ...] = np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.float32)
 # Values are limited to this many σ, so that sums of their squares stay finite in float32.
-LARGEST = 1e9
+MAX_MAGNITUDE = 1e9
 
 
-def fits(samples: np.ndarray) -> bool:
+def supports(samples: np.ndarray) -> bool:
     """Return whether the kernels support `samples` (z, y, x, channels).
 
     They need one or three channels of a type in DTYPES, in rows that are contiguous and at least
@@ -61,7 +61,7 @@ def to_planes(
             plane_count=len(planes),
             channel_stride=planes.strides[0] // planes.itemsize,
             level=level,
-            limit=LARGEST,
+            limit=MAX_MAGNITUDE,
         )
         convert(args)
     return planes

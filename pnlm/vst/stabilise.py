@@ -1,7 +1,8 @@
-"""Makes a tile's noise uniform for the methods, and undoes that afterwards.
+"""Variance stabilisation: turns a tile into planes whose noise has a variance of 1, and back.
 
-The methods see one plane per noisy component, each with variance 1. Every step is elementwise or
-local, with no BLAS call, so that a pixel's value does not depend on its tile.
+On the way in, masked samples and impulses are repaired, the kind's transform is applied, colour is
+rotated into luma and chroma, and each plane is divided by its noise. Every step is elementwise or
+local, and none calls BLAS, so that a pixel's value does not depend on its tile.
 """
 
 from collections.abc import Callable
@@ -10,34 +11,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.sample import Limits, limits_of
+from ..dtypes import Limits, limits_of, store
 from ..noise.model import OPPONENT, NoiseModel
 from ..noise.psd import NoisePSD
 from ..regions import Box, FloatPlanes, Halo, PixelRegion
 from . import packed, repair, transforms, variation
 
-# A sample at black or white was, on average, about this many σ beyond it. Moving it there leaves a
-# bias below 0.04σ at every brightness, where clipping alone leaves up to 0.4σ.
+# A sample that was clipped at black or white lay, on average, about this many σ beyond that limit.
+# Moving it there leaves a bias below 0.04σ at every brightness, where clipping leaves up to 0.4σ.
 OVERSHOOT = 0.73
-FLOAT32_SIGMAS = 1e-15, 1e15  # beyond these, squares leave its range
-LEVEL_STEP = 256  # in σ
+FLOAT32_SIGMAS = 1e-15, 1e15  # Beyond these, the squares of the noise leave float32's range.
+LEVEL_STEP = 256  # The level is rounded to this many σ, so that no single pixel can move it.
 
-Combiner = Callable[[np.ndarray, float], np.ndarray]  # gives matrix @ (samples − level)
-Finisher = Callable[[np.ndarray, np.ndarray], None]  # fills the samples from the denoised planes
+# This function takes a matrix and a level, and returns matrix @ (samples − level).
+Projection = Callable[[np.ndarray, float], np.ndarray]
+# This function takes an output array and the denoised planes, and fills the first from the second.
+Inverse = Callable[[np.ndarray, np.ndarray], None]
 
 
-class Uniform(NamedTuple):
-    """A tile as the methods see it. `finish` takes its denoised planes over `wanted`."""
+class StabilisedTile(NamedTuple):
+    """A tile as the stages see it. `write_result` takes its denoised planes over `wanted`."""
 
-    block: FloatPlanes
+    planes: FloatPlanes
     wanted: Box
-    finish: Callable[[np.ndarray], None]
+    write_result: Callable[[np.ndarray], None]
 
 
 class VarianceStabiliser:
-    """`level` is a typical brightness. It is subtracted first, to spare float32's precision.
+    """Converts tiles of one channel group between the image's values and the stages' planes.
 
-    `rotation` turns the channels into luma and chroma, where the model does not say how.
+    There is one plane for each component that has noise. `psd` is their power spectrum, `chroma`
+    says which of them hold colour, and `scales` gives their noise relative to the channels'.
+
+    `level` is a typical brightness, which is subtracted first to spare float32's precision.
+    `declip` corrects the bias of samples at the `limits`. `rotation` turns the channels into luma
+    and chroma, if the model does not say how.
     """
 
     def __init__(
@@ -56,175 +64,165 @@ class VarianceStabiliser:
         self.declip = declip
         self.transform = transforms.for_model(model)
         self.fits_float32 = FLOAT32_SIGMAS[0] < model.sigma < FLOAT32_SIGMAS[1]
-        self.deviations = model.sigma * np.sqrt(np.mean(model.relative_variances, axis=1))
-        step = LEVEL_STEP * model.sigma  # so coarse that no single pixel can move the level
+        self.channel_sigmas = model.sigma * np.sqrt(np.mean(model.relative_variances, axis=1))
+        step = LEVEL_STEP * model.sigma
         self.level = float(np.round(level / step) * step) if step else 0.0
         curve = self.transform.remaining_variance() if model.sigma else None
-        self.curve = variation.VarianceTable(*curve, model.channels) if curve else None
+        self.variance_table = variation.VarianceTable(*curve, model.channels) if curve else None
 
         has_chroma = model.opponent or rotation is not None
         if rotation is None:
             rotation = OPPONENT if model.opponent else np.eye(model.channels)
         psd = NoisePSD.from_radial(np.array(model.spectra))
-        self.noisy = (psd.deviations > 0) & (abs(rotation) @ self.deviations > 0)
+        self.noisy = (psd.deviations > 0) & (abs(rotation) @ self.channel_sigmas > 0)
         self.psd = NoisePSD(psd.power[self.noisy]).normalised()
         self.chroma = (np.arange(model.channels) > 0)[self.noisy] & has_chroma
-        self.scales = psd.deviations[self.noisy]  # of each plane, against the channels' noise
+        self.scales = psd.deviations[self.noisy]
         scales, rotation = self.scales[:, None], rotation[self.noisy]
-        gains = np.ones(model.channels) if self.transform.gives_unit_variance else self.deviations
-        self.forward = rotation / scales / np.where(gains > 0, gains, np.inf)
-        self.backward = (rotation * scales * gains).T
+        is_scaled = self.transform.gives_unit_variance
+        sigmas = np.ones(model.channels) if is_scaled else self.channel_sigmas
+        self.forward = rotation / scales / np.where(sigmas > 0, sigmas, np.inf)
+        self.backward = (rotation * scales * sigmas).T
 
         repairs = Halo(0, repair.FILL_HALO + impulses * repair.IMPULSE_HALO)
         self.halo = repairs.plus(variation.SMOOTHING_HALO).plus(self.transform.halo)
 
-    def __call__(self, tile: PixelRegion, inner: Box, out: np.ndarray) -> Uniform:
-        """`out` is where the samples over `inner` will go.
+    def __call__(self, tile: PixelRegion, inner: Box, out: np.ndarray) -> StabilisedTile:
+        """Stabilise a tile with its halo. The result over `inner` will be written to `out`.
 
-        It goes plane by plane, so that a deep tile is held only once.
+        It works plane by plane, so that a deep tile is held in memory only once.
         """
         wanted = inner.grown(self.transform.halo).within(tile.box)
-        pixels = np.empty((len(self.forward), *tile.box.shape), np.float32)
+        planes = np.empty((len(self.forward), *tile.box.shape), np.float32)
         variance = None
-        finishers = []
+        inverses = []
         for index, z in enumerate(range(tile.box.start[0], tile.box.stop[0])):
-            plane, here = tile.cut(tile.box.at(z)), slice(index, index + 1)
-            enter = self._packed if self._is_packed(plane, out) else self._general
-            combined, finish = enter(plane, inner.at(z), pixels[:, here])
-            if (own_variance := self._variance(combined, plane)) is not None:
-                variance = np.empty_like(pixels[:1]) if variance is None else variance
-                variance[:, here] = own_variance
+            layer, here = tile.cut(tile.box.at(z)), slice(index, index + 1)
+            convert = self._with_kernels if self._suits_kernels(layer, out) else self._with_numpy
+            project, inverse = convert(layer, inner.at(z), planes[:, here])
+            if (layer_variance := self._variance(project, layer)) is not None:
+                variance = np.empty_like(planes[:1]) if variance is None else variance
+                variance[:, here] = layer_variance
             if inner.start[0] <= z < inner.stop[0]:
-                finishers.append(finish)
+                inverses.append(inverse)
 
-        def finish_all(denoised: np.ndarray) -> None:
-            for index, finish in enumerate(finishers):
-                finish(out[index : index + 1], denoised[:, index : index + 1])
+        def write_result(denoised: np.ndarray) -> None:
+            for index, inverse in enumerate(inverses):
+                inverse(out[index : index + 1], denoised[:, index : index + 1])
 
-        return Uniform(FloatPlanes(pixels, tile.box, variance), wanted, finish_all)
+        return StabilisedTile(FloatPlanes(planes, tile.box, variance), wanted, write_result)
 
-    def _is_packed(self, plane: PixelRegion, out: np.ndarray) -> bool:
+    def _suits_kernels(self, layer: PixelRegion, out: np.ndarray) -> bool:
+        """Return whether the conversion is linear, and the arrays have a layout that is usual."""
         is_linear = self.transform.is_identity and not self.impulses and self.fits_float32
-        keeps_its_type = out.dtype == plane.pixels.dtype and self.limits == limits_of(out.dtype)
-        fits = packed.fits(plane.pixels) and packed.fits(out)
-        return (
-            is_linear
-            and keeps_its_type
-            and fits
-            and plane.sigma_map is None
-            and _holes(plane) is None
-        )
+        keeps_its_type = out.dtype == layer.pixels.dtype and self.limits == limits_of(out.dtype)
+        if not (
+            is_linear and keeps_its_type and packed.supports(layer.pixels) and packed.supports(out)
+        ):
+            return False
+        return layer.sigma_map is None and _missing_samples(layer) is None
 
-    def _packed(
-        self, plane: PixelRegion, inner: Box, pixels: np.ndarray
-    ) -> tuple[Combiner, Finisher]:
-        """Fills `pixels` with the same bits as `_general` does, sooner."""
-        region = inner.slices(plane.box)
+    def _with_kernels(
+        self, layer: PixelRegion, inner: Box, planes: np.ndarray
+    ) -> tuple[Projection, Inverse]:
+        """Fill `planes` with the same bits as `_with_numpy` does, but faster."""
+        region = inner.slices(layer.box)
         shifts = np.zeros((2, self.model.channels), np.float32)
         for shift, (_, overshoot) in zip(shifts, self._overshoots(None), strict=False):
             shift[:] = overshoot.ravel()
-        combined = partial(packed.to_planes, plane.pixels, shifts=shifts)
-        combined(self.forward, self.level, planes=pixels)
-        return combined, partial(
-            packed.to_samples, plane.pixels[region], self.backward, shifts, pixels[:, *region]
+        project = partial(packed.to_planes, layer.pixels, shifts=shifts)
+        project(self.forward, self.level, planes=planes)
+        before = planes[:, *region]
+        return project, partial(
+            packed.to_samples, layer.pixels[region], self.backward, shifts, before
         )
 
-    def _general(
-        self, plane: PixelRegion, inner: Box, pixels: np.ndarray
-    ) -> tuple[Combiner, Finisher]:
-        transform, holes = self.transform, _holes(plane)
-        samples = np.moveaxis(plane.pixels, -1, 0)
+    def _with_numpy(
+        self, layer: PixelRegion, inner: Box, planes: np.ndarray
+    ) -> tuple[Projection, Inverse]:
+        """Fill `planes` (components, 1, y, x) from one layer of any type and kind of noise."""
+        transform, missing = self.transform, _missing_samples(layer)
+        samples = np.moveaxis(layer.pixels, -1, 0)
         dtype = np.result_type(samples.dtype, np.float32 if self.fits_float32 else np.float64)
-        values = self._repaired(samples.astype(dtype, order="C"), holes, plane.sigma_map)
-        uniform = transform.forward(values)
-        pixels[...] = _entered(
-            uniform, self.forward, 0 if transform.gives_unit_variance else self.level
-        )
+        values = self._repair(samples.astype(dtype, order="C"), missing, layer.sigma_map)
+        transformed = transform.forward(values)
+        level = 0 if transform.gives_unit_variance else self.level
+        planes[...] = _project(transformed, self.forward, level)
 
-        wanted = inner.grown(transform.halo).within(plane.box)
-        region = (slice(None), *wanted.slices(plane.box))
-        kept = (slice(None), *inner.slices(plane.box))
+        wanted = inner.grown(transform.halo).within(layer.box)
+        region = (slice(None), *wanted.slices(layer.box))
+        kept = (slice(None), *inner.slices(layer.box))
 
-        def finish(out: np.ndarray, denoised: np.ndarray) -> None:
-            change = (denoised - pixels[region]).astype(dtype, copy=False)
-            result = transform.inverse(_combine(self.backward, change) + uniform[region])
+        def inverse(out: np.ndarray, denoised: np.ndarray) -> None:
+            # Only the change is converted back, so that float32 costs the input no precision.
+            change = (denoised - planes[region]).astype(dtype, copy=False)
+            result = transform.inverse(_multiply(self.backward, change) + transformed[region])
             result = transform.restore_local_mean(result, values[region], wanted, inner)
-            is_silent = self.deviations == 0
+            is_silent = self.channel_sigmas == 0
             result[is_silent] = samples[kept][is_silent]
-            if holes is not None:
-                np.copyto(result, samples[kept], where=holes[kept])
-            if plane.sigma_map is not None:
-                np.copyto(result, samples[kept], where=(plane.sigma_map == 0)[None][kept])
+            if missing is not None:
+                np.copyto(result, samples[kept], where=missing[kept])
+            if layer.sigma_map is not None:
+                np.copyto(result, samples[kept], where=(layer.sigma_map == 0)[None][kept])
             limits = self.limits if out.dtype == samples.dtype else None
             store(np.moveaxis(result, 0, -1), out, limits)
 
-        return partial(_entered, values), finish
+        return partial(_project, values), inverse
 
-    def _repaired(
-        self, values: np.ndarray, holes: np.ndarray | None, sigma_map: np.ndarray | None
+    def _repair(
+        self, values: np.ndarray, missing: np.ndarray | None, sigma_map: np.ndarray | None
     ) -> np.ndarray:
-        """With stand-ins for holes and impulses, and for what clipping has cut off."""
-        if holes is not None:
-            values = repair.fill_holes(values, holes, self.level)
+        """Replace missing samples, impulses and clipped samples by their likely values."""
+        if missing is not None:
+            values = repair.fill_holes(values, missing, self.level)
         if self.impulses:
-            values = repair.remove_impulses(values, self._deviation(values, sigma_map))
-        for rail, overshoot in self._overshoots(sigma_map):
-            if (clipped := values == rail).any():
+            values = repair.remove_impulses(values, self._noise_std(values, sigma_map))
+        for limit, overshoot in self._overshoots(sigma_map):
+            if (clipped := values == limit).any():
                 values += clipped * overshoot.astype(values.dtype)
         return values
 
     def _overshoots(self, sigma_map: np.ndarray | None) -> list[tuple[float, np.ndarray]]:
-        """Black and white, each with what is added to a sample there."""
+        """Return black and white, each with what is added to a sample that was clipped there."""
         if not (self.declip and self.limits):
             return []
-        ways = -1 if self.transform.clips_at_black else 0, 1
+        signs = -1 if self.transform.clips_at_black else 0, 1
         return [
-            (rail, way * OVERSHOOT * self._deviation(np.full((1, 1, 1, 1), float(rail)), sigma_map))
-            for rail, way in zip(self.limits, ways, strict=True)
+            (limit, sign * OVERSHOOT * self._noise_std(np.full((1,) * 4, float(limit)), sigma_map))
+            for limit, sign in zip(self.limits, signs, strict=True)
         ]
 
-    def _deviation(self, values: np.ndarray, sigma_map: np.ndarray | None) -> np.ndarray:
+    def _noise_std(self, values: np.ndarray, sigma_map: np.ndarray | None) -> np.ndarray:
         return self.transform.noise_std(values) if sigma_map is None else sigma_map[None]
 
-    def _variance(self, combined: Combiner, tile: PixelRegion) -> np.ndarray | None:
-        if tile.sigma_map is not None:
-            return variation.from_sigma_map(tile.sigma_map, self.model.sigma)
-        factors = variation.from_position(self.model, tile)
-        if self.curve is None:
+    def _variance(self, project: Projection, layer: PixelRegion) -> np.ndarray | None:
+        """Return the relative variance that is left at each pixel, or None if it is all 1."""
+        if layer.sigma_map is not None:
+            return variation.from_sigma_map(layer.sigma_map, self.model.sigma)
+        factors = variation.from_position(self.model, layer)
+        if (table := self.variance_table) is None:
             return factors
-        variance = self.curve(combined(self.curve.matrix, self.curve.black), tile.box)
+        variance = table(project(table.matrix, table.black), layer.box)
         return variance if factors is None else variance * factors
 
 
-def store(values: np.ndarray, out: np.ndarray, limits: Limits = None) -> None:
-    """Into integers, values are rounded and clipped: to `limits`, or else to the type's range."""
-    if out.dtype.kind in "iu" and values.dtype != out.dtype:
-        black, white = limits or limits_of(out.dtype) or (0, 0)
-        values = values.astype(np.result_type(values, out, np.float32), copy=False)
-        # The largest 64-bit integers round up, out of range, as floats.
-        top = white if white < 2**53 else np.nextafter(float(white), 0)
-        values = np.clip(np.rint(np.nan_to_num(values)), black, top)
-    for channel in range(out.shape[-1]):  # far sooner than all at once
-        out[..., channel] = values[..., channel]
+def _missing_samples(layer: PixelRegion) -> np.ndarray | None:
+    """Return which samples are masked, NaN or infinite, as (channels, z, y, x), or None."""
+    missing = layer.mask if layer.mask is not None and layer.mask.any() else None
+    if layer.pixels.dtype.kind == "f" and not (finite := np.isfinite(layer.pixels)).all():
+        missing = ~finite if missing is None else missing | ~finite
+    return None if missing is None else np.moveaxis(missing, -1, 0)
 
 
-def _holes(tile: PixelRegion) -> np.ndarray | None:
-    """(1 or channels, z, y, x): the samples that are hidden, NaN or infinite."""
-    holes = tile.hidden[None] if tile.hidden is not None and tile.hidden.any() else None
-    if tile.pixels.dtype.kind == "f" and not (finite := np.isfinite(tile.pixels)).all():
-        missing = ~np.moveaxis(finite, -1, 0)
-        return missing if holes is None else holes | missing
-    return holes
-
-
-def _entered(values: np.ndarray, matrix: np.ndarray, level: float) -> np.ndarray:
-    planes = _combine(matrix, values - values.dtype.type(level) if level else values)
-    np.clip(planes, -packed.LARGEST, packed.LARGEST, out=planes)
+def _project(values: np.ndarray, matrix: np.ndarray, level: float) -> np.ndarray:
+    """Return matrix @ (values − level) as float32, clipped so that its squares stay finite."""
+    planes = _multiply(matrix, values - values.dtype.type(level) if level else values)
+    np.clip(planes, -packed.MAX_MAGNITUDE, packed.MAX_MAGNITUDE, out=planes)
     return planes.astype(np.float32, copy=False)
 
 
-def _combine(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    """matrix @ planes, along the first axis."""
+def _multiply(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """Return matrix @ planes along the first axis, with a fixed order of summation."""
     out = np.empty((len(matrix), *planes.shape[1:]), planes.dtype)
     for row, result in zip(matrix.astype(planes.dtype), out, strict=True):
         np.multiply(planes[0], row[0], out=result)

@@ -91,7 +91,7 @@ class _ParametricTransform(Transform):
 
     def __init__(self, model: NoiseModel) -> None:
         super().__init__(model)
-        self.gain, intercept = model.lines()
+        self.gain, intercept = model.variance_parameters()
         self.intercept = np.where(model.variances.any(1), intercept, 1)
 
     def parameters(self, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

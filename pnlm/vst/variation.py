@@ -55,8 +55,8 @@ def from_position(model: NoiseModel, tile: PixelRegion) -> np.ndarray | None:
         for axis in 1, 0:
             pixels = np.arange(starts[axis], stops[axis])
             factors = _interpolate(factors, axis, (pixels + 0.5) / tile.frame_size[axis])
-    if model.drift and tile.places is not None:
-        drift = np.interp(tile.places, np.linspace(0, 1, len(model.drift)), model.drift)
+    if model.drift and tile.stack_positions is not None:
+        drift = np.interp(tile.stack_positions, np.linspace(0, 1, len(model.drift)), model.drift)
         by_plane = drift.astype(np.float32)[:, None, None]
         factors = by_plane if factors is None else by_plane * factors
     return None if factors is None else np.clip(factors, MIN_FACTOR, MAX_FACTOR)

@@ -1,4 +1,4 @@
-"""`pnlm add-noise`"""
+"""`pnlm add-noise` adds white noise to an image, for tests."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from ..picture import Frame
 
-BAND_ROWS = 256
+STRIP_ROWS = 256
 
 
 @click.command(
@@ -47,23 +47,22 @@ def add_noise(console: Console, source: str, target: str, seed: int | None, **gi
     chosen = formats.output_format(target, given["extension"], source)
     with replacing(target) as file, open_picture(source, settings.max_pixels) as picture:
         conversion = Conversion(picture, chosen, target)
-        pixels = (_noisy(frame, given["sigma"], random) for frame in conversion.source.frames)
+        pixels = (_with_noise(frame, given["sigma"], random) for frame in conversion.source.frames)
         conversion.write(file, pixels, settings.encoding)
     for warning in picture.warnings + conversion.warnings:
         console.warn(f"{source}: {warning}")
 
 
-def _noisy(frame: "Frame", stated: str, random: "np.random.Generator") -> "np.ndarray":
-    from pnlm.estimation.sample import full_scale
-
-    from ..denoise.frames import keep_what_is_hidden
+def _with_noise(frame: "Frame", stated: str, random: "np.random.Generator") -> "np.ndarray":
+    """Return a frame's pixels with noise in the channels that `denoise` would work on."""
+    from pnlm.pipeline import full_scale, group_channels, preserve_masks
 
     before, sigma = frame.read(), resolve_sigma(stated, full_scale(frame.limits))
-    after = before.copy()
-    for samples in frame.noisy_samples() if sigma else ():
-        for top in range(0, len(after), BAND_ROWS):
-            band = after[top : top + BAND_ROWS, :, samples]
-            values = band + random.normal(0, sigma, band.shape)
-            band[...] = values.round().clip(*frame.limits) if frame.limits else values
-    keep_what_is_hidden(frame, before, after)
+    after, info = before.copy(), frame.describe()
+    for group in group_channels(info) if sigma else ():
+        for top in range(0, len(after), STRIP_ROWS):
+            strip = slice(top, top + STRIP_ROWS), slice(None), group.selector
+            values = after[strip] + random.normal(0, sigma, after[strip].shape)
+            after[strip] = values.round().clip(*frame.limits) if frame.limits else values
+    preserve_masks(info, before, after)
     return after

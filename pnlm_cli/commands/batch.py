@@ -1,4 +1,4 @@
-"""`pnlm batch`"""
+"""`pnlm batch` denoises every image in a folder."""
 
 import contextlib
 import os
@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from pnlm.diagnostics import Kind
+
 from ..messages.console import VERBOSE, Console, show
-from ..messages.errors import UserError
-from ..read.folders import Survey, Task, survey
+from ..messages.errors import MissingExtraError, UserError
+from ..read.folders import FileTask, FolderScan, scan_folder
 from ..write import atomic
 from . import flags
 
@@ -57,11 +59,11 @@ def batch(console: Console, source: Path, target: Path, **given: Any) -> int:
             f"{target}: the output folder is the input itself; add --overwrite to replace its files"
         )
     settings = flags.settings(console, given)
-    found = survey(source, target, given["recursive"], given["patterns"], given["extension"])
+    found = scan_folder(source, target, given["recursive"], given["patterns"], given["extension"])
     wanted = [task for task in found.tasks if given["overwrite"] or not os.path.isfile(task.target)]
     counts = Counter(failed=len(found.failures), skipped=len(found.tasks) - len(wanted))
-    for problem in found.failures:
-        console.error(problem)
+    for error in found.failures:
+        console.error(error)
     for warning in found.warnings:
         console.warn(warning)
     if given["dry_run"]:
@@ -69,41 +71,47 @@ def batch(console: Console, source: Path, target: Path, **given: Any) -> int:
             show(f"{task.source} -> {task.target}")
         counts["denoised"] = len(wanted)
     else:
-        if not all(task.is_optional for task in found.tasks):
+        if found.tasks:
             atomic.make_writable_folder(target)
         counts.update(_run(console, found, wanted, settings, given))
-    if not counts["denoised"] + counts["skipped"] + counts["failed"]:
+    if not any(counts[status] for status in ("denoised", "unchanged", "skipped", "failed")):
         remedy = "check the path, -r and --glob, or try `pnlm denoise` on one file to see why"
-        console.warn(f"{source}: no image was read ({_kinds(found) or 'no file'}); {remedy}")
+        console.warn(
+            f"{source}: no image was read ({_passed_over_kinds(found) or 'no file'}); {remedy}"
+        )
     seconds = time.perf_counter() - start
     console.say(f"{_summary(counts, found, given['dry_run'])}; {seconds:.2f} s")
     return 1 if counts["failed"] else 0
 
 
 def _run(
-    console: Console, found: Survey, wanted: list[Task], settings: "Settings", given: dict[str, Any]
+    console: Console,
+    found: FolderScan,
+    wanted: list[FileTask],
+    settings: "Settings",
+    given: dict[str, Any],
 ) -> Counter[str]:
-    from ..denoise.batch import arranged, locally, on_cluster
-    from ..messages.advice import LITTLE_REMOVED, NO_NOISE
+    """Denoise the wanted files, report each one, and return how many had each outcome."""
+    from ..denoise.batch import make_work_items, run_locally, run_on_cluster
     from ..write.report import Report
 
     counts: Counter[str] = Counter()
-    works, total = arranged(found.tasks, wanted, settings), sum(task.size for task in wanted) or 1
-    with Report(given["report"], settings.options) as report, console.progress() as advance:
+    items, total = make_work_items(found.tasks, wanted, settings), sum(t.size for t in wanted) or 1
+    with Report(given["report"], settings.options) as report, console.progress() as progress:
         for task in sorted(set(found.tasks) - set(wanted), key=lambda task: task.source):
             report.add(task.source, task.target, None)
 
         def by_size(size: float) -> None:
-            advance(size / total)
+            progress(size / total)
 
         if given["scheduler"]:
-            results = on_cluster(works, settings, by_size, given["scheduler"])
+            results = run_on_cluster(items, settings, by_size, given["scheduler"])
         else:
-            results = locally(works, settings, by_size)
+            results = run_locally(items, settings, by_size)
         with contextlib.closing(results):
             for task, result in results:
-                if isinstance(result, UserError) and task.is_optional:
-                    found.pass_over(task.source)
+                if isinstance(result, MissingExtraError) and task.is_skippable:
+                    found.pass_over(task.source)  # It was never tried, so it has not failed.
                     console.warn(f"passed over {result}")
                     continue
                 report.add(task.source, task.target, result)
@@ -111,31 +119,32 @@ def _run(
                     counts["failed"] += 1
                     console.error(result)
                     continue
-                counts["denoised"] += 1
+                counts["unchanged" if result.is_unchanged else "denoised"] += 1
+                counts.update(diagnostic.kind.name for diagnostic in result.diagnostics)
                 for warning in result.warnings:
-                    counts["unchanged"] += warning.startswith(NO_NOISE)
-                    counts["hardly changed"] += warning.startswith(LITTLE_REMOVED)
                     console.warn(f"{task.source}: {warning}")
                 console.say(f"{task.target}: {result.summary(settings.options)}", VERBOSE)
     atomic.remove_leftovers(task.target for task in found.tasks if os.path.isfile(task.target))
     return counts
 
 
-def _kinds(found: Survey) -> str:
+def _passed_over_kinds(found: FolderScan) -> str:
     kinds = [f"{count} {kind}" for kind, count in found.passed_over.most_common()]
     return ", ".join(kinds[:MOST_KINDS_NAMED] + ["..."] * (len(kinds) > MOST_KINDS_NAMED))
 
 
-def _summary(counts: Counter[str], found: Survey, dry_run: bool) -> str:
-    summary = (
-        f"{counts['denoised']} {'to denoise' if dry_run else 'denoised'}, "
+def _summary(counts: Counter[str], found: FolderScan, dry_run: bool) -> str:
+    summary = f"{counts['denoised']} {'to denoise' if dry_run else 'denoised'}, "
+    if counts["unchanged"]:
+        summary += f"{counts['unchanged']} unchanged, "
+    summary += (
         f"{counts['skipped']} skipped (output exists), {counts['failed']} failed, "
         f"{found.passed_over.total()} passed over"
     )
     if found.passed_over:
-        summary += f" ({_kinds(found)})"
-    if counts["unchanged"]:
-        summary += f"; no noise was found in {counts['unchanged']} (try --strength 2, or --sigma)"
-    if counts["hardly changed"]:
-        summary += f"; little was removed from {counts['hardly changed']} (try a higher --strength)"
+        summary += f" ({_passed_over_kinds(found)})"
+    if count := counts[Kind.NO_NOISE.name]:
+        summary += f"; no noise was found in {count} (try --strength 2, or --sigma)"
+    if count := counts[Kind.LITTLE_REMOVED.name]:
+        summary += f"; little was removed from {count} (try a higher --strength)"
     return summary

@@ -1,4 +1,4 @@
-"""`pnlm compare`"""
+"""`pnlm compare` scores images against a reference."""
 
 from typing import Any
 
@@ -32,7 +32,7 @@ def compare(
     from ..messages.scores import score
     from ..read.opening import open_picture
 
-    atomic.protect([reference, *images], sheet)
+    atomic.check_not_an_input([reference, *images], sheet)
     code, scores = 0, []
     with open_picture(reference, given["max_pixels"]) as truth:
         for name in images:

@@ -1,4 +1,4 @@
-"""`pnlm denoise`"""
+"""`pnlm denoise` denoises one file, stream or store."""
 
 from typing import Any
 
@@ -31,22 +31,22 @@ Examples:
 def denoise(console: Console, source: str, target: str, residual: str | None, **given: Any) -> None:
     """Denoise one image, stack, video stream or Zarr store. '-' is stdin or stdout."""
     flags.guard_input(source, target, given["overwrite"])
-    atomic.protect(flags.side_inputs(given), target)
-    atomic.protect([source, target, *flags.side_inputs(given)], residual)
+    atomic.check_not_an_input(flags.side_inputs(given), target)
+    atomic.check_not_an_input([source, target, *flags.side_inputs(given)], residual)
     is_store = _is_store(source, target, residual, given)
     if residual == atomic.STDIO:
         raise click.UsageError("--residual needs a file name")
     settings = flags.settings(console, given, source)
-    with console.progress() as advance:
+    with console.progress() as progress:
         if is_store:
             from ..denoise.store import denoise_store
 
-            outcome = denoise_store(source, target, settings.options, given["scheduler"], advance)
+            outcome = denoise_store(source, target, settings.options, given["scheduler"], progress)
         else:
             from ..denoise.file import denoise_file
 
-            chosen = formats.output_format(target, given["extension"], source)
-            outcome = denoise_file(source, target, chosen, settings, advance, residual)
+            output_format = formats.output_format(target, given["extension"], source)
+            outcome = denoise_file(source, target, output_format, settings, progress, residual)
     for warning in outcome.warnings:
         console.warn(f"{source}: {warning}")
     console.say(f"{target}: {outcome.summary(settings.options)}")

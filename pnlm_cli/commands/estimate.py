@@ -1,22 +1,24 @@
-"""`pnlm estimate`"""
+"""`pnlm estimate` measures the noise, and can save it as a profile."""
 
 import contextlib
 import os
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from pnlm.options import NOISE_KINDS, OptionError, Options
+from pnlm.options import NOISE_KINDS
 
 from ..messages.console import Console, printable, show
-from ..messages.errors import UserError
+from ..messages.diagnostics import as_messages
+from ..messages.errors import UserError, checking_options
 from ..write import atomic
 from . import flags
 
 if TYPE_CHECKING:
-    from pnlm.estimation.sample import PatchSample
-    from pnlm.noise.model import NoiseModel
+    from pnlm import NoiseModel
+    from pnlm.pipeline import GroupNoise
+
+    from ..read.settings import Settings
 
 
 @click.command(
@@ -44,81 +46,72 @@ def estimate(
     console: Console, sources: tuple[str, ...], save: str | None, plot: str | None, **given: Any
 ) -> int:
     """Measure the noise in images."""
-    from pnlm.noise.model import as_profile
+    from pnlm.pipeline import as_profile
 
     from ..messages.noise import as_json, in_words
     from ..write.plot import draw, new_figure
 
-    options, code = flags.options(given), 0
-    atomic.protect(sources, save)
-    atomic.protect([*sources, *filter(None, [save])], plot)
+    settings, code = flags.settings(console, given), 0
+    atomic.check_not_an_input(sources, save)
+    atomic.check_not_an_input([*sources, *filter(None, [save])], plot)
     figure = new_figure() if plot else None
     by_file, plotted = {}, {}
     for name in sources:
         try:
-            samples, models = _measured(console, name, options, given["max_pixels"])
-        except UserError as problem:
-            console.error(problem)
+            groups = _estimate_file(console, name, settings)
+        except UserError as error:
+            console.error(error)
             code = 1
             continue
+        models = [group.reported_model for group in groups]
         if given["as_json"]:
             show(as_json(name, models))
-        for number, (model, sample) in enumerate(zip(models, samples, strict=True), 1):
+        for number, (model, group) in enumerate(zip(models, groups, strict=True), 1):
             label = printable(name) + f" (channel {number})" * (len(models) > 1)
-            for line in [] if given["as_json"] else in_words(label, model, sample.limits):
+            for line in [] if given["as_json"] else in_words(label, model, group.sample.limits):
                 show(line)
             if plot:
-                plotted[label if len(sources) > 1 else os.path.basename(label)] = model, sample
+                plotted[label if len(sources) > 1 else os.path.basename(label)] = (
+                    model,
+                    group.sample,
+                )
         if save:
-            by_file[name] = samples
+            by_file[name] = groups
     with contextlib.ExitStack() as stack:
         if save and not code:
-            profile = as_profile(_pooled(by_file, options) if len(by_file) > 1 else models)
+            profile = as_profile(_pool(by_file) if len(by_file) > 1 else models)
             stack.enter_context(atomic.replacing(save)).write(profile.encode())
         if plot and not code:
             draw(figure, stack.enter_context(atomic.replacing(plot)), plotted)
     return code
 
 
-def _measured(
-    console: Console, name: str, options: Options, max_pixels: int
-) -> tuple[list["PatchSample"], list["NoiseModel"]]:
-    """One of each for every channel that is denoised on its own."""
-    from pnlm.estimation.sample import PATCHES_TO_ESTIMATE
-    from pnlm.plan import noise_model
+def _estimate_file(console: Console, name: str, settings: "Settings") -> list["GroupNoise"]:
+    """Return the noise of each channel group in a file or a Zarr store, and print any warnings."""
+    from pnlm.pipeline import estimate_images
 
-    from ..denoise.frames import channels, sampled
-    from ..read import axes
-    from ..read.opening import open_picture
+    from ..read.images import open_images
 
-    with open_picture(name, max_pixels) as opened:
-        doubt = None if options.axes else axes.doubt(opened)
-        for warning in filter(None, [*opened.warnings, doubt]):
-            console.warn(f"{name}: {warning}")
-        picture, _ = axes.regrouped(opened, options.axes)
-        samples = [sampled(picture, channel, PATCHES_TO_ESTIMATE) for channel in channels(picture)]
-    if not samples:
-        raise UserError(
-            name, "is a 1-bit image, which has no noise to measure", "give a grey or colour one"
-        )
-    if options.mosaic is None:
-        options = replace(options, mosaic=picture.frames[0].mosaic)
-    try:
-        return samples, [noise_model(sample, options) for sample in samples]
-    except OptionError as error:
-        raise UserError.of_option(name, error) from None
+    with open_images(name, settings) as opened, checking_options(name):
+        groups, diagnostics = estimate_images(opened.sources, opened.options)
+    for warning in opened.warnings + as_messages(diagnostics):
+        console.warn(f"{name}: {warning}")
+    if not groups:
+        cause = "is a 1-bit image, which has no noise to measure"
+        raise UserError(name, cause, "give a grey or colour one")
+    return groups
 
 
-def _pooled(by_file: dict[str, list["PatchSample"]], options: Options) -> list["NoiseModel"]:
-    """One set of models for files from the same camera and settings."""
-    from pnlm.plan import pooled_model
+def _pool(by_file: dict[str, list["GroupNoise"]]) -> list["NoiseModel"]:
+    """Estimate one set of models from files that were taken with the same camera and settings."""
+    from pnlm.pipeline import pool_estimates
 
-    def kind(file: list["PatchSample"]) -> list[Any]:
-        return [(sample.channels, sample.patches.shape[2:], sample.limits) for sample in file]
+    def kind(groups: list["GroupNoise"]) -> list[Any]:
+        return [(g.reported_channels, g.sample.patches.shape[2:], g.sample.limits) for g in groups]
 
     (first_name, first), *_ = by_file.items()
-    for name, file in by_file.items():
-        if kind(file) != kind(first):
+    for name, groups in by_file.items():
+        if kind(groups) != kind(first):
             cause = f"differs in channels or depth from {first_name}"
             raise UserError(name, cause, "save one profile for each kind of file")
-    return [pooled_model(same, options) for same in zip(*by_file.values(), strict=True)]
+    return [pool_estimates(same) for same in zip(*by_file.values(), strict=True)]

@@ -12,6 +12,7 @@ from pnlm.options import DTYPES, METHODS, NOISE_KINDS, PRESETS, STACK_MODES, Opt
 from .. import formats
 from ..formats import MAX_PIXELS, USUAL_EXTENSIONS, WRITABLE
 from ..messages.console import NORMAL, QUIET, VERBOSE, Console
+from ..messages.diagnostics import as_flag, as_messages
 from ..write.atomic import STDIO, same_file
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 def _all(*decorators: Decorator) -> Decorator:
+    """Combine several of Click's decorators into one."""
+
     def apply(command: Callable[..., Any]) -> Callable[..., Any]:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -166,18 +169,15 @@ verbosity = _all(
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object per line.")
 
 
-def spelled(option: str) -> str:
-    return "--" + option.replace("_", "-")
-
-
 def options(given: dict[str, Any]) -> Options:
+    """Turn the given flags into the pipeline's options. A wrong value is a usage error."""
     stated = {f.name: given[f.name] for f in fields(Options) if given.get(f.name) is not None}
     try:
         chosen = Options(**stated)
     except OptionError as error:
-        raise click.UsageError(f"{spelled(error.option)} {error.problem}") from None
-    says_more = chosen.sigma is not None or chosen.noise not in ("auto", "gaussian")
-    if given.get("sigma_map") and says_more:
+        raise click.UsageError(f"{as_flag(error.option)} {error.problem}") from None
+    states_noise = chosen.sigma is not None or chosen.noise not in ("auto", "gaussian")
+    if given.get("sigma_map") and states_noise:
         raise click.UsageError(
             "--sigma-map cannot be combined with --sigma or --noise; give only one"
         )
@@ -185,7 +185,7 @@ def options(given: dict[str, Any]) -> Options:
 
 
 def settings(console: Console, given: dict[str, Any], source: str = "") -> "Settings":
-    """Also sets the console's verbosity."""
+    """Check the given flags, load the files that they name, and set the console's verbosity."""
     console.verbosity = QUIET if given.get("quiet") else VERBOSE if given.get("verbose") else NORMAL
     own_format = (
         formats.Y4M if source == STDIO else formats.EXTENSIONS.get(formats.extension(source))
@@ -193,22 +193,20 @@ def settings(console: Console, given: dict[str, Any], source: str = "") -> "Sett
     if own_format and not given.get("stack") and given.get(_FLAG_OF_MODE.get(own_format.stack, "")):
         given = given | {"stack": own_format.stack}
     chosen = options(given)
-    for name in chosen.unused():
-        what = (
-            "without --stack volume"
-            if name == "spacing"
-            else f"on the method {chosen.chosen_method}"
-        )
-        console.warn(f"{spelled(name)} has no effect {what}")
+    for message in as_messages(chosen.ignored()):
+        console.warn(message)
     if chosen.noise not in NOISE_KINDS and not (
         os.path.exists(chosen.noise) or "." in chosen.noise
     ):
         kinds = ", ".join(NOISE_KINDS)
         raise click.UsageError(f"--noise must be one of {kinds} or a profile, not {chosen.noise!r}")
 
+    from pnlm.pipeline import allow_parallel_compilation
+
     from ..picture import Encoding
     from ..read.settings import Settings, with_files_loaded
 
+    allow_parallel_compilation()
     return Settings(
         options=with_files_loaded(chosen, given.get("sigma_map"), given["max_pixels"]),
         encoding=Encoding(given.get("quality"), given.get("small", False)),
@@ -218,6 +216,7 @@ def settings(console: Console, given: dict[str, Any], source: str = "") -> "Sett
 
 
 def side_inputs(given: dict[str, Any]) -> list[str]:
+    """Return the files that options name as inputs: a map of σ, and a noise profile."""
     names = given["sigma_map"], given["noise"]
     return [name for name in names if name and name not in NOISE_KINDS]
 

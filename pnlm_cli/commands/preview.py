@@ -1,4 +1,4 @@
-"""`pnlm preview`"""
+"""`pnlm preview` writes a page for choosing settings by eye."""
 
 import os
 import sys
@@ -62,7 +62,7 @@ def preview(console: Console, source: str, target: str | None, **given: Any) -> 
     target = target or f"{Path(source).stem if source != atomic.STDIO else 'stdin'}-preview.html"
     if target != atomic.STDIO and Path(target).suffix.lower() not in (".html", ".htm"):
         raise click.UsageError(f"{target}: a preview is a web page; name a .html file")
-    atomic.protect([source, *flags.side_inputs(given)], target)
+    atomic.check_not_an_input([source, *flags.side_inputs(given)], target)
     request = Request(
         source,
         flags.settings(console, given, source),

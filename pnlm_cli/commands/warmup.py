@@ -1,4 +1,4 @@
-"""`pnlm warmup`"""
+"""`pnlm warmup` compiles the kernels ahead of time."""
 
 import time
 
@@ -12,10 +12,9 @@ from ..write.atomic import make_writable_folder
 @click.pass_obj
 def warmup(console: Console) -> None:
     """Compile the kernels ahead of time. This is useful for a container image."""
-    from pnlm.warmup import compile_all
-    from pnlm_kernels.cache import folder
+    from pnlm.pipeline import compile_all_kernels, kernel_cache_folder
 
-    start = time.perf_counter()
-    make_writable_folder(folder())
-    count = compile_all()
-    console.say(f"{folder()}: {count} kernels ready; {time.perf_counter() - start:.1f} s")
+    start, folder = time.perf_counter(), kernel_cache_folder()
+    make_writable_folder(folder)
+    count = compile_all_kernels()
+    console.say(f"{folder}: {count} kernels ready; {time.perf_counter() - start:.1f} s")

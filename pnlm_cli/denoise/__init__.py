@@ -1,1 +1,1 @@
-"""Second step: pictures, folders, streams and stores go through the library."""
+"""Schedulers that send files, folders, video streams and Zarr stores through the pipeline."""

@@ -1,4 +1,4 @@
-"""Works through a folder's tasks, here or on a cluster. One file's failure stops no other."""
+"""Works through a folder's files, here or on a cluster. One file's failure stops no other."""
 
 import math
 import queue
@@ -6,126 +6,126 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
-from ..messages.errors import UserError, accessing, brief
+from ..messages.errors import UserError, accessing, summarise_error
 from ..messages.outcome import Outcome
-from ..read.folders import Task
+from ..read.folders import FileTask
 from ..read.settings import Settings
 from .file import denoise_file
-from .series import denoise_series, joined
+from .series import denoise_series, group_into_series
 
 MOST_FILES_AT_ONCE = 8
 
-Result = tuple[Task, Outcome | UserError]
-Advance = Callable[[float], None]
+Result = tuple[FileTask, Outcome | UserError]
+Progress = Callable[[float], None]
 
 
 @dataclass(frozen=True)
-class Work:
-    """One file, or the files of one series and those of them that still lack their output."""
+class WorkItem:
+    """One file, or the files of one series. `wanted` lists those that still lack their output."""
 
-    members: list[Task]
-    wanted: list[Task]
+    members: list[FileTask]
+    wanted: list[FileTask]
 
     @property
     def size(self) -> int:
         return sum(task.size for task in self.wanted)
 
-    def absolute(self) -> "Work":
-        def moved(tasks: list[Task]) -> list[Task]:
-            return [
-                replace(t, source=t.source.absolute(), target=t.target.absolute()) for t in tasks
-            ]
+    def with_absolute_paths(self) -> "WorkItem":
+        def absolute(task: FileTask) -> FileTask:
+            return replace(task, source=task.source.absolute(), target=task.target.absolute())
 
-        return Work(moved(self.members), moved(self.wanted))
+        return WorkItem(list(map(absolute, self.members)), list(map(absolute, self.wanted)))
 
 
-def arranged(tasks: Sequence[Task], wanted: Sequence[Task], settings: Settings) -> list[Work]:
+def make_work_items(
+    tasks: Sequence[FileTask], wanted: Sequence[FileTask], settings: Settings
+) -> list[WorkItem]:
+    """Give each wanted file an item of its own, unless a stack mode joins files into series."""
     if settings.options.stack == "planes" or not wanted:
-        return [Work([task], [task]) for task in wanted]
+        return [WorkItem([task], [task]) for task in wanted]
     lacking = set(wanted)
-    works = (Work(group, [t for t in group if t in lacking]) for group in joined(tasks, settings))
-    return [work for work in works if work.wanted]
+    all_series = group_into_series(tasks, settings)
+    items = (
+        WorkItem(series, [task for task in series if task in lacking]) for series in all_series
+    )
+    return [item for item in items if item.wanted]
 
 
-def perform(
-    work: Work, settings: Settings, advance: Advance = lambda share: None
+def process(
+    item: WorkItem, settings: Settings, progress: Progress = lambda fraction: None
 ) -> Iterator[Result]:
-    """Never raises, and gives a result for each file that is wanted, in their order."""
-    left = list(reversed(work.wanted))
+    """Yield a result for each wanted file, in order. A failure is a result, and is not raised."""
+    remaining = list(item.wanted)
     try:
-        if len(work.members) > 1:
-            for result in denoise_series(work.members, set(work.wanted), settings, advance):
-                left.pop()
+        if len(item.members) > 1:
+            for result in denoise_series(item.members, set(item.wanted), settings, progress):
+                del remaining[0]
                 yield result
         else:
-            (task,) = left
+            (task,) = remaining
             with accessing(task.target, "write"):
                 task.target.parent.mkdir(parents=True, exist_ok=True)
-            yield (
-                task,
-                denoise_file(str(task.source), str(task.target), task.format, settings, advance),
-            )
-    except UserError as problem:
-        yield from ((task, problem) for task in reversed(left))
+            names = str(task.source), str(task.target)
+            yield task, denoise_file(*names, task.format, settings, progress)
+    except UserError as error:
+        yield from ((task, error) for task in remaining)
     except Exception as error:
-        cause = f"unexpected {type(error).__name__} ({brief(error)})"
-        yield from (
-            (task, UserError(task.source, cause, "please report it")) for task in reversed(left)
-        )
+        cause = f"unexpected {type(error).__name__} ({summarise_error(error)})"
+        yield from ((task, UserError(task.source, cause, "please report it")) for task in remaining)
 
 
-def locally(
-    works: list[Work], settings: Settings, advance: Advance
+def run_locally(
+    items: list[WorkItem], settings: Settings, progress: Progress
 ) -> Generator[Result, None, None]:
-    """A few files are in flight, so that one is denoised while others are read or written.
+    """Keep a few files in flight, so that one is denoised while others are read or written.
 
-    `advance` hears of the bytes of input that are done.
+    `progress` is called with the number of input bytes that have just been finished.
     """
     threads = settings.options.thread_count
     workers = min(threads + (threads > 1), MOST_FILES_AT_ONCE)
-    each = threads if len(works) <= workers else math.ceil(threads / workers)
-    settings = replace(settings, options=replace(settings.options, threads=each))
+    threads_each = threads if len(items) <= workers else math.ceil(threads / workers)
+    settings = replace(settings, options=replace(settings.options, threads=threads_each))
     results: queue.SimpleQueue[Result] = queue.SimpleQueue()
 
-    def do(work: Work) -> None:
+    def work_on(item: WorkItem) -> None:
         reported = 0.0
 
-        def partly(share: float) -> None:
+        def report(fraction: float) -> None:
             nonlocal reported
-            reported += share
-            advance(share * work.size)
+            reported += fraction
+            progress(fraction * item.size)
 
-        for result in perform(work, settings, partly):
+        for result in process(item, settings, report):
             results.put(result)
-        partly(1 - reported)
+        report(1 - reported)
 
     with ThreadPoolExecutor(workers) as pool:
-        for work in works:
-            pool.submit(do, work)
+        for item in items:
+            pool.submit(work_on, item)
         try:
-            for _ in range(sum(len(work.wanted) for work in works)):
+            for _ in range(sum(len(item.wanted) for item in items)):
                 yield results.get()
         finally:
             pool.shutdown(cancel_futures=True)
 
 
-def _outcomes(work: Work, settings: Settings) -> list[Outcome | UserError]:
-    return [outcome for _, outcome in perform(work, settings)]
-
-
-def on_cluster(
-    works: list[Work], settings: Settings, advance: Advance, address: str
+def run_on_cluster(
+    items: list[WorkItem], settings: Settings, progress: Progress, address: str
 ) -> Generator[Result, None, None]:
-    from .cluster import results
+    """Do what `run_locally` does on the Dask cluster at `address`."""
+    from .cluster import map_on_cluster
 
-    for index, outcomes in results(
-        _outcomes, [work.absolute() for work in works], settings, address
-    ):
-        work = works[index]
-        advance(work.size)
+    portable = [item.with_absolute_paths() for item in items]
+    for index, outcomes in map_on_cluster(_outcomes, portable, settings, address):
+        item = items[index]
+        progress(item.size)
         if isinstance(outcomes, BaseException):
-            cause = f"failed on the cluster ({brief(outcomes)})"
+            cause = f"failed on the cluster ({summarise_error(outcomes)})"
             outcomes = [
-                UserError(task.source, cause, "run again to retry it") for task in work.wanted
+                UserError(task.source, cause, "run again to retry it") for task in item.wanted
             ]
-        yield from zip(work.wanted, outcomes, strict=True)
+        yield from zip(item.wanted, outcomes, strict=True)
+
+
+def _outcomes(item: WorkItem, settings: Settings) -> list[Outcome | UserError]:
+    return [outcome for _, outcome in process(item, settings)]

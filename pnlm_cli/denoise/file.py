@@ -1,4 +1,4 @@
-"""One file in, one file out: `denoise`, and each file of a batch."""
+"""Denoises one file into another. Both `pnlm denoise` and `pnlm batch` come through here."""
 
 import contextlib
 import shutil
@@ -8,32 +8,33 @@ from typing import IO
 
 from .. import formats
 from ..formats import Format
-from ..messages.advice import about_result
 from ..messages.errors import UserError, accessing
 from ..messages.outcome import Outcome
 from ..picture import Picture
-from ..read import axes
-from ..read.opening import Opened
+from ..read.opening import OpenedInput
 from ..read.settings import Settings
 from ..write.atomic import replacing
 from ..write.conversion import Conversion
 from ..write.residual import Residual
-from .frames import Denoising
+from .frames import PictureDenoiser
 
 
 def denoise_file(
     source: str,
     target: str,
-    chosen: Format | None,
+    output_format: Format | None,
     settings: Settings,
-    advance: Callable[[float], None] = lambda share: None,
+    progress: Callable[[float], None] = lambda fraction: None,
     residual: str | None = None,
 ) -> Outcome:
-    """`chosen` is the output's format, or None for the input's own."""
+    """Denoise the file `source` into `target`, which is replaced only once it is complete.
+
+    An `output_format` of None means the input's own. `residual` names a file for what was removed.
+    """
     start = time.perf_counter()
     with contextlib.ExitStack() as resources:
-        opened = Opened(source, resources)
-        if opened.format is formats.Y4M and chosen in (None, formats.Y4M):
+        opened = OpenedInput(source, resources)
+        if opened.format is formats.Y4M and output_format in (None, formats.Y4M):
             from .stream import denoise_stream
 
             if residual:
@@ -41,45 +42,40 @@ def denoise_file(
             outcome = denoise_stream(opened, target, settings)
         else:
             file = resources.enter_context(replacing(target))
-            removed = resources.enter_context(replacing(residual)) if residual else None
-            with accessing(target, "write"), contextlib.ExitStack() as spools:
+            residual_file = resources.enter_context(replacing(residual)) if residual else None
+            with accessing(target, "write"), contextlib.ExitStack() as temporaries:
                 picture = opened.picture(settings.max_pixels)
-                conversion = Conversion(picture, chosen, target, settings.options.dtype)
-                recorder = Residual(conversion.source, residual, spools) if residual else None
-                outcome = _denoise(conversion, file, settings, advance, recorder)
-                if recorder and removed:
-                    recorder.write(removed)
-            opened.close()  # Windows does not replace a file that is open
+                conversion = Conversion(picture, output_format, target, settings.options.dtype)
+                recorder = Residual(conversion.source, residual, temporaries) if residual else None
+                outcome = _denoise_picture(conversion, file, settings, progress, recorder)
+                if recorder and residual_file:
+                    recorder.write(residual_file)
+            opened.close()  # Windows does not replace a file that is open.
     outcome.seconds = time.perf_counter() - start
     return outcome
 
 
-def _denoise(
+def _denoise_picture(
     conversion: Conversion,
     file: IO[bytes],
     settings: Settings,
-    advance: Callable[[float], None],
+    progress: Callable[[float], None],
     recorder: Residual | None,
 ) -> Outcome:
     picture = conversion.source
-    options = settings.options_for(picture.format)
-    regrouped, back = axes.regrouped(picture, options.axes)
-    job = Denoising(regrouped, options)
-    warnings = picture.warnings + job.warnings
-    if options.axes is None and (doubt := axes.doubt(picture)):
-        warnings.append(doubt)
+    denoiser = PictureDenoiser(picture, settings.options_for(picture.format))
+    pipeline, warnings = denoiser.pipeline, list(picture.warnings)
 
-    is_as_it_was = job.changes_nothing and conversion.keeps_the_format and not recorder
-    could_only_lose = (picture.lossy or not job.plans) and not settings.encoding.quality
+    # Encoding an unchanged picture again would only damage a lossy file, or enlarge a 1-bit one.
+    is_as_it_was = pipeline.changes_nothing and conversion.keeps_format and not recorder
+    could_only_lose = (picture.lossy or not pipeline.models) and not settings.encoding.quality
     if is_as_it_was and could_only_lose:
         _copy(picture, file)
     else:
-        pixels = back(job.pixels(advance))
-        conversion.write(
-            file, recorder.recording(pixels) if recorder else pixels, settings.encoding
-        )
+        pixels = denoiser.pixels(progress)
+        conversion.write(file, recorder.record(pixels) if recorder else pixels, settings.encoding)
         warnings += conversion.warnings
-    return Outcome(job.models, warnings + about_result(job.models, job.removal, options))
+    return Outcome(pipeline.models, pipeline.diagnostics, warnings, pipeline.changes_nothing)
 
 
 def _copy(picture: Picture, file: IO[bytes]) -> None:

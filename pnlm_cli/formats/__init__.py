@@ -5,7 +5,7 @@ A format is one row here and one module, which is imported on first use. The mod
     read(Input) -> Picture
     write(file, picture, pixels, encoding)      unless the row says that another is `written_as`
     adapt(picture, name) -> Picture             optional: refuses it, or adds to its losses, in time
-    takes(field, value, frame) -> bool          optional: limits on the metadata that it `holds`
+    accepts_metadata(field, value, frame)       optional: limits on the metadata that it `holds`
 """
 
 import importlib
@@ -23,25 +23,28 @@ HEAD_BYTES = 1024
 
 @dataclass(frozen=True)
 class Format:
+    """One file format. `signature` is a regular expression for the first bytes of its files."""
+
     name: str
     extensions: str
     signature: bytes
-    bits: int | None = None  # the deepest unsigned samples; None for any dtype, and for many pages
-    holds: str = ""  # of alpha, cmyk, icc, exif, xmp, dpi, cicp and text
+    bits: int | None = None  # This is its greatest depth. None allows any dtype and many pages.
+    holds: str = ""  # The words are from alpha, cmyk, icc, exif, xmp, dpi, cicp and text.
     longest_side: int = 2**31 - 1
     extra: str | None = None
-    written_as: str | None = None  # the extension that takes its place, if it cannot be written
+    written_as: str | None = None  # If it cannot be written, this extension takes its place.
     only_from_itself: bool = False
-    stack: str = "planes"  # the mode that its files get by default
-    # `batch` passed over these before it could read them, and must not begin to fail on them.
-    is_optional: bool = True
+    stack: str = "planes"  # Its files get this stack mode by default.
+    # `batch` passes over such a file with a warning if it cannot try it, because an extra is
+    # missing or the name of its output is taken. For the other formats, that is an error.
+    is_skippable: bool = True
 
     @property
     def extension(self) -> str:
         return self.extensions.split()[0]
 
     def load(self, file_name: str) -> Any:
-        """Its module."""
+        """Import the format's module. An error about a missing extra names `file_name`."""
         try:
             return importlib.import_module(f"{__name__}.{self.name.lower().replace(' ', '_')}")
         except ImportError:
@@ -58,19 +61,19 @@ _RAW = (
 # fmt: off
 _ROWS = [
     Format("PNG", "png", rb"\x89PNG\r\n\x1a\n",
-           bits=16, holds=f"{_PHOTO} alpha dpi cicp text", is_optional=False),
+           bits=16, holds=f"{_PHOTO} alpha dpi cicp text", is_skippable=False),
     Format("Raw", _RAW, rb"FUJIFILMCCD|IIR[OS]|IIU\0|\0MRM|....ftypcrx |II\*\0....CR\x02",
            bits=16, extra="raw", only_from_itself=True),
     Format("TIFF", "tif tiff btf tf8", rb"II[*+]\0|MM\0[*+]",
-           holds=f"{_PHOTO} alpha cmyk dpi text", is_optional=False),
+           holds=f"{_PHOTO} alpha cmyk dpi text", is_skippable=False),
     Format("JPEG", "jpg jpeg jpe jfif", rb"\xff\xd8\xff",
-           bits=8, holds=f"{_PHOTO} cmyk dpi text", longest_side=65500, is_optional=False),
+           bits=8, holds=f"{_PHOTO} cmyk dpi text", longest_side=65500, is_skippable=False),
     Format("WebP", "webp", rb"RIFF....WEBP",
-           bits=8, holds=f"{_PHOTO} alpha", longest_side=16383, is_optional=False),
+           bits=8, holds=f"{_PHOTO} alpha", longest_side=16383, is_skippable=False),
     Format("BMP", "bmp dib", rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
-           bits=8, holds="alpha dpi", is_optional=False),
-    Format("PNM", "pnm pgm ppm pbm", rb"P[1-6]\s+[#\d]", bits=16, holds="text", is_optional=False),
-    Format("NPY", "npy", rb"\x93NUMPY", holds="alpha cmyk", is_optional=False),
+           bits=8, holds="alpha dpi", is_skippable=False),
+    Format("PNM", "pnm pgm ppm pbm", rb"P[1-6]\s+[#\d]", bits=16, holds="text", is_skippable=False),
+    Format("NPY", "npy", rb"\x93NUMPY", holds="alpha cmyk", is_skippable=False),
     Format("AVIF", "avif", rb"....ftyp(avi[fs]|m[is]f1(....){1,6}avi[fs])",
            bits=12, holds=f"{_PHOTO} alpha cicp", longest_side=65536),
     Format("JPEG XL", "jxl", rb"\xff\x0a|\0\0\0\x0cJXL ", bits=16, holds=f"{_PHOTO} alpha"),
@@ -96,14 +99,14 @@ USUAL_EXTENSIONS = ", ".join(row.extension for row in _ROWS if not row.written_a
 
 
 def extension(name: str) -> str:
-    """In lower case, and with both parts of one such as "nii.gz"."""
+    """Return a name's extension in lower case, with both parts of one such as "nii.gz"."""
     stem, last = os.path.splitext(name.lower())
     both = os.path.splitext(stem)[1][1:] + last
     return both if both in EXTENSIONS else last[1:]
 
 
 def recognise(file: IO[bytes], name: str = "") -> Format | None:
-    """By content. Only raw files, most of which begin as a TIFF does, go by their name too."""
+    """Recognise a file by its content. Most raw files look like TIFFs, so their name counts too."""
     head = file.read(HEAD_BYTES)
     file.seek(0)
     rows = _ROWS
@@ -119,7 +122,7 @@ def recognise(file: IO[bytes], name: str = "") -> Format | None:
 
 
 def output_format(target: str, chosen: str | None, source: str = "") -> Format | None:
-    """The format that `chosen` or the name asks for. None means the input's own."""
+    """Return the format that `chosen` or the name asks for. None means the input's own."""
     suffix = chosen or extension(target)
     if suffix in WRITABLE:
         return WRITABLE[suffix]

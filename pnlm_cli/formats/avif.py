@@ -68,7 +68,9 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
     if _needs_imagecodecs(picture):
         colours = metadata.cicp._asdict() | {"matrix": BT601_MATRIX} if metadata.cicp else {}
         bits = (frame.peak or 255).bit_length()
-        image = np.ascontiguousarray(orientation.upright(image, orientation.of(metadata.exif)))
+        image = np.ascontiguousarray(
+            orientation.upright(image, orientation.from_exif(metadata.exif))
+        )
         file.write(
             imagecodecs.avif_encode(
                 image, quality, speed=speed, bitspersample=bits, pixelformat="444", **colours

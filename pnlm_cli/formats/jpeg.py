@@ -146,7 +146,7 @@ def _strip_embedded_references(segments: list[Segment]) -> Iterator[Segment]:
             yield marker, body
 
 
-def takes(field: str, value: Any, frame: Frame) -> bool:
+def accepts_metadata(field: str, value: Any, frame: Frame) -> bool:
     """Return whether a metadata field can be written. EXIF and XMP must each fit one segment."""
     return field not in ("exif", "xmp") or len(value) <= MAX_PAYLOAD_BYTES
 

@@ -140,7 +140,7 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
     """Encode one frame upright, in a container if it has EXIF or XMP."""
     metadata = picture.metadata
     stream = _encode(
-        picture, orientation.upright(next(pixels), orientation.of(metadata.exif)), encoding
+        picture, orientation.upright(next(pixels), orientation.from_exif(metadata.exif)), encoding
     )
     exif = orientation.reset(metadata.exif)
     boxes = [(b"Exif", exif and bytes(4) + exif), (b"xml ", metadata.xmp)]

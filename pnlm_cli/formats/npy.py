@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from pnlm.layout import MOST_JOINT_CHANNELS
+from pnlm.pipeline import MOST_JOINT_CHANNELS
 
 from ..messages.errors import UserError, decoding
 from ..picture import Encoding, Frame, Input, Picture, Pixels, Series

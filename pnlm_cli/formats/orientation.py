@@ -20,7 +20,7 @@ _TRANSFORMS = {
 }
 
 
-def of(exif: bytes | None) -> int:
+def from_exif(exif: bytes | None) -> int:
     """Return the orientation in an EXIF block, or `UPRIGHT` if it is missing or unreadable."""
     try:
         return ifd.get_int(ifd.parse_exif(exif), tags.ORIENTATION, UPRIGHT) if exif else UPRIGHT
@@ -49,7 +49,7 @@ def reset(exif: bytes | None) -> bytes | None:
 
     The value is replaced in place, so that no offset in the block changes.
     """
-    if not exif or (current := of(exif)) == UPRIGHT:
+    if not exif or (current := from_exif(exif)) == UPRIGHT:
         return exif
     layout = ("<" if exif.startswith(b"II") else ">") + "HHIH"
     old, new = (

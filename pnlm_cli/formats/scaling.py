@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnlm.vst.stabilise import store
+from pnlm.pipeline import store
 
 
 class Scaling(NamedTuple):

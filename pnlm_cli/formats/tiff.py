@@ -21,10 +21,10 @@ import tifffile
 from ..messages.errors import UserError, decoding
 from ..picture import COLOURS, Frame, Input, Metadata, Picture, Series
 from . import ifd, ome, tags
-from .tiff_layout import Original, Page, adapt, takes
+from .tiff_layout import Original, Page, accepts_metadata, adapt
 from .tiff_writer import write
 
-__all__ = ["adapt", "read", "takes", "write"]
+__all__ = ["accepts_metadata", "adapt", "read", "write"]
 
 _COLOURS = {
     **dict.fromkeys((tags.WHITE_IS_ZERO, tags.BLACK_IS_ZERO, tags.MASK), "grey"),

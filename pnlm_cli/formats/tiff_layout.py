@@ -52,7 +52,7 @@ class Page(NamedTuple):
     parent: int | None
 
 
-def takes(field: str, value: Any, frame: Frame) -> bool:
+def accepts_metadata(field: str, value: Any, frame: Frame) -> bool:
     """Return whether a metadata field can be written. EXIF must parse, as it becomes tags."""
     try:
         return field != "exif" or bool(ifd.parse_exif(value))

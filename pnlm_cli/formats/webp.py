@@ -33,7 +33,7 @@ def read(source: Input) -> Picture:
     return Picture(source.name, "WebP", [frame], metadata, lossy=lossy, native=lossy)
 
 
-def takes(field: str, value: Any, frame: Frame) -> bool:
+def accepts_metadata(field: str, value: Any, frame: Frame) -> bool:
     """Return whether a metadata field can be written.
 
     WebP has no grey mode, so a grey ICC profile would not fit its pixels.

@@ -4,9 +4,10 @@ It is parsed here, without a library. The stream header and each frame's header 
 unchanged.
 """
 
+import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, NamedTuple
@@ -19,7 +20,12 @@ from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
 MAX_LINE_BYTES = 1024
 # This gives the number of rows and columns that share one chroma sample.
 SUBSAMPLING = {b"420": (2, 2), b"422": (1, 2), b"444": (1, 1), b"411": (1, 4), b"mono": None}
+CHROMA_PLANES, ALPHA_PLANE = (1, 2), 3
 _COLOUR = rb"(420|422|444|411|mono)(?:jpeg|mpeg2|paldv|(alpha)|p?(9|1[0-6]))?"
+
+
+def _unreadable() -> np.ndarray:
+    raise io.UnsupportedOperation("the frames of a stream can be read only in order")
 
 
 class VideoFrame(NamedTuple):
@@ -70,14 +76,23 @@ class Header:
         return 2**self.bits - 1
 
     @property
-    def colours(self) -> int:
-        """The number of planes besides alpha."""
-        return min(len(self.shapes), 3)
-
-    @property
     def stored(self) -> np.dtype:
         """The dtype of the samples in the stream."""
         return np.dtype("<u2" if self.bits > 8 else "u1")
+
+    def describe_plane(self, index: int, read: Callable[[], np.ndarray] = _unreadable) -> Frame:
+        """Return a frame for the Y, U, V or alpha plane. Each of them is a series of its own."""
+        return Frame(
+            shape=(*self.shapes[index], 1),
+            dtype=self.stored.newbyteorder("="),
+            read=read,
+            colour="grey",
+            masks=(0,) if index == ALPHA_PLANE else (),
+            peak=None if self.bits in (8, 16) else self.peak,
+            mosaic=False,
+            is_chroma=index in CHROMA_PLANES,
+            series=index,
+        )
 
     def plane_bytes(self, shape: tuple[int, int]) -> int:
         return shape[0] * shape[1] * self.stored.itemsize
@@ -121,20 +136,19 @@ def read(source: Input) -> Picture:
             return header.read_plane(file, shape)
 
     frames = []
-    dtype, peak = header.stored.newbyteorder("="), None if header.bits in (8, 16) else header.peak
     for time, line in enumerate(_frame_lines(file)):
         source.admit_planes(time)
         for series, shape in enumerate(header.shapes):
-            frame = Frame(
-                (*shape, 1), dtype, partial(read_plane_at, file.tell(), shape), "grey", peak=peak
-            )
-            frame.series, frame.position, frame.native, frame.mosaic = series, (time,), line, False
+            frame = header.describe_plane(series, partial(read_plane_at, file.tell(), shape))
+            frame.position, frame.native = (time,), line
             frames.append(frame)
             file.seek(header.plane_bytes(shape), os.SEEK_CUR)
     if not frames or file.tell() > file.seek(0, os.SEEK_END):
         raise ValueError("it ends early")
     all_series = {number: Series("T") for number in range(len(header.shapes))}
-    return Picture(source.name, "Y4M", frames, series=all_series, native=header)
+    return Picture(
+        source.name, "Y4M", frames, series=all_series, native=header, warnings=header.warnings
+    )
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:

@@ -27,20 +27,28 @@ class UserError(Exception):
     def __str__(self) -> str:
         return "{}: {}; {}".format(*self.args)
 
-    @classmethod
-    def of_option(cls, name: object, error: OptionError) -> "UserError":
-        """Return the error for an option that does not suit the file `name`."""
-        cause, _, remedy = error.problem.partition("; ")
-        return cls(name, f"--{error.option} {cause}", remedy)
+
+class MissingExtraError(UserError):
+    """Reports that an optional dependency is not installed."""
 
 
 def missing_extra(need: str, extra: str) -> UserError:
     """Return the error that says how to install the extra that a file or a feature needs."""
     remedy = f"in pnlm's source folder, run: pip install '.[{extra}]'"
-    return UserError(need, f"needs the extra pnlm[{extra}]", remedy)
+    return MissingExtraError(need, f"needs the extra pnlm[{extra}]", remedy)
 
 
-def brief(error: BaseException) -> str:
+@contextlib.contextmanager
+def checking_options(name: object) -> Iterator[None]:
+    """Turn an option that does not suit the file `name` into a UserError about that file."""
+    try:
+        yield
+    except OptionError as error:
+        cause, _, remedy = error.problem.partition("; ")
+        raise UserError(name, f"--{error.option} {cause}", remedy) from None
+
+
+def summarise_error(error: BaseException) -> str:
     """Return an exception's message as one short line, or its class's name if it has none."""
     first = error.args[0] if error.args else None
     text = first.decode(errors="replace") if isinstance(first, bytes) else str(error)
@@ -77,5 +85,5 @@ def decoding(name: object, kind: str) -> Iterator[None]:
     except UserError:
         raise
     except Exception as error:
-        cause = f"damaged, truncated or unsupported {kind} file ({brief(error)})"
+        cause = f"damaged, truncated or unsupported {kind} file ({summarise_error(error)})"
         raise UserError(name, cause, "restore it from a good copy, or export it again") from None

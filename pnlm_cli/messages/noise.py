@@ -1,4 +1,4 @@
-"""A noise model in words, and as JSON."""
+"""Describes a noise model in words, and as JSON."""
 
 import json
 import math
@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pnlm.estimation.sample import Limits, full_scale
-from pnlm.noise.model import EXPONENTS, NoiseModel
-from pnlm.noise.psd import NoisePSD
+from pnlm import NoiseModel
+from pnlm.pipeline import EXPONENTS, Limits, NoisePSD, full_scale
 
 KINDS_IN_WORDS = {
     "gaussian": "white Gaussian noise",
@@ -17,29 +16,29 @@ KINDS_IN_WORDS = {
     "speckle": "speckle, which multiplies the brightness",
     "rician": "Rician noise, as in an MRI magnitude",
 }
-VISIBLE_GRAIN = 1.1  # pixels
+VISIBLE_GRAIN = 1.1  # Noise that is correlated over fewer pixels than this looks white.
 
 
-def _facts(model: NoiseModel) -> dict[str, Any]:
-    grain = NoisePSD.from_radial(np.array(model.spectra))
-    noisy = NoisePSD(grain.power[grain.deviations > 0])
-    shares = model.variances.mean(1) / (model.variances.mean() or 1)
-    gain, intercept = model.lines()
-    has_law = model.kind in EXPONENTS
+def _figures(model: NoiseModel) -> dict[str, Any]:
+    psd = NoisePSD.from_radial(np.array(model.spectra))
+    noisy = NoisePSD(psd.power[psd.deviations > 0])
+    fractions = model.variances.mean(1) / (model.variances.mean() or 1)
+    gain, intercept = model.variance_parameters()
+    has_formula = model.kind in EXPONENTS
     return {
         "kind": model.kind,
         "sigma": model.sigma,
-        "channel_sigmas": (np.sqrt(shares) * model.sigma).tolist(),
+        "channel_sigmas": (np.sqrt(fractions) * model.sigma).tolist(),
         "grain_pixels": math.sqrt(noisy.correlation_area.max(initial=1)),
-        "gain": gain.tolist() if has_law else None,
-        "intercept": intercept.tolist() if has_law else None,
+        "gain": gain.tolist() if has_formula else None,
+        "intercept": intercept.tolist() if has_formula else None,
     }
 
 
 def as_json(name: str, models: list[NoiseModel]) -> str:
-    facts = [_facts(model) for model in models]
+    figures = [_figures(model) for model in models]
     sigma = math.sqrt(sum(model.sigma**2 for model in models) / len(models))
-    return json.dumps({"file": name, "kind": models[0].kind, "sigma": sigma, "models": facts})
+    return json.dumps({"file": name, "kind": models[0].kind, "sigma": sigma, "models": figures})
 
 
 def in_words(name: str, model: NoiseModel, limits: Limits) -> list[str]:
@@ -50,17 +49,18 @@ def in_words(name: str, model: NoiseModel, limits: Limits) -> list[str]:
 def sentences(model: NoiseModel, limits: Limits) -> list[str]:
     if model.sigma == 0:
         return ["no noise to measure (sigma 0)"]
-    facts = _facts(model)
-    share = f" ({model.sigma / full_scale(limits):.1%} of full scale)" if limits else ""
-    lines = [f"{KINDS_IN_WORDS[model.kind]}; sigma {model.sigma:.4g}{share}"]
+    figures = _figures(model)
+    percentage = f" ({model.sigma / full_scale(limits):.1%} of full scale)" if limits else ""
+    lines = [f"{KINDS_IN_WORDS[model.kind]}; sigma {model.sigma:.4g}{percentage}"]
     if model.channels > 1 and model.kind != "camera":
         lines.append(
-            "by channel: " + ", ".join(f"{sigma:.3g}" for sigma in facts["channel_sigmas"])
+            "by channel: " + ", ".join(f"{sigma:.3g}" for sigma in figures["channel_sigmas"])
         )
     if model.kind in EXPONENTS:
         term = "brightness²" if model.kind == "speckle" else "brightness"
         lines += [
-            f"variance = {a:.4g} × {term} {b:+.4g}" for a, b in zip(*model.lines(), strict=True)
+            f"variance = {a:.4g} × {term} {b:+.4g}"
+            for a, b in zip(*model.variance_parameters(), strict=True)
         ]
     variations = {
         "with brightness": np.mean(model.relative_variances, 0) if model.kind == "camera" else (),
@@ -71,6 +71,6 @@ def sentences(model: NoiseModel, limits: Limits) -> list[str]:
         if len(factors) and np.ptp(factors):
             low, high = model.sigma * np.sqrt([np.min(factors), np.max(factors)])
             lines.append(f"sigma runs from {low:.3g} to {high:.3g} {where}")
-    if facts["grain_pixels"] > VISIBLE_GRAIN:
-        lines.append(f"the coarsest grain is about {facts['grain_pixels']:.1f} pixels wide")
+    if figures["grain_pixels"] > VISIBLE_GRAIN:
+        lines.append(f"the coarsest grain is about {figures['grain_pixels']:.1f} pixels wide")
     return lines

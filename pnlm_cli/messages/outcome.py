@@ -1,24 +1,35 @@
-"""What came of denoising one file."""
+"""The outcome of denoising one file, and its one-line summary."""
 
 from dataclasses import dataclass, field
 
-from pnlm.noise.model import NoiseModel
+from pnlm import NoiseModel
+from pnlm.diagnostics import Diagnostic
 from pnlm.options import Options
+
+from .diagnostics import as_messages
 
 MOST_SIGMAS_SHOWN = 4
 
 
 @dataclass
 class Outcome:
+    """`diagnostics` come from the pipeline, and `file_warnings` from reading and writing."""
+
     models: list[NoiseModel] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+    file_warnings: list[str] = field(default_factory=list)
+    is_unchanged: bool = False  # True if no sample was denoised.
     seconds: float = 0.0
 
+    @property
+    def warnings(self) -> list[str]:
+        return self.file_warnings + as_messages(self.diagnostics)
+
     def summary(self, options: Options) -> str:
-        noise = self._noise(options) if self.models else "nothing to denoise"
+        noise = self._describe_noise(options) if self.models else "nothing to denoise"
         return f"{noise}; {options.chosen_method}, {options.preset}; {self.seconds:.2f} s"
 
-    def _noise(self, options: Options) -> str:
+    def _describe_noise(self, options: Options) -> str:
         kinds = "/".join(dict.fromkeys(model.kind for model in self.models))
         sigmas = [f"{model.sigma:.4g}" for model in self.models]
         if len(sigmas) > MOST_SIGMAS_SHOWN:

@@ -1,4 +1,4 @@
-"""`pnlm compare`: PSNR and SSIM against a reference."""
+"""Scores a picture against a reference by PSNR and SSIM, for `pnlm compare`."""
 
 import json
 import math
@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlm.estimation.sample import full_scale
-from pnlm.metrics import psnr, ssim
+from pnlm import psnr, ssim
+from pnlm.pipeline import full_scale
 
 from ..picture import Frame, Picture
 from .errors import UserError
@@ -15,7 +15,7 @@ from .errors import UserError
 
 @dataclass(frozen=True)
 class Score:
-    """`plane` is the middle frame, from 0 to 1, for the sheet."""
+    """One picture's scores. `plane` is its middle frame, scaled from 0 to 1, for the sheet."""
 
     name: str
     psnr: float
@@ -34,7 +34,7 @@ class Score:
 
 
 def _scale(frame: Frame, other: Frame) -> tuple[float, float]:
-    """Black and the range. Floats are from 0 to 1 if they look it, else in the other's values."""
+    """Return black and the range. Floats run from 0 to 1 if they seem to, or else as `other`."""
     if frame.limits:
         return frame.limits[0], full_scale(frame.limits)
     values = frame.read()

@@ -9,7 +9,7 @@ MAX_CANDIDATES = 24  # This limits the number of candidates along each side.
 SAMPLE_STRIDE = 4
 
 
-class Place(NamedTuple):
+class Crop(NamedTuple):
     """Describes a named crop, in the coordinates of the upright image."""
 
     name: str
@@ -22,22 +22,22 @@ class Place(NamedTuple):
     def region(self) -> tuple[slice, slice]:
         return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
 
-    def overlap(self, other: "Place") -> float:
+    def overlap(self, other: "Crop") -> float:
         """Return the fraction of this crop that another of the same size covers."""
         overlap_width = max(self.width - abs(self.left - other.left), 0)
         overlap_height = max(self.height - abs(self.top - other.top), 0)
         return overlap_width * overlap_height / (self.width * self.height)
 
 
-def around(name: str, x: int, y: int, shape: tuple[int, ...]) -> Place:
+def crop_around(name: str, x: int, y: int, shape: tuple[int, ...]) -> Crop:
     """Return the crop centred on (x, y), moved or shrunk to fit an image of this `shape`."""
     height, width = min(CROP_HEIGHT, shape[0]), min(CROP_WIDTH, shape[1])
     left = min(max(x - width // 2, 0), shape[1] - width)
     top = min(max(y - height // 2, 0), shape[0] - height)
-    return Place(name, left, top, width, height)
+    return Crop(name, left, top, width, height)
 
 
-def telling(pixels: np.ndarray) -> list[Place]:
+def choose_crops(pixels: np.ndarray) -> list[Crop]:
     """Choose up to four crops of (height, width, colours) pixels.
 
     They are a detailed, a flat and a dark one, and a colourful one or, in grey, a bright one.
@@ -51,13 +51,13 @@ def telling(pixels: np.ndarray) -> list[Place]:
         for size, side in zip(pixels.shape, (CROP_HEIGHT, CROP_WIDTH), strict=False)
     )
     candidates = list(
-        dict.fromkeys(around("", int(x), int(y), pixels.shape) for y in ys for x in xs)
+        dict.fromkeys(crop_around("", int(x), int(y), pixels.shape) for y in ys for x in xs)
     )
     detail, brightness, colour, blank = np.array(
         [_measure_crop(pixels[c.region]) for c in candidates]
     ).T
     last = {"Colourful": colour} if colour.any() else {"Bright": brightness}
-    chosen: list[Place] = []
+    chosen: list[Crop] = []
     for name, score in {"Detailed": detail, "Flat": -detail, "Dark": -brightness, **last}.items():
         ranks = np.argsort(np.argsort(score)) / len(score)
         overlaps = [max((c.overlap(other) for other in chosen), default=0) for c in candidates]

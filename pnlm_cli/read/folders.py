@@ -15,18 +15,22 @@ from ..write.atomic import same_file
 
 
 @dataclass(frozen=True)
-class Task:
+class FileTask:
+    """One input file and its output."""
+
     source: Path
     target: Path
-    format: Format | None  # of the output; None keeps the input's
+    format: Format | None  # This is the output's format. None keeps the input's.
     size: int
-    is_optional: bool = False  # if it fails, it is passed over with a warning
+    is_skippable: bool = False  # See `Format.is_skippable`.
 
 
 @dataclass
-class Survey:
-    tasks: list[Task] = field(default_factory=list)
-    passed_over: Counter[str] = field(default_factory=Counter)  # by kind
+class FolderScan:
+    """The work that a folder holds, and what was passed over or could not be listed."""
+
+    tasks: list[FileTask] = field(default_factory=list)
+    passed_over: Counter[str] = field(default_factory=Counter)  # The keys are extensions.
     warnings: list[str] = field(default_factory=list)
     failures: list[UserError] = field(default_factory=list)
 
@@ -38,10 +42,11 @@ class Survey:
             self.warnings.append(str(why))
 
 
-def survey(
+def scan_folder(
     source: Path, target: Path, recursive: bool, patterns: Sequence[str], extension: str | None
-) -> Survey:
-    found = Survey()
+) -> FolderScan:
+    """Find the images in the folder `source`, and name their outputs in the folder `target`."""
+    found = FolderScan()
     for path in _files(source, target, recursive, found):
         relative = path.relative_to(source)
         if patterns and not _matches(relative, patterns):
@@ -54,11 +59,13 @@ def survey(
             found.pass_over(path, f"camera raw is taken only if asked for: --glob '*{path.suffix}'")
         else:
             written = extension or (row.extension if row is formats.RAW else row.written_as)
-            output = _renamed(target / relative, written, row) if written else target / relative
+            output = (
+                _with_extension(target / relative, written, row) if written else target / relative
+            )
             size = path.stat().st_size if path.exists() else 0
             chosen = formats.WRITABLE.get(formats.extension(output.name)) if written else None
-            found.tasks.append(Task(path, output, chosen, size, row.is_optional))
-    _settle_names(found, in_place=same_file(source, target))
+            found.tasks.append(FileTask(path, output, chosen, size, row.is_skippable))
+    _check_name_clashes(found, in_place=same_file(source, target))
     return found
 
 
@@ -67,13 +74,13 @@ def _matches(relative: Path, patterns: Sequence[str]) -> bool:
     return any(fnmatch.fnmatchcase(name, pattern.lower()) for name in names for pattern in patterns)
 
 
-def _renamed(path: Path, extension: str, row: Format) -> Path:
-    has_two_parts = row.is_optional and "." in formats.extension(path.name)
+def _with_extension(path: Path, extension: str, row: Format) -> Path:
+    has_two_parts = row.is_skippable and "." in formats.extension(path.name)
     return (path.with_suffix("") if has_two_parts else path).with_suffix(f".{extension}")
 
 
-def _files(folder: Path, target: Path, recursive: bool, found: Survey) -> Iterator[Path]:
-    """Links to folders are not followed, and the output folder is not entered."""
+def _files(folder: Path, target: Path, recursive: bool, found: FolderScan) -> Iterator[Path]:
+    """List a folder's files. Links to folders are not followed, nor is the output entered."""
     with accessing(folder, "read"):
         entries = sorted(folder.iterdir())
     for path in entries:
@@ -86,16 +93,16 @@ def _files(folder: Path, target: Path, recursive: bool, found: Survey) -> Iterat
         elif recursive and not (is_hidden or path.is_symlink() or same_file(path, target)):
             try:
                 yield from _files(path, target, recursive, found)
-            except UserError as problem:
-                found.failures.append(problem)
+            except UserError as error:
+                found.failures.append(error)
 
 
 def _format_of(path: Path) -> Format | None:
-    """By name, or by content: a broken photo should fail loudly, not be passed over."""
+    """Recognise a file by its name or its content, so that a broken photo fails loudly."""
     if os.path.exists(path) and not os.path.isfile(path):
         return None
     named = formats.EXTENSIONS.get(formats.extension(path.name))
-    if named and (named is formats.RAW or not named.is_optional):
+    if named and (named is formats.RAW or not named.is_skippable):
         return named
     try:
         with path.open("rb") as file:
@@ -109,24 +116,24 @@ def _identity(path: Path) -> str:
     return name.casefold() if sys.platform in ("darwin", "win32") else name
 
 
-def _settle_names(found: Survey, in_place: bool) -> None:
-    """No two files get one output, and no output replaces an input unless that was the point."""
+def _check_name_clashes(found: FolderScan, in_place: bool) -> None:
+    """Make sure that no two files get one output, and that no output replaces another input."""
     readers = {_identity(task.source): task for task in found.tasks}
-    writers: dict[str, Task] = {}
-    for task in sorted(found.tasks, key=lambda task: task.is_optional):
+    writers: dict[str, FileTask] = {}
+    for task in sorted(found.tasks, key=lambda task: task.is_skippable):
         name = _identity(task.target)
         rival, replaced = writers.get(name), readers.get(name)
         if rival:
             cause = f"would be written from both {rival.source} and {task.source}"
-            problem = UserError(task.target, cause, "rename one, or narrow the run with --glob")
+            error = UserError(task.target, cause, "rename one, or narrow the run with --glob")
         elif replaced and not (in_place and name == _identity(task.source)):
             cause = f"is an input, and would be replaced by the output of {task.source}"
-            problem = UserError(replaced.source, cause, "choose another output folder")
+            error = UserError(replaced.source, cause, "choose another output folder")
         else:
             writers[name] = task
             continue
-        if not task.is_optional:
-            raise problem
-        found.pass_over(task.source, problem)
+        if not task.is_skippable:
+            raise error
+        found.pass_over(task.source, error)
     kept = set(writers.values())
     found.tasks = [task for task in found.tasks if task in kept]

@@ -23,7 +23,7 @@ def _open_binary(name: str) -> contextlib.AbstractContextManager[IO[bytes]]:
     return contextlib.nullcontext(sys.stdin.buffer) if name == STDIO else open(name, "rb")
 
 
-class Opened:
+class OpenedInput:
     """Holds an open file or pipe, whose `format` has been recognised from its first bytes.
 
     The constructor raises UserError if pnlm does not read that format. The file stays open until
@@ -83,4 +83,4 @@ class _PrefixedStream(io.RawIOBase):
 def open_picture(name: str, max_pixels: int = formats.MAX_PIXELS) -> Iterator[Picture]:
     """Yield the picture in a file, or in stdin for "-". Its frames can be read within the block."""
     with contextlib.ExitStack() as resources:
-        yield Opened(name, resources).picture(max_pixels)
+        yield OpenedInput(name, resources).picture(max_pixels)

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
-from pnlm.layout import checked_map
-from pnlm.noise.model import load_all
-from pnlm.noise.profile import ProfileError
 from pnlm.options import NOISE_KINDS, STACK_METHODS, OptionError, Options
+from pnlm.pipeline import ProfileError, check_sigma_map, load_all
 
 from .. import formats
 from ..messages.errors import UserError
@@ -15,20 +13,22 @@ from .opening import open_picture
 
 @dataclass(frozen=True)
 class Settings:
+    """The pipeline's options, and those that concern only reading and writing files."""
+
     options: Options
     encoding: Encoding = field(default_factory=Encoding)
     max_pixels: int = formats.MAX_PIXELS
     stack_is_stated: bool = False
 
     def options_for(self, format_name: str) -> Options:
-        """A video is a time series and an MRI a volume, unless the user says otherwise."""
+        """Return a file's options. By default, a video is a time series and an MRI a volume."""
         if self.stack_is_stated or self.options.chosen_method not in STACK_METHODS:
             return self.options
         return replace(self.options, stack=formats.FORMATS[format_name].stack)
 
 
 def with_files_loaded(options: Options, sigma_map: str | None, max_pixels: int) -> Options:
-    """Reads the profile and the map that the options name."""
+    """Return the options with the noise profile and the map of σ that they name read in."""
     if options.noise not in NOISE_KINDS:
         try:
             options = replace(options, noise=load_all(options.noise))
@@ -45,7 +45,7 @@ def with_files_loaded(options: Options, sigma_map: str | None, max_pixels: int) 
             sigma_map, "has several pages or channels", "give the map as one grey image"
         )
     try:
-        return replace(options, sigma=checked_map(values[..., 0]))
+        return replace(options, sigma=check_sigma_map(values[..., 0]))
     except OptionError:
         remedy = "give each pixel a sigma of 0 or more"
         raise UserError(sigma_map, "holds negative values, NaN or Inf", remedy) from None

@@ -1,17 +1,26 @@
-"""Which arrays of a Zarr store are images, and which of their axes are what."""
+"""The pipeline's adapter for Zarr: finds a store's images, with their axes and no-data values."""
 
+import base64
 import contextlib
+import math
 import re
+import struct
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from pnlm.pipeline import ImageInfo, ImageSource, Selection, guess_axes
+
+from ..messages.errors import UserError, decoding, missing_extra
+
 NODE_FILES = "zarr.json", ".zarray", ".zgroup"
 METADATA_FILES = *NODE_FILES, ".zattrs", ".zmetadata"
-NOT_IMAGES = "labels", "tables"  # OME-Zarr's segmentations and measurements
+NOT_IMAGES = "labels", "tables"  # OME-Zarr keeps segmentations and measurements under these names.
 LETTERS_OF_TYPES = {"channel": "C", "time": "T"}
 LETTERS_OF_NAMES = {
-    **dict.fromkeys(("c", "channel", "channels", "band"), "C"),
+    **dict.fromkeys(("c", "channel", "channels", "band", "bands", "rgb", "rgba", "s"), "C"),
     **dict.fromkeys(("t", "time"), "T"),
     **{"z": "Z", "y": "Y", "x": "X"},
 }
@@ -19,12 +28,31 @@ UNKNOWN = "Q"
 COORDINATE_NAME = re.compile(
     r"(nav_)?(lat|lon|latitude|longitude)|.*_(bnds|bounds)|projection_._coordinate"
 )
+NO_DATA_ATTRIBUTES = "_FillValue", "missing_value", "nodata", "_NoDataValue"
 
 
-class StoredImage(NamedTuple):
-    array: Any
-    axes: str | None  # a letter for each, if the store names them
-    spacing: tuple[float, ...] | None
+class ZarrSource(ImageSource):
+    """One array of a store. `name` is what error messages call the store."""
+
+    def __init__(self, array: Any, info: ImageInfo, name: str) -> None:
+        self.array = array
+        self.info = info
+        self.name = name
+
+    def read(self, selection: Selection) -> np.ndarray:
+        index = tuple(
+            slice(part.start, part.stop) if isinstance(part, range) else np.array(part)
+            for part in selection
+        )
+        with decoding(self.name, "Zarr"):
+            return np.asarray(self.array.oindex[index])
+
+
+class _PyramidLevel(NamedTuple):
+    """What OME-Zarr's metadata says about one array."""
+
+    axes: list[Any]
+    scale: list[float] | None
     is_reduced: bool
 
 
@@ -32,31 +60,35 @@ def is_store(path: Path) -> bool:
     return any((path / name).is_file() for name in NODE_FILES)
 
 
-def images(path: Path) -> list[StoredImage]:
-    import zarr
-
-    # Consolidated metadata is a copy, and may be out of date.
+def open_store(name: str) -> list[ZarrSource]:
+    """Return every numeric array of two axes or more that is not a label image or a coordinate."""
     try:
-        root = zarr.open_group(path, mode="r", use_consolidated=False)
-    except (ValueError, FileNotFoundError):
-        return list(_walk(zarr.open_array(path, mode="r"), {}))
-    return list(_walk(root, {}))
+        import zarr
+    except ImportError:
+        raise missing_extra(name, "dask") from None
+    if not is_store(path := Path(name).resolve()):
+        cause = "is not a Zarr store" if path.exists() else "does not exist"
+        raise UserError(name, cause, "check the path")
+    with decoding(name, "Zarr"):
+        try:
+            # Consolidated metadata is a copy, and may be out of date.
+            root = zarr.open_group(path, mode="r", use_consolidated=False)
+        except (ValueError, FileNotFoundError):
+            root = zarr.open_array(path, mode="r")
+        images = [ZarrSource(a, _describe(a, level), name) for a, level in _walk(root, {})]
+    if not images:
+        raise UserError(name, "holds no array of numbers with two axes or more", "check the path")
+    return images
 
 
-class _Level(NamedTuple):
-    """What OME-Zarr says of one array."""
-
-    axes: list[Any]
-    scale: list[float] | None
-    is_reduced: bool
-
-
-def _walk(node: Any, levels: dict[str, _Level]) -> Iterator[StoredImage]:
+def _walk(
+    node: Any, levels: dict[str, _PyramidLevel]
+) -> Iterator[tuple[Any, _PyramidLevel | None]]:
     if hasattr(node, "shape"):
         if node.ndim >= 2 and node.size and node.dtype.kind in "iuf":
-            yield _described(node, levels.get(node.path))
+            yield node, levels.get(node.path)
         return
-    levels = levels | _levels(node)
+    levels = levels | _pyramid_levels(node)
     members = dict(sorted(node.members()))
     coordinates = {name for member in members.values() for name in _coordinates_of(member)}
     for name, member in members.items():
@@ -64,55 +96,60 @@ def _walk(node: Any, levels: dict[str, _Level]) -> Iterator[StoredImage]:
             yield from _walk(member, levels)
 
 
-def _levels(group: Any) -> dict[str, _Level]:
+def _pyramid_levels(group: Any) -> dict[str, _PyramidLevel]:
+    """Return the arrays that a group's "multiscales" attribute lists, by their paths."""
     attributes, found = dict(group.attrs), {}
     with contextlib.suppress(LookupError, TypeError, AttributeError):
         for pyramid in attributes.get("ome", attributes)["multiscales"]:
+            axes = pyramid.get("axes", list("tczyx"))
             for depth, level in enumerate(pyramid["datasets"]):
-                scales = [
-                    step["scale"]
-                    for step in level.get("coordinateTransformations", ())
-                    if "scale" in step
-                ]
+                steps = level.get("coordinateTransformations", ())
+                scale = next((step["scale"] for step in steps if "scale" in step), None)
                 path = f"{group.path}/{level['path']}".strip("/")
-                found[path] = _Level(
-                    pyramid.get("axes", list("tczyx")), scales[0] if scales else None, depth > 0
-                )
+                found[path] = _PyramidLevel(axes, scale, is_reduced=depth > 0)
     return found
 
 
 def _coordinates_of(member: Any) -> list[str]:
-    """The arrays that it names as its own, by the CF conventions."""
-    return " ".join(
-        str(member.attrs.get(key, "")) for key in ("coordinates", "bounds", "climatology")
-    ).split()
+    """Return the arrays that a member names as its coordinates, by the CF conventions."""
+    keys = "coordinates", "bounds", "climatology"
+    return " ".join(str(member.attrs.get(key, "")) for key in keys).split()
 
 
 def _is_coordinate(name: str, member: Any) -> bool:
     names = name.lower(), str(member.attrs.get("standard_name", ""))
-    is_in_degrees = (
-        str(member.attrs.get("units", "")).lower().startswith(("degrees_n", "degrees_e"))
-    )
+    units = str(member.attrs.get("units", "")).lower()
+    is_in_degrees = units.startswith(("degrees_n", "degrees_e"))
     return hasattr(member, "shape") and (
         is_in_degrees or any(map(COORDINATE_NAME.fullmatch, names))
     )
 
 
-def _described(array: Any, level: _Level | None) -> StoredImage:
+def _describe(array: Any, level: _PyramidLevel | None) -> ImageInfo:
     own = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    stated = next(
-        (axes for axes in (level and level.axes, own) if axes and len(axes) == array.ndim), None
+    candidates = (level and level.axes, own)
+    stated = next((axes for axes in candidates if axes and len(axes) == array.ndim), None)
+    axes, spacing = _axis_letters(stated) if stated else None, None
+    if axes and level:
+        if not axes.endswith("C"):  # OME-Zarr's channels are stains, as those of OME-TIFF are.
+            axes = axes.replace("C", "B")
+        if "Z" in axes and level.scale and len(level.scale) == array.ndim:
+            sizes = tuple(level.scale[axes.index(letter)] for letter in "ZYX")
+            if all(isinstance(size, int | float) and size > 0 for size in sizes):
+                spacing = sizes
+    return ImageInfo(
+        shape=array.shape,
+        dtype=array.dtype,
+        axes=axes or guess_axes(array.shape),
+        axes_are_guessed=axes is None,
+        no_data=_no_data_value(array),
+        spacing=spacing,
+        is_reduced=bool(level and level.is_reduced),
     )
-    axes, spacing = _letters(stated) if stated else None, None
-    if axes and "Z" in axes and level and level.scale and len(level.scale) == array.ndim:
-        sizes = tuple(level.scale[axes.index(letter)] for letter in "ZYX")
-        spacing = (
-            sizes if all(isinstance(size, int | float) and size > 0 for size in sizes) else None
-        )
-    return StoredImage(array, axes, spacing, bool(level and level.is_reduced))
 
 
-def _letters(axes: list[Any]) -> str | None:
+def _axis_letters(axes: list[Any]) -> str | None:
+    """Translate the names or OME descriptions of an array's axes. Return None if none is known."""
     letters: list[str] = []
     for axis in axes:
         name, kind = (
@@ -122,8 +159,33 @@ def _letters(axes: list[Any]) -> str | None:
         letters.append(UNKNOWN if letter in letters else letter)
     if set(letters) == {UNKNOWN}:
         return None
-    for missing in (letter for letter in "XY" if letter not in letters):  # the last free axes
+    for missing in (letter for letter in "XY" if letter not in letters):
+        # The last axes that have no other meaning span the plane.
         if not (free := [i for i, letter in enumerate(letters) if letter in UNKNOWN + "Z"]):
             return None
         letters[free[-1]] = missing
     return "".join(letters)
+
+
+def _no_data_value(array: Any) -> float | None:
+    """Return the value that an attribute marks as missing, or else the array's fill value.
+
+    A fill value of 0 is Zarr's default, so it says nothing. NaN is always missing anyway.
+    """
+    for value in (array.attrs.get(key) for key in NO_DATA_ATTRIBUTES):
+        if (number := _as_number(value)) is not None:
+            return number if math.isfinite(number) else None
+    fill = array.metadata.fill_value
+    return fill.item() if fill and np.isfinite(fill) else None
+
+
+def _as_number(value: Any) -> float | None:
+    """Read an attribute's number. In Zarr 3, xarray writes a float as the Base64 of its bytes."""
+    if isinstance(value, list) and value:
+        value = value[0]
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            return float(value)
+        with contextlib.suppress(ValueError, struct.error):
+            return struct.unpack("<d", base64.b64decode(value, validate=True))[0]
+    return value if type(value) in (int, float) else None

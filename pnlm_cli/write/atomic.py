@@ -33,7 +33,9 @@ def same_file(a: str | Path, b: str | Path) -> bool:
         return os.path.realpath(a) == os.path.realpath(b)
 
 
-def protect(inputs: Iterable[str], target: str | None, remedy: str = "choose another name") -> None:
+def check_not_an_input(
+    inputs: Iterable[str], target: str | None, remedy: str = "choose another name"
+) -> None:
     """Raise UserError if `target` is one of the `inputs`. An output may replace any other file."""
     if target is not None and any(same_file(source, target) for source in inputs):
         raise UserError(target, "writing here would replace another file of this run", remedy)
@@ -94,7 +96,7 @@ def replacing(name: str | Path) -> Iterator[IO[bytes]]:
 
 
 @contextlib.contextmanager
-def flowing(name: str) -> Iterator[IO[bytes]]:
+def streaming_output(name: str) -> Iterator[IO[bytes]]:
     """Yield an output file as `replacing` does, but pass bytes on to a pipe as they come."""
     with (
         accessing("stdout" if name == STDIO else name, "write"),
@@ -207,7 +209,7 @@ def remove_leftovers(finished: Iterable[Path]) -> None:
                 remove(path)
 
 
-def abandon_all() -> None:
+def remove_unfinished() -> None:
     """Remove every unfinished file. Call this only just before the process ends.
 
     The lock is never released, so that no thread can start another file.

@@ -49,7 +49,7 @@ class Conversion:
         self._losses: list[str] = []
         is_same = target.name == picture.format
         changes_dtype = dtype is not None and any(frame.dtype != dtype for frame in picture.frames)
-        self.keeps_the_format = is_same and not changes_dtype
+        self.keeps_format = is_same and not changes_dtype
         self.source = picture if is_same else _sort_frames(picture)
         if dtype is not None:
             self._check_dtype(picture, dtype)
@@ -145,9 +145,9 @@ class Conversion:
         """Turn a colour key into alpha, make zero black, and rescale, as the format requires."""
         bits, limits = self.target.bits, frame.limits
         if frame.key is not None and limits:
-            keyed, opaque = frame, frame.dtype.type(limits[1])
+            key, opaque = np.array(frame.key), frame.dtype.type(limits[1])
             height, width, samples = frame.shape
-            self._steps.append(lambda p: np.dstack([p, ~np.asarray(keyed.hidden(p)) * opaque]))
+            self._steps.append(lambda p: np.dstack([p, (p != key).any(-1) * opaque]))
             frame = replace(frame, shape=(height, width, samples + 1), key=None, alphas=(samples,))
         if self.target.name in ("NPY", *CHANNELS_AS_AXIS):
             return frame
@@ -205,10 +205,14 @@ class Conversion:
         """Clear the fields of `metadata` that the format cannot hold, and record them as losses."""
         dropped = metadata.others
         metadata.xmp = metadata.xmp and xmp.strip_references(metadata.xmp)
-        takes = getattr(self._module, "takes", lambda field, value, frame: True)
+        accepts_metadata = getattr(
+            self._module, "accepts_metadata", lambda field, value, frame: True
+        )
         for field, label in METADATA_LABELS.items():
             value = getattr(metadata, field)
-            if value and not (field in self.target.holds.split() and takes(field, value, frame)):
+            if value and not (
+                field in self.target.holds.split() and accepts_metadata(field, value, frame)
+            ):
                 setattr(metadata, field, {} if field == "text" else None)
                 dropped.append(label)
         if dropped:

@@ -1,12 +1,11 @@
-"""`estimate --plot`: the noise against brightness, and its spectrum."""
+"""Plots the noise against brightness, and its power spectrum, for `pnlm estimate --plot`."""
 
 from typing import IO, Any
 
 import numpy as np
 
-from pnlm.estimation.sample import PatchSample
-from pnlm.noise.model import NoiseModel
-from pnlm.noise.psd import FREQUENCIES
+from pnlm import NoiseModel
+from pnlm.pipeline import FREQUENCIES, PatchSample
 
 from ..messages.errors import missing_extra
 
@@ -27,7 +26,7 @@ def draw(figure: Any, file: IO[bytes], models: dict[str, tuple[NoiseModel, Patch
     for name, (model, sample) in models.items():
         finite = sample.patches[np.isfinite(sample.patches)]
         low, high = np.percentile(finite if finite.size else [0, 1], [1, 99])
-        x, label = np.linspace(low, high, 100), _literal(name)
+        x, label = np.linspace(low, high, 100), _escape_label(name)
         left.plot(x, np.sqrt(model.variance(x).mean(-1)), label=label)
         parts = COMPONENTS if model.opponent else ("",) * model.channels
         for part, spectrum in zip(parts, model.spectra, strict=True):
@@ -44,8 +43,10 @@ def draw(figure: Any, file: IO[bytes], models: dict[str, tuple[NoiseModel, Patch
     figure.savefig(file, format="png", dpi=110)
 
 
-def _literal(name: str) -> str:
-    """Matplotlib hides a label that begins with "_", reads "$" as a formula, and lacks glyphs."""
+def _escape_label(name: str) -> str:
+    """Escape a name. Matplotlib hides a label that begins with "_", reads "$" as a formula,
+    and lacks some glyphs.
+    """
     from matplotlib import font_manager
 
     glyphs = font_manager.get_font(

@@ -1,4 +1,4 @@
-"""The batch report: a JSON line per file. docs/batch.md describes its versioned format."""
+"""Writes the batch report, with a JSON line for each file. docs/batch.md describes its format."""
 
 import contextlib
 import json
@@ -17,7 +17,7 @@ VERSION = 1
 
 
 class Report:
-    """Lines are appended, so a run that resumes keeps the record of the one before."""
+    """Appends lines to a report, so that a resumed run keeps the record of the one before."""
 
     def __init__(self, name: str | None, options: Options) -> None:
         self.name = name
@@ -47,11 +47,11 @@ class Report:
 
     def __exit__(self, *_: object) -> None:
         if self.file:
-            with contextlib.suppress(OSError):  # each line was flushed, or its failure reported
+            with contextlib.suppress(OSError):  # Each line was flushed, or its failure reported.
                 self.file.close()
 
     def add(self, source: Path, target: Path, result: Outcome | UserError | None) -> None:
-        """`result` is None for a file that was skipped."""
+        """Append one file's line. `result` is None for a file that was skipped."""
         if self.file is None:
             return
         done = result if isinstance(result, Outcome) else Outcome()

@@ -44,7 +44,7 @@ class Residual:
             position=frame.position,
         )
 
-    def recording(self, pixels: Pixels) -> Pixels:
+    def record(self, pixels: Pixels) -> Pixels:
         """Yield the denoised (height, width, samples) arrays unchanged, and save each residual."""
         for frame, denoised in zip(self.original.frames, pixels, strict=True):
             with np.errstate(invalid="ignore"):

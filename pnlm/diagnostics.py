@@ -1,0 +1,110 @@
+"""Warnings as data, which the command and the Python interface each put into their own words.
+
+The pipeline never prints and never calls `warnings.warn`. It returns a `Diagnostic` for everything
+that it guessed, ignored or left unchanged. This module does not import NumPy.
+"""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+# A function that writes an option as the user would type it. A value of None gives the name alone.
+Spelling = Callable[[str, Any], str]
+
+
+class DenoiseWarning(UserWarning):
+    """pnlm changed nothing, ignored an option, or made a guess that you should check.
+
+    The message says what happened and which argument to try. Use the standard `warnings` filters
+    to silence these warnings, or to turn them into errors.
+
+    Examples
+    --------
+    >>> import warnings, numpy as np, pnlm
+    >>> with warnings.catch_warnings(action="error", category=pnlm.DenoiseWarning):
+    ...     pnlm.denoise(np.zeros((64, 64)), 10, h=5)
+    Traceback (most recent call last):
+    pnlm.diagnostics.DenoiseWarning: h has no effect on the method pnlm
+    """
+
+
+class Kind(Enum):
+    """What a diagnostic is about. Each value is the template of its message.
+
+    A named field is one of the diagnostic's figures, and a numbered field is one of its options.
+    """
+
+    NO_NOISE = (
+        "found no noise, and changed nothing; if you see some, try {0}, or state it, as in {1}"
+    )
+    LITTLE_REMOVED = "removed little of the noise ({fraction:.0%}); try {0}"
+    SIGMA_UNITS = (
+        "the stated sigma is {stated:.3g}, but the noise measures {measured:.3g} in the image's "
+        "own values; leave {0} out, or give it as a percentage"
+    )
+    PROFILE_UNITS = (
+        "the profile's sigma is {stated:.3g}, but the noise measures {measured:.3g} in the image's "
+        "own values; leave {0} out, or measure a profile on an image of the same kind"
+    )
+    ROUNDING = "rounding to integers loses about {fraction:.0%} of the signal; give {0}"
+    GUESSED_MOSAIC = (
+        "the image looks like a sensor's colour mosaic, and was taken as one; "
+        "if it is not, give {0}"
+    )
+    DOUBTFUL_AXES = (
+        "the shape {shape} was taken as planes of {height} × {width} pixels; "
+        "if that is wrong, name the axes, as in {0}"
+    )
+    IGNORED_BY_METHOD = "{0} has no effect on the method {method}"
+    IGNORED_WITHOUT = "{0} has no effect without {1}"
+    IGNORED_WITHOUT_COLOUR = "{0} has no effect on an image without colour"
+    SINGLE_PLANE = "the image has one plane per channel, so {0} adds nothing"
+    IGNORED_DRIFT = (
+        "the profile's drift through a stack does not apply to a stream, whose length is unknown; "
+        "leave {0} out to follow the noise as it changes"
+    )
+    IGNORED_MODELS = (
+        "the profile's {count} models do not fit the image's channels, so the first was used for "
+        "all; leave {0} out to measure each channel"
+    )
+    BILEVEL = "a 1-bit image has no noise to remove, so its pixels were copied"
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """One thing that the user should know about a run.
+
+    `figures` are the measurements behind it. `options` are the options that it concerns or
+    suggests, as pairs of a Python keyword and a value.
+    """
+
+    kind: Kind
+    figures: Mapping[str, Any] = field(default_factory=dict)
+    options: tuple[tuple[str, Any], ...] = ()
+
+    def message(self, spell: Spelling) -> str:
+        """Put the diagnostic into words, with each option written by `spell`."""
+        return self.kind.value.format(*(spell(*pair) for pair in self.options), **self.figures)
+
+
+def as_keyword(option: str, value: Any) -> str:
+    """Write an option as a Python argument, such as `strength=2`."""
+    if value is None:
+        return option
+    return f"{option}={value:g}" if isinstance(value, float) else f"{option}={value!r}"
+
+
+def first_of_each_kind(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    """Drop the repeats that an image with many channels, or a long video, would give."""
+    first: dict[Kind, Diagnostic] = {}
+    for diagnostic in diagnostics:
+        first.setdefault(diagnostic.kind, diagnostic)
+    return list(first.values())
+
+
+def warn(diagnostics: Iterable[Diagnostic], stacklevel: int = 2) -> None:
+    """Raise each diagnostic as a `DenoiseWarning`. `stacklevel` counts from the caller."""
+    for diagnostic in diagnostics:
+        warnings.warn(diagnostic.message(as_keyword), DenoiseWarning, stacklevel=stacklevel + 1)

@@ -1,0 +1,75 @@
+"""The one pipeline that every kind of input goes through, and its interface to `pnlm_cli`.
+
+An adapter describes an image with an `ImageInfo`, and reads regions of it as an `ImageSource`. The
+pipeline makes every decision that affects the result:
+
+1. `channels` and `layout` decide which axes are what, and which channels are denoised together.
+2. `sampling` reads a fixed number of patches from all over the image.
+3. `noise` estimates a noise model from them, or takes the one that the options state.
+4. `plan` turns the model and the options into a variance stabiliser and a chain of stages.
+5. `core` denoises any region on request. It reads the halo around it, and `masks` protects what is
+   transparent or missing.
+6. `checks` reports what was guessed, ignored or left unchanged, as diagnostics.
+
+A scheduler decides only which regions are requested, and in what order. An array is one region,
+`lazy` makes one of each Dask chunk, and `video` slides a window over a stream of frames.
+
+These names are private to the project. The command may import nothing else from the library but
+`pnlm.options`, `pnlm.diagnostics` and the public names, and `make lint` enforces that.
+"""
+
+from pnlm_kernels.ahead import allow_processes as allow_parallel_compilation
+
+from ..dtypes import Limits, full_scale, limits_of, store
+from ..estimation.sample import PatchSample
+from ..noise.model import EXPONENTS, as_profile, load_all
+from ..noise.profile import ProfileError
+from ..noise.psd import FREQUENCIES, NoisePSD
+from .channels import MOST_JOINT_CHANNELS, group_channels
+from .core import Pipeline, PlannedImage, Progress
+from .image import ArraySource, ImageInfo, ImageSource, Region, Role, Selection, as_slices, select
+from .layout import check_sigma_map, guess_axes
+from .masks import preserve_masks
+from .noise import GroupNoise, estimate_images, pool_estimates
+from .resolve import resolve_images
+from .video import VideoPipeline, video_segment
+from .warmup import compile_all_kernels, kernel_cache_folder
+
+__all__ = [
+    "EXPONENTS",
+    "FREQUENCIES",
+    "MOST_JOINT_CHANNELS",
+    "ArraySource",
+    "GroupNoise",
+    "ImageInfo",
+    "ImageSource",
+    "Limits",
+    "NoisePSD",
+    "PatchSample",
+    "Pipeline",
+    "PlannedImage",
+    "ProfileError",
+    "Progress",
+    "Region",
+    "Role",
+    "Selection",
+    "VideoPipeline",
+    "allow_parallel_compilation",
+    "as_profile",
+    "as_slices",
+    "check_sigma_map",
+    "compile_all_kernels",
+    "estimate_images",
+    "full_scale",
+    "group_channels",
+    "guess_axes",
+    "kernel_cache_folder",
+    "limits_of",
+    "load_all",
+    "pool_estimates",
+    "preserve_masks",
+    "resolve_images",
+    "select",
+    "store",
+    "video_segment",
+]

@@ -1,0 +1,135 @@
+"""The checks behind every diagnostic. Each returns a list, which is empty if all is well."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import mosaic
+from ..diagnostics import Diagnostic, Kind
+from ..estimation.estimate import estimate
+from ..estimation.sample import PatchSample
+from ..noise.model import NoiseModel
+from ..options import Options
+from .channels import channels_with_role
+from .plan import Plan
+from .resolve import ResolvedImage
+
+NARROW_PLANE = 48  # Planes with fewer columns than this may be a misread stack.
+SIGMA_FAR_TOO_LOW = 3  # The measured σ may be up to this many times the stated one.
+SIGMA_FAR_TOO_HIGH = 30  # The opposite bound is lenient, because compression hides noise.
+NOTABLE_ROUNDING_LOSS = 0.02  # This is a fraction of the signal.
+LITTLE_REMOVED = 0.35  # This is a fraction of the noise's standard deviation.
+PROBE_BLOCKS = 3  # So many blocks down and across are denoised to see what is removed.
+LEAST_LOCAL_SIGMA = 0.1  # This fraction of the overall σ keeps black areas from dominating.
+
+
+def check_axes(image: ResolvedImage) -> list[Diagnostic]:
+    """Report guessed axes that give implausibly thin planes.
+
+    That happens when the channels come first, or when the stack runs along the last axis.
+    """
+    info = image.info
+    height, width = info.size_of("Y"), info.size_of("X")
+    if not info.axes_are_guessed or len(info.shape) < 3:
+        return []
+    long_axes = sum(size >= 2 * width for size in info.shape)
+    if info.axes.endswith("QYX") and info.shape[-3] == 3 and image.stack == "planes":
+        suggestion = "TZCYX"[-len(info.shape) :]
+    elif image.plane_count > 1 and width < NARROW_PLANE and height >= 2 * width and long_axes >= 2:
+        suggestion = "YXZ" if len(info.shape) == 3 else "YXZC" if "C" in info.axes else "YXZT"
+    else:
+        return []
+    figures = {"shape": " × ".join(map(str, info.shape)), "height": height, "width": width}
+    return [Diagnostic(Kind.DOUBTFUL_AXES, figures, (("axes", suggestion),))]
+
+
+def check_mosaic(is_mosaic: bool, options: Options) -> list[Diagnostic]:
+    """Report a mosaic that neither the file nor the user has named."""
+    if is_mosaic and options.mosaic is None:
+        return [Diagnostic(Kind.GUESSED_MOSAIC, options=(("mosaic", False),))]
+    return []
+
+
+def check_options_apply(
+    images: Sequence[ResolvedImage], plans: Sequence[Plan], options: Options
+) -> list[Diagnostic]:
+    """Report the options that cannot act on these images."""
+    if not any(image.groups for image in images):
+        return [Diagnostic(Kind.BILEVEL)]
+    found = []
+    depths = [1 if image.layout.z is None else image.info.shape[image.layout.z] for image in images]
+    if options.stack != "planes" and max(depths) == 1:
+        found.append(Diagnostic(Kind.SINGLE_PLANE, options=(("stack", options.stack),)))
+    has_colour = any(plan.is_mosaic or plan.model.opponent for plan in plans)
+    has_colour |= any(channels_with_role(image.info, "chroma") for image in images)
+    if options.chroma != 1 and not has_colour:
+        found.append(Diagnostic(Kind.IGNORED_WITHOUT_COLOUR, options=(("chroma", None),)))
+    return found
+
+
+def check_noise_found(models: Sequence[NoiseModel], options: Options) -> list[Diagnostic]:
+    """Report that an image comes back unchanged, unless the user asked for that."""
+    was_asked_for = options.strength == 0 or options.sigma is not None
+    if was_asked_for or not models or any(model.sigma for model in models):
+        return []
+    return [Diagnostic(Kind.NO_NOISE, options=(("strength", 2.0), ("sigma", "3%")))]
+
+
+def check_plan(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
+    """Report what may spoil the result of one channel group."""
+    if plan.stage is None:
+        return []
+    return (
+        _check_rounding(plan, sample)
+        + _check_sigma_units(plan, sample)
+        + _check_removal(plan, sample)
+    )
+
+
+def _check_rounding(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
+    dtype = plan.options.dtype
+    is_rounded = np.dtype(dtype).kind in "iu" if dtype else sample.limits is not None
+    if is_rounded and (loss := sample.rounding_loss()) > NOTABLE_ROUNDING_LOSS:
+        return [Diagnostic(Kind.ROUNDING, {"fraction": loss}, (("dtype", "float32"),))]
+    return []
+
+
+def _check_sigma_units(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
+    """Report a stated σ that is far from the noise, as when 30 was meant for an 8-bit image."""
+    options, stated = plan.options, plan.model.sigma
+    if options.measures_noise or options.has_sigma_map:
+        return []
+    _, contrast = sample.brightness()
+    if sample.typical_deviation() / SIGMA_FAR_TOO_LOW <= stated <= contrast or not contrast:
+        return []  # The noise cannot be far enough from the stated σ, so skip estimating it.
+    grey_or_colour = mosaic.sample_of_phases(sample) if plan.is_mosaic else sample
+    measured = estimate(grey_or_colour, "auto", options.impulses, plan.is_mosaic).sigma
+    is_too_high = stated > max(
+        SIGMA_FAR_TOO_HIGH * (measured or sample.typical_deviation()), contrast
+    )
+    if is_too_high or measured > SIGMA_FAR_TOO_LOW * stated:
+        option = "noise" if options.sigma is None else "sigma"
+        figures = {"stated": stated, "measured": measured}
+        kind = Kind.PROFILE_UNITS if options.sigma is None else Kind.SIGMA_UNITS
+        return [Diagnostic(kind, figures, ((option, None),))]
+    return []
+
+
+def _check_removal(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
+    """Denoise a few blocks of the sample, and report if far less goes than the model's noise."""
+    options, model = plan.options, plan.model
+    if options.sigma is not None or min(options.strength, options.chroma) < 1:
+        return []
+    noisy = sample.as_image(PROBE_BLOCKS)
+    denoised = plan.denoise_probe(noisy)
+    with np.errstate(all="ignore"):
+        variance = np.diagonal(model.variance(denoised), axis1=-2, axis2=-1)
+        variance = np.maximum(variance, (LEAST_LOCAL_SIGMA * model.sigma) ** 2)
+        squares = np.square(denoised - noisy, dtype=float) / variance
+    # Black bars and masked areas hold no noise, so they do not count.
+    squares = squares[np.isfinite(squares) & (noisy != np.roll(noisy, 1, axis=1))]
+    if squares.size and (fraction := math.sqrt(squares.mean())) < LITTLE_REMOVED:
+        higher = (("strength", 2 * options.strength),)
+        return [Diagnostic(Kind.LITTLE_REMOVED, {"fraction": fraction}, higher)]
+    return []

@@ -1,0 +1,217 @@
+"""Plans the images of one input, and then denoises any region of them on request."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..diagnostics import Diagnostic, first_of_each_kind
+from ..dtypes import limits_of, store
+from ..noise.model import NoiseModel
+from ..options import Options
+from ..regions import Box, Halo, PixelRegion, triple
+from . import checks
+from .channels import ChannelGroup, channels_are_independent, channels_with_role
+from .image import ImageInfo, ImageSource, Region, as_slices
+from .masks import find_masked, preserve_masks, split_mask
+from .noise import find_group_noise
+from .plan import Plan
+from .resolve import ResolvedImage, resolve_images
+
+Progress = Callable[[int], object]  # It is called with the number of samples just finished.
+
+
+class Pipeline:
+    """The plans for the images of one file, store or array, and the diagnostics about them.
+
+    Every plan is made at once, so that a wrong option is found before any long work begins. The
+    pipeline keeps no source, so it can be sent to other processes.
+
+    `images` has a `PlannedImage` for each source, by its index. If `only` lists some indices, the
+    other images are not planned. `segment` limits the planes on which the noise is modelled.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[ImageSource],
+        options: Options,
+        *,
+        only: Collection[int] | None = None,
+        segment: range | None = None,
+    ) -> None:
+        self.images: dict[int, PlannedImage] = {}
+        self.models: list[NoiseModel] = []  # There is one for each channel group.
+        resolved = resolve_images([source.info for source in sources], options, segment)
+        found: list[Diagnostic] = []
+        for index in range(len(sources)) if only is None else only:
+            image, plans = resolved[index], {}
+            found += checks.check_axes(image)
+            for group in image.groups:
+                noise = find_group_noise(sources[index], image, group)
+                plan = Plan(noise.sample, noise.model, noise.options, noise.is_mosaic)
+                plans[noise.group] = plan
+                self.models.append(noise.reported_model)
+                found += checks.check_mosaic(noise.is_mosaic, noise.options)
+                found += checks.check_plan(plan, noise.sample)
+            self.images[index] = PlannedImage(image, plans, options.dtype)
+        found += checks.check_options_apply(resolved, self._plans(), options)
+        found += checks.check_noise_found(self.models, options)
+        self.diagnostics = first_of_each_kind(found)
+
+    def _plans(self) -> list[Plan]:
+        return [plan for image in self.images.values() for plan in image.plans.values()]
+
+    @property
+    def changes_nothing(self) -> bool:
+        return all(plan.stage is None for plan in self._plans())
+
+
+def halo_by_axis(image: ResolvedImage, halos: Sequence[Halo]) -> list[int]:
+    """Return the widest of `halos` along each of the image's own axes."""
+    layout = image.layout
+    planes, pixels = np.max([Halo(0, 0), *halos], axis=0).tolist()
+    widths = {layout.z: planes, layout.y: pixels, layout.x: pixels}
+    return [widths.get(axis, 0) for axis in range(len(layout.axes))]
+
+
+def indivisible_axes(image: ResolvedImage) -> list[int]:
+    """Return the axes that a region must span whole: the channels, unless they are independent."""
+    axis = image.layout.channels
+    return [] if axis is None or channels_are_independent(image.info) else [axis]
+
+
+@dataclass(frozen=True)
+class PlannedImage:
+    """One image with a plan for each channel group. Channels that are in no group are copied."""
+
+    image: ResolvedImage
+    plans: dict[ChannelGroup, Plan]
+    dtype: str | None  # This is the type of the result, if it differs from the input's.
+
+    @property
+    def halo(self) -> list[int]:
+        """For each axis, how far beyond a region its input extends."""
+        return halo_by_axis(self.image, [plan.halo for plan in self.plans.values()])
+
+    @property
+    def indivisible_axes(self) -> list[int]:
+        return indivisible_axes(self.image)
+
+    @property
+    def plane_axes(self) -> tuple[int, int]:
+        """The positions of the y axis and the x axis."""
+        return self.image.layout.y, self.image.layout.x
+
+    @property
+    def stack_axis(self) -> int | None:
+        return self.image.layout.z
+
+    def denoise(
+        self, source: ImageSource, region: Region | None = None, progress: Progress | None = None
+    ) -> np.ndarray:
+        """Return a denoised region, or the whole image, with the image's own axes.
+
+        A sample's result does not depend on the region, down to its last bit. A masked array gives
+        a masked array.
+        """
+        region = region or source.info.whole
+        outer = tuple(
+            range(max(part.start - halo, 0), min(part.stop + halo, size))
+            for part, halo, size in zip(region, self.halo, source.info.shape, strict=True)
+        )
+        selected = source.read(outer)
+        result = np.empty([len(part) for part in region], self.dtype or selected.dtype)
+
+        layout = self.image.layout
+        pixels, own_mask = split_mask(layout.arrange(selected))
+        arranged_result = layout.arrange(result)
+        for offsets in np.ndindex(pixels.shape[:-4]):
+            stack = _Stack(self, _narrow(outer, layout.outer_axes, offsets), pixels[offsets])
+            mask = None if own_mask is None else own_mask[offsets]
+            stack.denoise(mask, stack.box_of(region), arranged_result[offsets], progress)
+
+        if hasattr(selected, "mask"):
+            mask = np.ma.getmaskarray(selected)[as_slices(region, outer)].copy()
+            fill = getattr(selected, "fill_value", None) if self.dtype is None else None
+            return np.ma.array(result, mask=mask, fill_value=fill)
+        return result
+
+
+def _narrow(region: Region, axes: Sequence[int], offsets: Sequence[int]) -> Region:
+    """Return the part of `region` that lies at the given offsets along some of its axes."""
+    single = {axis: region[axis][i : i + 1] for axis, i in zip(axes, offsets, strict=True)}
+    return tuple(single.get(axis, part) for axis, part in enumerate(region))
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """The noisy `pixels` (z, y, x, channels) of a `region` with one index on each outer axis."""
+
+    planned: PlannedImage
+    region: Region
+    pixels: np.ndarray
+
+    def along(self, axis: int | None, region: Region | None = None) -> range:
+        return range(1) if axis is None else (region or self.region)[axis]
+
+    def box_of(self, region: Region) -> Box:
+        layout = self.planned.image.layout
+        parts = [self.along(axis, region) for axis in (layout.z, layout.y, layout.x)]
+        return Box(triple(part.start for part in parts), triple(part.stop for part in parts))
+
+    def denoise(
+        self, own_mask: np.ndarray | None, box: Box, out: np.ndarray, progress: Progress | None
+    ) -> None:
+        """Fill `out` with the result over `box`, group by group, and copy the other channels."""
+        info, layout = self.planned.image.info, self.planned.image.layout
+        mask = find_masked(info, self.pixels, own_mask)
+        channels, band = self.along(layout.channels), self.along(layout.bands).start
+        uncovered = set(range(len(channels)))
+        for group, plan in self.planned.plans.items():
+            if group.band != band or group.channels[0] not in channels:
+                continue
+            local = ChannelGroup(tuple(channel - channels.start for channel in group.channels))
+            group_out = out[..., local.selector]
+            plan.run(self._group_pixels(local, mask, plan), box, group_out, progress)
+            if not isinstance(local.selector, slice):  # A list of channels gave a copy.
+                out[..., local.selector] = group_out
+            uncovered -= set(local.channels)
+
+        before = self.pixels[box.slices(self.box_of(self.region))]
+        for channel in uncovered:
+            _copy_channel(info, before, channel, out)
+            if progress:
+                progress(out[..., channel].size)
+        preserve_masks(info, before, out)
+
+    def _group_pixels(
+        self, group: ChannelGroup, mask: np.ndarray | None, plan: Plan
+    ) -> PixelRegion:
+        image = self.planned.image
+        info, layout = image.info, image.layout
+        sigma_map = None
+        if plan.options.has_sigma_map:
+            whole_map = layout.broadcast_sigma_map(plan.options.sigma, info.shape)
+            arranged = layout.arrange(whole_map[as_slices(self.region)])
+            sigma_map = arranged[(0,) * (arranged.ndim - 4)][..., 0]
+        indices = [
+            np.array(part) if axis == layout.z else part.start
+            for axis, part in enumerate(self.region)
+        ]
+        return PixelRegion(
+            pixels=self.pixels[..., group.selector],
+            sigma_map=sigma_map,
+            mask=None if mask is None else mask[..., group.selector],
+            origin=self.box_of(self.region).start,
+            image_size=(info.size_of("Y"), info.size_of("X")),
+            stack_positions=image.stack_positions(indices),
+        )
+
+
+def _copy_channel(info: ImageInfo, before: np.ndarray, channel: int, out: np.ndarray) -> None:
+    """Copy one channel's values. Opacity is relative, so it alone follows a new type's range."""
+    values = before[..., channel : channel + 1]
+    if out.dtype != before.dtype and channel in channels_with_role(info, "alpha"):
+        old, new = ((limits or (0, 1))[1] for limits in (info.limits, limits_of(out.dtype)))
+        values = values * (new / old)
+    store(values, out[..., channel : channel + 1])

@@ -1,0 +1,160 @@
+"""Finds each channel group's noise model: stated by the user, from a profile, or estimated."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import mosaic
+from ..diagnostics import Diagnostic, first_of_each_kind
+from ..dtypes import full_scale
+from ..estimation import flicker
+from ..estimation.estimate import estimate
+from ..estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
+from ..noise.model import FLAT, NoiseModel, as_rgb, white
+from ..options import OptionError, Options, resolve_sigma
+from . import checks
+from .channels import ChannelGroup
+from .image import ImageSource
+from .resolve import ResolvedImage, resolve_images
+from .sampling import GroupSample, read_sample
+
+POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
+
+
+@dataclass(frozen=True)
+class GroupNoise:
+    """The noise of one channel group, and the patches on which it was found.
+
+    A constant channel has no noise, and it is copied. It is left out of `group`, `sample` and
+    `model`, so that it cannot affect the others. `reported_model` is the model that users see.
+    """
+
+    group: ChannelGroup
+    sample: PatchSample
+    options: Options
+    is_mosaic: bool
+    model: NoiseModel
+    reported_channels: tuple[int, ...]
+
+    @property
+    def reported_model(self) -> NoiseModel:
+        """The model with its constant channels put back, so that it fits the image as a profile."""
+        if self.reported_channels == self.group.channels:
+            return self.model
+        return _add_silent_channels(self.model, self.group.channels, self.reported_channels)
+
+
+def estimate_images(
+    sources: Sequence[ImageSource], options: Options
+) -> tuple[list[GroupNoise], list[Diagnostic]]:
+    """Return the noise of every channel group in a file's images, and what was guessed."""
+    found, diagnostics = [], []
+    images = resolve_images([source.info for source in sources], options)
+    for source, image in zip(sources, images, strict=True):
+        diagnostics += checks.check_axes(image)
+        for group in image.groups:
+            found.append(noise := find_group_noise(source, image, group))
+            diagnostics += checks.check_mosaic(noise.is_mosaic, noise.options)
+    return found, first_of_each_kind(diagnostics)
+
+
+def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGroup) -> GroupNoise:
+    """Sample one channel group, and find its noise model."""
+    options, whole = image.groups[group], read_sample(source, image, group)
+    kept = _channels_to_denoise(whole.patches, options)
+    sample = GroupSample(
+        whole.patches.with_channels(kept),
+        [(a.with_channels(kept), b.with_channels(kept)) for a, b in whole.frame_pairs],
+    )
+    is_mosaic = _is_mosaic(sample.patches, options)
+    model = noise_model(sample.patches, options, is_mosaic)
+    if sample.frame_pairs and not is_mosaic:
+        model = flicker.reveal_hidden_noise(model, sample.frame_pairs)
+
+    varying = group._replace(channels=tuple(group.channels[index] for index in kept))
+    # An array cannot name its alpha, but one constant channel beside grey or RGB must be that.
+    is_opaque_alpha = image.info.roles is None and (len(kept), len(group.channels)) in (
+        (1, 2),
+        (3, 4),
+    )
+    reported = group if options.measures_noise and not is_opaque_alpha else varying
+    return GroupNoise(varying, sample.patches, options, is_mosaic, model, reported.channels)
+
+
+def _channels_to_denoise(sample: PatchSample, options: Options) -> list[int]:
+    """Return the sample's channels that are not constant, unless a profile describes them all."""
+    every_channel = list(range(sample.channels))
+    if isinstance(options.noise, NoiseModel) and options.noise.channels == sample.channels:
+        return every_channel
+    return (sample.channels > 1 and sample.varying_channels()) or every_channel
+
+
+def _is_mosaic(sample: PatchSample, options: Options) -> bool:
+    if options.mosaic is None:
+        return options.preset != "paper" and mosaic.is_mosaic(sample)
+    return options.mosaic
+
+
+def noise_model(sample: PatchSample, options: Options, is_mosaic: bool) -> NoiseModel:
+    """Return the model that the options state, or else estimate one from the sample."""
+    if options.measures_noise:
+        if is_mosaic:  # A sensor's own samples always hold noise.
+            return estimate(mosaic.sample_of_phases(sample), options.noise, options.impulses, True)
+        return estimate(sample, options.noise, options.impulses, options.strength > 1)
+    if options.sigma is not None:
+        return _stated_model(sample, options)
+    model: NoiseModel = options.noise
+    if model.channels != sample.channels:
+        problem = f"describes {model.channels} channel(s), but the image has {sample.channels}"
+        raise OptionError("noise", f"{problem}; measure a profile on an image of the same kind")
+    return model
+
+
+def _stated_model(sample: PatchSample, options: Options) -> NoiseModel:
+    """Return white noise of the stated σ. For a map, that is its RMS where it is not zero."""
+    if not options.has_sigma_map:
+        sigma = resolve_sigma(options.sigma, full_scale(sample.limits))
+    elif peak := float(options.sigma.max()):
+        sum_of_squares = np.square(options.sigma / peak).sum(dtype=float)
+        sigma = peak * math.sqrt(sum_of_squares / np.count_nonzero(options.sigma))
+    else:
+        sigma = 0.0
+    kind = "rician" if options.noise == "rician" else "gaussian"
+    if sample.is_grey():
+        return as_rgb(white(sigma, 1, kind))
+    return white(sigma, sample.channels, kind)
+
+
+def pool_estimates(estimates: Sequence[GroupNoise]) -> NoiseModel:
+    """Estimate one model from the same channel group of several images with the same noise."""
+    first = estimates[0]
+    samples = [each.sample for each in estimates]
+    if any(each.group != first.group for each in estimates):
+        # The images differ in which channels are constant, so use those with the fewest.
+        first = max(estimates, key=lambda each: len(each.group.channels))
+        samples = [each.sample for each in estimates if each.group == first.group]
+    if first.is_mosaic:
+        samples = [mosaic.sample_of_phases(sample) for sample in samples]
+    model = noise_model(PatchSample.pooled(samples, POOLED_PATCHES), first.options, False)
+    return replace(first, model=model).reported_model
+
+
+def _add_silent_channels(
+    model: NoiseModel, present: tuple[int, ...], wanted: tuple[int, ...]
+) -> NoiseModel:
+    """Extend a model of the `present` channels to the `wanted` ones, which add no noise."""
+    dilution = len(wanted) / len(present)  # σ is a root mean square over all the channels.
+    curves = dict(zip(present, dilution * np.array(model.relative_variances), strict=True))
+    spectra = dict(zip(present, model.spectra, strict=True))
+    if model.opponent:  # A profile can have luma and chroma only for exactly three channels.
+        spectra = dict.fromkeys(present, tuple(np.mean(model.spectra, axis=0).tolist()))
+    silence = np.zeros(len(model.levels))
+    return replace(
+        model,
+        sigma=model.sigma / math.sqrt(dilution),
+        relative_variances=tuple(tuple(curves.get(c, silence).tolist()) for c in wanted),
+        spectra=tuple(spectra.get(channel, FLAT) for channel in wanted),
+        opponent=False,
+    )

@@ -1,0 +1,132 @@
+"""Turns a noise model and the options into the steps that denoise one channel group."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pnlm_kernels import ahead
+
+from .. import mosaic, recipes
+from ..dtypes import Limits, limits_of, store
+from ..estimation.sample import PatchSample
+from ..methods.stages import Checkpoint, Stage
+from ..noise.model import NoiseModel, repeat_channels, white
+from ..options import Options
+from ..regions import Box, Halo, PixelRegion
+from ..tiling import SIDE_FOR_GROUPS, USUAL_SIDE, in_parallel, tiles
+from ..vst.stabilise import VarianceStabiliser
+
+TRACED_WIDTH = 32  # A strip of this width calls the same kernels as a whole tile does.
+
+
+class Plan:
+    """Every decision about one channel group. Once it is made, the tiles are independent.
+
+    Each tile passes through `stabiliser`, which scales its noise to a variance of 1, then through
+    `stage`, which is the preset's chain of filters, and then back through `stabiliser`. `stage` is
+    None if there is nothing to remove. `halo` is how far around a pixel the input is needed.
+    """
+
+    def __init__(
+        self, sample: PatchSample, model: NoiseModel, options: Options, is_mosaic: bool = False
+    ) -> None:
+        self.model = model
+        self.options = options
+        self.is_mosaic = is_mosaic
+        level, contrast = sample.brightness()
+        self.stabiliser = VarianceStabiliser(
+            repeat_channels(model, mosaic.PHASES) if is_mosaic else model,
+            level,
+            sample.limits,
+            declip=options.preset != "paper",
+            impulses=options.impulses,
+            rotation=mosaic.ROTATION if is_mosaic else None,
+        )
+        self.stage: Stage | None = None
+        self.halo = Halo(0, 0)
+        if options.strength > 0 and self.stabiliser.noisy.any():
+            planes = recipes.Planes(
+                psd=self.stabiliser.psd,
+                chroma=self.stabiliser.chroma,
+                scales=self.stabiliser.scales,
+                sigma=self.model.sigma,
+                contrast=contrast,
+                has_heavy_tails=self.stabiliser.transform.has_heavy_tails,
+            )
+            self.stage = recipes.build(options, planes)
+            self.halo = self.stage.halo.plus(self.stabiliser.halo)
+            if is_mosaic:
+                self.halo = mosaic.halo_in_pixels(self.halo)
+
+    def run(
+        self,
+        noisy: PixelRegion,
+        box: Box,
+        out: np.ndarray,
+        progress: Callable[[int], object] | None = None,
+    ) -> None:
+        """Denoise `box` into `out` (z, y, x, channels), with one tile at a time on each thread.
+
+        `noisy` must cover the box and its halo, as far as the image goes. `progress` is called with
+        the number of samples in each tile that is finished.
+        """
+
+        def denoise_tile(tile: Box, checkpoint: Checkpoint) -> None:
+            self._denoise_tile(noisy, tile, out[tile.slices(box)], checkpoint)
+
+        threads = self.options.thread_count
+        if self.stage is not None:
+            ahead.compile_in_parallel(lambda: self.trace_kernels(noisy, out.dtype), threads)
+        side = SIDE_FOR_GROUPS if self.options.chosen_method == "pbm3d" else USUAL_SIDE
+        for tile in in_parallel(denoise_tile, tiles(box, self.halo, threads, side), threads):
+            if progress:
+                progress(math.prod(tile.shape) * out.shape[-1])
+
+    def denoise_probe(self, pixels: np.ndarray) -> np.ndarray:
+        """Denoise a small float image (y, x, channels) in this thread, to see what is removed."""
+        noisy, out = PixelRegion(pixels[None]), np.empty_like(pixels[None])
+        ahead.compile_in_parallel(
+            lambda: self.trace_kernels(noisy, out.dtype), self.options.thread_count
+        )
+        self._denoise_tile(noisy, noisy.box, out, lambda: None)
+        return out[0]
+
+    def trace_kernels(self, noisy: PixelRegion, dtype: np.dtype) -> None:
+        """Denoise one corner in this thread, so that the loader sees which kernels are needed."""
+        z, y, x = noisy.origin
+        corner = Box(noisy.origin, (z + 1, y + 1, x + TRACED_WIDTH)).within(noisy.box)
+        out = np.empty((*corner.shape, noisy.pixels.shape[-1]), dtype)
+        self._denoise_tile(noisy, corner, out, lambda: None)
+
+    def _denoise_tile(
+        self, noisy: PixelRegion, tile: Box, out: np.ndarray, checkpoint: Checkpoint
+    ) -> None:
+        stage = self.stage
+        if stage is None:
+            store(noisy.cut(tile).pixels, out)
+            return
+
+        def denoise(with_halo: PixelRegion, inner: Box, into: np.ndarray) -> None:
+            planes, wanted, write_result = self.stabiliser(with_halo, inner, into)
+            write_result(stage(planes, planes, wanted, checkpoint))
+
+        with_halo = noisy.cut(tile.grown(self.halo).within(noisy.box))
+        with np.errstate(all="ignore"):
+            if self.is_mosaic:
+                store(mosaic.denoise_phases(with_halo, tile, denoise), out, self._limits_of(out))
+            else:
+                denoise(with_halo, tile, out)
+
+    def _limits_of(self, out: np.ndarray) -> Limits:
+        return self.stabiliser.limits if self.options.dtype is None else limits_of(out.dtype)
+
+
+def stack_halo(options: Options) -> int:
+    """Return on how many planes each way a result can depend, whatever the noise is."""
+    if options.stack == "planes":
+        return 0
+    blank = PatchSample.of([np.zeros((2, 2, 1))], limits=None)
+    plain = replace(options, sigma=None, noise="auto", strength=1.0)
+    return Plan(blank, white(1.0, channels=1), plain).halo.planes

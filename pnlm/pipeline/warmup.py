@@ -1,0 +1,63 @@
+"""Compiles the presets' kernels ahead of time, by tracing each preset on small images."""
+
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from pnlm_kernels import cache, loader
+
+from ..dtypes import limits_of
+from ..estimation.sample import PatchSample
+from ..noise.model import NoiseModel, white
+from ..options import PRESETS, STACK_MODES, Options
+from ..regions import PixelRegion
+from ..vst.packed import DTYPES
+from .plan import Plan
+
+SIDE = 32
+CONTRAST = 200
+SIGMAS = 5, 50
+CORRELATED_SPECTRUM = 6.0, 5.0, 4.0, 3.0, 2.0, 1.0, 0.5, 0.2
+
+
+def kernel_cache_folder() -> Path:
+    return cache.folder()
+
+
+def compile_all_kernels() -> int:
+    """Compile for grey and colour at the presets' own patch sizes. Return the number of kernels."""
+    ramp = np.linspace(0, CONTRAST, SIDE)[:, None, None]
+    with loader.tracing() as wanted:
+        for channels in 1, 3:
+            image = np.broadcast_to(ramp, (2, SIDE, SIDE, channels))
+            for model, preset, stack in product(_models(channels), PRESETS, STACK_MODES):
+                _trace(image.astype(np.uint8), model, Options(preset=preset, stack=stack))
+            for dtype, model in product(DTYPES, _models(channels)):
+                _trace(image.astype(dtype), model, Options(preset="fast"))
+    wanted.append(("median", ()))
+    for module, variant in wanted:
+        loader.kernel(module, *variant)
+    return len(wanted)
+
+
+def _models(channels: int) -> list[NoiseModel]:
+    """Return white noise, noise that grows with brightness, and correlated noise."""
+    constant = [white(sigma, channels) for sigma in SIGMAS]
+    levels, curves = (0, CONTRAST), ((0.5, 1.5),) * channels
+    growing = [
+        NoiseModel("camera", each.sigma, levels, curves, each.spectra, each.opponent)
+        for each in constant
+    ]
+    spectra = (CORRELATED_SPECTRUM,) * channels
+    return [
+        *constant,
+        *growing,
+        NoiseModel("camera", SIGMAS[0], levels, curves, spectra, channels == 3),
+    ]
+
+
+def _trace(image: np.ndarray, model: NoiseModel, options: Options) -> None:
+    image = np.ascontiguousarray(image)
+    plan = Plan(PatchSample.of(list(image), limits_of(image.dtype)), model, options)
+    plan.trace_kernels(PixelRegion(image), image.dtype)

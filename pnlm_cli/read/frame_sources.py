@@ -1,0 +1,107 @@
+"""The pipeline's adapter for files: each series of a picture's frames is one image."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pnlm.pipeline import ImageSource, Selection, select
+
+from ..formats.npy import array_shape
+from ..messages.errors import UserError
+from ..picture import Picture
+
+FORMATS_THAT_MAY_NOT_NAME_AXES = "NPY", "TIFF", "FITS"
+# A file's channel axis holds separately acquired bands. The pipeline knows no other letters.
+PIPELINE_LETTERS = {"T": "T", "Z": "Z", "C": "B"}
+
+
+class FrameSource(ImageSource):
+    """Presents frames of one kind as an array of shape (leading axes..., y, x[, channels]).
+
+    `grid` has the leading axes' shape, and holds the index of each frame in the picture. `axes` has
+    the file's own letters for those axes. A grey image has no channel axis.
+    """
+
+    def __init__(self, picture: Picture, grid: np.ndarray, axes: str) -> None:
+        self.frames = picture.frames
+        self.grid = grid
+        first = self.frames[grid.flat[0]]
+        frame_axes = "YXC" if first.shape[2] > 1 else "YX"
+        letters = "".join(PIPELINE_LETTERS.get(letter, "Q") for letter in axes)
+        is_unnamed = picture.format in FORMATS_THAT_MAY_NOT_NAME_AXES and set(letters) == {"Q"}
+        self.info = replace(
+            first.describe(),
+            shape=grid.shape + first.shape[: len(frame_axes)],
+            axes=letters + frame_axes,
+            axes_are_guessed=is_unnamed,
+            spacing=picture.series_of(first).spacing,
+        )
+        self._recent: dict[int, np.ndarray] = {}
+
+    def read(self, selection: Selection) -> np.ndarray:
+        leading, within_frame = selection[: self.grid.ndim], selection[self.grid.ndim :]
+        indices = np.ravel(select(self.grid, leading)).tolist()
+        shape = [len(part) for part in selection]
+        if len(indices) == 1:
+            self._recent = {indices[0]: self._decode(indices[0])}
+            return select(self._recent[indices[0]], within_frame).reshape(shape)
+
+        # The frames in one slab's halo belong to the next slab too, so they are decoded only once.
+        stacked = np.empty((len(indices), *shape[self.grid.ndim :]), self.info.dtype)
+        for plane, index in zip(stacked, indices, strict=True):
+            plane[...] = select(self._decode(index), within_frame)
+        has_whole_frames = stacked.shape[1:] == self.info.shape[self.grid.ndim :]
+        self._recent = dict(zip(indices, stacked, strict=True)) if has_whole_frames else {}
+        return stacked.reshape(shape)
+
+    def release(self) -> None:
+        """Free the frames that were kept for the next read."""
+        self._recent = {}
+
+    def _decode(self, index: int) -> np.ndarray:
+        if (pixels := self._recent.get(index)) is not None:
+            return pixels
+        return self.frames[index].read().reshape(self.info.shape[self.grid.ndim :])
+
+
+def frame_sources(picture: Picture, has_stated_axes: bool) -> list[FrameSource]:
+    """Return the picture's images, in the order of their first frames.
+
+    If the user names the axes, they refer to all the frames as one array.
+    """
+    if has_stated_axes:
+        if len({(frame.shape, frame.dtype) for frame in picture.frames}) > 1:
+            raise UserError(picture.name, "has pages of different kinds", "leave --axes out")
+        count, series = len(picture.frames), {frame.series for frame in picture.frames}
+        whole = _as_source(picture, range(count)) if len(series) == 1 else []
+        if len(whole) == 1:
+            return whole
+        leading = array_shape(picture)[: -3 if picture.frames[0].shape[2] > 1 else -2]
+        return [FrameSource(picture, np.arange(count).reshape(leading), "Q" * len(leading))]
+
+    members: dict[Any, list[int]] = {}
+    for index, frame in enumerate(picture.frames):
+        members.setdefault((frame.series, frame.shape, frame.dtype), []).append(index)
+    return [source for indices in members.values() for source in _as_source(picture, indices)]
+
+
+def _as_source(picture: Picture, indices: Sequence[int]) -> list[FrameSource]:
+    """Arrange one series by the positions of its frames."""
+    axes = picture.series_of(picture.frames[indices[0]]).axes
+    ordered = sorted(indices, key=lambda index: picture.frames[index].position)
+    positions = [picture.frames[index].position for index in ordered]
+    shape = [len(set(values)) for values in zip(*positions, strict=False)]
+    if len(shape) == len(axes) and math.prod(shape) == len(ordered):
+        return [FrameSource(picture, np.reshape(ordered, shape), axes)]
+
+    # Some planes are missing, as in one file of a set. Each band then becomes a plain stack.
+    def band_of(index: int) -> tuple[int, ...]:
+        position = picture.frames[index].position
+        return tuple(i for letter, i in zip(axes, position, strict=False) if letter == "C")
+
+    bands = itertools.groupby(sorted(ordered, key=band_of), band_of)
+    return [FrameSource(picture, np.array(list(members)), "Z") for _, members in bands]
