@@ -10,7 +10,7 @@ import pnlm
 from pnlm.dtypes import limits_of
 from pnlm.estimation.features import extract_features
 from pnlm.estimation.sample import SIDE
-from simulator.families import FAMILIES, trial
+from simulator.families import FAMILIES, simulate_image
 from simulator.scenes import PhotoSet
 from simulator.truth import split_into_patches, true_model
 
@@ -35,7 +35,7 @@ class Scores(NamedTuple):
 def score_image(family: str, photo_set: PhotoSet, number: int) -> Scores | None:
     """Simulate and score one image, or return None if it has too few usable patches."""
     random = np.random.default_rng([SEED, list(FAMILIES).index(family), number])
-    simulated = trial(family, photo_set, random, IMAGE_SIDE)
+    simulated = simulate_image(family, photo_set, random, IMAGE_SIDE)
     limits = limits_of(simulated.noisy.dtype)
     features = extract_features(split_into_patches(simulated.noisy), IMAGE_SIDE // SIDE, limits)
     if features is None or simulated.masked.mean() > 0.9:

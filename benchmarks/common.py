@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,6 +17,8 @@ import numpy as np
 from skimage import data
 
 import pnlm
+
+warnings.simplefilter("ignore", pnlm.DenoiseWarning)  # Many images are clean on purpose.
 
 OUT = Path("out")
 PNLM = [sys.executable, "-m", "pnlm_cli"]

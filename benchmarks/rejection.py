@@ -34,7 +34,7 @@ def ruled_out_by_means(image: np.ndarray, sigma: float) -> dict[str, float]:
     The bound is D ≥ n (difference of the patch means)² / 2σ², which is known before D is. Only
     whole vectors can be skipped.
     """
-    first, means = constants.FIRST_PASS["light"], {}
+    first, means = constants.FIRST_PASS.base, {}
     for patch in first.patch, 8:
         means[patch] = patch * uniform_filter(image, patch) / (math.sqrt(2) * sigma)
     fractions = []

@@ -1,11 +1,13 @@
 """Finds the numbers in pnlm/constants.py again, by coordinate search on simulated noise.
 
-    python -m benchmarks.tune --data DATA best grey ROUNDS.first ROUNDS.second.noise_scale
+    python -m benchmarks.tune --data DATA best grey ROUND.last_round WIENER.base.noise_scale
 
-searches every real number of ROUNDS["first"] and one of ROUNDS["second"], for the mean PSNR of
-`best` on the set "grey". Scenes come from the album for fitting alone.
+This searches every real number that `ROUND` changes for the last round, and one of `WIENER`, for
+the mean PSNR of `best` on the set "grey". It prints what it finds and changes no file. The scenes
+come from the training set alone.
 """
 
+import argparse
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,8 +18,9 @@ import cv2
 import numpy as np
 
 import pnlm
-from pnlm import constants, recipes
-from simulator.families import trial
+from pnlm import constants, presets
+from pnlm.options import PRESETS
+from simulator.families import simulate_image
 from simulator.random_utils import resized
 from simulator.scenes import PhotoSet
 
@@ -26,53 +29,60 @@ from .common import arguments, noisy
 SEED = 5
 SIDE = 160
 ZOOMS = 1, 1.5, 1, 2, 1
-PROBE, SMALL_PROBE = 0.25, 0.06  # in the logarithm of a number
-SENSITIVE = {"rho", "first_rho", "second_rho", "data_noise"}
-MOST_STEPS = 3
-LEAST_GAIN = 0.0005  # dB
-SHARES = {
+# A probe changes a number's logarithm by this much. PSNR is most sensitive to those in SENSITIVE.
+PROBE, SMALL_PROBE = 0.25, 0.06
+SENSITIVE = {"rho"}
+MOST_PROBES = 3  # One move is at most this many probes long.
+LEAST_GAIN = 0.0005  # A move must gain this many dB.
+# These numbers are fractions, so they may not exceed 1.
+FRACTIONS = {
     "pilot_shrinkage",
     "blend",
     "dc_blend",
     "guide_noise",
     "data_noise",
-    "luma_share",
-    "pilot_share",
-}  # at most 1
+    "pilot_noise",
+    "COARSE_LUMA_BLEND",
+    "MEANS_BLEND",
+}
 
 
 class Example(NamedTuple):
+    """A clean image, its noisy version, and the options that describe the noise."""
+
     clean: np.ndarray
     noisy: np.ndarray
     options: dict[str, Any]
 
 
-def _crops(album: PhotoSet) -> Iterator[np.ndarray]:
-    """At several scales, as photos differ in how sharp they are."""
+def _crops(photos: PhotoSet) -> Iterator[np.ndarray]:
+    """Yield a (SIDE, SIDE, 3) crop of each photo, at several zooms, as photos vary in sharpness."""
     random = np.random.default_rng(SEED)
-    for number, photo in enumerate(album.photos):
+    for number, photo in enumerate(photos.photos):
         side = min(round(SIDE * ZOOMS[number % len(ZOOMS)]), *photo.shape[:2])
         top, left = (random.integers(size - side + 1) for size in photo.shape[:2])
         crop = photo[top : top + side, left : left + side].astype(np.float32)
         yield resized(crop, SIDE, cv2.INTER_AREA if side > SIDE else cv2.INTER_CUBIC)
 
 
-def white(album: PhotoSet, sigmas: tuple[int, ...], colour: bool = False) -> Iterator[Example]:
-    for number, crop in enumerate(_crops(album)):
+def white(photos: PhotoSet, sigmas: tuple[int, ...], colour: bool = False) -> Iterator[Example]:
+    """Yield the crops with white Gaussian noise, whose σ is stated."""
+    for number, crop in enumerate(_crops(photos)):
         clean, sigma = crop if colour else crop.mean(2), sigmas[number // 2 % len(sigmas)]
         yield Example(clean, noisy(clean, sigma, number), {"sigma": sigma})
 
 
-def camera(album: PhotoSet) -> Iterator[Example]:
+def camera(photos: PhotoSet) -> Iterator[Example]:
+    """Yield simulated camera images, whose noise is estimated once."""
     for number in range(30):
         family = ("camera JPEG", "camera", "camera JPEG")[number % 3]
-        made = trial(family, album, np.random.default_rng([SEED, number]), SIDE)
+        made = simulate_image(family, photos, np.random.default_rng([SEED, number]), SIDE)
         yield Example(made.clean, made.noisy, {"noise": pnlm.estimate_noise(made.noisy)})
 
 
-def _drifting(album: PhotoSet, step: tuple[int, int], planes: int) -> Iterator[np.ndarray]:
-    """Stacks whose planes move, and slowly turn into another scene."""
-    crops = [crop.mean(2) for crop in _crops(album)][:8]
+def _drifting_stacks(photos: PhotoSet, step: tuple[int, int], planes: int) -> Iterator[np.ndarray]:
+    """Yield grey (z, y, x) stacks whose planes move, and slowly turn into another scene."""
+    crops = [crop.mean(2) for crop in _crops(photos)][:8]
     for first, second in zip(crops[::2], crops[1::2], strict=True):
         stack = []
         for z in range(planes):
@@ -82,101 +92,151 @@ def _drifting(album: PhotoSet, step: tuple[int, int], planes: int) -> Iterator[n
         yield np.array(stack)
 
 
-def video(album: PhotoSet) -> Iterator[Example]:
-    for number, clean in enumerate([*_drifting(album, (1, 3), 7), *_drifting(album, (0, 0), 7)]):
+def video(photos: PhotoSet) -> Iterator[Example]:
+    """Yield moving and still clips with white noise."""
+    for number, clean in enumerate(
+        [*_drifting_stacks(photos, (1, 3), 7), *_drifting_stacks(photos, (0, 0), 7)]
+    ):
         yield Example(clean, noisy(clean, 20, number), {"sigma": 20, "stack": "time"})
 
 
-def volume(album: PhotoSet) -> Iterator[Example]:
-    for number, clean in enumerate(_drifting(album, (1, 1), 12)):
+def volume(photos: PhotoSet) -> Iterator[Example]:
+    """Yield volumes with white noise."""
+    for number, clean in enumerate(_drifting_stacks(photos, (1, 1), 12)):
         yield Example(clean, noisy(clean, 25, number), {"sigma": 25, "stack": "volume"})
 
 
 SETS: dict[str, Callable[[PhotoSet], Iterator[Example]]] = {
-    "grey": lambda album: white(album, (15, 25, 25, 25, 40)),
-    "colour": lambda album: white(album, (15, 25, 25, 25, 40), colour=True),
-    "light": lambda album: white(album, (5, 8)),
-    "heavy": lambda album: white(album, (40, 60)),
+    "grey": lambda photos: white(photos, (15, 25, 25, 25, 40)),
+    "colour": lambda photos: white(photos, (15, 25, 25, 25, 40), colour=True),
+    "low_noise": lambda photos: white(photos, (5, 8)),
+    "high_noise": lambda photos: white(photos, (40, 60)),
     "camera": camera,
     "video": video,
     "volume": volume,
 }
 
 
-def _get(path: list[str]) -> Any:
-    value = getattr(constants, path[0])
-    for part in path[1:]:
-        value = value[part] if isinstance(value, dict) else getattr(value, part)
+def _members(owner: Any) -> dict[str, Any]:
+    """Return what can follow `owner` in a dotted name."""
+    if owner is constants:
+        return {name: value for name, value in vars(constants).items() if name.isupper()}
+    if isinstance(owner, constants.Tuned):
+        return {"base": owner.base, **owner.changes}
+    if is_dataclass(owner):
+        return {field.name: getattr(owner, field.name) for field in fields(owner)}
+    return owner if isinstance(owner, dict) else {}
+
+
+def get_constant(name: str) -> Any:
+    """Return the value of a dotted name, or raise a ValueError that lists the choices."""
+    value: Any = constants
+    for part in name.split("."):
+        if part not in (members := _members(value)):
+            remedy = f"choose from {', '.join(members)}" if members else "leave that part out"
+            raise ValueError(f"{name}: pnlm/constants.py has no {part!r} there; {remedy}")
+        value = members[part]
     return value
 
 
-def _put(path: list[str], value: Any) -> None:
-    *owner, name = path
-    if not owner:
-        setattr(constants, name, value)
-    elif isinstance(_get(owner), dict):
-        _get(owner)[name] = value
+def set_constant(name: str, value: Any) -> None:
+    """Change a constant in this process."""
+    path, _, last = name.rpartition(".")
+    owner = get_constant(path) if path else constants
+    if isinstance(owner, dict):
+        owner[last] = value
+    elif is_dataclass(owner) and not isinstance(owner, type):
+        set_constant(path, replace(owner, **{last: value}))
     else:
-        _put(owner, replace(_get(owner), **{name: value}))
-    recipes.clear_stage_cache()
+        setattr(owner, last, value)
+    presets.clear_stage_cache()
 
 
-def _numbers(name: str) -> list[list[str]]:
-    path = name.split(".")
-    if not is_dataclass(value := _get(path)):
-        return [path]
-    return [[*path, f.name] for f in fields(value) if isinstance(getattr(value, f.name), float)]
+def real_numbers(name: str) -> list[str]:
+    """Return the dotted names of the real numbers in `name`. Sizes and counts are left out."""
+
+    def walk(path: str, value: Any) -> Iterator[str]:
+        if isinstance(value, float):
+            yield path
+        for part, member in _members(value).items():
+            yield from walk(f"{path}.{part}", member)
+
+    if not (found := list(walk(name, get_constant(name)))):
+        raise ValueError(f"{name}: this holds no real number; change sizes and counts by hand")
+    return found
 
 
-def _improved(score: Callable[[], float], path: list[str], best: float) -> float:
-    """Tries a step each way, and then the top of the parabola through the three scores."""
-    start = _get(path)
-    probe = SMALL_PROBE if path[-1] in SENSITIVE else PROBE
+def mean_psnr(examples: list[Example], preset: str, threads: int = 1) -> float:
+    """Return the mean PSNR of `preset` on `examples`, with the constants as they are now."""
+
+    def psnr(example: Example) -> float:
+        options = example.options | {"preset": preset, "threads": 1, "dtype": "float32"}
+        return pnlm.psnr(example.clean, pnlm.denoise(example.noisy, **options), 255)
+
+    with ThreadPoolExecutor(threads) as pool:
+        return float(np.mean(list(pool.map(psnr, examples))))
+
+
+def _improve(score: Callable[[], float], name: str, best: float) -> float:
+    """Move one number, whose present score is `best`, and return its new score.
+
+    It tries a probe each way, and then the top of the parabola through the three scores.
+    """
+    start, field = get_constant(name), name.rpartition(".")[2]
+    probe = SMALL_PROBE if field in SENSITIVE else PROBE
     scores = {start: best}
 
-    def tried(steps: float) -> float:
-        value = float(f"{start * math.exp(probe * steps):.2g}")
-        value = min(value, 1.0) if path[-1] in SHARES else value
+    def score_at(probes: float) -> float:
+        value = float(f"{start * math.exp(probe * probes):.2g}")
+        value = min(value, 1.0) if field in FRACTIONS else value
         if value not in scores:
-            _put(path, value)
+            set_constant(name, value)
             scores[value] = score()
         return scores[value]
 
-    up, down = tried(1), tried(-1)
+    up, down = score_at(1), score_at(-1)
     if max(up, down) > best + LEAST_GAIN:
-        bend = max(2 * best - up - down, 1e-9)
-        tried(min(max((up - down) / (2 * bend), -MOST_STEPS), MOST_STEPS))
+        curvature = max(2 * best - up - down, 1e-9)
+        score_at(min(max((up - down) / (2 * curvature), -MOST_PROBES), MOST_PROBES))
     winner = max(scores, key=lambda value: scores[value] + LEAST_GAIN * (value == start))
-    _put(path, winner)
+    set_constant(name, winner)
     return scores[winner]
 
 
-def search(score: Callable[[], float], paths: list[list[str]], sweeps: int) -> None:
+def search(score: Callable[[], float], names: list[str], sweeps: int) -> float:
+    """Improve each of `names` in turn, `sweeps` times over, and return the final score."""
     best = score()
     print(f"{best:.3f} dB at the start", flush=True)
     for _ in range(sweeps):
-        for path in paths:
-            best = _improved(score, path, best)
-        print(f"{best:.3f} dB:", *(f"{'.'.join(path)}={_get(path)}" for path in paths), flush=True)
+        for name in names:
+            best = _improve(score, name, best)
+        print(f"{best:.3f} dB:", *(f"{name}={get_constant(name)}" for name in names), flush=True)
+    return best
 
 
-def main() -> None:
+def parse(words: list[str] | None = None) -> argparse.Namespace:
+    """Parse the command line, and expand its names to those of single numbers."""
     parser = arguments(__doc__)
-    parser.add_argument("preset")
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.add_argument("preset", choices=PRESETS)
     parser.add_argument("set", choices=SETS)
     parser.add_argument("names", nargs="+", metavar="NAME")
     parser.add_argument("--sweeps", type=int, default=3)
     parser.add_argument("--threads", type=int, default=2)
-    given = parser.parse_args()
+    given = parser.parse_args(words)
+    if given.data is None:
+        parser.error("--data is needed, as the training set is in that folder")
+    try:
+        given.names = [number for name in given.names for number in real_numbers(name)]
+    except ValueError as error:
+        parser.error(str(error))
+    return given
+
+
+def main() -> None:
+    given = parse()
     examples = list(SETS[given.set](PhotoSet.training_images(given.data)))
-
-    def psnr(example: Example) -> float:
-        options = example.options | {"preset": given.preset, "threads": 1, "dtype": "float32"}
-        return pnlm.psnr(example.clean, pnlm.denoise(example.noisy, **options), 255)
-
-    with ThreadPoolExecutor(given.threads) as pool:
-        paths = [path for name in given.names for path in _numbers(name)]
-        search(lambda: float(np.mean(list(pool.map(psnr, examples)))), paths, given.sweeps)
+    search(lambda: mean_psnr(examples, given.preset, given.threads), given.names, given.sweeps)
 
 
 if __name__ == "__main__":

@@ -1,359 +1,223 @@
-"""Every tuned number, with its reason. `recipes` builds the stages from them.
+"""Every tuned number, with its reason. `pnlm.presets` builds the stages from them.
 
-They are rules of the noise alone: its level against the image's contrast, and the correlation_area
-of its
-grain. `benchmarks/tune.py` searches for them, with simulated noise on the album for fitting. Sizes
-and steps are as large as the time allows. RESIDUAL, MIX and COARSE's chroma gain are compromises
-between PSNR and what `benchmarks/keeping.py` and drawings show.
+The numbers depend on the noise, the image's contrast and its axes, never on what it shows.
+`benchmarks/tune.py` searches for them, with simulated noise on the training set. PSNR hardly
+changes near the optimum, so two digits are enough. Windows are as large, and grids as fine, as the
+time allows. No size depends on the level of noise, so neither does the halo.
 """
 
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
-from .methods.anchor import Mix
 from .methods.collaborative import GroupingRound
 from .methods.residual import Thresholds
 from .methods.wiener import WienerParameters
 
+Parameters = TypeVar("Parameters")
+
+
+class Tuned(Generic[Parameters]):
+    """A stage's `base` parameters, and the values that replace them under each named condition.
+
+    The base is for a grey image with typical white noise. The conditions `low_noise`, `high_noise`,
+    `correlated`, `heavy_tails` and `last_round` hold to a degree, and `multichannel`, `time` and
+    `volume` either hold or do not. `presets.context.Context.resolve` interpolates.
+    """
+
+    def __init__(self, base: Parameters, **changes: dict[str, float]) -> None:
+        self.base = base
+        self.changes = changes
+
 
 @dataclass(frozen=True)
 class Pass:
-    """One pass of PNLM. `estimators.Mean` and `weights.clamp_below_mode` explain the terms."""
+    """The parameters of one pass of non-local means. Sizes are full widths in pixels."""
 
     patch: int
     search: int
-    aggregation_size: int
-    rho: float
-    sharpness: float
-    centre: float = 0.3
-    guide_noise: float = 1.0
-    data_noise: float = 1.0
+    aggregation_size: int  # A pair's weight counts for a square this wide around each centre.
+    rho: float  # This is the paper's ρ, the factor on σ in the χ² weight.
+    sharpness: float  # The weight is raised to this power, so below 1 it admits more neighbours.
+    centre: float = 0.3  # A pixel's own weight is below the peak, so that it cannot dominate.
+    guide_noise: float = 1.0  # The pilot gets this fraction of the noise back for matching,
+    data_noise: float = 1.0  # and this fraction for averaging.
 
 
 @dataclass(frozen=True)
-class Colour:
-    """How colour differs from grey, under noise without coarse grain."""
+class ChromaFactors:
+    """How a chroma channel differs from luma, where the two have equally strong noise."""
 
-    chroma_gain: float  # chroma's say in the distance, where its noise is as strong as luma's
-    first_rho: float  # factors on the passes' ρ: with more terms, the test is sharper
-    second_rho: float
-    chroma_knee: float  # the factor on Wiener's noise_scale in chroma
+    distance_gain: float  # Chroma is multiplied by this in the patch distance.
+    wiener_noise: float  # The Wiener filter multiplies its noise power by this.
 
 
-@dataclass(frozen=True)
-class Coarse:
-    """Neighbours share part of a grain, so averaging them removes less than the laws expect."""
+# ---- The conditions
 
-    boost: float  # the most that the strength grows by, with luma's correlation_area
-    below: float  # the factor on it under the finest scale
-    luma_share: float  # of luma's low frequencies that are taken from the coarser scale
-    chroma_gain: float  # chroma's say in the distance, where its noise is as strong as luma's
+# These are levels of σ / contrast. `low_noise` and `high_noise` hold in full beyond the outer two.
+# The middle one is σ 25 in a usual 8-bit photo.
+LOW_NOISE, TYPICAL_NOISE, HIGH_NOISE = 0.03, 0.15, 0.3
+# `correlated` grows from 0 to 1 between these correlation areas of luma, in pixels. `heavy_tails`
+# does so for the largest area of any channel, and holds in full for sparse counts.
+WHITE_AREA, CORRELATED_AREA = 2.0, 3.0
 
+# ---- The paper's methods
 
-# Each level of noise reaches up to this σ over contrast, and beyond them it is "heavy". Noise with
-# coarse grain is "grainy", whatever its level.
-LEVELS = {"light": 0.06, "medium": 0.115, "strong": 0.2}
-# Thresholds on correlation_area, the pixels that one grain covers.
-GRAINY, ONE_HALVING, TWO_HALVINGS = 2.5, 1.6, 12
-COARSE = Coarse(boost=0.54, below=1.3, luma_share=0.47, chroma_gain=0.2)
-
-# The probability kept between the critical values. What lies beyond them has next to no weight.
+PAPER_PATCH, PAPER_SEARCH = 7, 21  # The paper states these.
+PAPER_ALPHA = 1.0  # It rejects nothing; docs/reproduction.md says why.
+# Elsewhere this probability lies between the critical values. The rest has next to no weight.
 ALPHA = 0.9999
-PAPER_ALPHA = 1.0  # docs/reproduction.md says why
-PAPER_PATCH, PAPER_SEARCH = 7, 21
-QUICK_PATCH, QUICK_SEARCH = 5, 7  # for the paper's methods under `fast`, and in volumes
-NLEM_H = 100 / 49  # h = (10σ)² at patch 7, as the median method's authors set it; per patch pixel
+# The median method's authors set h = (10σ)² at the paper's patch. This is h / σ² per patch pixel.
+NLEM_H = 100 / PAPER_PATCH**2
 
-# `balanced` begins with a wide patch in a narrow search, whose result guides a narrow patch in a
-# wide search. The levels stay close to each other, or a larger σ could give a noisier result.
-FIRST_PASS = {
-    "light": Pass(patch=5, search=7, aggregation_size=3, rho=1.1, sharpness=0.3),
-    "medium": Pass(patch=5, search=7, aggregation_size=3, rho=1.0, sharpness=0.23),
-    "strong": Pass(patch=7, search=7, aggregation_size=5, rho=0.95, sharpness=0.32, centre=0.074),
-    "heavy": Pass(patch=7, search=7, aggregation_size=5, rho=0.91, sharpness=0.37),
-    "grainy": Pass(patch=5, search=7, aggregation_size=3, rho=1.0, sharpness=0.3),
-}
-SECOND_PASS = {
-    "light": Pass(
-        patch=3,
-        search=13,
-        aggregation_size=3,
-        rho=0.15,
-        sharpness=0.25,
-        guide_noise=0.26,
-        data_noise=0.2,
-        centre=0.28,
-    ),
-    "medium": Pass(
-        patch=3,
-        search=13,
-        aggregation_size=3,
-        rho=0.29,
-        sharpness=0.28,
-        guide_noise=0.29,
-        data_noise=1.0,
-        centre=0.3,
-    ),
-    "strong": Pass(
-        patch=3,
-        search=15,
-        aggregation_size=1,
-        rho=0.23,
-        sharpness=0.27,
-        guide_noise=0.28,
-        data_noise=0.48,
-        centre=0.14,
-    ),
-    "heavy": Pass(
+# ---- Non-local means
+
+FAST_PASS = Tuned(
+    Pass(patch=5, search=7, aggregation_size=3, rho=0.91, sharpness=0.4, centre=0.5),
+    # Real camera images came out best with the χ² model's own scale.
+    correlated={"rho": 1.0},
+    # The other planes add neighbours, so a narrower search does. Every preset uses this pass there.
+    volume={"search": 5, "rho": 0.95, "centre": 0.3},
+)
+# `balanced` begins with a wide patch in a narrow search. That result is only a pilot, so it is
+# better smooth than detailed, and the pixel's own weight is small.
+FIRST_PASS = Tuned(
+    Pass(patch=7, search=7, aggregation_size=5, rho=0.95, sharpness=0.32, centre=0.05),
+    # The weaker the noise, the more of a distance is due to content, so the weight must be wider.
+    low_noise={"rho": 1.07, "sharpness": 0.16},
+    # A faint source in strong noise has few true neighbours, and keeps its flux by its own weight.
+    high_noise={"rho": 0.91, "centre": 0.3},
+    # The pyramid's coarser scales do the work of the wide patch.
+    correlated={"patch": 5, "aggregation_size": 3, "rho": 1.0, "centre": 0.3},
+)
+# The pilot guides a narrow patch in a wide search. It has little noise left, so ρ is small.
+SECOND_PASS = Tuned(
+    Pass(
         patch=3,
         search=15,
         aggregation_size=1,
         rho=0.24,
         sharpness=0.27,
-        guide_noise=0.23,
-        data_noise=0.55,
-        centre=0.3,
-    ),
-    "grainy": Pass(
-        patch=3,
-        search=13,
-        aggregation_size=3,
-        rho=0.14,
-        sharpness=0.24,
-        guide_noise=0.3,
-        data_noise=0.6,
-    ),
-}
-WIENER = {
-    "white": WienerParameters(
-        noise_scale=0.41, neighbours=0.0098, pilot_shrinkage=1.0, blend=0.74, dc_blend=0.022
-    ),
-    "time": WienerParameters(
-        noise_scale=0.6, neighbours=0.035, pilot_shrinkage=0.75, blend=0.68, dc_blend=0.05
-    ),
-    "volume": WienerParameters(
-        noise_scale=1.0, neighbours=0.09, pilot_shrinkage=0.2, blend=0.4, dc_blend=0.05
-    ),
-    "grainy": WienerParameters(
-        noise_scale=1.7, neighbours=0.05, pilot_shrinkage=1.0, blend=0.8, dc_blend=0.8
-    ),
-}
-FAST_PASS = {
-    "light": Pass(patch=5, search=5, aggregation_size=3, rho=0.91, sharpness=0.4, centre=0.7),
-    "medium": Pass(patch=5, search=7, aggregation_size=3, rho=0.91, sharpness=0.4, centre=0.55),
-    "strong": Pass(patch=5, search=7, aggregation_size=3, rho=0.91, sharpness=0.4, centre=0.5),
-    "heavy": Pass(patch=5, search=7, aggregation_size=3, rho=0.91, sharpness=0.4, centre=0.4),
-    "grainy": Pass(patch=5, search=7, aggregation_size=3, rho=1.0, sharpness=0.4, centre=0.5),
-}
-# Chroma holds less detail than luma, so it has less say in the distance, and a pass of its own
-# cleans it where luma had no match. Coarse grain has the pyramid for that.
-COLOUR = Colour(chroma_gain=0.86, first_rho=1.0, second_rho=1.1, chroma_knee=2.0)
-CHROMA_PASS = Pass(patch=3, search=5, aggregation_size=1, rho=0.56, sharpness=0.2, centre=0.12)
-COLOUR_SEARCH_CUT = 2  # from the last search's width, which pays for the chroma pass
-
-# In a volume the other planes add neighbours, so a narrower search does.
-VOLUME_PASS = Pass(patch=5, search=5, aggregation_size=3, rho=0.95, sharpness=0.4)
-# Across frames, only a wide patch tells the same spot from one that looks like it. Their average
-# is clean enough for a narrower search.
-FRAMES = 9
-TIME = {
-    "merge": Pass(patch=9, search=1, aggregation_size=7, rho=1.0, sharpness=0.64),
-    "first": Pass(patch=7, search=7, aggregation_size=5, rho=1.0, sharpness=0.3, centre=0.1),
-    "second": Pass(
-        patch=3,
-        search=13,
-        aggregation_size=3,
-        rho=0.18,
-        sharpness=0.28,
-        guide_noise=0.24,
+        guide_noise=0.28,
         data_noise=0.5,
-        centre=0.3,
     ),
-}
-TIME_DECAY = 1.05  # see `temporal.Temporal`
+    # The pilot is nearly right under weak noise, so this pass changes it less.
+    low_noise={"rho": 0.14, "data_noise": 0.3},
+    # Strong noise misleads the matching more than it shows lost detail.
+    high_noise={"guide_noise": 0.23},
+    # A narrow patch of correlated noise looks like detail, so a match must be closer, and
+    # hold over more pixels.
+    correlated={"search": 13, "aggregation_size": 3, "rho": 0.14, "data_noise": 0.6},
+    # The average of several frames is clean enough for a narrower search.
+    time={"search": 13, "aggregation_size": 3},
+)
 
-# Lower bounds keep more of a faint star, and let more peaks of the noise through as false ones.
-# A camera's grain and sparse counts have heavier tails than a Gaussian.
-RESIDUAL = {
-    "gaussian": Thresholds(lower=4.0, upper=4.9, single_pixel_extra=0.7),
-    "heavy": Thresholds(lower=5.2, upper=6.4, single_pixel_extra=0.2),
-}
+# ---- Colour
+
+# Chroma holds less detail than luma, so it counts less in the distance and is filtered harder.
+# Correlated chroma noise forms blotches, which would mislead the matching.
+CHROMA = Tuned(
+    ChromaFactors(distance_gain=0.86, wiener_noise=2.0),
+    correlated={"distance_gain": 0.2, "wiener_noise": 1.0},
+)
+# A small pass of its own cleans chroma where luma found no match. Under correlated noise the
+# pyramid does that instead.
+CHROMA_PASS = Pass(patch=3, search=5, aggregation_size=1, rho=0.56, sharpness=0.2, centre=0.12)
+COLOUR_SEARCH_CUT = 2  # The last search is this much narrower, which pays for the chroma pass.
+
+# ---- The Wiener filter and the residual test
+
+# The pilot has lost some of the signal's power, so the filter assumes less noise than there is. A
+# block's mean is already better in the pilot than in the noisy image, so it hardly changes.
+WIENER = Tuned(
+    WienerParameters(
+        noise_scale=0.4, neighbours=0.01, pilot_shrinkage=1.0, blend=0.77, dc_blend=0.03
+    ),
+    # A pilot that draws on other planes knows more than this 2-D filter, which must change it less.
+    time={"noise_scale": 0.6},
+    volume={"noise_scale": 1.0, "pilot_shrinkage": 0.2, "blend": 0.4},
+    # Correlated noise survives in the pilot and passes for signal. The pyramid corrects the
+    # blocks' means, so they may change.
+    correlated={"noise_scale": 1.7, "neighbours": 0.05, "dc_blend": 0.8},
+)
+# Lower thresholds keep more of a faint star, and let more peaks of the noise through as false ones.
+# These are a compromise between PSNR and what `benchmarks/keeping.py` shows. A camera's noise and
+# sparse counts have heavier tails than a Gaussian.
+RESIDUAL = Tuned(
+    Thresholds(lower=4.0, upper=4.9, single_pixel_extra=0.7),
+    heavy_tails={"lower": 5.2, "upper": 6.4, "single_pixel_extra": 0.2},
+)
+
+# ---- The pyramid
+
+# The image is halved once for each of these that the largest correlation area exceeds.
+HALVING_AREAS = 1.6, 12
+# Neighbours share part of correlated noise, so averaging them removes less than the χ² model
+# expects. The strength grows by CORRELATION_BOOST × (1 − 1 / luma's area) ** BOOST_EXPONENT.
+CORRELATION_BOOST, BOOST_EXPONENT = 0.54, 3
+# The coarser scales are filtered this much harder, as blotches are what they are there to remove.
+COARSE_STRENGTH = 1.3
+# Luma takes this fraction of its low frequencies from the coarser scale, which errs in other
+# places than the finer one. Chroma takes all of them.
+COARSE_LUMA_BLEND = 0.47
+SCALES_WITH_GROUPS = 2  # Groups at a third scale would double the halo.
+
+# ---- Video
+
+FRAMES = 9  # By default, this many frames are averaged. The time grows in proportion.
+# Across frames, only a wide patch tells the same spot from one that looks like it. The frames are
+# aligned, so nothing is searched.
+TEMPORAL_PASS = Pass(patch=9, search=1, aggregation_size=7, rho=1.0, sharpness=0.64)
+# With neighbours of total weight W, the variance left is (1 + W) ** −TIME_DECAY. Equal weights
+# would give 1, and unequal ones leave a little less.
+TIME_DECAY = 1.05
+
+# ---- Collaborative filtering
 
 # The test's null hypothesis is a perfect match, but a group also gains from blocks that are merely
-# alike, so it is taken at a larger σ.
+# alike, so the test is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
-ROUNDS = {
-    "grey_1": GroupingRound(
+# One more round gains more than a finer grid does. Channels and the pyramid's scales cost time.
+ROUND_COUNTS = {"grey": 4, "multichannel": 3, "correlated": 2}
+# The base is the first round, and the others are interpolated up to the last. A stack has only one
+# round, which is the last. `presets.groups` sets each round's phase.
+ROUND = Tuned(
+    GroupingRound(
         step=6,
         phase=0,
         radius=16,
-        guide_noise=0.88,
-        data_noise=0.76,
+        guide_noise=0.9,
+        data_noise=0.7,
         pilot_noise=0.16,
-        noise_scale=0.079,
-        floor=0.03,
+        noise_scale=0.08,
+        variance_floor=0.03,
         ridge=0.26,
         ridge_base=20.0,
-        weight_offset=0.6,
-        blend=0.97,
-    ),
-    "grey_2": GroupingRound(
-        step=6,
-        phase=3,
-        radius=16,
-        guide_noise=0.68,
-        data_noise=0.72,
-        pilot_noise=0.083,
-        noise_scale=0.098,
-        floor=0.015,
-        ridge=0.32,
-        ridge_base=14.0,
         weight_offset=0.4,
-        blend=0.97,
-    ),
-    "grey_3": GroupingRound(
-        step=6,
-        phase=1,
-        radius=24,
-        guide_noise=0.51,
-        data_noise=0.66,
-        pilot_noise=0.041,
-        noise_scale=0.12,
-        floor=0.008,
-        ridge=0.39,
-        ridge_base=11.0,
-        weight_offset=0.3,
-        blend=0.92,
-    ),
-    "grey_4": GroupingRound(
-        step=5,
-        phase=4,
-        radius=24,
-        guide_noise=0.38,
-        data_noise=0.68,
-        pilot_noise=0.02,
-        noise_scale=0.18,
-        floor=0.005,
-        ridge=0.52,
-        ridge_base=9.2,
-        weight_offset=0.3,
-        blend=0.75,
-    ),
-    "colour_1": GroupingRound(
-        step=8,
-        phase=0,
-        radius=16,
-        guide_noise=0.85,
-        data_noise=0.79,
-        pilot_noise=0.2,
-        noise_scale=0.075,
-        floor=0.037,
-        ridge=0.41,
-        ridge_base=11.0,
-        weight_offset=0.6,
         blend=1.0,
         chroma=1.8,
     ),
-    "colour_2": GroupingRound(
-        step=8,
-        phase=4,
-        radius=16,
-        guide_noise=0.77,
-        data_noise=0.62,
-        pilot_noise=0.076,
-        noise_scale=0.14,
-        floor=0.021,
-        ridge=0.39,
-        ridge_base=5.7,
-        weight_offset=0.51,
-        blend=0.91,
-        chroma=1.8,
-    ),
-    "colour_3": GroupingRound(
-        step=8,
-        phase=2,
-        radius=24,
-        guide_noise=0.46,
-        data_noise=0.59,
-        pilot_noise=0.021,
-        noise_scale=0.12,
-        floor=0.022,
-        ridge=0.44,
-        ridge_base=4.7,
-        weight_offset=0.5,
-        blend=0.58,
-        chroma=1.8,
-    ),
-    "grainy_1": GroupingRound(
-        step=8,
-        phase=0,
-        radius=16,
-        guide_noise=1.0,
-        data_noise=1.0,
-        pilot_noise=0.082,
-        noise_scale=0.34,
-        floor=0.047,
-        ridge=0.37,
-        ridge_base=12.0,
-        weight_offset=1.1,
-        blend=1.0,
-        chroma=2.0,
-    ),
-    "grainy_2": GroupingRound(
-        step=8,
-        phase=4,
-        radius=16,
-        guide_noise=0.81,
-        data_noise=0.5,
-        pilot_noise=0.035,
-        noise_scale=0.43,
-        floor=0.035,
-        ridge=0.26,
-        ridge_base=7.4,
-        weight_offset=1.1,
-        blend=1.0,
-        chroma=1.7,
-    ),
-    "time": GroupingRound(
-        step=5,
-        phase=0,
-        radius=8,
-        guide_noise=0.16,
-        data_noise=0.8,
-        pilot_noise=0.014,
-        noise_scale=0.075,
-        floor=0.021,
-        ridge=0.31,
-        ridge_base=8.0,
-        weight_offset=0.24,
-        blend=0.7,
-    ),
-    "volume": GroupingRound(
-        step=4,
-        phase=0,
-        radius=5,
-        guide_noise=0.2,
-        data_noise=1.0,
-        pilot_noise=0.05,
-        noise_scale=0.3,
-        floor=0.01,
-        ridge=0.5,
-        ridge_base=8.0,
-        weight_offset=1.0,
-        blend=0.9,
-    ),
-}
-# One more round gains more than a finer grid does. Colour costs the most, so its grid is widest.
-SEQUENCES = {
-    "grey": ("grey_1", "grey_2", "grey_3", "grey_4"),
-    "colour": ("colour_1", "colour_2", "colour_3"),
-    "grainy": ("grainy_1", "grainy_2"),
-    "volume": ("volume",),
-    "time": ("time",),
-}
-MIX = {
-    "white": Mix(blend=0.12, drawn=0.15, photographed=0.27),
-    "grainy": Mix(blend=0.12, drawn=0.1, photographed=0.2),
-    "volume": Mix(blend=0.02, drawn=0.1, photographed=0.2),
-}
-SCALES_WITH_GROUPS = 2  # of the pyramid; a third would double the tiles' margins
-GROUP_PLANES = {"volume": 5, "time": 3}  # each way
+    # The pilot improves with each round. It then needs less noise put back to show lost detail, its
+    # faint coefficients can be trusted, a wider search finds true matches, and less of it changes.
+    last_round={
+        "radius": 24,
+        "guide_noise": 0.4,
+        "pilot_noise": 0.02,
+        "noise_scale": 0.16,
+        "variance_floor": 0.005,
+        "ridge": 0.45,
+        "ridge_base": 9.0,
+        "blend": 0.75,
+    },
+    # Each channel costs time, so the grid is wider and more coefficients are simply averaged.
+    multichannel={"step": 8, "variance_floor": 0.025},
+    # Correlated noise survives in the pilot, so more of the pilot counts as noise in every round.
+    correlated={"step": 8, "radius": 16, "noise_scale": 0.4, "variance_floor": 0.04},
+    # Other planes give a clean pilot and many candidates, so a narrow search does.
+    time={"radius": 8, "guide_noise": 0.16, "variance_floor": 0.02},
+    volume={"step": 4, "radius": 5, "guide_noise": 0.2, "data_noise": 0.9, "blend": 0.9},
+)
+# A group draws on this many planes to each side. Frames soon move out of the search's reach.
+GROUP_PLANES = {"volume": 5, "time": 3}
+# Non-local means errs in other places than the groups, so this fraction of it is blended back in.
+# In a volume it is too far behind them to help, and none is.
+MEANS_BLEND = 0.12

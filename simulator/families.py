@@ -105,7 +105,9 @@ class SimulatedImage:
     exposure: Exposure
 
 
-def trial(name: str, photo_set: PhotoSet, random: Random, side: int = 256) -> SimulatedImage:
+def simulate_image(
+    name: str, photo_set: PhotoSet, random: Random, side: int = 256
+) -> SimulatedImage:
     """Simulate one image of side × side pixels from the family with the given name."""
     family = FAMILIES[name]
     channels = 3 if bernoulli(random, family.colour) else 1

@@ -18,7 +18,7 @@ from pnlm.estimation.network import Array, Coefficients
 from pnlm.estimation.sample import SIDE
 from pnlm.estimation.spectra import BAND_FRACTIONS
 
-from .families import FAMILIES, trial
+from .families import FAMILIES, simulate_image
 from .random_utils import weighted_choice
 from .scenes import PhotoSet
 from .truth import Targets, compute_targets, split_into_patches
@@ -45,7 +45,7 @@ def make_example(folder: Path, side: int, number: int) -> tuple[Inputs, Targets]
     """Simulate one seeded training example, or return None if it has too few usable patches."""
     random = np.random.default_rng([SEED, side, number])
     family = weighted_choice(random, {name: family.weight for name, family in FAMILIES.items()})
-    image = trial(family, load_training_photos(folder), random, side)
+    image = simulate_image(family, load_training_photos(folder), random, side)
     features = extract_features(
         split_into_patches(image.noisy), side // SIDE, limits_of(image.noisy.dtype)
     )

@@ -193,7 +193,9 @@ def collaborate(noisy, pilot, round_, deviations, acceptance):
         mean, pilot_mean = Y.mean(1, keepdims=True), P.mean(1, keepdims=True)
         mean_gain = pilot_mean**2 / (pilot_mean**2 + round_.noise_scale / n)
         mean_gain[::64] = 1
-        gain = 1 - round_.floor / np.maximum(P.var(1, keepdims=True), round_.floor)
+        gain = 1 - round_.variance_floor / np.maximum(
+            P.var(1, keepdims=True), round_.variance_floor
+        )
         Q = (P - pilot_mean) * (gain > 0)
         kept = np.eye(n) - np.linalg.inv(
             np.eye(n) + Q.T @ Q / (round_.ridge * gain.sum() + round_.ridge_base)

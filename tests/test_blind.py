@@ -12,7 +12,7 @@ from skimage import data
 
 import pnlm
 from pnlm.estimation import network
-from simulator.families import FAMILIES, trial
+from simulator.families import FAMILIES, simulate_image
 from simulator.scenes import PhotoSet
 
 ALBUM = PhotoSet.validation_images(None)
@@ -20,7 +20,7 @@ CAT = data.chelsea().astype(float)
 
 
 def made(family, number, side=128):
-    return trial(family, ALBUM, np.random.default_rng([7, number]), side)
+    return simulate_image(family, ALBUM, np.random.default_rng([7, number]), side)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -140,7 +140,7 @@ def test_aggregated_weights_with_a_guide(channels, patch, aggregation_size):
 def test_collaborative_filtering(channels, rho, radius):
     clean, round_, psd = (
         scene(30, 44, channels) / SIGMA,
-        constants.ROUNDS["grey_2"],
+        constants.ROUND.base,
         correlated_psd(channels),
     )
     image, pilot = noisy(clean, 1), noisy(clean, 0.3, 1)
@@ -148,6 +148,7 @@ def test_collaborative_filtering(channels, rho, radius):
         correlated_psd(), collaborative.Search(radius), rho, 0.999
     )
     deviations = np.sqrt(psd.coefficient_variances(dct_matrix(8)))
+    deviations[1:] *= round_.chroma
     expected = naive.collaborate(image, pilot, round_, deviations, acceptance)
     error = abs(
         run(collaborative.Collaborative(round_, acceptance, psd, 1, 1.0), image, pilot) - expected
@@ -177,8 +178,8 @@ def test_restoring_detail_from_the_residual(height, width, varies):
     image[5:7, 8:10] += 4
     image[-4:, -6:] -= 1.8
     variance = result / 5 if varies else np.ones_like(result)
-    stage = Restore(constants.RESIDUAL["gaussian"], NoisePSD(np.ones((1, 32, 32))), 1)
-    expected = naive.restore(image, result, constants.RESIDUAL["gaussian"], variance)
+    stage = Restore(constants.RESIDUAL.base, NoisePSD(np.ones((1, 32, 32))), 1)
+    expected = naive.restore(image, result, constants.RESIDUAL.base, variance)
     assert abs(run(stage, image, result, variance if varies else None) - expected).max() < 1e-3
     assert abs(expected - result).max() > 1
 

@@ -172,7 +172,6 @@ def worded(monkeypatch):
 ROUTES = through_dask, through_tiff, through_npy, through_folder, through_zarr, through_video
 
 
-@pytest.mark.filterwarnings("ignore::pnlm.DenoiseWarning")
 @pytest.mark.parametrize(
     ("route", "name"),
     [(route, name) for route in ROUTES for name in CASES if can_carry(route, name)],

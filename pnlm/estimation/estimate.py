@@ -12,7 +12,7 @@ from ..noise.psd import NoisePSD
 from ..vst import repair
 from . import variance_functions
 from .inference import NoiseEstimate, run_network
-from .quantiles import median, quantile
+from .quantiles import median
 from .sample import PatchSample
 
 PHOTON_THRESHOLD = 0.5  # From this probability on, photon and speckle noise are tried.
@@ -24,7 +24,6 @@ SPECKLE_MARGIN = 0.7
 MIN_VARIATION = 0.1
 # A drift with a larger range is corrected plane by plane, since the network smooths a step.
 STRONG_DRIFT = 0.7
-QUIET_FRACTION = 0.25  # This fraction of a plane's patches is taken to show little but noise.
 # Noise below this fraction of the step between integer sample values cannot be removed.
 MIN_INTEGER_SIGMA = 0.3
 
@@ -222,20 +221,25 @@ def _add_variation(model: NoiseModel, noise: NoiseEstimate, planes: int) -> Nois
 
 
 def _sharpen_drift(noise: NoiseEstimate, drift: np.ndarray) -> np.ndarray:
-    """Shape the log `drift` like the finest detail of each plane's quiet patches.
+    """Shape the log `drift` like the finest detail of each plane.
 
-    That detail is the mixed second difference, which slopes and straight edges hardly affect.
+    That detail is the mixed second difference, which slopes and straight edges hardly affect. It
+    includes a little of the scene, so it is also an upper bound on the noise.
     """
     patches = noise.sample.patches[:, noise.usable.ravel()]
     detail = abs(np.diff(np.diff(patches, axis=2), axis=3)).mean((0, 2, 3), dtype=float)
+    difference_filter = np.array([[1, -1], [0, 0]])
+    gain = NoisePSD.from_radial(noise.spectra).coefficient_variances(difference_filter)[:, 0, 0]
+    expected = np.sqrt(2 / np.pi * gain.mean() * noise.variances)  # This is a Gaussian's mean size.
     excess = np.zeros(noise.usable.shape)
-    excess[noise.usable] = 2 * np.log(detail) - np.log(noise.variances)
+    excess[noise.usable] = 2 * np.log(detail / expected)
     by_plane = zip(np.split(excess, len(drift)), np.split(noise.usable, len(drift)), strict=True)
-    quiet = np.array([quantile(e[u], QUIET_FRACTION) if u.any() else np.nan for e, u in by_plane])
-    is_known = np.isfinite(quiet)
-    if not is_known.any():
+    bounds = np.array(
+        [median(each[usable]) if usable.any() else np.nan for each, usable in by_plane]
+    )
+    if not (is_known := np.isfinite(bounds)).any():
         return drift
-    return np.where(is_known, quiet + median((drift - quiet)[is_known]), drift)
+    return np.where(is_known, bounds + min(float(median((drift - bounds)[is_known])), 0), drift)
 
 
 def _scale_variance(model: NoiseModel, factor: float) -> NoiseModel:

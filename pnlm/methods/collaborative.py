@@ -51,7 +51,7 @@ class GroupingRound:
     data_noise: float
     pilot_noise: float
     noise_scale: float
-    floor: float
+    variance_floor: float
     ridge: float
     ridge_base: float
     weight_offset: float
@@ -238,7 +238,7 @@ class Collaborative:
                     window=_WINDOW_2D,
                     scratch=matrices,
                     noise_scale=round_.noise_scale,
-                    floor=round_.floor,
+                    floor=round_.variance_floor,
                     ridge=round_.ridge,
                     ridge_base=round_.ridge_base,
                     weight_offset=round_.weight_offset,

@@ -8,7 +8,7 @@ import numpy as np
 
 from pnlm_kernels import ahead
 
-from .. import mosaic, recipes
+from .. import mosaic, presets
 from ..dtypes import Limits, limits_of, store
 from ..estimation.sample import PatchSample
 from ..methods.stages import Checkpoint, Stage
@@ -47,7 +47,7 @@ class Plan:
         self.stage: Stage | None = None
         self.halo = Halo(0, 0)
         if options.strength > 0 and self.stabiliser.noisy.any():
-            planes = recipes.Planes(
+            noise = presets.StabilisedNoise(
                 psd=self.stabiliser.psd,
                 chroma=self.stabiliser.chroma,
                 scales=self.stabiliser.scales,
@@ -55,7 +55,7 @@ class Plan:
                 contrast=contrast,
                 has_heavy_tails=self.stabiliser.transform.has_heavy_tails,
             )
-            self.stage = recipes.build(options, planes)
+            self.stage = presets.build_stage(options, noise)
             self.halo = self.stage.halo.plus(self.stabiliser.halo)
             if is_mosaic:
                 self.halo = mosaic.halo_in_pixels(self.halo)

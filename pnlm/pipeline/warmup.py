@@ -17,7 +17,7 @@ from .plan import Plan
 
 SIDE = 32
 CONTRAST = 200
-SIGMAS = 5, 50
+SIGMA = 20  # Any level will do, as no window depends on it.
 CORRELATED_SPECTRUM = 6.0, 5.0, 4.0, 3.0, 2.0, 1.0, 0.5, 0.2
 
 
@@ -43,18 +43,12 @@ def compile_all_kernels() -> int:
 
 def _models(channels: int) -> list[NoiseModel]:
     """Return white noise, noise that grows with brightness, and correlated noise."""
-    constant = [white(sigma, channels) for sigma in SIGMAS]
+    constant = white(SIGMA, channels)
     levels, curves = (0, CONTRAST), ((0.5, 1.5),) * channels
-    growing = [
-        NoiseModel("camera", each.sigma, levels, curves, each.spectra, each.opponent)
-        for each in constant
-    ]
+    growing = NoiseModel("camera", SIGMA, levels, curves, constant.spectra, constant.opponent)
     spectra = (CORRELATED_SPECTRUM,) * channels
-    return [
-        *constant,
-        *growing,
-        NoiseModel("camera", SIGMAS[0], levels, curves, spectra, channels == 3),
-    ]
+    correlated = NoiseModel("camera", SIGMA, levels, curves, spectra, channels == 3)
+    return [constant, growing, correlated]
 
 
 def _trace(image: np.ndarray, model: NoiseModel, options: Options) -> None:

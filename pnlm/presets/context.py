@@ -1,0 +1,111 @@
+"""What the builders of stages know, and how the tuned constants follow the noise.
+
+A `constants.Tuned` table gives base parameters and the changes that each condition makes to them.
+A condition has a weight from 0 to 1, so parameters move smoothly between the tabulated values.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import constants
+from ..constants import Parameters, Tuned
+from ..noise.psd import NoisePSD
+from ..options import Options
+
+# Weights are multiples of 1 / WEIGHT_STEPS, so that similar images share their cached stages.
+WEIGHT_STEPS = 16
+
+
+def noise_conditions(
+    sigma: float, contrast: float, psd: NoisePSD, has_heavy_tails: bool
+) -> dict[str, float]:
+    """Return the weights of the conditions that depend on the noise.
+
+    The level of noise only matters as far as the noise is white. An image without contrast counts
+    as having high noise.
+    """
+    level = sigma / contrast if contrast > 0 else math.inf
+    areas = constants.WHITE_AREA, constants.CORRELATED_AREA
+    correlated = _ramp(psd.correlation_area[0], *areas)
+    weights = {
+        "low_noise": _ramp(level, constants.TYPICAL_NOISE, constants.LOW_NOISE) * (1 - correlated),
+        "high_noise": _ramp(level, constants.TYPICAL_NOISE, constants.HIGH_NOISE)
+        * (1 - correlated),
+        "correlated": correlated,
+        "heavy_tails": 1 if has_heavy_tails else _ramp(psd.correlation_area.max(), *areas),
+    }
+    return {name: round(weight * WEIGHT_STEPS) / WEIGHT_STEPS for name, weight in weights.items()}
+
+
+def _ramp(value: float, start: float, end: float) -> float:
+    """Go from 0 at `start` to 1 at `end`, linearly in log(value), and stay constant beyond."""
+    value = min(max(value, min(start, end)), max(start, end))
+    return math.log(value / start) / math.log(end / start)
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """Everything that the stages at one scale of the pyramid depend on."""
+
+    options: Options  # Here `h` is in units of σ².
+    psd: NoisePSD  # This is the noise at this scale.
+    strength: float  # The stages assume noise that is this many times as strong.
+    chroma: np.ndarray  # This mask of shape (channels,) marks the chroma channels.
+    scales: np.ndarray  # Each channel's original noise was this many times the first one's.
+    conditions: dict[str, float]  # `noise_conditions` gives them for the finest scale.
+
+    def resolve(self, table: Tuned[Parameters], **conditions: float) -> Parameters:
+        """Return the parameters that `table` gives here, with any further `conditions`.
+
+        The changes apply in the table's order. A real number moves geometrically towards its new
+        value by the condition's weight. A size takes its new value if the weight exceeds a half.
+        """
+        weights = {
+            **self.conditions,
+            "multichannel": len(self.chroma) > 1,
+            "time": self.options.stack == "time",
+            "volume": self.options.stack == "volume",
+            **conditions,
+        }
+        parameters: Any = table.base
+        for condition, changes in table.changes.items():
+            weight = weights[condition]
+            moved = {
+                name: _interpolate(getattr(parameters, name), value, weight)
+                for name, value in changes.items()
+            }
+            parameters = replace(parameters, **moved)
+        return parameters
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the noise counts as correlated, for the choices that cannot be interpolated."""
+        return self.conditions["correlated"] > 0.5
+
+    @property
+    def follows_motion(self) -> bool:
+        """Whether frames are aligned. The paper's methods search the other frames in place."""
+        options = self.options
+        is_tuned = options.preset != "paper" and options.chosen_method in ("pnlm", "pbm3d")
+        return options.stack == "time" and is_tuned
+
+    def without_groups(self) -> "Context":
+        """Put `balanced` in the place of pbm3d, for its pilot and for the coarsest scale."""
+        options = self.options
+        if options.chosen_method != "pbm3d":
+            return self
+        plain = Options(stack=options.stack, frames=options.frames, spacing=options.spacing)
+        return replace(self, options=plain)
+
+    def in_planes(self, pixels: int) -> int:
+        """Convert a length to planes. Planes that lie very close count as half a pixel apart."""
+        return round(pixels / max(self.options.plane_distance, 0.5))
+
+
+def _interpolate(start: float, end: float, weight: float) -> float:
+    if isinstance(start, int):
+        return end if weight > 0.5 else start
+    return start ** (1 - weight) * end**weight

@@ -1,0 +1,103 @@
+"""Builds the stages of `fast` and `balanced`: non-local means, in space and in time, and Wiener."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .. import constants
+from ..constants import Pass, Tuned
+from ..methods import weights
+from ..methods.estimators import Mean, Window
+from ..methods.stages import Chain, ChromaOnly, Stage
+from ..methods.temporal import Temporal
+from ..methods.wiener import Wiener
+from ..noise.psd import NoisePSD
+from .context import Context
+from .paper import chi2_weights, search_window
+
+
+def means_passes(context: Context, tables: Sequence[Tuned[Pass]]) -> Stage:
+    """Return a pass of non-local means for each table. White noise in colour adds a chroma pass."""
+    passes = [context.resolve(table) for table in tables]
+    has_chroma_pass = context.chroma.any() and not context.is_correlated
+    search = passes[-1].search
+    if has_chroma_pass:
+        search = max(search - constants.COLOUR_SEARCH_CUT, constants.CHROMA_PASS.search)
+    search = context.options.search_size or search
+    passes = _fit_sizes(passes, context.options.patch_size or passes[0].patch, search)
+    stages = [_means_pass(context, each) for each in passes]
+    if has_chroma_pass:
+        stages.append(_chroma_pass(context, search))
+    return Chain(stages)
+
+
+def wiener_filter(context: Context) -> Stage:
+    """Return the Wiener filter, which restores texture that averaging has flattened."""
+    factors = np.where(context.chroma, context.resolve(constants.CHROMA).wiener_noise, 1)
+    psd = NoisePSD(context.psd.power * factors[:, None, None])
+    return Wiener(context.resolve(constants.WIENER), psd, context.strength)
+
+
+def temporal_average(context: Context, spatial: Stage) -> Stage:
+    """Return the stage that averages aligned frames, and then runs `spatial` on the average."""
+    parameters = constants.TEMPORAL_PASS
+    next_frame = Window(parameters.patch, parameters.search, frames=3)
+    return Temporal(
+        weights=_tuned_weights(context, parameters, next_frame),
+        patch=parameters.patch,
+        aggregation_size=parameters.aggregation_size,
+        frames=context.options.frames or constants.FRAMES,
+        decay=constants.TIME_DECAY,
+        spatial=spatial,
+    )
+
+
+def _fit_sizes(passes: list[Pass], patch: int, search: int) -> list[Pass]:
+    """Give the first pass this patch and the last this search, and let no other exceed them."""
+    passes = [replace(p, patch=min(p.patch, patch), search=min(p.search, search)) for p in passes]
+    passes[0] = replace(passes[0], patch=patch)
+    passes[-1] = replace(passes[-1], search=search)
+    return passes
+
+
+def _means_pass(context: Context, parameters: Pass) -> Stage:
+    """Return one pass over all channels, which share their weights."""
+    window = search_window(context, parameters.patch, parameters.search)
+    gains = _distance_gains(context)
+    if gains is not None:
+        context = replace(context, psd=NoisePSD(context.psd.power * gains[:, None, None] ** 2))
+    return Mean(
+        window,
+        _tuned_weights(context, parameters, window),
+        min(parameters.aggregation_size, parameters.patch),
+        gains,
+        parameters.guide_noise,
+        parameters.data_noise,
+    )
+
+
+def _chroma_pass(context: Context, widest_search: int) -> Stage:
+    """Return the pass that compares and averages the chroma channels alone."""
+    parameters = constants.CHROMA_PASS
+    window = Window(parameters.patch, min(parameters.search, widest_search))
+    chroma_only = replace(context, psd=NoisePSD(context.psd.power[context.chroma]))
+    return ChromaOnly(Mean(window, _tuned_weights(chroma_only, parameters, window)), context.chroma)
+
+
+def _distance_gains(context: Context) -> np.ndarray | None:
+    """Return each channel's factor in the patch distance, (channels,), or None without chroma.
+
+    Where chroma's noise is faint, as after a codec, scaling it to 1 has magnified its detail. The
+    factor undoes that.
+    """
+    if not context.chroma.any():
+        return None
+    gains = context.resolve(constants.CHROMA).distance_gain * np.minimum(context.scales, 1)
+    return np.where(context.chroma, gains, 1).astype(np.float32)
+
+
+def _tuned_weights(context: Context, parameters: Pass, window: Window) -> weights.Weights:
+    """Return the χ² weight, clamped below its mode and flattened as `parameters` ask."""
+    density = chi2_weights(context, window, parameters.rho)
+    return weights.clamp_below_mode(density, parameters.sharpness, parameters.centre)
