@@ -5,7 +5,8 @@
 >>> bool(pnlm.denoise(noisy).std() < 5)
 True
 
-The names in `__all__` are the public interface. The submodules are private.
+The names in `__all__` are the public interface. The submodules are private, and so is the package
+`pnlm_kernels`, whose source is the folder `kernels`.
 """
 
 import importlib

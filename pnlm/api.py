@@ -22,7 +22,7 @@ from .options import (
     check_choice,
 )
 from .pipeline.channels import MOST_JOINT_CHANNELS
-from .pipeline.core import Pipeline, Progress
+from .pipeline.core import Pipeline, SampleCounter
 from .pipeline.image import ArraySource, ImageInfo, ImageSource
 from .pipeline.layout import check_sigma_map, guess_axes
 from .pipeline.noise import estimate_images
@@ -219,20 +219,21 @@ def denoise(
     )
     array = _as_array(image)
     source = _describe(array, channel_axis, options)
+    result_type = array.dtype if dtype is None else np.dtype(dtype)  # This has the byte order too.
     if array.size == 0:
-        return array.astype(array.dtype if dtype is None else dtype)
+        return array.astype(result_type)
     options, diagnostics = _with_profile_loaded(options, source.info)
     warn(diagnostics + options.ignored())
     if _is_dask(array):
         from .pipeline.lazy import denoise_lazily
 
-        return denoise_lazily(array, source.info, options)
+        return denoise_lazily(array, source.info, options).astype(result_type)
 
     pipeline = Pipeline([source], options)
     warn(pipeline.diagnostics)
     with _progress_bar(array.size, progress) as advance:
         result = pipeline.images[0].denoise(source, progress=advance)
-    return result if dtype is None else result.astype(dtype, copy=False)  # It sets the byte order.
+    return result.astype(result_type, copy=False)
 
 
 def estimate_noise(
@@ -326,7 +327,7 @@ def _dtype_name(dtype: DTypeLike | None) -> str | None:
 
 
 @contextlib.contextmanager
-def _progress_bar(total: int, is_shown: bool) -> Iterator[Progress | None]:
+def _progress_bar(total: int, is_shown: bool) -> Iterator[SampleCounter | None]:
     if not is_shown:
         yield None
         return

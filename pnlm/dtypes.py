@@ -15,7 +15,7 @@ def full_scale(limits: Limits) -> float:
     return limits[1] - limits[0] if limits else 1.0
 
 
-def store(values: np.ndarray, out: np.ndarray, limits: Limits = None) -> None:
+def cast_into(values: np.ndarray, out: np.ndarray, limits: Limits = None) -> None:
     """Copy `values` (..., channels) into `out`, which may have another type.
 
     Values that go into integers are rounded, and clipped to `limits` or else to the type's range.

@@ -11,7 +11,7 @@ import numpy as np
 
 from .estimation.quantiles import median
 from .estimation.sample import SIDE, PatchSample
-from .regions import Box, Halo, PixelRegion
+from .regions import Box, Halo, PixelBlock
 
 PHASES = 4
 # The sum of the phases comes first. The other rows hold colour, and little detail.
@@ -55,7 +55,7 @@ def halo_in_pixels(in_cells: Halo) -> Halo:
 
 
 def denoise_phases(
-    noisy: PixelRegion, box: Box, denoise: Callable[[PixelRegion, Box, np.ndarray], None]
+    noisy: PixelBlock, box: Box, denoise: Callable[[PixelBlock, Box, np.ndarray], None]
 ) -> np.ndarray:
     """Return the result over `box` as floats (z, y, x, 1).
 
@@ -72,12 +72,12 @@ def denoise_phases(
     return total
 
 
-def _as_phases(noisy: PixelRegion) -> PixelRegion:
+def _as_phases(noisy: PixelBlock) -> PixelBlock:
     """Return a grey region as a region of half the size with four channels."""
     before = [start % 2 for start in noisy.origin[1:]]
     sigma_map, mask = noisy.sigma_map, noisy.mask
     height, width = noisy.frame_size
-    return PixelRegion(
+    return PixelBlock(
         pixels=_split(noisy.pixels[..., 0], *before),
         sigma_map=None if sigma_map is None else _split(sigma_map, *before).min(-1),
         mask=None if mask is None else _split(mask[..., 0], *before),

@@ -69,7 +69,7 @@ def triple(values: Iterable[int]) -> Triple:
 
 
 @dataclass(frozen=True)
-class PixelRegion:
+class PixelBlock:
     """A part of one channel group, in the image's own values, and where in the image it lies."""
 
     pixels: np.ndarray  # The shape is (z, y, x, channels).
@@ -90,10 +90,10 @@ class PixelRegion:
     def frame_size(self) -> tuple[int, int]:
         return self.image_size or (self.pixels.shape[1], self.pixels.shape[2])
 
-    def cut(self, box: Box) -> "PixelRegion":
+    def cut(self, box: Box) -> "PixelBlock":
         """Return a view of the part that covers `box`."""
         region = box.slices(self.box)
-        return PixelRegion(
+        return PixelBlock(
             pixels=self.pixels[region],
             sigma_map=None if self.sigma_map is None else self.sigma_map[region],
             mask=None if self.mask is None else self.mask[region],

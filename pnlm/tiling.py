@@ -16,7 +16,7 @@ Item = TypeVar("Item")
 
 # These are the sides of a tile in pixels. Halos are computed twice, so a larger tile wastes less
 # time, but a smaller one needs less memory.
-SMALLEST_SIDE, USUAL_SIDE, SIDE_FOR_GROUPS = 256, 512, 700
+SMALLEST_SIDE, USUAL_SIDE, SIDE_FOR_BM3D = 256, 512, 700
 SIDE_FOR_MOTION = 1024
 LARGE_IMAGE, SIDE_IN_A_LARGE_IMAGE = 16e6, 600  # Such an image takes enough memory by itself.
 PIXELS_IN_FLIGHT = 2 * 1024**2  # This bounds the tiles of all threads together.

@@ -32,7 +32,7 @@ class Frame:
     inverted: bool = False  # True if 0 is white.
     peak: int | None = None  # This is the largest valid value, if it is below the dtype's.
     mosaic: bool | None = None  # Whether it is a 2 × 2 colour mosaic, if the file says.
-    is_reduced: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
+    is_downsampled: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
     is_chroma: bool = False  # True for a video's U and V planes.
     series: int = 0
     position: tuple[int, ...] = ()  # This is its index along each axis of its series.
@@ -66,7 +66,7 @@ class Frame:
             transparent_colour=self.key,
             premultiplied=self.premultiplied,
             mosaic=self.mosaic,
-            is_reduced=self.is_reduced,
+            is_downsampled=self.is_downsampled,
         )
 
     def _roles(self) -> tuple[Role, ...] | None:

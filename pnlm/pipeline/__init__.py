@@ -20,14 +20,14 @@ These names are private to the project. The command may import nothing else from
 
 from pnlm_kernels.ahead import allow_processes as allow_parallel_compilation
 
-from ..dtypes import Limits, full_scale, limits_of, store
+from ..dtypes import Limits, cast_into, full_scale, limits_of
 from ..estimation.sample import PatchSample
 from ..noise.model import EXPONENTS, as_profile, load_all
 from ..noise.profile import ProfileError
 from ..noise.psd import FREQUENCIES, NoisePSD
 from .channels import MOST_JOINT_CHANNELS, group_channels
-from .core import Pipeline, PlannedImage, Progress
-from .image import ArraySource, ImageInfo, ImageSource, Region, Role, Selection, as_slices, select
+from .core import Pipeline, PlannedImage
+from .image import ImageInfo, ImageSource, Region, Role, Selection, as_slices, select
 from .layout import check_sigma_map, guess_axes
 from .masks import preserve_masks
 from .noise import GroupNoise, estimate_images, pool_estimates
@@ -39,7 +39,6 @@ __all__ = [
     "EXPONENTS",
     "FREQUENCIES",
     "MOST_JOINT_CHANNELS",
-    "ArraySource",
     "GroupNoise",
     "ImageInfo",
     "ImageSource",
@@ -49,7 +48,6 @@ __all__ = [
     "Pipeline",
     "PlannedImage",
     "ProfileError",
-    "Progress",
     "Region",
     "Role",
     "Selection",
@@ -57,6 +55,7 @@ __all__ = [
     "allow_parallel_compilation",
     "as_profile",
     "as_slices",
+    "cast_into",
     "check_sigma_map",
     "compile_all_kernels",
     "estimate_images",
@@ -70,6 +69,5 @@ __all__ = [
     "preserve_masks",
     "resolve_images",
     "select",
-    "store",
     "video_segment",
 ]

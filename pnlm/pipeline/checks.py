@@ -20,7 +20,7 @@ SIGMA_FAR_TOO_LOW = 3  # The measured σ may be up to this many times the stated
 SIGMA_FAR_TOO_HIGH = 30  # The opposite bound is lenient, because compression hides noise.
 NOTABLE_ROUNDING_LOSS = 0.02  # This is a fraction of the signal.
 LITTLE_REMOVED = 0.35  # This is a fraction of the noise's standard deviation.
-PROBE_BLOCKS = 3  # So many blocks down and across are denoised to see what is removed.
+PROBE_BLOCKS = 3  # This many blocks of 32 × 32 per side are denoised to see what is removed.
 LEAST_LOCAL_SIGMA = 0.1  # This fraction of the overall σ keeps black areas from dominating.
 
 

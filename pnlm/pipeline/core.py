@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..diagnostics import Diagnostic, first_of_each_kind
-from ..dtypes import limits_of, store
+from ..dtypes import cast_into, limits_of
 from ..noise.model import NoiseModel
 from ..options import Options
-from ..regions import Box, Halo, PixelRegion, triple
+from ..regions import Box, Halo, PixelBlock, triple
 from . import checks
 from .channels import ChannelGroup, channels_are_independent, channels_with_role
 from .image import ImageInfo, ImageSource, Region, as_slices
@@ -18,7 +18,7 @@ from .noise import find_group_noise
 from .plan import Plan
 from .resolve import ResolvedImage, resolve_images
 
-Progress = Callable[[int], object]  # It is called with the number of samples just finished.
+SampleCounter = Callable[[int], object]  # It is called with the number of samples just finished.
 
 
 class Pipeline:
@@ -98,7 +98,7 @@ class PlannedImage:
         return indivisible_axes(self.image)
 
     @property
-    def plane_axes(self) -> tuple[int, int]:
+    def yx_axes(self) -> tuple[int, int]:
         """The positions of the y axis and the x axis."""
         return self.image.layout.y, self.image.layout.x
 
@@ -107,7 +107,10 @@ class PlannedImage:
         return self.image.layout.z
 
     def denoise(
-        self, source: ImageSource, region: Region | None = None, progress: Progress | None = None
+        self,
+        source: ImageSource,
+        region: Region | None = None,
+        progress: SampleCounter | None = None,
     ) -> np.ndarray:
         """Return a denoised region, or the whole image, with the image's own axes.
 
@@ -123,11 +126,11 @@ class PlannedImage:
         result = np.empty([len(part) for part in region], self.dtype or selected.dtype)
 
         layout = self.image.layout
-        pixels, own_mask = split_mask(layout.arrange(selected))
+        pixels, array_mask = split_mask(layout.arrange(selected))
         arranged_result = layout.arrange(result)
         for offsets in np.ndindex(pixels.shape[:-4]):
             stack = _Stack(self, _narrow(outer, layout.outer_axes, offsets), pixels[offsets])
-            mask = None if own_mask is None else own_mask[offsets]
+            mask = None if array_mask is None else array_mask[offsets]
             stack.denoise(mask, stack.box_of(region), arranged_result[offsets], progress)
 
         if hasattr(selected, "mask"):
@@ -151,21 +154,25 @@ class _Stack:
     region: Region
     pixels: np.ndarray
 
-    def along(self, axis: int | None, region: Region | None = None) -> range:
+    def range_on_axis(self, axis: int | None, region: Region | None = None) -> range:
         return range(1) if axis is None else (region or self.region)[axis]
 
     def box_of(self, region: Region) -> Box:
         layout = self.planned.image.layout
-        parts = [self.along(axis, region) for axis in (layout.z, layout.y, layout.x)]
+        parts = [self.range_on_axis(axis, region) for axis in (layout.z, layout.y, layout.x)]
         return Box(triple(part.start for part in parts), triple(part.stop for part in parts))
 
     def denoise(
-        self, own_mask: np.ndarray | None, box: Box, out: np.ndarray, progress: Progress | None
+        self,
+        array_mask: np.ndarray | None,
+        box: Box,
+        out: np.ndarray,
+        progress: SampleCounter | None,
     ) -> None:
         """Fill `out` with the result over `box`, group by group, and copy the other channels."""
         info, layout = self.planned.image.info, self.planned.image.layout
-        mask = find_masked(info, self.pixels, own_mask)
-        channels, band = self.along(layout.channels), self.along(layout.bands).start
+        mask = find_masked(info, self.pixels, array_mask)
+        channels, band = self.range_on_axis(layout.channels), self.range_on_axis(layout.bands).start
         uncovered = set(range(len(channels)))
         for group, plan in self.planned.plans.items():
             if group.band != band or group.channels[0] not in channels:
@@ -184,9 +191,7 @@ class _Stack:
                 progress(out[..., channel].size)
         preserve_masks(info, before, out)
 
-    def _group_pixels(
-        self, group: ChannelGroup, mask: np.ndarray | None, plan: Plan
-    ) -> PixelRegion:
+    def _group_pixels(self, group: ChannelGroup, mask: np.ndarray | None, plan: Plan) -> PixelBlock:
         image = self.planned.image
         info, layout = image.info, image.layout
         sigma_map = None
@@ -198,7 +203,7 @@ class _Stack:
             np.array(part) if axis == layout.z else part.start
             for axis, part in enumerate(self.region)
         ]
-        return PixelRegion(
+        return PixelBlock(
             pixels=self.pixels[..., group.selector],
             sigma_map=sigma_map,
             mask=None if mask is None else mask[..., group.selector],
@@ -214,4 +219,4 @@ def _copy_channel(info: ImageInfo, before: np.ndarray, channel: int, out: np.nda
     if out.dtype != before.dtype and channel in channels_with_role(info, "alpha"):
         old, new = ((limits or (0, 1))[1] for limits in (info.limits, limits_of(out.dtype)))
         values = values * (new / old)
-    store(values, out[..., channel : channel + 1])
+    cast_into(values, out[..., channel : channel + 1])

@@ -67,7 +67,7 @@ class Layout:
         named = axes.find("T" if stack == "time" else "Z")
         if named >= 0:
             return cls(axes, named)
-        candidates = cls(axes, None).plane_axes
+        candidates = cls(axes, None).leading_axes
         return cls(axes, candidates[0 if stack == "time" else -1] if candidates else None)
 
     @property
@@ -87,7 +87,7 @@ class Layout:
         return self.axes.index("B") if "B" in self.axes else None
 
     @property
-    def plane_axes(self) -> list[int]:
+    def leading_axes(self) -> list[int]:
         """The axes that count the planes of one channel, such as Z and T, in their own order."""
         return [axis for axis, letter in enumerate(self.axes) if letter not in "YXCB"]
 

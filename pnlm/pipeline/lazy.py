@@ -59,7 +59,7 @@ def denoise_lazily(array: Any, info: ImageInfo, options: Options) -> Any:
             _plan_later(source, image, options),
         )
 
-    chunks = list(array.chunks)
+    chunks = [tuple(filter(None, sizes)) for sizes in array.chunks]  # Some may be empty.
     for axis, (width, size) in enumerate(zip(halo, info.shape, strict=True)):
         if width >= size or axis in indivisible_axes(image):
             chunks[axis] = (size,)

@@ -6,6 +6,7 @@ variance stabiliser treats them in the same way. Arrays here have their channels
 
 import numpy as np
 
+from ..dtypes import cast_into
 from .channels import channels_with_role
 from .image import ImageInfo
 
@@ -18,10 +19,10 @@ def split_mask(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def find_masked(
-    info: ImageInfo, pixels: np.ndarray, own_mask: np.ndarray | None
+    info: ImageInfo, pixels: np.ndarray, array_mask: np.ndarray | None
 ) -> np.ndarray | None:
     """Return which samples are masked, with the shape of `pixels`, or None if none can be."""
-    masks = [] if own_mask is None else [own_mask]
+    masks = [] if array_mask is None else [array_mask]
     if alphas := channels_with_role(info, "alpha"):
         masks.append(pixels[..., alphas[0], None] == 0)
     elif info.transparent_colour is not None:
@@ -39,17 +40,24 @@ def find_masked(
 def preserve_masks(info: ImageInfo, before: np.ndarray, after: np.ndarray) -> None:
     """Undo, in `after`, the changes that would alter what is transparent or missing."""
     if info.transparent_colour is not None:
-        crossed = _has_transparent_colour(info, after) != _has_transparent_colour(info, before)
-        after[crossed] = before[crossed]
+        mask_changed = _has_transparent_colour(info, after) != _has_transparent_colour(info, before)
+        after[mask_changed] = before[mask_changed]
     if info.no_data is not None:
-        crossed = after == info.no_data
-        after[crossed] = before[crossed]
+        _avoid_no_data(info.no_data, before, after)
     if info.premultiplied and after.dtype == before.dtype:
         # A premultiplied colour may not exceed its alpha, unless it did so already.
         alpha = before[..., channels_with_role(info, "alpha")[0]]
         for channel in channels_with_role(info, "colour"):
             ceiling = np.maximum(before[..., channel], alpha)
             np.minimum(after[..., channel], ceiling, out=after[..., channel])
+
+
+def _avoid_no_data(no_data: float, before: np.ndarray, after: np.ndarray) -> None:
+    """Give a valid sample its old value back if its result happens to equal the no-data value."""
+    if (collides := (after == no_data) & (before != no_data)).any():
+        restored = np.empty((np.count_nonzero(collides), 1), after.dtype)
+        cast_into(before[collides][:, None], restored)
+        after[collides] = restored[:, 0]
 
 
 def _has_transparent_colour(info: ImageInfo, pixels: np.ndarray) -> np.ndarray:

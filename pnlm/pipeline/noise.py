@@ -43,7 +43,7 @@ class GroupNoise:
         """The model with its constant channels put back, so that it fits the image as a profile."""
         if self.reported_channels == self.group.channels:
             return self.model
-        return _add_silent_channels(self.model, self.group.channels, self.reported_channels)
+        return _add_noise_free_channels(self.model, self.group.channels, self.reported_channels)
 
 
 def estimate_images(
@@ -137,23 +137,24 @@ def pool_estimates(estimates: Sequence[GroupNoise]) -> NoiseModel:
         samples = [each.sample for each in estimates if each.group == first.group]
     if first.is_mosaic:
         samples = [mosaic.sample_of_phases(sample) for sample in samples]
-    model = noise_model(PatchSample.pooled(samples, POOLED_PATCHES), first.options, False)
+    pooled, options = PatchSample.pooled(samples, POOLED_PATCHES), first.options
+    model = estimate(pooled, options.noise, options.impulses, assume_noise=first.is_mosaic)
     return replace(first, model=model).reported_model
 
 
-def _add_silent_channels(
+def _add_noise_free_channels(
     model: NoiseModel, present: tuple[int, ...], wanted: tuple[int, ...]
 ) -> NoiseModel:
     """Extend a model of the `present` channels to the `wanted` ones, which add no noise."""
-    dilution = len(wanted) / len(present)  # σ is a root mean square over all the channels.
-    curves = dict(zip(present, dilution * np.array(model.relative_variances), strict=True))
+    channel_ratio = len(wanted) / len(present)  # σ is a root mean square over all the channels.
+    curves = dict(zip(present, channel_ratio * np.array(model.relative_variances), strict=True))
     spectra = dict(zip(present, model.spectra, strict=True))
     if model.opponent:  # A profile can have luma and chroma only for exactly three channels.
         spectra = dict.fromkeys(present, tuple(np.mean(model.spectra, axis=0).tolist()))
     silence = np.zeros(len(model.levels))
     return replace(
         model,
-        sigma=model.sigma / math.sqrt(dilution),
+        sigma=model.sigma / math.sqrt(channel_ratio),
         relative_variances=tuple(tuple(curves.get(c, silence).tolist()) for c in wanted),
         spectra=tuple(spectra.get(channel, FLAT) for channel in wanted),
         opponent=False,

@@ -9,13 +9,13 @@ import numpy as np
 from pnlm_kernels import ahead
 
 from .. import mosaic, presets
-from ..dtypes import Limits, limits_of, store
+from ..dtypes import Limits, cast_into, limits_of
 from ..estimation.sample import PatchSample
 from ..methods.stages import Checkpoint, Stage
 from ..noise.model import NoiseModel, repeat_channels, white
 from ..options import Options
-from ..regions import Box, Halo, PixelRegion
-from ..tiling import SIDE_FOR_GROUPS, USUAL_SIDE, in_parallel, tiles
+from ..regions import Box, Halo, PixelBlock
+from ..tiling import SIDE_FOR_BM3D, USUAL_SIDE, in_parallel, tiles
 from ..vst.stabilise import VarianceStabiliser
 
 TRACED_WIDTH = 32  # A strip of this width calls the same kernels as a whole tile does.
@@ -46,7 +46,7 @@ class Plan:
         )
         self.stage: Stage | None = None
         self.halo = Halo(0, 0)
-        if options.strength > 0 and self.stabiliser.noisy.any():
+        if options.strength > 0 and self.stabiliser.has_noise.any():
             noise = presets.StabilisedNoise(
                 psd=self.stabiliser.psd,
                 chroma=self.stabiliser.chroma,
@@ -62,7 +62,7 @@ class Plan:
 
     def run(
         self,
-        noisy: PixelRegion,
+        noisy: PixelBlock,
         box: Box,
         out: np.ndarray,
         progress: Callable[[int], object] | None = None,
@@ -79,21 +79,21 @@ class Plan:
         threads = self.options.thread_count
         if self.stage is not None:
             ahead.compile_in_parallel(lambda: self.trace_kernels(noisy, out.dtype), threads)
-        side = SIDE_FOR_GROUPS if self.options.chosen_method == "pbm3d" else USUAL_SIDE
+        side = SIDE_FOR_BM3D if self.options.chosen_method == "pbm3d" else USUAL_SIDE
         for tile in in_parallel(denoise_tile, tiles(box, self.halo, threads, side), threads):
             if progress:
                 progress(math.prod(tile.shape) * out.shape[-1])
 
     def denoise_probe(self, pixels: np.ndarray) -> np.ndarray:
         """Denoise a small float image (y, x, channels) in this thread, to see what is removed."""
-        noisy, out = PixelRegion(pixels[None]), np.empty_like(pixels[None])
+        noisy, out = PixelBlock(pixels[None]), np.empty_like(pixels[None])
         ahead.compile_in_parallel(
             lambda: self.trace_kernels(noisy, out.dtype), self.options.thread_count
         )
         self._denoise_tile(noisy, noisy.box, out, lambda: None)
         return out[0]
 
-    def trace_kernels(self, noisy: PixelRegion, dtype: np.dtype) -> None:
+    def trace_kernels(self, noisy: PixelBlock, dtype: np.dtype) -> None:
         """Denoise one corner in this thread, so that the loader sees which kernels are needed."""
         z, y, x = noisy.origin
         corner = Box(noisy.origin, (z + 1, y + 1, x + TRACED_WIDTH)).within(noisy.box)
@@ -101,21 +101,24 @@ class Plan:
         self._denoise_tile(noisy, corner, out, lambda: None)
 
     def _denoise_tile(
-        self, noisy: PixelRegion, tile: Box, out: np.ndarray, checkpoint: Checkpoint
+        self, noisy: PixelBlock, tile: Box, out: np.ndarray, checkpoint: Checkpoint
     ) -> None:
         stage = self.stage
         if stage is None:
-            store(noisy.cut(tile).pixels, out)
+            cast_into(noisy.cut(tile).pixels, out)
             return
 
-        def denoise(with_halo: PixelRegion, inner: Box, into: np.ndarray) -> None:
-            planes, wanted, write_result = self.stabiliser(with_halo, inner, into)
-            write_result(stage(planes, planes, wanted, checkpoint))
+        def denoise(with_halo: PixelBlock, inner: Box, into: np.ndarray) -> None:
+            stabilised, wanted, write_result = self.stabiliser(with_halo, inner, into)
+            # `presets.sequences` lists the stages. The first one's pilot is the noisy tile itself.
+            write_result(stage(stabilised, stabilised, wanted, checkpoint))
 
         with_halo = noisy.cut(tile.grown(self.halo).within(noisy.box))
         with np.errstate(all="ignore"):
             if self.is_mosaic:
-                store(mosaic.denoise_phases(with_halo, tile, denoise), out, self._limits_of(out))
+                cast_into(
+                    mosaic.denoise_phases(with_halo, tile, denoise), out, self._limits_of(out)
+                )
             else:
                 denoise(with_halo, tile, out)
 

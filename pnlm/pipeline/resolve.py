@@ -35,7 +35,7 @@ class ResolvedImage:
         """The indices of the planes that share a noise model, along each of the plane axes."""
         shape, layout = self.info.shape, self.layout
         return [
-            self.segment if axis == layout.z else range(shape[axis]) for axis in layout.plane_axes
+            self.segment if axis == layout.z else range(shape[axis]) for axis in layout.leading_axes
         ]
 
     @property
@@ -45,7 +45,7 @@ class ResolvedImage:
     def plane_region(self, number: int, group: ChannelGroup) -> Region:
         """Return the region of one plane, with the channels that must be read for `group`."""
         layout, starts = self.layout, {self.layout.bands: group.band}
-        for axis, planes in zip(layout.plane_axes[::-1], self.plane_ranges[::-1], strict=True):
+        for axis, planes in zip(layout.leading_axes[::-1], self.plane_ranges[::-1], strict=True):
             number, offset = divmod(number, len(planes))
             starts[axis] = planes[offset]
         if channels_are_independent(self.info):
@@ -62,7 +62,7 @@ class ResolvedImage:
         order, so that a noise model means the same in every stack mode.
         """
         number = np.zeros(1)
-        for axis, planes in zip(self.layout.plane_axes, self.plane_ranges, strict=True):
+        for axis, planes in zip(self.layout.leading_axes, self.plane_ranges, strict=True):
             number = number * len(planes) + (indices[axis] - planes.start)
         return number / max(self.plane_count - 1, 1)
 
@@ -105,7 +105,7 @@ def _resolve(
         mosaic=info.mosaic if options.mosaic is None else options.mosaic,
         spacing=options.spacing or info.spacing,
     )
-    if info.is_reduced:  # What the user said of the full size does not hold for a smaller copy.
+    if info.is_downsampled:  # What the user said of the full size does not hold for a smaller copy.
         options = replace(options, sigma=None, mosaic=False)
     if options.has_sigma_map:
         layout.broadcast_sigma_map(options.sigma, info.shape)  # This raises if it does not fit.
@@ -131,7 +131,7 @@ def _assign_models(images: list[ResolvedImage], profile: list[NoiseModel]) -> No
     Reduced copies have their own noise, which is measured unless the profile includes them.
     """
     every_group = [(image, group) for image in images for group in image.groups]
-    full_size = [(image, group) for image, group in every_group if not image.info.is_reduced]
+    full_size = [(image, group) for image, group in every_group if not image.info.is_downsampled]
     covered = every_group if len(full_size) % len(profile) else full_size
     if len(covered) % len(profile):
         problem = f"has {len(profile)} models, but the image has {len(covered)} separate channel(s)"

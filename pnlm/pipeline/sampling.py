@@ -73,8 +73,8 @@ def read_sample(source: ImageSource, image: ResolvedImage, group: ChannelGroup) 
 
 def _as_grid(image: ResolvedImage, group: ChannelGroup, selected: np.ndarray) -> np.ndarray:
     """Return the group's channels of one selection, as (y, x, channels)."""
-    pixels, own_mask = split_mask(image.layout.as_plane(selected))
-    mask = find_masked(image.info, pixels, own_mask)
+    pixels, array_mask = split_mask(image.layout.as_plane(selected))
+    mask = find_masked(image.info, pixels, array_mask)
     if mask is not None:
         pixels = np.where(mask, np.float32("nan"), pixels)
     return pixels if channels_are_independent(image.info) else pixels[..., group.selector]

@@ -22,7 +22,7 @@ from .resolve import load_profile
 SEGMENT_FRAMES = 16
 LARGE_FRAME_PIXELS = 1 << 20  # Larger frames get segments of half the length, to save memory.
 BATCH_PIXELS = 1 << 22  # The frames that are denoised at once hold about this many pixels.
-SHORTEST_BATCH_FOR_GROUPS = 8  # pbm3d also denoises the frames in a batch's halo.
+SHORTEST_BATCH_FOR_BM3D = 8  # pbm3d also denoises the frames in a batch's halo.
 
 Frame = Sequence[np.ndarray]  # It has a (y, x, 1) array for each component, such as Y, U and V.
 
@@ -84,7 +84,7 @@ class VideoPipeline:
         self.changes_nothing = True
         self._found: list[Diagnostic] = []
         self._pixels = components[0].shape[0] * components[0].shape[1]
-        least = SHORTEST_BATCH_FOR_GROUPS if options.chosen_method == "pbm3d" else 1
+        least = SHORTEST_BATCH_FOR_BM3D if options.chosen_method == "pbm3d" else 1
         self._batch = max(BATCH_PIXELS // self._pixels, least)
         self._halo = stack_halo(options)
 

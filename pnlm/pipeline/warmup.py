@@ -11,7 +11,7 @@ from ..dtypes import limits_of
 from ..estimation.sample import PatchSample
 from ..noise.model import NoiseModel, white
 from ..options import PRESETS, STACK_MODES, Options
-from ..regions import PixelRegion
+from ..regions import PixelBlock
 from ..vst.packed import DTYPES
 from .plan import Plan
 
@@ -54,4 +54,4 @@ def _models(channels: int) -> list[NoiseModel]:
 def _trace(image: np.ndarray, model: NoiseModel, options: Options) -> None:
     image = np.ascontiguousarray(image)
     plan = Plan(PatchSample.of(list(image), limits_of(image.dtype)), model, options)
-    plan.trace_kernels(PixelRegion(image), image.dtype)
+    plan.trace_kernels(PixelBlock(image), image.dtype)

@@ -1,8 +1,8 @@
 """Turns the options and a description of the noise into the stage that denoises a tile.
 
 Start with `sequences`, which lists the stages of each preset. The modules `means`, `groups`,
-`scales` and `paper` build those stages from the numbers in `pnlm.constants`, and `context` adapts
-the numbers to the noise.
+`scales`, `paper` and `weights` build those stages from the numbers in `pnlm.constants`, and
+`context` adapts the numbers to the noise.
 """
 
 import functools

@@ -14,7 +14,7 @@ from ..methods.temporal import Temporal
 from ..methods.wiener import Wiener
 from ..noise.psd import NoisePSD
 from .context import Context
-from .paper import chi2_weights, search_window
+from .weights import chi2_weights, search_window
 
 
 def means_passes(context: Context, tables: Sequence[Tuned[Pass]]) -> Stage:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dtypes import Limits, limits_of, store
+from ..dtypes import Limits, cast_into, limits_of
 from ..noise.model import OPPONENT, NoiseModel
 from ..noise.psd import NoisePSD
-from ..regions import Box, FloatPlanes, Halo, PixelRegion
+from ..regions import Box, FloatPlanes, Halo, PixelBlock
 from . import packed, repair, transforms, variation
 
 # A sample that was clipped at black or white lay, on average, about this many σ beyond that limit.
@@ -74,11 +74,11 @@ class VarianceStabiliser:
         if rotation is None:
             rotation = OPPONENT if model.opponent else np.eye(model.channels)
         psd = NoisePSD.from_radial(np.array(model.spectra))
-        self.noisy = (psd.deviations > 0) & (abs(rotation) @ self.channel_sigmas > 0)
-        self.psd = NoisePSD(psd.power[self.noisy]).normalised()
-        self.chroma = (np.arange(model.channels) > 0)[self.noisy] & has_chroma
-        self.scales = psd.deviations[self.noisy]
-        scales, rotation = self.scales[:, None], rotation[self.noisy]
+        self.has_noise = (psd.deviations > 0) & (abs(rotation) @ self.channel_sigmas > 0)
+        self.psd = NoisePSD(psd.power[self.has_noise]).normalised()
+        self.chroma = (np.arange(model.channels) > 0)[self.has_noise] & has_chroma
+        self.scales = psd.deviations[self.has_noise]
+        scales, rotation = self.scales[:, None], rotation[self.has_noise]
         is_scaled = self.transform.gives_unit_variance
         sigmas = np.ones(model.channels) if is_scaled else self.channel_sigmas
         self.forward = rotation / scales / np.where(sigmas > 0, sigmas, np.inf)
@@ -87,7 +87,7 @@ class VarianceStabiliser:
         repairs = Halo(0, repair.FILL_HALO + impulses * repair.IMPULSE_HALO)
         self.halo = repairs.plus(variation.SMOOTHING_HALO).plus(self.transform.halo)
 
-    def __call__(self, tile: PixelRegion, inner: Box, out: np.ndarray) -> StabilisedTile:
+    def __call__(self, tile: PixelBlock, inner: Box, out: np.ndarray) -> StabilisedTile:
         """Stabilise a tile with its halo. The result over `inner` will be written to `out`.
 
         It works plane by plane, so that a deep tile is held in memory only once.
@@ -112,7 +112,7 @@ class VarianceStabiliser:
 
         return StabilisedTile(FloatPlanes(planes, tile.box, variance), wanted, write_result)
 
-    def _suits_kernels(self, layer: PixelRegion, out: np.ndarray) -> bool:
+    def _suits_kernels(self, layer: PixelBlock, out: np.ndarray) -> bool:
         """Return whether the conversion is linear, and the arrays have a layout that is usual."""
         is_linear = self.transform.is_identity and not self.impulses and self.fits_float32
         keeps_its_type = out.dtype == layer.pixels.dtype and self.limits == limits_of(out.dtype)
@@ -123,7 +123,7 @@ class VarianceStabiliser:
         return layer.sigma_map is None and _missing_samples(layer) is None
 
     def _with_kernels(
-        self, layer: PixelRegion, inner: Box, planes: np.ndarray
+        self, layer: PixelBlock, inner: Box, planes: np.ndarray
     ) -> tuple[Projection, Inverse]:
         """Fill `planes` with the same bits as `_with_numpy` does, but faster."""
         region = inner.slices(layer.box)
@@ -138,7 +138,7 @@ class VarianceStabiliser:
         )
 
     def _with_numpy(
-        self, layer: PixelRegion, inner: Box, planes: np.ndarray
+        self, layer: PixelBlock, inner: Box, planes: np.ndarray
     ) -> tuple[Projection, Inverse]:
         """Fill `planes` (components, 1, y, x) from one layer of any type and kind of noise."""
         transform, missing = self.transform, _missing_samples(layer)
@@ -165,7 +165,7 @@ class VarianceStabiliser:
             if layer.sigma_map is not None:
                 np.copyto(result, samples[kept], where=(layer.sigma_map == 0)[None][kept])
             limits = self.limits if out.dtype == samples.dtype else None
-            store(np.moveaxis(result, 0, -1), out, limits)
+            cast_into(np.moveaxis(result, 0, -1), out, limits)
 
         return partial(_project, values), inverse
 
@@ -195,7 +195,7 @@ class VarianceStabiliser:
     def _noise_std(self, values: np.ndarray, sigma_map: np.ndarray | None) -> np.ndarray:
         return self.transform.noise_std(values) if sigma_map is None else sigma_map[None]
 
-    def _variance(self, project: Projection, layer: PixelRegion) -> np.ndarray | None:
+    def _variance(self, project: Projection, layer: PixelBlock) -> np.ndarray | None:
         """Return the relative variance that is left at each pixel, or None if it is all 1."""
         if layer.sigma_map is not None:
             return variation.from_sigma_map(layer.sigma_map, self.model.sigma)
@@ -206,7 +206,7 @@ class VarianceStabiliser:
         return variance if factors is None else variance * factors
 
 
-def _missing_samples(layer: PixelRegion) -> np.ndarray | None:
+def _missing_samples(layer: PixelBlock) -> np.ndarray | None:
     """Return which samples are masked, NaN or infinite, as (channels, z, y, x), or None."""
     missing = layer.mask if layer.mask is not None and layer.mask.any() else None
     if layer.pixels.dtype.kind == "f" and not (finite := np.isfinite(layer.pixels)).all():

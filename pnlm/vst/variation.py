@@ -6,7 +6,7 @@ The variance may still depend on brightness, on the position in the frame, and o
 import numpy as np
 
 from ..noise.model import NoiseModel
-from ..regions import Box, FloatPlanes, Halo, PixelRegion, box_sums
+from ..regions import Box, FloatPlanes, Halo, PixelBlock, box_sums
 
 # The brightness is averaged over this halo before its variance is looked up.
 SMOOTHING_HALO = Halo(0, 2)
@@ -43,7 +43,7 @@ class VarianceTable:
         return self.table.take(index.astype(np.uint8))
 
 
-def from_position(model: NoiseModel, tile: PixelRegion) -> np.ndarray | None:
+def from_position(model: NoiseModel, tile: PixelBlock) -> np.ndarray | None:
     """Return the model's field times its drift over a tile, or None if neither applies.
 
     The result broadcasts to (1, z, y, x).

@@ -1,4 +1,4 @@
-"""Works through a folder's files, here or on a cluster. One file's failure stops no other."""
+"""Works through a folder's files, here or on a cluster. A failure stops no other file or series."""
 
 import math
 import queue

@@ -67,12 +67,12 @@ def _denoise_picture(
     pipeline, warnings = denoiser.pipeline, list(picture.warnings)
 
     # Encoding an unchanged picture again would only damage a lossy file, or enlarge a 1-bit one.
-    is_as_it_was = pipeline.changes_nothing and conversion.keeps_format and not recorder
-    could_only_lose = (picture.lossy or not pipeline.models) and not settings.encoding.quality
-    if is_as_it_was and could_only_lose:
+    is_unchanged = pipeline.changes_nothing and conversion.keeps_format and not recorder
+    copy_is_better = (picture.lossy or not pipeline.models) and not settings.encoding.quality
+    if is_unchanged and copy_is_better:
         _copy(picture, file)
     else:
-        pixels = denoiser.pixels(progress)
+        pixels = denoiser.pixels(progress)  # Each frame is denoised when the writer asks for it.
         conversion.write(file, recorder.record(pixels) if recorder else pixels, settings.encoding)
         warnings += conversion.warnings
     return Outcome(pipeline.models, pipeline.diagnostics, warnings, pipeline.changes_nothing)

@@ -31,7 +31,7 @@ class PictureDenoiser:
         self._locations: dict[int, tuple[int, tuple[int, ...]]] = {}
         for number, source in enumerate(self.sources):
             source.release()
-            for position, index in np.ndenumerate(source.grid):
+            for position, index in np.ndenumerate(source.frame_indices):
                 self._locations[int(index)] = number, position
 
     def pixels(
@@ -59,16 +59,18 @@ class PictureDenoiser:
         slab = list(source.info.whole)
         for axis, start in enumerate(position):
             # With --axes, a plane or a pixel's channels can run across the file's frames.
-            if axis not in (*image.plane_axes, *image.indivisible_axes):
-                depth = _slab_depth(image.halo[axis], math.prod(frame_shape))
+            if axis not in (*image.yx_axes, *image.indivisible_axes):
+                # The stacks whose frames alternate with this one's are all held at the same time.
+                interleaved = math.prod(shape[axis + 1 : len(position)])
+                depth = _slab_depth(image.halo[axis], interleaved * math.prod(frame_shape))
                 slab[axis] = range(start, min(start + depth, shape[axis]))
         denoised = image.denoise(source, tuple(slab), progress)
         leading: Region = tuple(slab[: len(position)])
         if all(part.stop == size for part, size in zip(leading, shape, strict=False)):
             source.release()
-        members = source.grid[np.ix_(*leading)].ravel().tolist()
+        members = source.frame_indices[np.ix_(*leading)].ravel().tolist()
         return dict(zip(members, denoised.reshape(-1, *frame_shape), strict=True))
 
 
-def _slab_depth(halo: int, frame_samples: int) -> int:
-    return max(min(SLAB_SAMPLES // frame_samples, SLAB_DEPTH_PER_HALO * halo), halo, 1)
+def _slab_depth(halo: int, samples_per_step: int) -> int:
+    return max(min(SLAB_SAMPLES // samples_per_step, SLAB_DEPTH_PER_HALO * halo), halo, 1)

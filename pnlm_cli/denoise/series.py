@@ -27,15 +27,11 @@ def natural_order(task: FileTask) -> list[tuple[int, str]]:
 
 
 def group_into_series(tasks: Sequence[FileTask], settings: Settings) -> list[list[FileTask]]:
-    """Join the single-frame files of one folder and one size. Any other file stands alone."""
+    """Join the single-frame files of one folder and one kind. Any other file stands alone."""
     groups: dict[object, list[FileTask]] = {}
     for task in tasks:
         frame = _only_frame(task, settings)
-        key = (
-            (task.source.parent, frame.shape, frame.dtype, frame.colour, frame.peak)
-            if frame
-            else task
-        )
+        key = (task.source.parent, frame.describe()) if frame else task
         groups.setdefault(key, []).append(task)
     return [sorted(group, key=natural_order) for group in groups.values()]
 

@@ -71,8 +71,10 @@ def denoise_store(
                 create_like(original, unfinished, [i.array.path for i in images], options.dtype)
                 journal.touch()
             _denoise_remaining_blocks(arrays, journal, options.thread_count, scheduler, progress)
-        except UserError:
-            atomic.remove(unfinished)
+        except UserError as error:
+            # Finished blocks are kept, unless the input is damaged and so must change anyway.
+            if error.args[0] == source or not (journal.exists() and journal.stat().st_size):
+                atomic.remove(unfinished)
             raise
         journal.unlink()
         atomic.replace_folder(unfinished, final)
@@ -104,7 +106,7 @@ def _regions(array: Any, planned: PlannedImage) -> Iterator[Region]:
     for axis in planned.indivisible_axes:
         sizes[axis] = array.shape[axis]
     # Blocks grow first along the axes that have a halo, and then along the stack.
-    with_halo = [axis for axis, width in enumerate(planned.halo) if width] or planned.plane_axes
+    with_halo = [axis for axis, width in enumerate(planned.halo) if width] or planned.yx_axes
     for axes in with_halo, [] if planned.stack_axis is None else [planned.stack_axis]:
         while math.prod(sizes) < BLOCK_SAMPLES:
             if not (short := [axis for axis in axes if sizes[axis] < array.shape[axis]]):
@@ -134,7 +136,9 @@ def _denoise_remaining_blocks(
         for number, array in enumerate(arrays)
         for region in _regions(array.source.array, array.planned)
     ]
-    finished = set(map(int, journal.read_text().split("\n")[:-1]))
+    *whole_lines, torn_line = journal.read_text().split("\n")
+    os.truncate(journal, journal.stat().st_size - len(torn_line))
+    finished = set(map(int, whole_lines))
     numbers = [number for number in range(len(blocks)) if number not in finished]
     progress(len(finished) / len(blocks))
     remaining = [blocks[number] for number in numbers]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnlm.pipeline import store
+from pnlm.pipeline import cast_into
 
 
 class Scaling(NamedTuple):
@@ -66,7 +66,7 @@ class Scaling(NamedTuple):
         if not self.is_scaled:
             return values
         stored = np.empty(values.shape, self.stored.newbyteorder("="))
-        store(((values - self.intercept) / self.slope)[..., None], stored[..., None])
+        cast_into(((values - self.intercept) / self.slope)[..., None], stored[..., None])
         if self.blank is not None:
             stored[stored == self.blank] = self.blank + (1 if self.blank <= 0 else -1)
             stored[np.isnan(values)] = self.blank

@@ -161,7 +161,7 @@ def _describe_page(
         colour=colour,
         inverted=photometric == tags.WHITE_IS_ZERO,
         peak=peak,
-        is_reduced=page.is_reduced,
+        is_downsampled=page.is_reduced,
         native=location,
     )
     _describe_samples(frame, page)
@@ -268,7 +268,9 @@ def _assign_series(picture: Picture, source: Input, tiff: Any) -> None:
         for member, position in zip(members, np.ndindex(leading), strict=True):
             if member is not None:
                 member.series, member.position = number, position
-                member.is_reduced = depth > 0 or (member.is_reduced and len(picture.frames) > 1)
+                member.is_downsampled = depth > 0 or (
+                    member.is_downsampled and len(picture.frames) > 1
+                )
     declared = (tiff.imagej_metadata or {}).get("images", 1)
     if isinstance(declared, int) and declared > len(picture.frames) * picture.frames[0].shape[2]:
         raise ValueError(f"{len(picture.frames)} of its {declared} images are there")

@@ -152,12 +152,12 @@ def _build_ome_xml(picture: Picture) -> str:
         *_, last = members
         series, (height, width, samples) = picture.series[number], last.shape
         leading = tuple(index + 1 for index in last.position)
-        plane_axes = "YXS" if samples > 1 else "YX"
+        leading_axes = "YXS" if samples > 1 else "YX"
         xml.addimage(
             last.dtype,
-            leading + last.shape[: len(plane_axes)],
+            leading + last.shape[: len(leading_axes)],
             (math.prod(leading), 1, 1, height, width, samples),
-            axes=series.axes + plane_axes,
+            axes=series.axes + leading_axes,
             **(series.ome or {}),
         )
     return xml.tostring(declaration=True)

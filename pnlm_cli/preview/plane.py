@@ -45,7 +45,7 @@ class PreviewPlane:
         if picture.format == formats.Y4M.name:  # `denoise` takes it as a stream.
             self.segment = video_segment(number, count, self.noisy.size)
 
-        self.frame = picture.frames[self.source.grid.flat[0]]
+        self.frame = picture.frames[self.source.frame_indices.flat[0]]
         if self.frame.shape != self.noisy.shape:  # The plane runs across the file's own frames.
             colour = {1: "grey", 3: "rgb"}.get(self.noisy.shape[2], "other")
             self.frame = replace(self.frame, shape=self.noisy.shape, colour=colour, alphas=())

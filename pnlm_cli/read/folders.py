@@ -51,20 +51,25 @@ def scan_folder(
         relative = path.relative_to(source)
         if patterns and not _matches(relative, patterns):
             continue
-        row = _format_of(path)
+        input_format = _format_of(path)
+        # A pattern names the extension if it stops matching once that is made an impossible one.
         is_asked_for = bool(patterns) and not _matches(relative.with_suffix(".\1"), patterns)
-        if row is None:
+        if input_format is None:
             found.pass_over(path)
-        elif row is formats.RAW and not is_asked_for:
+        elif input_format is formats.RAW and not is_asked_for:
             found.pass_over(path, f"camera raw is taken only if asked for: --glob '*{path.suffix}'")
         else:
-            written = extension or (row.extension if row is formats.RAW else row.written_as)
+            written = extension or (
+                input_format.extension if input_format is formats.RAW else input_format.written_as
+            )
             output = (
-                _with_extension(target / relative, written, row) if written else target / relative
+                _with_extension(target / relative, written, input_format)
+                if written
+                else target / relative
             )
             size = path.stat().st_size if path.exists() else 0
             chosen = formats.WRITABLE.get(formats.extension(output.name)) if written else None
-            found.tasks.append(FileTask(path, output, chosen, size, row.is_skippable))
+            found.tasks.append(FileTask(path, output, chosen, size, input_format.is_skippable))
     _check_name_clashes(found, in_place=same_file(source, target))
     return found
 
@@ -74,8 +79,8 @@ def _matches(relative: Path, patterns: Sequence[str]) -> bool:
     return any(fnmatch.fnmatchcase(name, pattern.lower()) for name in names for pattern in patterns)
 
 
-def _with_extension(path: Path, extension: str, row: Format) -> Path:
-    has_two_parts = row.is_skippable and "." in formats.extension(path.name)
+def _with_extension(path: Path, extension: str, input_format: Format) -> Path:
+    has_two_parts = input_format.is_skippable and "." in formats.extension(path.name)
     return (path.with_suffix("") if has_two_parts else path).with_suffix(f".{extension}")
 
 

@@ -22,20 +22,20 @@ PIPELINE_LETTERS = {"T": "T", "Z": "Z", "C": "B"}
 class FrameSource(ImageSource):
     """Presents frames of one kind as an array of shape (leading axes..., y, x[, channels]).
 
-    `grid` has the leading axes' shape, and holds the index of each frame in the picture. `axes` has
-    the file's own letters for those axes. A grey image has no channel axis.
+    `frame_indices` has the leading axes' shape, and holds each frame's index in the picture.
+    `axes` has the file's own letters for those axes. A grey image has no channel axis.
     """
 
-    def __init__(self, picture: Picture, grid: np.ndarray, axes: str) -> None:
+    def __init__(self, picture: Picture, frame_indices: np.ndarray, axes: str) -> None:
         self.frames = picture.frames
-        self.grid = grid
-        first = self.frames[grid.flat[0]]
+        self.frame_indices = frame_indices
+        first = self.frames[frame_indices.flat[0]]
         frame_axes = "YXC" if first.shape[2] > 1 else "YX"
         letters = "".join(PIPELINE_LETTERS.get(letter, "Q") for letter in axes)
         is_unnamed = picture.format in FORMATS_THAT_MAY_NOT_NAME_AXES and set(letters) == {"Q"}
         self.info = replace(
             first.describe(),
-            shape=grid.shape + first.shape[: len(frame_axes)],
+            shape=frame_indices.shape + first.shape[: len(frame_axes)],
             axes=letters + frame_axes,
             axes_are_guessed=is_unnamed,
             spacing=picture.series_of(first).spacing,
@@ -43,18 +43,21 @@ class FrameSource(ImageSource):
         self._recent: dict[int, np.ndarray] = {}
 
     def read(self, selection: Selection) -> np.ndarray:
-        leading, within_frame = selection[: self.grid.ndim], selection[self.grid.ndim :]
-        indices = np.ravel(select(self.grid, leading)).tolist()
+        leading, within_frame = (
+            selection[: self.frame_indices.ndim],
+            selection[self.frame_indices.ndim :],
+        )
+        indices = np.ravel(select(self.frame_indices, leading)).tolist()
         shape = [len(part) for part in selection]
         if len(indices) == 1:
             self._recent = {indices[0]: self._decode(indices[0])}
             return select(self._recent[indices[0]], within_frame).reshape(shape)
 
         # The frames in one slab's halo belong to the next slab too, so they are decoded only once.
-        stacked = np.empty((len(indices), *shape[self.grid.ndim :]), self.info.dtype)
+        stacked = np.empty((len(indices), *shape[self.frame_indices.ndim :]), self.info.dtype)
         for plane, index in zip(stacked, indices, strict=True):
             plane[...] = select(self._decode(index), within_frame)
-        has_whole_frames = stacked.shape[1:] == self.info.shape[self.grid.ndim :]
+        has_whole_frames = stacked.shape[1:] == self.info.shape[self.frame_indices.ndim :]
         self._recent = dict(zip(indices, stacked, strict=True)) if has_whole_frames else {}
         return stacked.reshape(shape)
 
@@ -65,7 +68,7 @@ class FrameSource(ImageSource):
     def _decode(self, index: int) -> np.ndarray:
         if (pixels := self._recent.get(index)) is not None:
             return pixels
-        return self.frames[index].read().reshape(self.info.shape[self.grid.ndim :])
+        return self.frames[index].read().reshape(self.info.shape[self.frame_indices.ndim :])
 
 
 def frame_sources(picture: Picture, has_stated_axes: bool) -> list[FrameSource]:

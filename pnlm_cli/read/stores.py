@@ -53,7 +53,7 @@ class _PyramidLevel(NamedTuple):
 
     axes: list[Any]
     scale: list[float] | None
-    is_reduced: bool
+    is_downsampled: bool
 
 
 def is_store(path: Path) -> bool:
@@ -106,7 +106,7 @@ def _pyramid_levels(group: Any) -> dict[str, _PyramidLevel]:
                 steps = level.get("coordinateTransformations", ())
                 scale = next((step["scale"] for step in steps if "scale" in step), None)
                 path = f"{group.path}/{level['path']}".strip("/")
-                found[path] = _PyramidLevel(axes, scale, is_reduced=depth > 0)
+                found[path] = _PyramidLevel(axes, scale, is_downsampled=depth > 0)
     return found
 
 
@@ -144,7 +144,7 @@ def _describe(array: Any, level: _PyramidLevel | None) -> ImageInfo:
         axes_are_guessed=axes is None,
         no_data=_no_data_value(array),
         spacing=spacing,
-        is_reduced=bool(level and level.is_reduced),
+        is_downsampled=bool(level and level.is_downsampled),
     )
 
 
@@ -173,8 +173,8 @@ def _no_data_value(array: Any) -> float | None:
     A fill value of 0 is Zarr's default, so it says nothing. NaN is always missing anyway.
     """
     for value in (array.attrs.get(key) for key in NO_DATA_ATTRIBUTES):
-        if (number := _as_number(value)) is not None:
-            return number if math.isfinite(number) else None
+        if (number := _as_number(value)) is not None and math.isfinite(number):
+            return number
     fill = array.metadata.fill_value
     return fill.item() if fill and np.isfinite(fill) else None
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pnlm.pipeline import Region, as_slices
+from pnlm.pipeline import Region, as_slices, cast_into
 
 from ..read.stores import METADATA_FILES
 
@@ -34,6 +34,7 @@ def create_like(original: Path, copy: Path, image_paths: Sequence[str], dtype: s
             copy / path,
             shape=old.shape,
             dtype=dtype,
+            fill_value=_converted_fill_value(old.metadata.fill_value, dtype),
             chunks=old.chunks,
             shards=old.shards,
             attributes=dict(old.attrs),
@@ -53,6 +54,15 @@ def write_block(path: str, region: Region, pixels: np.ndarray) -> None:
     # Without a fill value, a chunk that is left out has no defined content.
     keeps_every_chunk = array.metadata.fill_value is None
     array.with_config({"write_empty_chunks": keeps_every_chunk})[as_slices(region)] = pixels
+
+
+def _converted_fill_value(fill: Any, dtype: str | None) -> Any:
+    """Convert a fill value as the samples are converted, so that it still marks the same ones."""
+    if fill is None:
+        return None
+    converted = np.empty(1, dtype)
+    cast_into(np.array([fill]), converted)
+    return converted[0]
 
 
 def _chunk_key_encoding(metadata: Any) -> Any:
