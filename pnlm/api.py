@@ -271,6 +271,8 @@ def estimate_noise(
     """
     check_choice("noise", noise, NOISE_KINDS)
     options = Options(noise=noise, impulses=impulses, axes=axes, mosaic=mosaic)
+    if "Z" in (options.axes or ""):
+        options = replace(options, stack="volume")
     array = _as_array(image)
     source = _describe(array, channel_axis, options)
     if array.size == 0 or len(resolve_images([source.info], options)[0].groups) > 1:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..dtypes import Limits
+from .padding import Padding
 from .quantiles import median
 
 SIDE = 16  # A patch is this many pixels wide and high.
@@ -14,6 +15,7 @@ BLOCK = 2 * SIDE  # Patches are sampled in blocks of 2 × 2, so each phase of a 
 PATCHES_TO_ESTIMATE = 1024
 PATCHES_TO_PLAN = 256  # These are enough to find the brightness and the contrast.
 MOST_SAMPLED_PLANES = 16
+FEWEST_UNPADDED_PATCHES = 16
 
 
 def evenly_spaced(count: int, most: int) -> list[int]:
@@ -22,9 +24,14 @@ def evenly_spaced(count: int, most: int) -> list[int]:
     return [(2 * i + 1) * count // (2 * taken) for i in range(taken)]
 
 
+def spread_indices(count: int, most: int) -> list[int]:
+    """Return up to `most` indices of range(count), at equal steps from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
 def sampled_planes(count: int) -> list[int]:
     """Return which planes of a stack to sample, at equal steps from the first to the last."""
-    return np.linspace(0, count - 1, min(count, MOST_SAMPLED_PLANES)).round().astype(int).tolist()
+    return spread_indices(count, MOST_SAMPLED_PLANES)
 
 
 def patch_grid(
@@ -57,6 +64,7 @@ class PatchSample:
     columns: int
     planes: int = 1
     has_positions: bool = True  # This is false if the grid does not map onto one frame or stack.
+    padding: Padding | None = None
 
     @classmethod
     def of(cls, grids: Sequence[np.ndarray], limits: Limits) -> "PatchSample":
@@ -91,6 +99,20 @@ class PatchSample:
         return (
             self if len(indices) == self.channels else replace(self, patches=self.patches[indices])
         )
+
+    def without_padding(self, padding: Padding | None) -> "PatchSample":
+        """Record the image's padding, and mask it in the patches that hold data too.
+
+        The estimator ignores those patches then. They are kept if too few others would be left.
+        """
+        if padding is None:
+            return self
+        is_padding = padding.find(np.moveaxis(self.patches, 0, -1))
+        if np.count_nonzero(~is_padding.any((1, 2))) < FEWEST_UNPADDED_PATCHES:
+            return replace(self, padding=padding)
+        is_padding &= ~is_padding.all((1, 2), keepdims=True)
+        patches = np.where(is_padding, np.float32("nan"), self.patches)
+        return replace(self, patches=patches, padding=padding)
 
     def as_image(self, most_blocks: int | None = None) -> np.ndarray:
         """Lay the patches side by side as (y, x, channels), up to `most_blocks` blocks each way."""
@@ -128,6 +150,8 @@ class PatchSample:
         """
         with np.errstate(all="ignore"):
             rows = self._thinned().mean(axis=(0, 3), dtype=float).ravel()
+        if self.padding and (rows != self.padding.value).any():
+            rows = rows[rows != self.padding.value]
         rows = np.sort(rows[np.isfinite(rows)])
         if not len(rows):
             return 0.0, 0.0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from . import checks
 from .channels import ChannelGroup
 from .image import ImageSource
 from .resolve import ResolvedImage, resolve_images
-from .sampling import GroupSample, read_sample
+from .sampling import read_sample
+from .spatial import estimate_in_space
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
 
@@ -64,12 +66,13 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
     """Sample one channel group, and find its noise model."""
     options, whole = image.groups[group], read_sample(source, image, group)
     kept = _channels_to_denoise(whole.patches, options)
-    sample = GroupSample(
-        whole.patches.with_channels(kept),
-        [(a.with_channels(kept), b.with_channels(kept)) for a, b in whole.frame_pairs],
-    )
+    sample = whole.with_channels(kept)
     is_mosaic = _is_mosaic(sample.patches, options)
-    model = noise_model(sample.patches, options, is_mosaic)
+    estimator = partial(noise_model, options=options, is_mosaic=is_mosaic)
+    if options.measures_noise and not is_mosaic:
+        model = estimate_in_space(source, image, group, sample, kept, estimator)
+    else:
+        model = estimator(sample.patches)
     if sample.frame_pairs and not is_mosaic:
         model = flicker.reveal_hidden_noise(model, sample.frame_pairs)
 

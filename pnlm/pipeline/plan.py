@@ -35,6 +35,7 @@ class Plan:
         self.model = model
         self.options = options
         self.is_mosaic = is_mosaic
+        self.padding = sample.padding
         level, contrast = sample.brightness()
         self.stabiliser = VarianceStabiliser(
             repeat_channels(model, mosaic.PHASES) if is_mosaic else model,
@@ -114,6 +115,8 @@ class Plan:
             write_result(stage(stabilised, stabilised, wanted, checkpoint))
 
         with_halo = noisy.cut(tile.grown(self.halo).within(noisy.box))
+        if self.padding:
+            with_halo = self.padding.mask(with_halo)
         with np.errstate(all="ignore"):
             if self.is_mosaic:
                 cast_into(
@@ -121,6 +124,8 @@ class Plan:
                 )
             else:
                 denoise(with_halo, tile, out)
+        if self.padding:
+            self.padding.restore(with_halo, tile, out)
 
     def _limits_of(self, out: np.ndarray) -> Limits:
         return self.stabiliser.limits if self.options.dtype is None else limits_of(out.dtype)

@@ -1,39 +1,66 @@
-"""Reads a fixed number of patches from an image. Nothing else is seen before it is denoised."""
+"""Reads a sample of bounded size from an image, from which its noise is estimated.
 
+Nothing else is seen before the image is denoised, unless the sample calls for a map of σ.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..estimation import flicker
+from ..estimation.padding import find_padding
 from ..estimation.sample import (
     PATCHES_TO_ESTIMATE,
     PATCHES_TO_PLAN,
+    SIDE,
     PatchSample,
     patch_grid,
     sampled_planes,
+    spread_indices,
 )
+from ..estimation.volume import VolumeGrid, VolumeSample
 from .channels import ChannelGroup, channels_are_independent
 from .image import ImageSource, Region, Selection
 from .masks import find_masked, split_mask
 from .resolve import ResolvedImage
 
+STRIPS = 3  # This many strips of patches cross the frame in each direction, to find a noisy rim.
+LONGEST_STRIP = 1024  # A strip has at most this many patches.
+# A map of σ is measured on up to this many patches each way, in up to this many planes.
+MAP_PATCHES, MAP_PLANES = 256, 4
+BAND_PATCHES = 16  # This many rows of a map's patches are read at once.
 
 class GroupSample(NamedTuple):
     """The patches of one channel group."""
 
     patches: PatchSample
     frame_pairs: list[tuple[PatchSample, PatchSample]]  # These are for `estimation.flicker`.
+    strips: list[PatchSample]  # These are for `estimation.sigma_map`.
+    volume: VolumeSample | None  # This is for `estimation.volume`.
+
+    def with_channels(self, indices: list[int]) -> "GroupSample":
+        return GroupSample(
+            self.patches.with_channels(indices),
+            [(a.with_channels(indices), b.with_channels(indices)) for a, b in self.frame_pairs],
+            [each.with_channels(indices) for each in self.strips],
+            self.volume and self.volume.with_channels(indices),
+        )
 
 
 class SampleRequest(NamedTuple):
-    """The selections that make up a `GroupSample`. Each is a grid of patches in one plane."""
+    """The selections that make up a `GroupSample`. All but the slabs lie in one plane each."""
 
     planes: list[Selection]
     frame_pairs: list[Selection]  # The two frames of each pair follow one another.
+    strips: list[Selection]  # These cross the first plane from edge to edge.
+    slabs: list[Selection]  # These hold the blocks of `volume_grid`, volume by volume.
+    volume_grid: VolumeGrid | None
 
     @property
     def selections(self) -> list[Selection]:
-        return self.planes + self.frame_pairs
+        return self.strips + self.planes + self.frame_pairs + self.slabs
 
 
 def request_sample(image: ResolvedImage, group: ChannelGroup) -> SampleRequest:
@@ -52,28 +79,129 @@ def request_sample(image: ResolvedImage, group: ChannelGroup) -> SampleRequest:
             region = list(image.plane_region(0, group))
             region[image.layout.z or 0] = range(frame, frame + 1)
             frame_pairs.append(_select_patches(image, tuple(region), PATCHES_TO_PLAN))
-    return SampleRequest(planes, frame_pairs)
+
+    grid = _volume_grid(image) if options.measures_noise else None
+    slabs = _select_slabs(image, group, grid) if grid else []
+    may_have_rim = options.sigma is None and options.stack != "time" and _is_deep(image)
+    strips = _select_strips(image, group) if may_have_rim and not grid else []
+    return SampleRequest(planes, frame_pairs, strips, slabs, grid)
+
+
+def _is_deep(image: ResolvedImage) -> bool:
+    """Return whether the samples have more than 8 bits, as those of an ordinary photo do not."""
+    return image.info.limits is None or image.info.limits[1] > 255
+
+
+def _volume_grid(image: ResolvedImage) -> VolumeGrid | None:
+    """Return the voxels to sample in 3-D, or None if the image is measured on its planes."""
+    layout, info = image.layout, image.info
+    if image.stack != "volume" or layout.z is None:
+        return None
+    plane_shape = [len(planes) for planes in image.plane_ranges]
+    z_position = layout.leading_axes.index(layout.z)
+    return VolumeGrid.of(plane_shape, z_position, info.size_of("Y"), info.size_of("X"))
+
+
+def _select_slabs(image: ResolvedImage, group: ChannelGroup, grid: VolumeGrid) -> list[Selection]:
+    """Select the grid's blocks in slabs of consecutive planes, so that no plane is read twice."""
+    layout, slabs = image.layout, []
+    for volume in grid.volumes:
+        first = image.plane_region(grid.first_plane(volume), group)
+        for slab in grid.slabs:
+            planes = image.segment[slab.start : slab.stop]
+            parts = {layout.z: planes, layout.y: grid.indices[1], layout.x: grid.indices[2]}
+            slabs.append(tuple(parts.get(axis, part) for axis, part in enumerate(first)))
+    return slabs
+
+
+def _select_strips(image: ResolvedImage, group: ChannelGroup) -> list[Selection]:
+    """Select the rows and the columns of patches along the frame's edges and through its middle."""
+    height, width = image.info.size_of("Y"), image.info.size_of("X")
+    if min(height, width) < STRIPS * SIDE:
+        return []
+    plane = image.plane_region(0, group)
+    rows, columns = _covering_lines(height, STRIPS), _covering_lines(width, STRIPS)
+    return [
+        _select(image, plane, rows, _covering_lines(width, LONGEST_STRIP)),
+        _select(image, plane, _covering_lines(height, LONGEST_STRIP), columns),
+    ]
+
+
+def _covering_lines(size: int, most_patches: int) -> range | tuple[int, ...]:
+    """Return the indices of up to `most_patches` patches, from one end of an axis to the other."""
+    if size % SIDE == 0 and size <= most_patches * SIDE:
+        return range(size)
+    starts = spread_indices(size - SIDE + 1, min(size // SIDE, most_patches))
+    return tuple(start + offset for start in starts for offset in range(SIDE))
+
+
+def _select(
+    image: ResolvedImage,
+    plane: Region,
+    rows: range | tuple[int, ...],
+    columns: range | tuple[int, ...],
+) -> Selection:
+    """Narrow the region of a plane to some of its rows and columns."""
+    parts = {image.layout.y: rows, image.layout.x: columns}
+    return tuple(parts.get(axis, part) for axis, part in enumerate(plane))
 
 
 def _select_patches(image: ResolvedImage, plane: Region, patches: int) -> Selection:
     """Narrow the region of a plane to a grid of about this many patches."""
-    y, x = image.layout.y, image.layout.x
-    grid = dict(zip((y, x), patch_grid(len(plane[y]), len(plane[x]), patches), strict=True))
-    return tuple(grid.get(axis, part) for axis, part in enumerate(plane))
+    height, width = len(plane[image.layout.y]), len(plane[image.layout.x])
+    return _select(image, plane, *patch_grid(height, width, patches))
 
 
 def read_sample(source: ImageSource, image: ResolvedImage, group: ChannelGroup) -> GroupSample:
-    """Read a group's patches. Masked samples become NaN."""
+    """Read a group's patches. Masked samples become NaN, and so does padding beside the data."""
     request, limits = request_sample(image, group), image.info.limits
-    grids = [_as_grid(image, group, pixels) for pixels in source.read_all(request.selections)]
-    frames = [PatchSample.of([grid], limits) for grid in grids[len(request.planes) :]]
-    pairs = list(zip(frames[::2], frames[1::2], strict=True))
-    return GroupSample(PatchSample.of(grids[: len(request.planes)], limits), pairs)
+    parts = iter(source.read_all(request.selections))
+    strips, planes, frames, slabs = (
+        [_as_planes(image, group, next(parts)) for _ in selections]
+        for selections in (request.strips, request.planes, request.frame_pairs, request.slabs)
+    )
+    patches = PatchSample.of([plane for (plane,) in planes], limits)
+    strip_samples = [PatchSample.of(list(strip), limits) for strip in strips]
+    frame_samples = [PatchSample.of(list(frame), limits) for frame in frames]
+
+    options, padding, volume = image.groups[group], None, None
+    may_be_padded = _is_deep(image) or image.stack == "volume"
+    if may_be_padded and options.sigma is None and options.preset != "paper":
+        padding = find_padding([each.patches for each in (patches, *strip_samples)], limits)
+    if grid := request.volume_grid:
+        voxels = np.concatenate(slabs).reshape(len(grid.volumes), -1, *slabs[0].shape[1:])
+        volume = VolumeSample(voxels, grid, limits, padding)
+    return GroupSample(
+        patches.without_padding(padding),
+        list(zip(frame_samples[::2], frame_samples[1::2], strict=True)),
+        [replace(each, padding=padding) for each in strip_samples],
+        volume,
+    )
 
 
-def _as_grid(image: ResolvedImage, group: ChannelGroup, selected: np.ndarray) -> np.ndarray:
-    """Return the group's channels of one selection, as (y, x, channels)."""
-    pixels, array_mask = split_mask(image.layout.as_plane(selected))
+def read_whole_planes(
+    source: ImageSource, image: ResolvedImage, group: ChannelGroup
+) -> Iterator[Iterator[PatchSample]]:
+    """Yield a few planes, each as bands of patches that cover it from top to bottom.
+
+    The patches have gaps between them only in a very large plane. A band is read when it is needed.
+    """
+    rows, columns = (_covering_lines(image.info.size_of(letter), MAP_PATCHES) for letter in "YX")
+
+    def bands(plane: Region) -> Iterator[PatchSample]:
+        for start in range(0, len(rows), BAND_PATCHES * SIDE):
+            selection = _select(image, plane, rows[start : start + BAND_PATCHES * SIDE], columns)
+            (pixels,) = _as_planes(image, group, source.read(selection))
+            yield PatchSample.of([pixels], image.info.limits)
+
+    for number in spread_indices(image.plane_count, MAP_PLANES):
+        yield bands(image.plane_region(number, group))
+
+
+def _as_planes(image: ResolvedImage, group: ChannelGroup, selected: np.ndarray) -> np.ndarray:
+    """Return the group's channels of one selection, as (z, y, x, channels)."""
+    arranged = image.layout.arrange(selected)
+    pixels, array_mask = split_mask(arranged[(0,) * (arranged.ndim - 4)])
     mask = find_masked(image.info, pixels, array_mask)
     if mask is not None:
         pixels = np.where(mask, np.float32("nan"), pixels)

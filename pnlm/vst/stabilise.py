@@ -67,6 +67,8 @@ class VarianceStabiliser:
         self.channel_sigmas = model.sigma * np.sqrt(np.mean(model.relative_variances, axis=1))
         step = LEVEL_STEP * model.sigma
         self.level = float(np.round(level / step) * step) if step else 0.0
+        # A wide hole is filled with this. A value far from the data would bleed into it.
+        self.hole_level = float(np.round(level / model.sigma) * model.sigma) if step else 0.0
         curve = self.transform.remaining_variance() if model.sigma else None
         self.variance_table = variation.VarianceTable(*curve, model.channels) if curve else None
 
@@ -174,7 +176,7 @@ class VarianceStabiliser:
     ) -> np.ndarray:
         """Replace missing samples, impulses and clipped samples by their likely values."""
         if missing is not None:
-            values = repair.fill_holes(values, missing, self.level)
+            values = repair.fill_holes(values, missing, self.hole_level)
         if self.impulses:
             values = repair.remove_impulses(values, self._noise_std(values, sigma_map))
         for limit, overshoot in self._overshoots(sigma_map):

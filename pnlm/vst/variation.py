@@ -5,7 +5,7 @@ The variance may still depend on brightness, on the position in the frame, and o
 
 import numpy as np
 
-from ..noise.model import NoiseModel
+from ..noise.model import NoiseModel, Numbers
 from ..regions import Box, FloatPlanes, Halo, PixelBlock, box_sums
 
 # The brightness is averaged over this halo before its variance is looked up.
@@ -50,11 +50,10 @@ def from_position(model: NoiseModel, tile: PixelBlock) -> np.ndarray | None:
     """
     factors = None
     if model.field:
-        factors = np.array(model.field, np.float32)
         (_, *starts), (_, *stops) = tile.box
-        for axis in 1, 0:
-            pixels = np.arange(starts[axis], stops[axis])
-            factors = _interpolate(factors, axis, (pixels + 0.5) / tile.frame_size[axis])
+        extents = zip(starts, stops, tile.frame_size, strict=True)
+        y, x = ((np.arange(start, stop) + 0.5) / size for start, stop, size in extents)
+        factors = interpolate_field(model.field, y, x)
     if model.drift and tile.stack_positions is not None:
         drift = np.interp(tile.stack_positions, np.linspace(0, 1, len(model.drift)), model.drift)
         by_plane = drift.astype(np.float32)[:, None, None]
@@ -62,14 +61,27 @@ def from_position(model: NoiseModel, tile: PixelBlock) -> np.ndarray | None:
     return None if factors is None else np.clip(factors, MIN_FACTOR, MAX_FACTOR)
 
 
-def _interpolate(cells: np.ndarray, axis: int, coordinates: np.ndarray) -> np.ndarray:
-    """Interpolate a 2-D grid linearly between its cells' centres, along one axis.
+def interpolate_field(field: tuple[Numbers, ...], y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Interpolate a field linearly between its cells' centres, to give (len(y), len(x)) factors.
 
-    `coordinates` run from 0 at the start of that axis to 1 at its end.
+    The rising coordinates `y` and `x` run from 0 at the start of their axis to 1 at its end. A
+    field may be large, so only the cells that are needed are converted to an array.
     """
-    count = cells.shape[axis]
-    position = np.clip(coordinates * count - 0.5, 0, count - 1)
-    below = position.astype(int)
-    fraction = np.expand_dims(position - below, 1 - axis).astype(np.float32)
-    low, high = (cells.take(np.minimum(index, count - 1), axis) for index in (below, below + 1))
+    (rows, down), (columns, across) = _locate(y, len(field)), _locate(x, len(field[0]))
+    cells = np.array([row[columns] for row in field[rows]], np.float32)
+    return _interpolate(_interpolate(cells, 1, across), 0, down)
+
+
+def _locate(coordinates: np.ndarray, count: int) -> tuple[slice, np.ndarray]:
+    """Return which of `count` cells the coordinates need, and their positions among those."""
+    positions = np.clip(coordinates * count - 0.5, 0, count - 1)
+    first = int(positions[0])
+    return slice(first, int(positions[-1]) + 2), positions - first
+
+
+def _interpolate(cells: np.ndarray, axis: int, positions: np.ndarray) -> np.ndarray:
+    """Interpolate a 2-D grid linearly along one axis, at fractional indices."""
+    below, last = positions.astype(int), cells.shape[axis] - 1
+    fraction = np.expand_dims(positions - below, 1 - axis).astype(np.float32)
+    low, high = (cells.take(np.minimum(index, last), axis) for index in (below, below + 1))
     return low + (high - low) * fraction
