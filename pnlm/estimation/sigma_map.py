@@ -22,8 +22,8 @@ from .sample import SIDE, PatchSample
 CELL = SIDE // 2
 CELL_SAMPLES = (CELL - 1) ** 2  # The filters of 3 × 3 fit at this many pixels of a cell.
 CELL_ERROR = 0.2  # This is the standard error of the log of a full cell's level.
-# The rows are the 1-D filters: no filter, the central difference and the second difference.
-FILTERS = np.array([[0, 1, 0], [1, 0, -1], [1, -2, 1]])
+# The rows are the 1-D filters: binomial smoothing, the central and the second difference.
+FILTERS = np.array([[1, 2, 1], [1, 0, -1], [1, -2, 1]])
 SMOOTHING_RADII = 1, 2  # Each pass averages similar cells up to this many cells away.
 SIMILARITY = 2.0  # Cells are averaged if their levels are within about this many standard errors.
 # The field starts to follow a deviation at the first number of standard errors, and follows it
@@ -71,8 +71,7 @@ def measure_cells(sample: PatchSample, model: NoiseModel) -> Cells:
         grey = (sample.patches.mean(0) / model.sigma).astype(np.float32)
         if sample.padding:
             grey[sample.padding.find(np.moveaxis(sample.patches, 0, -1))] = np.nan
-        second = grey[:, :-2] - 2 * grey[:, 1:-1] + grey[:, 2:]
-        fine = abs(second[..., :-2] - 2 * second[..., 1:-1] + second[..., 2:])
+        fine = _response(grey, 2, 2)
         is_known = np.isfinite(fine)
         counts = _cell_sums(is_known)
 
@@ -81,8 +80,8 @@ def measure_cells(sample: PatchSample, model: NoiseModel) -> Cells:
 
         gains = _filter_gains(model)
         size = cell_means(fine)
-        down = cell_means(abs(grey[:, 2:, 1:-1] - grey[:, :-2, 1:-1])) / gains[1, 0]
-        across = cell_means(abs(grey[:, 1:-1, 2:] - grey[:, 1:-1, :-2])) / gains[0, 1]
+        down = cell_means(_response(grey, 1, 0)) / gains[1, 0]
+        across = cell_means(_response(grey, 0, 1)) / gains[0, 1]
         brightness = cell_means(grey[:, 1:-1, 1:-1]) * float(model.sigma)
         variance = model.variance(np.nan_to_num(brightness)).mean(-1) / model.sigma**2
         statistics = np.log(
@@ -97,6 +96,17 @@ def measure_cells(sample: PatchSample, model: NoiseModel) -> Cells:
     grids = arrays.reshape(4, sample.planes, -1, sample.columns, 2, 2).swapaxes(3, 4)
     cells = Cells(*grids.reshape(4, sample.planes, -1, 2 * sample.columns))
     return cells
+
+
+def _response(patches: np.ndarray, down: int, across: int) -> np.ndarray:
+    """Return the size of the response of two `FILTERS` to (patches, 16, 16), as (patches, 14, 14)."""
+    for axis, row in (1, down), (2, across):
+        first, middle, last = (
+            patches[(*[slice(None)] * axis, slice(start, start + SIDE - 2))] for start in range(3)
+        )
+        a, b, c = FILTERS[row].tolist()
+        patches = a * first + b * middle + c * last
+    return abs(patches)
 
 
 def _cell_sums(values: np.ndarray) -> np.ndarray:
@@ -183,7 +193,7 @@ def refine_field(model: NoiseModel, cells: Cells) -> NoiseModel:
         > np.maximum(LEAST_EXCESS, SIGNIFICANCE[1] * errors)
     )
     found = np.count_nonzero(is_excess & is_noise)
-    if DEBUG: print("found", found, "of", is_excess.sum(), "cells", is_plain.size, "typ", typical)
+    DEBUG.append((int(found), int(is_excess.sum()), int((is_excess&(pooled.coarseness<1)).sum()), round(float(np.median(pooled.coarseness[is_excess&(pooled.coarseness<1)])),2) if found else 0))
     if found < max(FEWEST_CELLS, LEAST_NOISE_FRACTION * np.count_nonzero(is_excess)):
         return model
 
@@ -195,4 +205,4 @@ def refine_field(model: NoiseModel, cells: Cells) -> NoiseModel:
     mean = float(np.average(factors, weights=pooled.weight))
     field = tuple(map(as_factors, factors / mean))
     return replace(model, sigma=model.sigma * math.sqrt(mean), field=field)
-DEBUG=0
+DEBUG=[]
