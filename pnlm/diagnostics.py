@@ -39,10 +39,21 @@ class Kind(Enum):
     NO_NOISE = (
         "found no noise, and changed nothing; if you see some, try {0}, or state it, as in {1}"
     )
+    CONSTANT_IMAGE = "found no noise, and changed nothing, since the image is constant"
+    EMPTY_PROFILE = "changed nothing, since the profile has no noise; leave {0} out to measure it"
+    ASSUMED_NOISE = "found no noise, so assumed a sigma of {sigma:.2g} for {0} to act on"
+    MODEL_LOWERED = (
+        "what a sigma of {estimated:.3g} would remove looks like detail and not like noise, so "
+        "{lowered:.3g} was used; if noise remains, try {0}"
+    )
+    MODEL_REJECTED = (
+        "what a sigma of {estimated:.3g} would remove looks like detail and not like noise, so "
+        "nothing was removed; if you see noise, state it, as in {0}"
+    )
     LITTLE_REMOVED = "removed little of the noise ({fraction:.0%}); try {0}"
     SIGMA_UNITS = (
         "the stated sigma is {stated:.3g}, but the noise measures {measured:.3g} in the image's "
-        "own values; leave {0} out, or give it as a percentage"
+        "own values; leave {0} out, or give {1}"
     )
     PROFILE_UNITS = (
         "the profile's sigma is {stated:.3g}, but the noise measures {measured:.3g} in the image's "

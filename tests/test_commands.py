@@ -98,7 +98,8 @@ def test_bad_files(cli, arguments, named):
 
 def test_a_sigma_meant_for_8_bits_is_warned_of(cli):
     tifffile.imwrite("deep.tif", photo().astype("u2") * 257)
-    assert "percentage" in cli("denoise", "deep.tif", "out.tif", "--sigma", 20).lines[0]
+    suggestion = cli("denoise", "deep.tif", "out.tif", "--sigma", 20).lines[0].split("--sigma ")[-1]
+    assert float(suggestion) == pytest.approx(20 * 257, rel=0.1)
     assert len(cli("denoise", "deep.tif", "out.tif", "--sigma", "8%").lines) == 1
 
 

@@ -8,9 +8,11 @@ import numpy as np
 from .. import mosaic
 from ..diagnostics import Diagnostic, Kind
 from ..estimation.estimate import estimate
+from ..estimation.quantiles import median
 from ..estimation.sample import PatchSample
 from ..noise.model import NoiseModel
 from ..options import Options
+from .assumed_noise import suggest_sigma
 from .channels import channels_with_role
 from .plan import Plan
 from .resolve import ResolvedImage
@@ -20,8 +22,10 @@ SIGMA_FAR_TOO_LOW = 3  # The measured σ may be up to this many times the stated
 SIGMA_FAR_TOO_HIGH = 30  # The opposite bound is lenient, because compression hides noise.
 NOTABLE_ROUNDING_LOSS = 0.02  # This is a fraction of the signal.
 LITTLE_REMOVED = 0.35  # This is a fraction of the noise's standard deviation.
+METHOD_OPTIONS = "method", "patch_size", "search_size", "rho", "alpha", "h"
+MOSTLY_NOISE = 0.7, 2.0  # A patch of little but noise varies by between these multiples of σ.
 PROBE_BLOCKS = 3  # This many blocks of 32 × 32 per side are denoised to see what is removed.
-LEAST_LOCAL_SIGMA = 0.1  # This fraction of the overall σ keeps black areas from dominating.
+LEAST_LOCAL_SIGMA = 0.1  # This fraction of the typical σ keeps black areas from dominating.
 
 
 def check_axes(image: ResolvedImage) -> list[Diagnostic]:
@@ -68,12 +72,19 @@ def check_options_apply(
     return found
 
 
-def check_noise_found(models: Sequence[NoiseModel], options: Options) -> list[Diagnostic]:
+def check_noise_found(
+    models: Sequence[NoiseModel], suggestions: Sequence[float], options: Options
+) -> list[Diagnostic]:
     """Report that an image comes back unchanged, unless the user asked for that."""
     was_asked_for = options.strength == 0 or options.sigma is not None
     if was_asked_for or not models or any(model.sigma for model in models):
         return []
-    return [Diagnostic(Kind.NO_NOISE, options=(("strength", 2.0), ("sigma", "3%")))]
+    if not options.measures_noise:
+        return [Diagnostic(Kind.EMPTY_PROFILE, options=(("noise", None),))]
+    sigma = min(filter(None, suggestions), default=0.0)
+    if options.strength > 1 or not sigma:  # Noise would have been assumed, had anything varied.
+        return [Diagnostic(Kind.CONSTANT_IMAGE)]
+    return [Diagnostic(Kind.NO_NOISE, options=(("strength", 2.0), ("sigma", sigma)))]
 
 
 def check_plan(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
@@ -109,10 +120,11 @@ def _check_sigma_units(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
         SIGMA_FAR_TOO_HIGH * (measured or sample.typical_deviation()), contrast
     )
     if is_too_high or measured > SIGMA_FAR_TOO_LOW * stated:
-        option = "noise" if options.sigma is None else "sigma"
         figures = {"stated": stated, "measured": measured}
-        kind = Kind.PROFILE_UNITS if options.sigma is None else Kind.SIGMA_UNITS
-        return [Diagnostic(kind, figures, ((option, None),))]
+        if options.sigma is None:
+            return [Diagnostic(Kind.PROFILE_UNITS, figures, (("noise", None),))]
+        suggestion = float(f"{measured:.2g}") or suggest_sigma(sample)
+        return [Diagnostic(Kind.SIGMA_UNITS, figures, (("sigma", None), ("sigma", suggestion)))]
     return []
 
 
@@ -121,11 +133,16 @@ def _check_removal(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
     options, model = plan.options, plan.model
     if options.sigma is not None or min(options.strength, options.chroma) < 1:
         return []
+    is_tuned = all(getattr(options, name) is None for name in METHOD_OPTIONS)
+    least, most = MOSTLY_NOISE
+    if is_tuned and least * model.sigma <= sample.typical_deviation() <= most * model.sigma:
+        return []  # Half of the patches hold little but this noise, and the presets remove that.
     noisy = sample.as_image(PROBE_BLOCKS)
     denoised = plan.denoise_probe(noisy)
     with np.errstate(all="ignore"):
         variance = np.diagonal(model.variance(denoised), axis1=-2, axis2=-1)
-        variance = np.maximum(variance, (LEAST_LOCAL_SIGMA * model.sigma) ** 2)
+        typical = median(np.nan_to_num(variance).ravel())
+        variance = np.maximum(variance, LEAST_LOCAL_SIGMA**2 * typical)
         squares = np.square(denoised - noisy, dtype=float) / variance
     # Black bars and masked areas hold no noise, so they do not count.
     squares = squares[np.isfinite(squares) & (noisy != np.roll(noisy, 1, axis=1))]

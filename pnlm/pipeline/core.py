@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..diagnostics import Diagnostic, first_of_each_kind
+from ..diagnostics import Diagnostic, Kind, first_of_each_kind
 from ..dtypes import cast_into, limits_of
 from ..noise.model import NoiseModel
 from ..options import Options
 from ..regions import Box, Halo, PixelBlock, triple
 from . import checks
+from .assumed_noise import suggest_sigma
 from .channels import ChannelGroup, channels_are_independent, channels_with_role
 from .image import ImageInfo, ImageSource, Region, as_slices
 from .masks import find_masked, preserve_masks, split_mask
@@ -43,6 +44,7 @@ class Pipeline:
         self.models: list[NoiseModel] = []  # There is one for each channel group.
         resolved = resolve_images([source.info for source in sources], options, segment)
         found: list[Diagnostic] = []
+        suggestions = []  # These are values of σ to try on the groups in which no noise was found.
         for index in range(len(sources)) if only is None else only:
             image, plans = resolved[index], {}
             found += checks.check_axes(image)
@@ -51,11 +53,13 @@ class Pipeline:
                 plan = Plan(noise.sample, noise.model, noise.options, noise.is_mosaic)
                 plans[noise.group] = plan
                 self.models.append(noise.reported_model)
-                found += checks.check_mosaic(noise.is_mosaic, noise.options)
-                found += checks.check_plan(plan, noise.sample)
+                found += noise.diagnostics + checks.check_plan(plan, noise.sample)
+                if not noise.model.sigma:
+                    suggestions.append(suggest_sigma(noise.sample))
             self.images[index] = PlannedImage(image, plans, options.dtype)
         found += checks.check_options_apply(resolved, self._plans(), options)
-        found += checks.check_noise_found(self.models, options)
+        if not any(each.kind is Kind.MODEL_REJECTED for each in found):  # That has said it all.
+            found += checks.check_noise_found(self.models, suggestions, options)
         self.diagnostics = first_of_each_kind(found)
 
     def _plans(self) -> list[Plan]:

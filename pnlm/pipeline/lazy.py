@@ -16,7 +16,7 @@ from ..options import Options
 from ..regions import Halo
 from .core import Pipeline, PlannedImage, halo_by_axis, indivisible_axes
 from .image import ArraySource, ImageInfo, ImageSource, Selection, select
-from .noise import noise_model
+from .noise import given_model
 from .plan import Plan
 from .resolve import ResolvedImage, resolve_images
 from .sampling import request_sample
@@ -139,7 +139,7 @@ def _possible_halos(image: ResolvedImage) -> list[Halo]:
         for count in counts:
             blank = PatchSample.of([np.zeros((2, 2, count))], image.info.limits)
             for is_mosaic in [False, True] if options.mosaic is None else [options.mosaic]:
-                model = noise_model(blank, options, is_mosaic)
+                model = given_model(blank, options)
                 halos.append(Plan(blank, model, options, is_mosaic).halo)
     return halos
 

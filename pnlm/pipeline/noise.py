@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import mosaic
-from ..diagnostics import Diagnostic, first_of_each_kind
+from ..diagnostics import Diagnostic, Kind, first_of_each_kind
 from ..dtypes import full_scale
 from ..estimation import flicker
 from ..estimation.estimate import estimate
+from ..estimation.residual_check import lower_if_implausible
 from ..estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
 from ..noise.model import FLAT, NoiseModel, as_rgb, white
 from ..options import OptionError, Options, resolve_sigma
 from . import checks
+from .assumed_noise import raise_until_visible, suggest_sigma
 from .channels import ChannelGroup
 from .image import ImageSource
 from .resolve import ResolvedImage, resolve_images
@@ -37,6 +39,7 @@ class GroupNoise:
     is_mosaic: bool
     model: NoiseModel
     reported_channels: tuple[int, ...]
+    diagnostics: list[Diagnostic]
 
     @property
     def reported_model(self) -> NoiseModel:
@@ -56,7 +59,7 @@ def estimate_images(
         diagnostics += checks.check_axes(image)
         for group in image.groups:
             found.append(noise := find_group_noise(source, image, group))
-            diagnostics += checks.check_mosaic(noise.is_mosaic, noise.options)
+            diagnostics += noise.diagnostics
     return found, first_of_each_kind(diagnostics)
 
 
@@ -69,9 +72,11 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         [(a.with_channels(kept), b.with_channels(kept)) for a, b in whole.frame_pairs],
     )
     is_mosaic = _is_mosaic(sample.patches, options)
-    model = noise_model(sample.patches, options, is_mosaic)
-    if sample.frame_pairs and not is_mosaic:
-        model = flicker.reveal_hidden_noise(model, sample.frame_pairs)
+    diagnostics = checks.check_mosaic(is_mosaic, options)
+    if options.measures_noise:
+        model = _estimated_model(sample, options, is_mosaic, diagnostics)
+    else:
+        model = given_model(sample.patches, options)
 
     varying = group._replace(channels=tuple(group.channels[index] for index in kept))
     # An array cannot name its alpha, but one constant channel beside grey or RGB must be that.
@@ -80,7 +85,9 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         (3, 4),
     )
     reported = group if options.measures_noise and not is_opaque_alpha else varying
-    return GroupNoise(varying, sample.patches, options, is_mosaic, model, reported.channels)
+    return GroupNoise(
+        varying, sample.patches, options, is_mosaic, model, reported.channels, diagnostics
+    )
 
 
 def _channels_to_denoise(sample: PatchSample, options: Options) -> list[int]:
@@ -97,12 +104,41 @@ def _is_mosaic(sample: PatchSample, options: Options) -> bool:
     return options.mosaic
 
 
-def noise_model(sample: PatchSample, options: Options, is_mosaic: bool) -> NoiseModel:
-    """Return the model that the options state, or else estimate one from the sample."""
-    if options.measures_noise:
-        if is_mosaic:  # A sensor's own samples always hold noise.
-            return estimate(mosaic.sample_of_phases(sample), options.noise, options.impulses, True)
-        return estimate(sample, options.noise, options.impulses, options.strength > 1)
+def _estimated_model(
+    sample: GroupSample, options: Options, is_mosaic: bool, diagnostics: list[Diagnostic]
+) -> NoiseModel:
+    """Estimate the noise and check the estimate. Add any doubt or assumption to `diagnostics`."""
+    patches = mosaic.sample_of_phases(sample.patches) if is_mosaic else sample.patches
+    # A sensor's own samples always hold noise, so a mosaic is never taken to be clean.
+    estimated = estimate(patches, options.noise, options.impulses, assume_noise=is_mosaic)
+    model = lower_if_implausible(estimated, patches)
+    figures = {"estimated": estimated.sigma, "lowered": model.sigma}
+    if 0 < model.sigma < estimated.sigma:
+        undo = float(f"{options.strength * estimated.sigma / model.sigma:.2g}")
+        diagnostics.append(Diagnostic(Kind.MODEL_LOWERED, figures, (("strength", undo),)))
+    elif model.sigma < estimated.sigma:
+        instead = (("sigma", suggest_sigma(patches)),)
+        diagnostics.append(Diagnostic(Kind.MODEL_REJECTED, figures, instead))
+    if sample.frame_pairs and not is_mosaic:
+        model = flicker.reveal_hidden_noise(model, sample.frame_pairs)
+    if options.strength > 1 and not model.sigma and patches.varying_channels():
+        model = _assumed_model(patches, options)
+        asked = (("strength", options.strength),)
+        diagnostics.append(Diagnostic(Kind.ASSUMED_NOISE, {"sigma": model.sigma}, asked))
+    return model
+
+
+def _assumed_model(patches: PatchSample, options: Options) -> NoiseModel:
+    """Return the faint noise that an image which seems clean might still have."""
+    model = estimate(patches, options.noise, options.impulses, assume_noise=True)
+    model = lower_if_implausible(model, patches)
+    if model.sigma < (least := suggest_sigma(patches) / 2):
+        model = _stated_model(patches, Options(sigma=least))
+    return raise_until_visible(model, patches, options)
+
+
+def given_model(sample: PatchSample, options: Options) -> NoiseModel:
+    """Return the model that the options state, as a σ or as a profile."""
     if options.sigma is not None:
         return _stated_model(sample, options)
     model: NoiseModel = options.noise
@@ -139,7 +175,7 @@ def pool_estimates(estimates: Sequence[GroupNoise]) -> NoiseModel:
         samples = [mosaic.sample_of_phases(sample) for sample in samples]
     pooled, options = PatchSample.pooled(samples, POOLED_PATCHES), first.options
     model = estimate(pooled, options.noise, options.impulses, assume_noise=first.is_mosaic)
-    return replace(first, model=model).reported_model
+    return replace(first, model=lower_if_implausible(model, pooled)).reported_model
 
 
 def _add_noise_free_channels(

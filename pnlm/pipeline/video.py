@@ -91,7 +91,11 @@ class VideoPipeline:
     @property
     def diagnostics(self) -> list[Diagnostic]:
         has_noise = any(model.sigma for model in self.models)
-        return [each for each in self._found if not (has_noise and each.kind is Kind.NO_NOISE)]
+        kinds = {each.kind for each in self._found}
+        # That nothing was changed must hold for all segments, and is said only once.
+        outdated = {Kind.NO_NOISE, Kind.CONSTANT_IMAGE} if has_noise else set()
+        outdated |= {Kind.CONSTANT_IMAGE} if Kind.NO_NOISE in kinds else set()
+        return [each for each in self._found if each.kind not in outdated]
 
     def denoise(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         """Yield the denoised frames in order, each as soon as its batch is finished."""

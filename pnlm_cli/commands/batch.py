@@ -144,7 +144,7 @@ def _summary(counts: Counter[str], found: FolderScan, dry_run: bool) -> str:
     if found.passed_over:
         summary += f" ({_passed_over_kinds(found)})"
     if count := counts[Kind.NO_NOISE.name]:
-        summary += f"; no noise was found in {count} (try --strength 2, or --sigma)"
+        summary += f"; no noise was found in {count} (try --strength 2)"
     if count := counts[Kind.LITTLE_REMOVED.name]:
         summary += f"; little was removed from {count} (try a higher --strength)"
     return summary

@@ -12,10 +12,13 @@ from pnlm.pipeline import EXPONENTS, Limits, NoisePSD, full_scale
 KINDS_IN_WORDS = {
     "gaussian": "white Gaussian noise",
     "poisson": "Poisson-Gaussian noise, which grows with brightness",
-    "camera": "camera noise, which has grain or changes with brightness",
+    "correlated": "correlated noise, which neighbouring pixels share",
+    "non-uniform": "non-uniform noise, whose strength or spectrum varies",
     "speckle": "speckle, which multiplies the brightness",
     "rician": "Rician noise, as in an MRI magnitude",
 }
+# Below this fraction, the image hardly uses its type's range, so a percentage would say nothing.
+LEAST_PERCENTAGE_SHOWN = 0.002
 VISIBLE_GRAIN = 1.1  # Noise that is correlated over fewer pixels than this looks white.
 
 
@@ -35,6 +38,13 @@ def _figures(model: NoiseModel) -> dict[str, Any]:
     }
 
 
+def noise_name(model: NoiseModel) -> str:
+    """Return one word for the noise. The kind "camera" is also that of CT, MRI, film and scans."""
+    if model.kind != "camera":
+        return model.kind
+    return "correlated" if _figures(model)["grain_pixels"] > VISIBLE_GRAIN else "non-uniform"
+
+
 def as_json(name: str, models: list[NoiseModel]) -> str:
     figures = [_figures(model) for model in models]
     sigma = math.sqrt(sum(model.sigma**2 for model in models) / len(models))
@@ -50,8 +60,9 @@ def sentences(model: NoiseModel, limits: Limits) -> list[str]:
     if model.sigma == 0:
         return ["no noise to measure (sigma 0)"]
     figures = _figures(model)
-    percentage = f" ({model.sigma / full_scale(limits):.1%} of full scale)" if limits else ""
-    lines = [f"{KINDS_IN_WORDS[model.kind]}; sigma {model.sigma:.4g}{percentage}"]
+    fraction = model.sigma / full_scale(limits) if limits else 0
+    percentage = f" ({fraction:.1%} of full scale)" if fraction >= LEAST_PERCENTAGE_SHOWN else ""
+    lines = [f"{KINDS_IN_WORDS[noise_name(model)]}; sigma {model.sigma:.4g}{percentage}"]
     if model.channels > 1 and model.kind != "camera":
         lines.append(
             "by channel: " + ", ".join(f"{sigma:.3g}" for sigma in figures["channel_sigmas"])

@@ -7,6 +7,7 @@ from pnlm.diagnostics import Diagnostic
 from pnlm.options import Options
 
 from .diagnostics import as_messages
+from .noise import noise_name
 
 MOST_SIGMAS_SHOWN = 4
 
@@ -30,7 +31,7 @@ class Outcome:
         return f"{noise}; {options.chosen_method}, {options.preset}; {self.seconds:.2f} s"
 
     def _describe_noise(self, options: Options) -> str:
-        kinds = "/".join(dict.fromkeys(model.kind for model in self.models))
+        kinds = "/".join(dict.fromkeys(noise_name(model) for model in self.models))
         sigmas = [f"{model.sigma:.4g}" for model in self.models]
         if len(sigmas) > MOST_SIGMAS_SHOWN:
             sigmas[MOST_SIGMAS_SHOWN:] = ["..."]
