@@ -15,8 +15,9 @@ import numpy as np
 
 from ..noise.model import NoiseModel
 from ..noise.psd import NoisePSD
-from ..vst.variation import interpolate_field
-from .quantiles import median
+from ..regions import box_sums
+from ..vst.variation import MIN_FACTOR, interpolate_field
+from .quantiles import median, quantile
 from .sample import SIDE, PatchSample
 
 CELL = SIDE // 2
@@ -29,13 +30,16 @@ SIMILARITY = 2.0  # Cells are averaged if their levels are within about this man
 # The field starts to follow a deviation at the first number of standard errors, and follows it
 # fully from the second.
 SIGNIFICANCE = 2.0, 4.0
-LEAST_EXCESS = math.log(1.4)  # A smaller excess in log σ is no reason to refine the field.
-FEWEST_CELLS = 6  # This many cells must show such an excess.
-LEAST_NOISE_FRACTION = 0.4  # This fraction of the cells with an excess must look like noise.
-# Noise has at most these values of `Cells.coarseness` and `Cells.peakedness`, in one cell and on
-# average over similar cells.
-MOST_COARSENESS = 0.6, 0.2
+LEAST_EXCESS = math.log(1.3)  # A smaller excess in log σ is no reason to refine the field.
+EVIDENCE = 3.5  # In a strip, a cell has an excess from this many standard errors above the quiet ones.
+FEWEST_CELLS = 10  # This many cells must show an excess.
+# Noise has at most these values of `Cells.coarseness` and `Cells.peakedness`: first in one cell,
+# and then on average over similar cells nearby.
+MOST_COARSENESS = 1.0, 0.35
 MOST_PEAKEDNESS = 0.35, 0.15
+# These are the same limits for the median over all the cells that have an excess.
+MOST_OVERALL_COARSENESS, MOST_OVERALL_PEAKEDNESS = 0.13, 0.1
+RIM_DIVISOR = 16  # A rim is sought within the frame's shorter side over this number from an edge.
 LEAST_RELATIVE_VARIANCE = 0.01  # The model's variance is taken to be at least this times σ².
 
 
@@ -65,13 +69,28 @@ def as_factors(factors: np.ndarray) -> tuple[float, ...]:
     return tuple(float(f"{factor:.3g}") for factor in factors.tolist())
 
 
-def measure_cells(sample: PatchSample, model: NoiseModel) -> Cells:
-    """Measure the detail in the four cells of each patch, on the mean of the channels."""
+def as_grey(sample: PatchSample, model: NoiseModel) -> np.ndarray:
+    """Return the mean of the channels in units of σ, as (patches, 16, 16). Padding becomes NaN."""
     with np.errstate(all="ignore"):
-        grey = (sample.patches.mean(0) / model.sigma).astype(np.float32)
-        if sample.padding:
-            grey[sample.padding.find(np.moveaxis(sample.patches, 0, -1))] = np.nan
-        fine = _response(grey, 2, 2)
+        grey = sample.patches.mean(0) / model.sigma
+    grey[np.isinf(grey)] = np.nan
+    if sample.padding:
+        grey[sample.padding.find(np.moveaxis(sample.patches, 0, -1))] = np.nan
+    return grey
+
+
+def measure_cells(
+    sample: PatchSample, model: NoiseModel, detail: np.ndarray | None = None
+) -> Cells:
+    """Measure the detail in the four cells of each patch, on the mean of the channels.
+
+    If `detail` is given, it is measured in place of the sample's own `as_grey`, and the sample
+    supplies only the brightness.
+    """
+    grey = as_grey(sample, model)
+    detail = grey if detail is None else detail
+    with np.errstate(all="ignore"):
+        fine = _response(detail, 2, 2)
         is_known = np.isfinite(fine)
         counts = _cell_sums(is_known)
 
@@ -80,8 +99,8 @@ def measure_cells(sample: PatchSample, model: NoiseModel) -> Cells:
 
         gains = _filter_gains(model)
         size = cell_means(fine)
-        down = cell_means(_response(grey, 1, 0)) / gains[1, 0]
-        across = cell_means(_response(grey, 0, 1)) / gains[0, 1]
+        down = cell_means(_response(detail, 1, 0)) / gains[1, 0]
+        across = cell_means(_response(detail, 0, 1)) / gains[0, 1]
         brightness = cell_means(grey[:, 1:-1, 1:-1]) * float(model.sigma)
         variance = model.variance(np.nan_to_num(brightness)).mean(-1) / model.sigma**2
         statistics = np.log(
@@ -94,8 +113,7 @@ def measure_cells(sample: PatchSample, model: NoiseModel) -> Cells:
     is_measured = np.isfinite(statistics).all(0) & (counts >= CELL)
     arrays = np.where(is_measured, [*statistics, counts / CELL_SAMPLES], 0).astype(np.float32)
     grids = arrays.reshape(4, sample.planes, -1, sample.columns, 2, 2).swapaxes(3, 4)
-    cells = Cells(*grids.reshape(4, sample.planes, -1, 2 * sample.columns))
-    return cells
+    return Cells(*grids.reshape(4, sample.planes, -1, 2 * sample.columns))
 
 
 def _response(patches: np.ndarray, down: int, across: int) -> np.ndarray:
@@ -125,6 +143,89 @@ def _filter_gains(model: NoiseModel) -> np.ndarray:
     return np.sqrt(2 / np.pi * of_mean)
 
 
+def log_field(model: NoiseModel, cells: Cells) -> np.ndarray:
+    """Return the log of the model's field at the centre of each cell, as (rows, columns)."""
+    centres = [(np.arange(size) + 0.5) / size for size in cells.level.shape[1:]]
+    return np.log(np.maximum(interpolate_field(model.field or ((1.0,),), *centres), MIN_FACTOR))
+
+
+def log_drift(model: NoiseModel, cells: Cells) -> np.ndarray:
+    """Return the log of the model's drift in each plane of the cells, as (planes, 1, 1)."""
+    drift = np.maximum(model.drift or [1.0], MIN_FACTOR)
+    factors = np.interp(np.linspace(0, 1, len(cells.level)), np.linspace(0, 1, len(drift)), drift)
+    return np.log(factors, dtype=np.float32)[:, None, None]
+
+
+def shows_variation(samples: Sequence[PatchSample], model: NoiseModel) -> bool:
+    """Return whether some samples have enough cells of stronger noise to justify a full map."""
+    measured = [np.reshape(measure_cells(sample, model), (4, -1)) for sample in samples]
+    cells = Cells(*np.concatenate(measured, 1))
+    if not (is_measured := cells.weight > 0).any():
+        return False
+    excess = (cells.level - quantile(cells.level[is_measured], 0.25)) * np.sqrt(cells.weight)
+    return _is_noise_overall(cells, excess > EVIDENCE * CELL_ERROR, 2 * MOST_OVERALL_COARSENESS)
+
+
+def _is_noise_overall(cells: Cells, is_excess: np.ndarray, most_coarseness: float) -> bool:
+    """Return whether the cells with an excess are many, and look like noise when taken together.
+
+    Edges and stars are left out, so that they cannot hide the noise around them.
+    """
+    candidates = is_excess & (cells.coarseness < MOST_COARSENESS[0])
+    if DEBUG is not None: DEBUG.append((int(candidates.sum()), candidates.any() and round(float(median(cells.coarseness[candidates])),2), candidates.any() and round(float(median(cells.peakedness[candidates])),2)))
+    return bool(
+        np.count_nonzero(candidates) >= FEWEST_CELLS
+        and median(cells.coarseness[candidates]) < most_coarseness
+        and median(cells.peakedness[candidates]) < MOST_OVERALL_PEAKEDNESS
+    )
+
+
+def refine_field(model: NoiseModel, cells: Cells) -> NoiseModel:
+    """Return the model with a field on the grid of `cells`, or as it is if they show no reason."""
+    logs = refine_log_fields(model, cells, layers=np.zeros(len(cells.level), int))
+    if logs is None:
+        return model
+    factors = np.exp(logs[0])
+    mean = float(np.average(factors, weights=cells.weight.sum(0)))
+    field = tuple(map(as_factors, factors / mean))
+    return replace(model, sigma=model.sigma * math.sqrt(mean), field=field)
+
+
+def refine_log_fields(model: NoiseModel, cells: Cells, layers: np.ndarray) -> np.ndarray | None:
+    """Return the log of a refined field for each layer, or None if the cells show no reason.
+
+    `layers` (planes,) numbers the groups of planes that share a field, from 0. The result is
+    (layers, rows, columns). The model's own level is kept in the typical cell.
+    """
+    pooled = _pool(cells._replace(level=cells.level - log_drift(model, cells) / 2), layers)
+    is_measured, is_plain = pooled.weight > 0, _looks_like_noise(pooled, averaged=False)
+    if not is_plain.any():
+        return None
+    prior = log_field(model, cells) / 2
+    # An error in the model's power spectrum shifts every cell alike. It must not make texture pass.
+    pooled = pooled._replace(
+        level=pooled.level - median((pooled.level - prior)[is_plain]),
+        coarseness=pooled.coarseness - min(median(pooled.coarseness[is_plain]), 0),
+    )
+    smooth = _smooth(pooled._replace(weight=pooled.weight * is_plain))
+    errors = CELL_ERROR / np.sqrt(np.maximum(smooth.weight, 1e-20))
+    excess = smooth.level - quantile(smooth.level[is_plain], 0.25)
+    is_excess = is_measured & (excess > np.maximum(LEAST_EXCESS, SIGNIFICANCE[1] * errors))
+
+    # Texture in the middle of the frame must not hide a noisy rim, so that is also tried alone.
+    zones = np.ones_like(is_measured), _near_edge(is_measured)
+    passing = (
+        zone
+        for zone in zones
+        if _is_noise_overall(pooled, is_excess & zone, MOST_OVERALL_COARSENESS)
+    )
+    if (zone := next(passing, None)) is None:
+        return None
+    is_noise = zone & _looks_like_noise(smooth, averaged=True) & (is_plain | ~is_measured)
+    change = np.where(is_noise | (smooth.level < prior), smooth.level - prior, 0)
+    return 2 * (prior + change * np.interp(abs(change) / errors, SIGNIFICANCE, (0, 1)))
+
+
 def _looks_like_noise(cells: Cells, averaged: bool) -> np.ndarray:
     return (
         (cells.weight > 0)
@@ -133,76 +234,36 @@ def _looks_like_noise(cells: Cells, averaged: bool) -> np.ndarray:
     )
 
 
+def _near_edge(is_measured: np.ndarray) -> np.ndarray:
+    """Return which (layers, rows, columns) cells are near the frame's edge or an area without data."""
+    width = max(min(is_measured.shape[1:]) // RIM_DIVISOR, 2)
+    outside = np.pad(~is_measured, ((0, 0), (width, width), (width, width)), constant_values=True)
+    return box_sums(outside, 2 * width + 1)  # On booleans, a sum says whether any is true.
+
+
+def _pool(cells: Cells, layers: np.ndarray) -> Cells:
+    """Average the cells over the planes of each layer."""
+    weighted = np.array([*(each * cells.weight for each in cells[:3]), cells.weight])
+    sums = np.stack([weighted[:, layers == layer].sum(1) for layer in range(layers.max() + 1)], 1)
+    return Cells(*(sums[:3] / np.maximum(sums[3], 1e-20)), sums[3])
+
+
 def _smooth(cells: Cells) -> Cells:
-    """Average (rows, columns) cells with those nearby that have a similar level.
+    """Average each cell with those nearby in its plane that have a similar level.
 
     This keeps a thin rim, whatever its direction. The result's `weight` is the total that was used.
     """
-    result, (rows, columns) = cells, cells.level.shape
+    result, (_, rows, columns) = cells, cells.level.shape
     for radius in SMOOTHING_RADII:
-        *statistics, weight = np.pad(cells, ((0, 0), (radius, radius), (radius, radius)))
-        guide = np.pad(result.level, radius)
-        precision = result.weight / (2 * (SIMILARITY * CELL_ERROR) ** 2)
-        sums = np.zeros((4, rows, columns), np.float32)
+        widths = (0, 0), (radius, radius), (radius, radius)
+        *statistics, weight, guide = (np.pad(each, widths) for each in (*cells, result.level))
+        # A cell without data takes the plain mean of its neighbours.
+        precision = np.minimum(result.weight, 1) / (2 * (SIMILARITY * CELL_ERROR) ** 2)
+        sums = np.zeros((4, *cells.level.shape), np.float32)
         for y, x in np.ndindex(2 * radius + 1, 2 * radius + 1):
-            near = slice(y, y + rows), slice(x, x + columns)
+            near = slice(None), slice(y, y + rows), slice(x, x + columns)
             similar = weight[near] * np.exp(-np.square(guide[near] - result.level) * precision)
             sums += [*(similar * each[near] for each in statistics), similar]
         result = Cells(*(sums[:3] / np.maximum(sums[3], 1e-20)), sums[3])
     return result
-
-
-def _pool_planes(cells: Cells, model: NoiseModel) -> Cells:
-    """Average the cells over the planes, once the model's drift has been taken out."""
-    positions = np.linspace(0, 1, len(cells.level))
-    drift = np.interp(positions, np.linspace(0, 1, len(model.drift) or 1), model.drift or [1.0])
-    level = cells.level - 0.5 * np.log(drift, dtype=np.float32)[:, None, None]
-    total = cells.weight.sum(0)
-    statistics = level, cells.coarseness, cells.peakedness
-    means = [(each * cells.weight).sum(0) / np.maximum(total, 1e-20) for each in statistics]
-    return Cells(*means, total)
-
-
-def shows_variation(samples: Sequence[PatchSample], model: NoiseModel) -> bool:
-    """Return whether some samples have enough cells of stronger noise to justify a full map."""
-    found = 0
-    for sample in samples:
-        cells = measure_cells(sample, model)
-        is_noise = _looks_like_noise(cells, averaged=True)
-        if is_noise.any():
-            typical = min(float(median(cells.level[cells.weight > 0])), 0)
-            excess = (cells.level - typical)[is_noise] * np.sqrt(cells.weight[is_noise])
-            found += np.count_nonzero(excess > 3 * CELL_ERROR)
-    return found >= FEWEST_CELLS
-
-
-def refine_field(model: NoiseModel, cells: Cells) -> NoiseModel:
-    """Return the model with a field on the grid of `cells`, or as it is if they show no reason."""
-    pooled = _pool_planes(cells, model)
-    is_plain = _looks_like_noise(pooled, averaged=False)
-    if not is_plain.any():
-        return model
-    smooth = _smooth(pooled._replace(weight=pooled.weight * is_plain))
-    is_noise = _looks_like_noise(smooth, averaged=True) & (is_plain | (pooled.weight == 0))
-
-    typical = float(median(smooth.level[is_plain]))
-    errors = CELL_ERROR / np.sqrt(np.maximum(smooth.weight, 1e-20))
-    quiet = min(typical, 0)
-    is_excess = (pooled.weight > 0) & (
-        np.where(is_plain, smooth.level, pooled.level) - quiet
-        > np.maximum(LEAST_EXCESS, SIGNIFICANCE[1] * errors)
-    )
-    found = np.count_nonzero(is_excess & is_noise)
-    DEBUG.append((int(found), int(is_excess.sum()), int((is_excess&(pooled.coarseness<1)).sum()), round(float(np.median(pooled.coarseness[is_excess&(pooled.coarseness<1)])),2) if found else 0))
-    if found < max(FEWEST_CELLS, LEAST_NOISE_FRACTION * np.count_nonzero(is_excess)):
-        return model
-
-    centres = [(np.arange(size) + 0.5) / size for size in is_plain.shape]
-    prior = 0.5 * np.log(interpolate_field(model.field or ((1.0,),), *centres))
-    change = np.where(is_noise | (smooth.level < prior), smooth.level - prior, 0)
-    change *= np.interp(abs(change) / errors, SIGNIFICANCE, (0, 1))
-    factors = np.exp(2 * (prior + change))
-    mean = float(np.average(factors, weights=pooled.weight))
-    field = tuple(map(as_factors, factors / mean))
-    return replace(model, sigma=model.sigma * math.sqrt(mean), field=field)
 DEBUG=[]

@@ -7,13 +7,14 @@ axis came first.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..dtypes import Limits
 from ..noise.model import NoiseModel
+from . import sigma_map
 from .estimate import MIN_VARIATION
 from .padding import Padding
 from .sample import MOST_SAMPLED_PLANES, PATCHES_TO_ESTIMATE, SIDE, PatchSample, spread_indices
@@ -24,9 +25,10 @@ FEWEST_SAMPLED_VOLUMES = 3
 # An axis is unlike the others if its roughness differs from both of theirs by this factor.
 UNLIKE_ROUGHNESS = 1.5
 ROUGHNESS_LINES = 32  # The roughness along an axis is measured on up to 32 × 32 lines.
-LONGEST_DRIFT = 4096
+LONGEST_DRIFT, MOST_FIELD_CELLS = 4096, 64  # The model has at most this many factors each way.
+LEAST_WEIGHT = 1e-3  # A cell without data has this weight, so that every factor is defined.
+SEPARATION_STEPS = 3
 
-Estimator = Callable[[PatchSample], NoiseModel]
 Indices = range | tuple[int, ...]
 
 
@@ -102,39 +104,56 @@ class VolumeSample:
 
 
 @dataclass(frozen=True)
-class _Orientation:
-    """The estimate from planes in one orientation.
+class Orientation:
+    """A sample of a volume's planes in one orientation.
 
     `axes` names the volume's axes, from 0 for z to 2 for x: first the normal to the planes, then
-    the one down a plane and the one across it. `indices` has the volume's indices that were used
-    along each of them.
+    the one down a plane and the one across it. `indices` says which of the sampled voxels were used
+    along each of them. The orientation `is_preferred` if its normal is unlike the other two axes.
     """
 
-    model: NoiseModel
+    patches: PatchSample
     axes: tuple[int, ...]
-    indices: list[np.ndarray]
+    indices: tuple[np.ndarray, ...]
+    is_preferred: bool
 
 
-def estimate_volume(sample: VolumeSample, estimator: Estimator) -> NoiseModel:
-    """Return the noise model of a volume. `estimator` gives the model of a sample of planes.
+def sample_orientations(sample: VolumeSample) -> list[Orientation]:
+    """Return the three orientations, or only one if an axis is shorter than a patch.
 
-    The kind, σ and the variance function are the same for any order of the axes. The power
-    spectrum is that of the image's own planes, if they show the noise.
+    Their order, and that of the axes within them, depends on the data and not on how it is stored.
     """
     roughness = [_roughness(sample, axis) for axis in range(3)]
     order = sorted(range(3), key=lambda axis: (roughness[axis], sample.grid.shape[axis]))
-    found = {}
+    orientations = []
     for normal in order:
-        in_plane = [axis for axis in order if axis != normal]
-        if all(sample.grid.shape[axis] >= SIDE for axis in in_plane):
-            found[normal] = _estimate_orientation(sample, (normal, *in_plane), estimator)
+        axes = normal, *(axis for axis in order if axis != normal)
+        depth, height, width = (sample.voxels.shape[axis + 1] for axis in axes)
+        if min(height, width) < SIDE:
+            continue
+        wanted = max(PATCHES_TO_ESTIMATE // (height // SIDE * (width // SIDE)), MOST_SAMPLED_PLANES)
+        planes = np.array(spread_indices(depth, wanted // len(sample.voxels)))
+        indices = planes, _whole_patches(height), _whole_patches(width)
+        patches = _cut_patches(sample, axes, indices).without_padding(sample.padding)
+        is_preferred = normal == _unlike_axis(roughness, order)
+        orientations.append(Orientation(patches, axes, indices, is_preferred))
+    return orientations
 
-    chosen = found.get(_unlike_axis(roughness, order)) or _median_orientation(list(found.values()))
-    model = _in_image_axes(chosen, sample.grid)
-    own = found.get(0, chosen).model
-    if own.sigma and own.opponent == model.opponent:
-        model = replace(model, spectra=own.spectra)
-    return model
+
+def _whole_patches(size: int) -> np.ndarray:
+    """Return the central indices of an axis that fill a whole number of patches."""
+    return size % SIDE // 2 + np.arange(size // SIDE * SIDE)
+
+
+def _cut_patches(
+    sample: VolumeSample, axes: tuple[int, ...], indices: Sequence[np.ndarray]
+) -> PatchSample:
+    """Cut the planes, rows and columns that `indices` lists along `axes` from every volume."""
+    planes, rows, columns = indices
+    voxels = sample.voxels.transpose(0, *(axis + 1 for axis in axes), 4)
+    window = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+    grids = [volume[plane][window] for volume in voxels for plane in planes]
+    return replace(PatchSample.of(grids, sample.limits), padding=sample.padding)
 
 
 def _roughness(sample: VolumeSample, axis: int) -> float:
@@ -163,66 +182,117 @@ def _unlike_axis(roughness: list[float], order: list[int]) -> int:
     return order[0] if middle > UNLIKE_ROUGHNESS * low else -1
 
 
-def _median_orientation(orientations: list[_Orientation]) -> _Orientation:
-    """Return the orientation with the median σ, so that no single one can mislead."""
-    return sorted(orientations, key=lambda each: each.model.sigma)[len(orientations) // 2]
+def choose_orientation(orientations: Sequence[Orientation], models: Sequence[NoiseModel]) -> int:
+    """Return the index of the preferred orientation, or else of the one with the median σ."""
+    for index, orientation in enumerate(orientations):
+        if orientation.is_preferred:
+            return index
+    return sorted(range(len(models)), key=lambda index: models[index].sigma)[len(models) // 2]
 
 
-def _estimate_orientation(
-    sample: VolumeSample, axes: tuple[int, ...], estimator: Estimator
-) -> _Orientation:
-    """Estimate the noise on planes at equal steps along the first of `axes`."""
-    voxels = sample.voxels.transpose(0, *(axis + 1 for axis in axes), 4)
-    volumes, depth, height, width, _ = voxels.shape
-    plane_count = max(PATCHES_TO_ESTIMATE // (height // SIDE * (width // SIDE)), MOST_SAMPLED_PLANES)
-    planes = np.array(spread_indices(depth, max(plane_count // volumes, 1)))
-    rows, columns = (np.array(_whole_patches(size)) for size in (height, width))
-    grids = [volume[plane][np.ix_(rows, columns)] for volume in voxels for plane in planes]
-    patches = PatchSample.of(grids, sample.limits).without_padding(sample.padding)
-    used = zip(axes, (planes, rows, columns), strict=True)
-    indices = [np.array(sample.grid.indices[axis])[part] for axis, part in used]
-    return _Orientation(estimator(patches), axes, indices)
+def combine_models(
+    sample: VolumeSample,
+    orientations: Sequence[Orientation],
+    models: Sequence[NoiseModel],
+    chosen: int,
+) -> NoiseModel:
+    """Return a volume's model in the image's own axes, from the model of each orientation.
 
-
-def _whole_patches(size: int) -> range:
-    """Return the central indices of an axis that fill a whole number of patches."""
-    start = size % SIDE // 2
-    return range(start, start + size // SIDE * SIDE)
-
-
-def _in_image_axes(orientation: _Orientation, grid: VolumeGrid) -> NoiseModel:
-    """Convert a model's field and drift from its orientation to the image's own axes.
-
-    Together they give a factor for each voxel. The new field is its geometric mean along z, and the
-    new drift is its geometric mean over each plane.
+    The kind, σ and the variance function are those of the `chosen` orientation. The power spectrum
+    is that of the image's own planes, if they show the noise.
     """
-    model = orientation.model
-    if not (model.field or model.drift):
+    orientation, model = orientations[chosen], models[chosen]
+    if not model.sigma:
         return model
-    planes, rows, columns = orientation.indices
-    field = np.log(model.field or [[1.0]])
-    drift = np.log(model.drift or [1.0] * len(grid.volumes)).reshape(len(grid.volumes), -1)
-    logs = drift[:, :, None, None] + field
-    centres = [
-        indices.reshape(count, -1).mean(1)
-        for indices, count in zip((planes, rows, columns), logs.shape[1:], strict=True)
-    ]
-    to_image = np.argsort(orientation.axes)
-    logs, (z, y, x) = logs.transpose(0, *(to_image + 1)), [centres[axis] for axis in to_image]
+    model = _in_image_axes(model, *_log_factors(sample, orientation, model), orientation, sample.grid)
+    for each, own in zip(orientations, models, strict=True):
+        if each.axes[0] == 0 and own.sigma and own.opponent == model.opponent:
+            return replace(model, spectra=own.spectra)
+    return model
 
-    field = logs.mean((0, 1))
-    for axis, known, size in zip((0, 1), (y, x), grid.shape[1:], strict=True):
-        cells = (np.arange(2 * len(known)) + 0.5) * size / (2 * len(known)) - 0.5
-        field = np.moveaxis(np.tensordot(_interpolation(cells, known), field, (1, axis)), 0, axis)
-    volume_of, z_of = grid.locate(np.array(spread_indices(math.prod(grid.plane_shape), LONGEST_DRIFT)))
-    by_volume = _interpolation(volume_of, np.array(grid.volumes)) @ logs.mean((2, 3))
-    drift = (by_volume * _interpolation(z_of, z)).sum(1)
-    field, drift = (np.exp(each) / np.exp(each).mean() for each in (field, drift))
+
+def _log_factors(
+    sample: VolumeSample, orientation: Orientation, model: NoiseModel
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log of the factor on the variance in each cell, and the cell's weight.
+
+    Both are (volumes, planes, rows, columns). The model's field is refined on the second difference
+    between planes, which keeps the noise and removes most of a scene that is smooth in 3-D.
+    """
+    axes, (planes, rows, columns) = orientation.axes, orientation.indices
+    positions = np.array(sample.grid.indices[axes[0]])
+    patches, detail = _cut_patches(sample, axes, orientation.indices), None
+    if len(inner := np.flatnonzero(positions[2:] - positions[:-2] == 2) + 1):
+        nearest = inner[abs(planes[:, None] - inner).argmin(1)]
+        before, middle, after = (
+            sigma_map.as_grey(_cut_patches(sample, axes, (nearest + step, rows, columns)), model)
+            for step in (-1, 0, 1)
+        )
+        detail = (before - 2 * middle + after) / np.float32(math.sqrt(6))
+    cells = sigma_map.measure_cells(patches, model, detail)
+
+    volumes = len(sample.voxels)
+    layer_count = min(max(len(positions) // SIDE, 1), len(planes))
+    layers = np.tile(np.arange(len(planes)) * layer_count // len(planes), volumes)
+    fields = sigma_map.refine_log_fields(model, cells, layers)
+    logs = sigma_map.log_field(model, cells) if fields is None else fields[layers]
+    logs = logs + sigma_map.log_drift(model, cells)
+    shape = volumes, len(planes), *cells.weight.shape[1:]
+    return logs.reshape(shape), cells.weight.reshape(shape) + LEAST_WEIGHT
+
+
+def _in_image_axes(
+    model: NoiseModel,
+    logs: np.ndarray,
+    weights: np.ndarray,
+    orientation: Orientation,
+    grid: VolumeGrid,
+) -> NoiseModel:
+    """Give a model the field and the drift, in the image's own axes, that fit `_log_factors` best.
+
+    σ becomes the root mean square over the data alone, so padding does not dilute it.
+    """
+    if not np.ptp(logs):
+        return replace(model, field=(), drift=())
+    sigma = model.sigma * math.sqrt(np.average(np.exp(logs), weights=weights))
+    used = zip(orientation.axes, orientation.indices, logs.shape[1:], strict=True)
+    centres = {
+        axis: np.array(grid.indices[axis])[indices].reshape(count, -1).mean(1)
+        for axis, indices, count in used
+    }
+    to_image = 0, *(np.argsort(orientation.axes) + 1)
+    field, drift = _separate(logs.transpose(to_image), weights.transpose(to_image))
+
+    down, across = (_to_equal_cells(centres[axis], grid.shape[axis]) for axis in (1, 2))
+    field = down @ field @ across.T
+    volume, z = grid.locate(np.array(spread_indices(math.prod(grid.plane_shape), LONGEST_DRIFT)))
+    by_volume = _interpolation(volume, np.array(grid.volumes)) @ drift
+    drift = (by_volume * _interpolation(z, centres[0])).sum(1)
     return replace(
         model,
-        field=tuple(map(as_factors, field)) if np.ptp(field) > MIN_VARIATION else (),
-        drift=as_factors(drift) if np.ptp(drift) > MIN_VARIATION else (),
+        sigma=sigma,
+        field=tuple(map(as_factors, np.exp(field))) if np.ptp(field) > MIN_VARIATION else (),
+        drift=as_factors(np.exp(drift)) if np.ptp(drift) > MIN_VARIATION else (),
     )
+
+
+def _separate(logs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit (volumes, z, y, x) logs by the sum of a field (y, x) and a drift (volumes, z).
+
+    It alternates weighted least squares. The exponential of each part has a weighted mean of 1.
+    """
+    field = np.zeros(logs.shape[2:])
+    for _ in range(SEPARATION_STEPS):
+        drift = np.average(logs - field, (2, 3), weights)
+        field = np.average(logs - drift[..., None, None], (0, 1), weights)
+    field -= np.log(np.average(np.exp(field), weights=weights.sum((0, 1))))
+    return field, drift - np.log(np.average(np.exp(drift), weights=weights.sum((2, 3))))
+
+
+def _to_equal_cells(centres: np.ndarray, size: int) -> np.ndarray:
+    """Return the matrix that interpolates from `centres` to equal cells along an axis of `size`."""
+    count = min(2 * len(centres), size, MOST_FIELD_CELLS)
+    return _interpolation((np.arange(count) + 0.5) * size / count - 0.5, centres)
 
 
 def _interpolation(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:

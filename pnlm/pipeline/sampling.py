@@ -180,9 +180,9 @@ def read_sample(source: ImageSource, image: ResolvedImage, group: ChannelGroup) 
 
 
 def read_whole_planes(
-    source: ImageSource, image: ResolvedImage, group: ChannelGroup
+    source: ImageSource, image: ResolvedImage, group: ChannelGroup, channels: list[int]
 ) -> Iterator[Iterator[PatchSample]]:
-    """Yield a few planes, each as bands of patches that cover it from top to bottom.
+    """Yield a few planes of some of a group's `channels`, each as bands of patches that cover it.
 
     The patches have gaps between them only in a very large plane. A band is read when it is needed.
     """
@@ -192,7 +192,7 @@ def read_whole_planes(
         for start in range(0, len(rows), BAND_PATCHES * SIDE):
             selection = _select(image, plane, rows[start : start + BAND_PATCHES * SIDE], columns)
             (pixels,) = _as_planes(image, group, source.read(selection))
-            yield PatchSample.of([pixels], image.info.limits)
+            yield PatchSample.of([pixels], image.info.limits).with_channels(channels)
 
     for number in spread_indices(image.plane_count, MAP_PLANES):
         yield bands(image.plane_region(number, group))

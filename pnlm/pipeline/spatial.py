@@ -1,54 +1,57 @@
 """Estimates the noise that one grid of patches cannot describe: in volumes, and in a thin rim."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from ..estimation import sigma_map
+from ..diagnostics import Diagnostic
+from ..estimation import sigma_map, volume
 from ..estimation.sample import PatchSample
-from ..estimation.volume import Estimator, estimate_volume
 from ..noise.model import NoiseModel
-from .channels import ChannelGroup
-from .image import ImageSource
-from .resolve import ResolvedImage
-from .sampling import GroupSample, read_whole_planes
+from .sampling import GroupSample
+
+# This function returns the model of a sample of planes, and adds its diagnostics to a list.
+Estimator = Callable[[PatchSample, list[Diagnostic]], NoiseModel]
+# This function reads a few whole planes, each as bands of patches from its top to its bottom.
+PlaneReader = Callable[[], Iterable[Iterable[PatchSample]]]
 
 
 def estimate_in_space(
-    source: ImageSource,
-    image: ResolvedImage,
-    group: ChannelGroup,
     sample: GroupSample,
-    channels: list[int],
+    read_planes: PlaneReader,
     estimator: Estimator,
+    diagnostics: list[Diagnostic],
 ) -> NoiseModel:
-    """Apply `estimator` to a sample of some of a group's `channels`, and refine the model's field.
+    """Apply `estimator` to a sample, and refine how its model varies with position.
 
     A volume is measured in all three orientations. Any other image is read once more, for a full
-    map of σ, but only if the sample shows noise that is much stronger in some places.
+    map of σ, but only if the sample has padding or shows much stronger noise in some places.
     """
-
-    def estimate_with_map(patches: PatchSample) -> NoiseModel:
-        model = estimator(patches)
-        if not model.sigma:
-            return model
-        return sigma_map.refine_field(model, sigma_map.measure_cells(patches, model))
-
     if sample.volume:
-        return estimate_volume(sample.volume, estimate_with_map)
-    model = estimator(sample.patches)
+        return _estimate_volume(sample.volume, estimator, diagnostics)
+    model, padding = estimator(sample.patches, diagnostics), sample.patches.padding
     if not (model.sigma and sample.strips):
         return model
     # A rim beside padding may lie anywhere in the frame, so the strips can miss it.
-    if not (sample.patches.padding or sigma_map.shows_variation(sample.strips, model)):
+    if not (padding or sigma_map.shows_variation(sample.strips, model)):
         return model
-
-    def measure(band: PatchSample) -> sigma_map.Cells:
-        padded = replace(band.with_channels(channels), padding=sample.patches.padding)
-        return sigma_map.measure_cells(padded, model)
-
     planes = [
-        np.concatenate([measure(band) for band in bands], axis=2)
-        for bands in read_whole_planes(source, image, group)
+        np.concatenate(
+            [sigma_map.measure_cells(replace(band, padding=padding), model) for band in bands], 2
+        )
+        for bands in read_planes()
     ]
-    return sigma_map.refine_field(model, sigma_map.Cells(*np.concatenate(planes, axis=1)))
+    return sigma_map.refine_field(model, sigma_map.Cells(*np.concatenate(planes, 1)))
+
+
+def _estimate_volume(
+    sample: volume.VolumeSample, estimator: Estimator, diagnostics: list[Diagnostic]
+) -> NoiseModel:
+    """Estimate a volume's noise, and keep the diagnostics of the orientation that is chosen."""
+    orientations = volume.sample_orientations(sample)
+    found: list[list[Diagnostic]] = [[] for _ in orientations]
+    models = [estimator(each.patches, own) for each, own in zip(orientations, found, strict=True)]
+    chosen = volume.choose_orientation(orientations, models)
+    diagnostics += found[chosen]
+    return volume.combine_models(sample, orientations, models, chosen)
