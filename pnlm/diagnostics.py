@@ -44,7 +44,7 @@ class Kind(Enum):
     ASSUMED_NOISE = "found no noise, so assumed a sigma of {sigma:.2g} for {0} to act on"
     MODEL_LOWERED = (
         "what a sigma of {estimated:.3g} would remove looks like detail and not like noise, so "
-        "{lowered:.3g} was used; if noise remains, try {0}"
+        "{lowered:.3g} was used"
     )
     MODEL_REJECTED = (
         "what a sigma of {estimated:.3g} would remove looks like detail and not like noise, so "

@@ -1,6 +1,5 @@
 """The checks behind every diagnostic. Each returns a list, which is empty if all is well."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from .. import mosaic
 from ..diagnostics import Diagnostic, Kind
 from ..estimation.estimate import estimate
-from ..estimation.quantiles import median
 from ..estimation.sample import PatchSample
 from ..noise.model import NoiseModel
 from ..options import Options
@@ -16,6 +14,7 @@ from .assumed_noise import suggest_sigma
 from .channels import channels_with_role
 from .plan import Plan
 from .resolve import ResolvedImage
+from .second_opinion import measure_residual
 
 NARROW_PLANE = 48  # Planes with fewer columns than this may be a misread stack.
 SIGMA_FAR_TOO_LOW = 3  # The measured σ may be up to this many times the stated one.
@@ -24,8 +23,6 @@ NOTABLE_ROUNDING_LOSS = 0.02  # This is a fraction of the signal.
 LITTLE_REMOVED = 0.35  # This is a fraction of the noise's standard deviation.
 METHOD_OPTIONS = "method", "patch_size", "search_size", "rho", "alpha", "h"
 MOSTLY_NOISE = 0.7, 2.0  # A patch of little but noise varies by between these multiples of σ.
-PROBE_BLOCKS = 3  # This many blocks of 32 × 32 per side are denoised to see what is removed.
-LEAST_LOCAL_SIGMA = 0.1  # This fraction of the typical σ keeps black areas from dominating.
 
 
 def check_axes(image: ResolvedImage) -> list[Diagnostic]:
@@ -137,16 +134,7 @@ def _check_removal(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
     least, most = MOSTLY_NOISE
     if is_tuned and least * model.sigma <= sample.typical_deviation() <= most * model.sigma:
         return []  # Half of the patches hold little but this noise, and the presets remove that.
-    noisy = sample.as_image(PROBE_BLOCKS)
-    denoised = plan.denoise_probe(noisy)
-    with np.errstate(all="ignore"):
-        variance = np.diagonal(model.variance(denoised), axis1=-2, axis2=-1)
-        typical = median(np.nan_to_num(variance).ravel())
-        variance = np.maximum(variance, LEAST_LOCAL_SIGMA**2 * typical)
-        squares = np.square(denoised - noisy, dtype=float) / variance
-    # Black bars and masked areas hold no noise, so they do not count.
-    squares = squares[np.isfinite(squares) & (noisy != np.roll(noisy, 1, axis=1))]
-    if squares.size and (fraction := math.sqrt(squares.mean())) < LITTLE_REMOVED:
+    if (fraction := measure_residual(plan, sample).rms) < LITTLE_REMOVED:
         higher = (("strength", 2 * options.strength),)
         return [Diagnostic(Kind.LITTLE_REMOVED, {"fraction": fraction}, higher)]
     return []

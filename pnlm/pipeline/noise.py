@@ -11,7 +11,6 @@ from ..diagnostics import Diagnostic, Kind, first_of_each_kind
 from ..dtypes import full_scale
 from ..estimation import flicker
 from ..estimation.estimate import estimate
-from ..estimation.residual_check import lower_if_implausible
 from ..estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
 from ..noise.model import FLAT, NoiseModel, as_rgb, white
 from ..options import OptionError, Options, resolve_sigma
@@ -21,6 +20,7 @@ from .channels import ChannelGroup
 from .image import ImageSource
 from .resolve import ResolvedImage, resolve_images
 from .sampling import GroupSample, read_sample
+from .second_opinion import lower_if_implausible
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
 
@@ -114,8 +114,7 @@ def _estimated_model(
     model = lower_if_implausible(estimated, patches)
     figures = {"estimated": estimated.sigma, "lowered": model.sigma}
     if 0 < model.sigma < estimated.sigma:
-        undo = float(f"{options.strength * estimated.sigma / model.sigma:.2g}")
-        diagnostics.append(Diagnostic(Kind.MODEL_LOWERED, figures, (("strength", undo),)))
+        diagnostics.append(Diagnostic(Kind.MODEL_LOWERED, figures))
     elif model.sigma < estimated.sigma:
         instead = (("sigma", suggest_sigma(patches)),)
         diagnostics.append(Diagnostic(Kind.MODEL_REJECTED, figures, instead))

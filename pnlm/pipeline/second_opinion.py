@@ -1,0 +1,141 @@
+"""A second opinion on an estimated model: does what it would remove look like its noise?
+
+The network is accurate on what it was trained on, and can be wrong with full confidence elsewhere.
+This check needs no training. Noise is nearly symmetric, apart from a skewness that its kind
+predicts. If the residual is made of peaks instead, such as faint stars, the model has taken signal
+for noise. It is then lowered, since leaving some noise is better than erasing signal.
+
+Every model is screened by hard thresholding in the DCT, which takes a millisecond. Only a model
+that fails this is tried with the denoiser itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimation.quantiles import median
+from ..estimation.sample import SIDE, PatchSample, evenly_spaced
+from ..noise.model import EXPONENTS, OPPONENT, NoiseModel, as_rgb, white
+from ..noise.psd import NoisePSD, dct_matrix
+from ..options import Options
+from .plan import Plan
+
+SCREENED_PATCHES, FEWEST_PATCHES = 128, 12
+MOST_CLIPPED = 0.02  # Clipping skews the noise, so patches with more of it than this are left out.
+THRESHOLD = 3  # In the screening, a DCT coefficient below this many σ counts as removed.
+# A tone curve, a magnitude or a codec can skew noise by up to this much.
+SKEWNESS_TOLERANCE = 0.9
+# Skewed noise has heavy tails too. The excess kurtosis is the squared skewness times 1 for photon
+# counts, and times 1.5 for speckle. Detail that is too faint to keep can add the tolerance.
+KURTOSIS_PER_SKEWNESS, KURTOSIS_TOLERANCE = 1.5, 3.0
+
+PROBE_BLOCKS = 4  # This many blocks of 32 × 32 per side are denoised.
+CONFIRMING_SKEWNESS = 1.5  # The residual must exceed the predicted skewness by this much.
+STEP, MOST_STEPS = 0.6, 8  # Each step multiplies σ by this factor.
+LEAST_REMOVED = 0.5  # A lower σ is believed only if at least this fraction of it is removed.
+LEAST_LOCAL_SIGMA = 0.1  # This fraction of the typical σ keeps black areas from dominating.
+
+
+class Residual(NamedTuple):
+    """Describes what a plan removes from a part of the sample, in units of the local σ."""
+
+    rms: float
+    skewness: float
+
+
+def lower_if_implausible(model: NoiseModel, sample: PatchSample) -> NoiseModel:
+    """Return the model if it is plausible. Otherwise return weaker white noise, or no noise."""
+    if not model.sigma or (patches := _usable_patches(sample)) is None:
+        return model
+    if not (stds := _local_stds(model, patches)).any():
+        return model
+    predicted = _predicted_skewness(model, patches, stds)
+    if _passes_screening(model, patches, stds, predicted):
+        return model
+    skewness = measure_residual(Plan(sample, model, Options()), sample).skewness
+    if -CONFIRMING_SKEWNESS <= skewness <= predicted + CONFIRMING_SKEWNESS:
+        return model
+
+    # The model's spectrum and its variance function describe the signal too, so they are dropped.
+    typical = float(median(stds[stds > 0]))
+    for step in range(1, MOST_STEPS + 1):
+        sigma = typical * STEP**step
+        lowered = as_rgb(white(sigma, 1)) if sample.is_grey() else white(sigma, sample.channels)
+        residual = measure_residual(Plan(sample, lowered, Options()), sample)
+        if abs(residual.skewness) <= SKEWNESS_TOLERANCE and residual.rms >= LEAST_REMOVED:
+            return lowered
+    return white(0.0, sample.channels)
+
+
+def measure_residual(plan: Plan, sample: PatchSample) -> Residual:
+    """Denoise a few blocks of the sample. If they hold nothing, the residual counts as noise."""
+    noisy = sample.as_image(PROBE_BLOCKS)
+    denoised = plan.denoise_probe(noisy)
+    with np.errstate(all="ignore"):
+        variance = np.diagonal(plan.model.variance(denoised), axis1=-2, axis2=-1)
+        typical = median(np.nan_to_num(variance).ravel())
+        removed = (noisy - denoised) / np.sqrt(np.maximum(variance, LEAST_LOCAL_SIGMA**2 * typical))
+    # Black bars and masked areas hold no noise, so they do not count.
+    removed = removed[np.isfinite(removed) & (noisy != np.roll(noisy, 1, axis=1))]
+    if not removed.size:
+        return Residual(1.0, 0.0)
+    rms = float(np.sqrt(np.mean(removed**2)))
+    return Residual(rms, float(np.mean((removed / rms) ** 3)) if rms else 0.0)
+
+
+def _usable_patches(sample: PatchSample) -> np.ndarray | None:
+    """Return some patches that vary and are neither masked nor clipped, or None if too few are."""
+    if sample.patches.shape[2:] != (SIDE, SIDE):
+        return None
+    patches = sample.patches[:, evenly_spaced(sample.patches.shape[1], 2 * SCREENED_PATCHES)]
+    usable = np.isfinite(patches).all((0, 2, 3)) & (patches != patches[..., :1, :1]).any((0, 2, 3))
+    if sample.limits:
+        is_clipped = (patches == sample.limits[0]) | (patches == sample.limits[1])
+        usable &= is_clipped.mean((0, 2, 3)) <= MOST_CLIPPED
+    if len(indices := np.flatnonzero(usable)) < FEWEST_PATCHES:
+        return None
+    return patches[:, indices[evenly_spaced(len(indices), SCREENED_PATCHES)]].astype(float)
+
+
+def _local_stds(model: NoiseModel, patches: np.ndarray) -> np.ndarray:
+    """Return the model's σ at the brightness of each patch, as (channels, count)."""
+    variances = np.diagonal(model.variance(patches.mean((2, 3)).T), axis1=-2, axis2=-1).T
+    return np.sqrt(np.maximum(variances, 1e-6 * variances.max(1, keepdims=True)))
+
+
+def _predicted_skewness(model: NoiseModel, patches: np.ndarray, stds: np.ndarray) -> float:
+    """Noise with the variance a·xᵖ + b at brightness x has a skewness of up to p·a·xᵖ⁻¹ / σ."""
+    if not (exponent := EXPONENTS.get(model.kind)):
+        return 0.0
+    gains = model.variance_parameters()[0][:, None]
+    slopes = exponent * gains * abs(patches.mean((2, 3))) ** (exponent - 1)
+    return float(median(slopes[stds > 0] / stds[stds > 0]))
+
+
+def _passes_screening(
+    model: NoiseModel, patches: np.ndarray, stds: np.ndarray, predicted_skewness: float
+) -> bool:
+    """Threshold (channels, count, 16, 16) patches, and test the moments of what that removes.
+
+    For a colour image only luma is tested, and otherwise every channel that has noise.
+    """
+    dct = dct_matrix(SIDE)
+    noise = NoisePSD.from_radial(np.array(model.spectra)).coefficient_variances(dct)
+    has_noise = np.flatnonzero(stds.any(1))
+    centred = patches - patches.mean((2, 3), keepdims=True)
+    normalised = centred[has_noise] / stds[has_noise, :, None, None]
+    if model.opponent:
+        normalised = np.einsum("c,cnyx->nyx", OPPONENT[0, has_noise], normalised)[None]
+    noise = noise[:1, None] if model.opponent else noise[has_noise, None]
+
+    coefficients = dct @ normalised @ dct.T
+    removed = dct.T @ (coefficients * (coefficients**2 < THRESHOLD**2 * noise)) @ dct
+    removed = removed.reshape(-1, SIDE**2)
+    removed /= np.maximum(removed.std(1, keepdims=True), 1e-30)
+    squares = removed * removed
+    skewness = float(median((squares * removed).mean(1)))
+    excess_kurtosis = float(median((squares * squares).mean(1))) - 3
+    if abs(skewness) <= SKEWNESS_TOLERANCE:
+        return True
+    has_its_tails = excess_kurtosis <= KURTOSIS_PER_SKEWNESS * skewness**2 + KURTOSIS_TOLERANCE
+    return 0 < skewness <= predicted_skewness + SKEWNESS_TOLERANCE and has_its_tails
