@@ -245,13 +245,14 @@ def estimate_noise(
     axes: str | None = None,
     mosaic: bool | None = None,
 ) -> NoiseModel:
-    """Estimate the noise of an image or a stack, from a sample of at most 262,144 pixels.
+    """Estimate the noise of an image or a stack, from a sample of bounded size.
 
     Parameters
     ----------
     image : array of shape (..., y, x) or (..., y, x, channels), with at most four channels
     channel_axis, impulses, axes, mosaic
-        These mean what they do in `denoise`.
+        These mean what they do in `denoise`. If `axes` names a Z axis, the noise is measured in
+        3-D, as it is for `stack="volume"`.
     noise : "auto", "gaussian", "poisson", "camera", "speckle" or "rician"
         The kind of noise to assume. "auto" chooses among the first four.
 

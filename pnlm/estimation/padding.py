@@ -11,6 +11,7 @@ import numpy as np
 
 from ..dtypes import Limits, cast_into
 from ..regions import Box, PixelBlock, box_sums
+from .quantiles import median
 
 FLAT_SIDE = 5  # Padding fills windows of this size, which noise does not do by chance.
 FEWEST_FLAT_RUNS = 16  # The sample must have this many rows of a patch that hold the value alone.
@@ -80,18 +81,24 @@ def find_padding(patch_sets: Sequence[np.ndarray], limits: Limits) -> Padding | 
     has_value = (patches == value).all(0)
     data_nearby = box_sums((~has_value).astype(np.uint8), 3)
     specks = np.count_nonzero((data_nearby == 1) & ~has_value[:, 1:-1, 1:-1])
-    if has_value.all() or specks > MOST_SPECKS * np.count_nonzero(has_value):
+    if specks > MOST_SPECKS * np.count_nonzero(has_value):
         return None
     data = patches[:, ~has_value]
-    return Padding(float(value), _is_exclusive(data[:, np.isfinite(data).all(0)], value))
+    data = data[:, np.isfinite(data).all(0)]
+    with np.errstate(over="ignore"):
+        return Padding(float(value), _is_exclusive(data, value)) if data.size else None
 
 
 def _is_exclusive(data: np.ndarray, value: float) -> bool:
     """Return whether (channels, count) data is unlikely to take `value` by chance.
 
     That chance is about the frequency of the adjacent values, which lie one quantisation step away.
+    If all the data lies on one side, it may also have been clipped to the value. Then those values
+    count as adjacent that are closer than the typical difference between neighbours.
     """
     steps = np.diff(np.sort(data[0]))
-    step = steps[steps > 0].min(initial=np.inf)
-    adjacent = np.count_nonzero((abs(data - value) < 1.5 * step).all(0))
+    reach = 1.5 * steps[steps > 0].min(initial=np.inf)
+    if len(steps) and not data.min() < value < data.max():
+        reach = max(reach, median(abs(np.diff(data[0]))))
+    adjacent = np.count_nonzero((abs(data - value) < reach).all(0))
     return bool(adjacent < MOST_ADJACENT_VALUES * data.shape[1])

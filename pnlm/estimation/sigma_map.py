@@ -31,7 +31,9 @@ SIMILARITY = 2.0  # Cells are averaged if their levels are within about this man
 # fully from the second.
 SIGNIFICANCE = 2.0, 4.0
 LEAST_EXCESS = math.log(1.3)  # A smaller excess in log σ is no reason to refine the field.
-EVIDENCE = 3.5  # In a strip, a cell has an excess from this many standard errors above the quiet ones.
+EVIDENCE = (
+    3.5  # In a strip, a cell has an excess from this many standard errors above the quiet ones.
+)
 FEWEST_CELLS = 10  # This many cells must show an excess.
 # Noise has at most these values of `Cells.coarseness` and `Cells.peakedness`: first in one cell,
 # and then on average over similar cells nearby.
@@ -172,7 +174,6 @@ def _is_noise_overall(cells: Cells, is_excess: np.ndarray, most_coarseness: floa
     Edges and stars are left out, so that they cannot hide the noise around them.
     """
     candidates = is_excess & (cells.coarseness < MOST_COARSENESS[0])
-    if DEBUG is not None: DEBUG.append((int(candidates.sum()), candidates.any() and round(float(median(cells.coarseness[candidates])),2), candidates.any() and round(float(median(cells.peakedness[candidates])),2)))
     return bool(
         np.count_nonzero(candidates) >= FEWEST_CELLS
         and median(cells.coarseness[candidates]) < most_coarseness
@@ -191,7 +192,12 @@ def refine_field(model: NoiseModel, cells: Cells) -> NoiseModel:
     return replace(model, sigma=model.sigma * math.sqrt(mean), field=field)
 
 
-def refine_log_fields(model: NoiseModel, cells: Cells, layers: np.ndarray) -> np.ndarray | None:
+def refine_log_fields(
+    model: NoiseModel,
+    cells: Cells,
+    layers: np.ndarray,
+    most_coarseness: float = MOST_OVERALL_COARSENESS,
+) -> np.ndarray | None:
     """Return the log of a refined field for each layer, or None if the cells show no reason.
 
     `layers` (planes,) numbers the groups of planes that share a field, from 0. The result is
@@ -215,9 +221,7 @@ def refine_log_fields(model: NoiseModel, cells: Cells, layers: np.ndarray) -> np
     # Texture in the middle of the frame must not hide a noisy rim, so that is also tried alone.
     zones = np.ones_like(is_measured), _near_edge(is_measured)
     passing = (
-        zone
-        for zone in zones
-        if _is_noise_overall(pooled, is_excess & zone, MOST_OVERALL_COARSENESS)
+        zone for zone in zones if _is_noise_overall(pooled, is_excess & zone, most_coarseness)
     )
     if (zone := next(passing, None)) is None:
         return None
@@ -266,4 +270,3 @@ def _smooth(cells: Cells) -> Cells:
             sums += [*(similar * each[near] for each in statistics), similar]
         result = Cells(*(sums[:3] / np.maximum(sums[3], 1e-20)), sums[3])
     return result
-DEBUG=[]

@@ -16,18 +16,24 @@ from ..dtypes import Limits
 from ..noise.model import NoiseModel
 from . import sigma_map
 from .estimate import MIN_VARIATION
-from .padding import Padding
+from .padding import Padding, find_padding
+from .quantiles import median
 from .sample import MOST_SAMPLED_PLANES, PATCHES_TO_ESTIMATE, SIDE, PatchSample, spread_indices
 from .sigma_map import as_factors
 
-SAMPLED_VOXELS = 1 << 21  # A series is sampled in as many volumes as hold this many voxels.
-FEWEST_SAMPLED_VOLUMES = 3
-# An axis is unlike the others if its roughness differs from both of theirs by this factor.
-UNLIKE_ROUGHNESS = 1.5
+# A series is sampled in more volumes only if they are too small to fill the sample of patches.
+FEWEST_SAMPLED_VOLUMES, MOST_SAMPLED_VOLUMES = 3, 16
+FEWEST_PLANES_PER_VOLUME = 8
+# An axis is unlike the others if it is this many times as rough, or as smooth, as both. The first
+# bound is tighter, because a rough axis makes the estimate too high, which erases signal.
+ROUGHER, SMOOTHER = 1.3, 1.5
 ROUGHNESS_LINES = 32  # The roughness along an axis is measured on up to 32 × 32 lines.
 LONGEST_DRIFT, MOST_FIELD_CELLS = 4096, 64  # The model has at most this many factors each way.
 LEAST_WEIGHT = 1e-3  # A cell without data has this weight, so that every factor is defined.
 SEPARATION_STEPS = 3
+# A volume's anatomy shows in every cell, so stronger noise is accepted up to a higher coarseness.
+MOST_COARSENESS = 0.25
+SERIES_TOLERANCE = 1.2  # σ may be up to this many times what the change between volumes allows.
 
 Indices = range | tuple[int, ...]
 
@@ -56,10 +62,13 @@ class VolumeGrid:
         if shape[0] == 1 or sorted(shape)[1] < SIDE:
             return None
         count = math.prod(plane_shape) // shape[0]
-        most_blocks = math.isqrt(PATCHES_TO_ESTIMATE // min(min(shape) * count, MOST_SAMPLED_PLANES))
+        most_blocks = math.isqrt(
+            PATCHES_TO_ESTIMATE // min(min(shape) * count, MOST_SAMPLED_PLANES)
+        )
         indices = tuple(_block_indices(size, most_blocks) for size in shape)
-        affordable = max(SAMPLED_VOXELS // math.prod(map(len, indices)), FEWEST_SAMPLED_VOLUMES)
-        volumes = spread_indices(count, min(affordable, MOST_SAMPLED_PLANES))
+        needed = PATCHES_TO_ESTIMATE * SIDE**2 // math.prod(map(len, indices))
+        wanted = min(max(needed, FEWEST_SAMPLED_VOLUMES), MOST_SAMPLED_VOLUMES)
+        volumes = spread_indices(count, wanted)
         return cls(shape, indices, tuple(volumes), tuple(plane_shape), z_position)
 
     @property
@@ -96,7 +105,6 @@ class VolumeSample:
     voxels: np.ndarray
     grid: VolumeGrid
     limits: Limits
-    padding: Padding | None = None
 
     def with_channels(self, indices: list[int]) -> "VolumeSample":
         is_whole = len(indices) == self.voxels.shape[-1]
@@ -128,16 +136,22 @@ def sample_orientations(sample: VolumeSample) -> list[Orientation]:
     orientations = []
     for normal in order:
         axes = normal, *(axis for axis in order if axis != normal)
-        depth, height, width = (sample.voxels.shape[axis + 1] for axis in axes)
-        if min(height, width) < SIDE:
-            continue
-        wanted = max(PATCHES_TO_ESTIMATE // (height // SIDE * (width // SIDE)), MOST_SAMPLED_PLANES)
-        planes = np.array(spread_indices(depth, wanted // len(sample.voxels)))
-        indices = planes, _whole_patches(height), _whole_patches(width)
-        patches = _cut_patches(sample, axes, indices).without_padding(sample.padding)
-        is_preferred = normal == _unlike_axis(roughness, order)
-        orientations.append(Orientation(patches, axes, indices, is_preferred))
-    return orientations
+        if indices := _plane_indices(sample, axes):
+            is_preferred = normal == _unlike_axis(roughness, order)
+            patches = _cut_patches(sample, axes, indices)
+            orientations.append(Orientation(patches, axes, indices, is_preferred))
+    padding = find_padding([each.patches.patches for each in orientations], sample.limits)
+    return [replace(each, patches=each.patches.without_padding(padding)) for each in orientations]
+
+
+def _plane_indices(sample: VolumeSample, axes: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """Return the planes, rows and columns to use along `axes`, or nothing if no patch fits."""
+    depth, height, width = (sample.voxels.shape[axis + 1] for axis in axes)
+    if not (patches := (height // SIDE) * (width // SIDE)):
+        return ()
+    total = max(PATCHES_TO_ESTIMATE // patches, MOST_SAMPLED_PLANES)
+    planes = spread_indices(depth, max(total // len(sample.voxels), FEWEST_PLANES_PER_VOLUME))
+    return np.array(planes), _whole_patches(height), _whole_patches(width)
 
 
 def _whole_patches(size: int) -> np.ndarray:
@@ -146,14 +160,17 @@ def _whole_patches(size: int) -> np.ndarray:
 
 
 def _cut_patches(
-    sample: VolumeSample, axes: tuple[int, ...], indices: Sequence[np.ndarray]
+    sample: VolumeSample,
+    axes: tuple[int, ...],
+    indices: Sequence[np.ndarray],
+    padding: Padding | None = None,
 ) -> PatchSample:
     """Cut the planes, rows and columns that `indices` lists along `axes` from every volume."""
     planes, rows, columns = indices
     voxels = sample.voxels.transpose(0, *(axis + 1 for axis in axes), 4)
     window = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
     grids = [volume[plane][window] for volume in voxels for plane in planes]
-    return replace(PatchSample.of(grids, sample.limits), padding=sample.padding)
+    return replace(PatchSample.of(grids, sample.limits), padding=padding)
 
 
 def _roughness(sample: VolumeSample, axis: int) -> float:
@@ -177,9 +194,9 @@ def _unlike_axis(roughness: list[float], order: list[int]) -> int:
     Either can mislead the estimate on the planes that contain that axis.
     """
     low, middle, high = (roughness[axis] for axis in order)
-    if high > UNLIKE_ROUGHNESS * middle and high * low > middle * middle:
+    if high > ROUGHER * middle and high * low > middle * middle:
         return order[2]
-    return order[0] if middle > UNLIKE_ROUGHNESS * low else -1
+    return order[0] if middle > SMOOTHER * low else -1
 
 
 def choose_orientation(orientations: Sequence[Orientation], models: Sequence[NoiseModel]) -> int:
@@ -190,25 +207,36 @@ def choose_orientation(orientations: Sequence[Orientation], models: Sequence[Noi
     return sorted(range(len(models)), key=lambda index: models[index].sigma)[len(models) // 2]
 
 
-def combine_models(
-    sample: VolumeSample,
-    orientations: Sequence[Orientation],
-    models: Sequence[NoiseModel],
-    chosen: int,
+def model_of_volume(
+    sample: VolumeSample, orientation: Orientation, model: NoiseModel
 ) -> NoiseModel:
-    """Return a volume's model in the image's own axes, from the model of each orientation.
-
-    The kind, σ and the variance function are those of the `chosen` orientation. The power spectrum
-    is that of the image's own planes, if they show the noise.
-    """
-    orientation, model = orientations[chosen], models[chosen]
+    """Turn the model of one orientation into that of the volume, in the image's own axes."""
     if not model.sigma:
         return model
-    model = _in_image_axes(model, *_log_factors(sample, orientation, model), orientation, sample.grid)
-    for each, own in zip(orientations, models, strict=True):
-        if each.axes[0] == 0 and own.sigma and own.opponent == model.opponent:
-            return replace(model, spectra=own.spectra)
-    return model
+    logs, weights = _log_factors(sample, orientation, model)
+    ceiling = _change_between_volumes(sample, orientation, model, logs)
+    model = replace(model, sigma=model.sigma * min(SERIES_TOLERANCE * ceiling, 1))
+    return _in_image_axes(model, logs, weights, orientation, sample.grid)
+
+
+def _change_between_volumes(
+    sample: VolumeSample, orientation: Orientation, model: NoiseModel, logs: np.ndarray
+) -> float:
+    """Return how much the volumes of a series differ, relative to what the model's noise explains.
+
+    Below 1, the model includes detail that all the volumes share, which is signal. `logs` is from
+    `_log_factors`. The result is 1 for a single volume, and for identical ones.
+    """
+    if (volumes := len(sample.voxels)) == 1:
+        return 1.0
+    patches = orientation.patches
+    grey = sigma_map.as_grey(patches, model)
+    change = (grey - np.roll(grey, len(grey) // volumes, 0)) / np.float32(math.sqrt(2))
+    cells = sigma_map.measure_cells(patches, model, change)
+    if not (is_measured := cells.weight > 0).any():
+        return 1.0
+    level = cells.level - logs.reshape(cells.level.shape) / 2
+    return math.exp(max(median(each[is_measured]) for each in (level, level + cells.coarseness)))
 
 
 def _log_factors(
@@ -219,26 +247,38 @@ def _log_factors(
     Both are (volumes, planes, rows, columns). The model's field is refined on the second difference
     between planes, which keeps the noise and removes most of a scene that is smooth in 3-D.
     """
-    axes, (planes, rows, columns) = orientation.axes, orientation.indices
-    positions = np.array(sample.grid.indices[axes[0]])
-    patches, detail = _cut_patches(sample, axes, orientation.indices), None
-    if len(inner := np.flatnonzero(positions[2:] - positions[:-2] == 2) + 1):
-        nearest = inner[abs(planes[:, None] - inner).argmin(1)]
-        before, middle, after = (
-            sigma_map.as_grey(_cut_patches(sample, axes, (nearest + step, rows, columns)), model)
-            for step in (-1, 0, 1)
-        )
-        detail = (before - 2 * middle + after) / np.float32(math.sqrt(6))
-    cells = sigma_map.measure_cells(patches, model, detail)
+    detail = _difference_between_planes(sample, orientation, model)
+    cells = sigma_map.measure_cells(orientation.patches, model, detail)
 
-    volumes = len(sample.voxels)
-    layer_count = min(max(len(positions) // SIDE, 1), len(planes))
-    layers = np.tile(np.arange(len(planes)) * layer_count // len(planes), volumes)
-    fields = sigma_map.refine_log_fields(model, cells, layers)
+    # Each layer of planes, about as thick as a block, gets a field of its own.
+    planes, depth = len(orientation.indices[0]), sample.voxels.shape[orientation.axes[0] + 1]
+    layers = np.arange(planes) * min(max(depth // SIDE, 1), planes) // planes
+    layers = np.tile(layers, len(sample.voxels))
+    fields = sigma_map.refine_log_fields(model, cells, layers, MOST_COARSENESS)
     logs = sigma_map.log_field(model, cells) if fields is None else fields[layers]
     logs = logs + sigma_map.log_drift(model, cells)
-    shape = volumes, len(planes), *cells.weight.shape[1:]
+    shape = -1, planes, *cells.weight.shape[1:]
     return logs.reshape(shape), cells.weight.reshape(shape) + LEAST_WEIGHT
+
+
+def _difference_between_planes(
+    sample: VolumeSample, orientation: Orientation, model: NoiseModel
+) -> np.ndarray | None:
+    """Return the second difference along the normal for each patch, or None for only two planes.
+
+    It is scaled like `sigma_map.as_grey`, and keeps the variance of independent planes. At the
+    face of a block it is taken one plane further in.
+    """
+    axes, (planes, rows, columns) = orientation.axes, orientation.indices
+    positions = np.array(sample.grid.indices[axes[0]])
+    if not len(inner := np.flatnonzero(positions[2:] - positions[:-2] == 2) + 1):
+        return None
+    nearest, padding = inner[abs(planes[:, None] - inner).argmin(1)], orientation.patches.padding
+    before, middle, after = (
+        sigma_map.as_grey(_cut_patches(sample, axes, (at, rows, columns), padding), model)
+        for at in (nearest - 1, nearest, nearest + 1)
+    )
+    return (before - 2 * middle + after) / np.float32(math.sqrt(6))
 
 
 def _in_image_axes(

@@ -22,7 +22,7 @@ KINDS = {1: ("gaussian", "poisson", "camera"), 2: NOISE_KINDS[1:]}
 REQUIRED = ("kind", "sigma", "levels", "relative_variances", "spectra", "opponent")
 OPTIONAL = {1: (), 2: ("field", "drift")}
 MAX_CHANNELS = 4
-MAX_FILE_BYTES = 1 << 22
+MAX_FILE_BYTES = 1 << 26  # The largest field takes 2 MB, and each band of an image has its own.
 MAX_NUMBER = 1e150
 
 

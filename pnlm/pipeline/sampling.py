@@ -32,6 +32,7 @@ LONGEST_STRIP = 1024  # A strip has at most this many patches.
 MAP_PATCHES, MAP_PLANES = 256, 4
 BAND_PATCHES = 16  # This many rows of a map's patches are read at once.
 
+
 class GroupSample(NamedTuple):
     """The patches of one channel group."""
 
@@ -80,16 +81,24 @@ def request_sample(image: ResolvedImage, group: ChannelGroup) -> SampleRequest:
             region[image.layout.z or 0] = range(frame, frame + 1)
             frame_pairs.append(_select_patches(image, tuple(region), PATCHES_TO_PLAN))
 
-    grid = _volume_grid(image) if options.measures_noise else None
-    slabs = _select_slabs(image, group, grid) if grid else []
+    grid = _volume_grid(image)
+    slabs = _select_slabs(image, group, grid) if grid and options.measures_noise else []
     may_have_rim = options.sigma is None and options.stack != "time" and _is_deep(image)
     strips = _select_strips(image, group) if may_have_rim and not grid else []
-    return SampleRequest(planes, frame_pairs, strips, slabs, grid)
+    return SampleRequest(planes, frame_pairs, strips, slabs, grid if slabs else None)
 
 
 def _is_deep(image: ResolvedImage) -> bool:
     """Return whether the samples have more than 8 bits, as those of an ordinary photo do not."""
     return image.info.limits is None or image.info.limits[1] > 255
+
+
+def _may_have_padding(image: ResolvedImage, group: ChannelGroup) -> bool:
+    """Return whether to look for padding. An 8-bit photo or video has flat areas of its own."""
+    options = image.groups[group]
+    if options.sigma is not None or options.preset == "paper":
+        return False
+    return _is_deep(image) or (len(group.channels) == 1 and image.stack != "time")
 
 
 def _volume_grid(image: ResolvedImage) -> VolumeGrid | None:
@@ -164,13 +173,12 @@ def read_sample(source: ImageSource, image: ResolvedImage, group: ChannelGroup) 
     strip_samples = [PatchSample.of(list(strip), limits) for strip in strips]
     frame_samples = [PatchSample.of(list(frame), limits) for frame in frames]
 
-    options, padding, volume = image.groups[group], None, None
-    may_be_padded = _is_deep(image) or image.stack == "volume"
-    if may_be_padded and options.sigma is None and options.preset != "paper":
+    padding, volume = None, None
+    if _may_have_padding(image, group):
         padding = find_padding([each.patches for each in (patches, *strip_samples)], limits)
     if grid := request.volume_grid:
         voxels = np.concatenate(slabs).reshape(len(grid.volumes), -1, *slabs[0].shape[1:])
-        volume = VolumeSample(voxels, grid, limits, padding)
+        volume = VolumeSample(voxels, grid, limits)
     return GroupSample(
         patches.without_padding(padding),
         list(zip(frame_samples[::2], frame_samples[1::2], strict=True)),

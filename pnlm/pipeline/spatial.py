@@ -54,4 +54,4 @@ def _estimate_volume(
     models = [estimator(each.patches, own) for each, own in zip(orientations, found, strict=True)]
     chosen = volume.choose_orientation(orientations, models)
     diagnostics += found[chosen]
-    return volume.combine_models(sample, orientations, models, chosen)
+    return volume.model_of_volume(sample, orientations[chosen], models[chosen])
