@@ -119,7 +119,7 @@ def measure_cells(
 
 
 def _response(patches: np.ndarray, down: int, across: int) -> np.ndarray:
-    """Return the size of the response of two `FILTERS` to (patches, 16, 16), as (patches, 14, 14)."""
+    """Return the absolute response of two `FILTERS` to (patches, 16, 16), as (patches, 14, 14)."""
     for axis, row in (1, down), (2, across):
         first, middle, last = (
             patches[(*[slice(None)] * axis, slice(start, start + SIDE - 2))] for start in range(3)
@@ -201,7 +201,8 @@ def refine_log_fields(
     """Return the log of a refined field for each layer, or None if the cells show no reason.
 
     `layers` (planes,) numbers the groups of planes that share a field, from 0. The result is
-    (layers, rows, columns). The model's own level is kept in the typical cell.
+    (layers, rows, columns). The model's own level is kept in the typical cell. The cells with an
+    excess count as noise if their median coarseness is below `most_coarseness`.
     """
     pooled = _pool(cells._replace(level=cells.level - log_drift(model, cells) / 2), layers)
     is_measured, is_plain = pooled.weight > 0, _looks_like_noise(pooled, averaged=False)
@@ -231,6 +232,7 @@ def refine_log_fields(
 
 
 def _looks_like_noise(cells: Cells, averaged: bool) -> np.ndarray:
+    """Return which cells look like noise. The limits are tighter for cells that were `averaged`."""
     return (
         (cells.weight > 0)
         & (cells.coarseness < MOST_COARSENESS[averaged])
@@ -239,7 +241,7 @@ def _looks_like_noise(cells: Cells, averaged: bool) -> np.ndarray:
 
 
 def _near_edge(is_measured: np.ndarray) -> np.ndarray:
-    """Return which (layers, rows, columns) cells are near the frame's edge or an area without data."""
+    """Return which (layers, rows, columns) cells are near the frame's edge or missing data."""
     width = max(min(is_measured.shape[1:]) // RIM_DIVISOR, 2)
     outside = np.pad(~is_measured, ((0, 0), (width, width), (width, width)), constant_values=True)
     return box_sums(outside, 2 * width + 1)  # On booleans, a sum says whether any is true.
@@ -249,7 +251,7 @@ def _pool(cells: Cells, layers: np.ndarray) -> Cells:
     """Average the cells over the planes of each layer."""
     weighted = np.array([*(each * cells.weight for each in cells[:3]), cells.weight])
     sums = np.stack([weighted[:, layers == layer].sum(1) for layer in range(layers.max() + 1)], 1)
-    return Cells(*(sums[:3] / np.maximum(sums[3], 1e-20)), sums[3])
+    return _from_weighted_sums(sums)
 
 
 def _smooth(cells: Cells) -> Cells:
@@ -268,5 +270,11 @@ def _smooth(cells: Cells) -> Cells:
             near = slice(None), slice(y, y + rows), slice(x, x + columns)
             similar = weight[near] * np.exp(-np.square(guide[near] - result.level) * precision)
             sums += [*(similar * each[near] for each in statistics), similar]
-        result = Cells(*(sums[:3] / np.maximum(sums[3], 1e-20)), sums[3])
+        result = _from_weighted_sums(sums)
     return result
+
+
+def _from_weighted_sums(sums: np.ndarray) -> Cells:
+    """Divide the weighted sums of the three statistics by the total weight, which comes last."""
+    level, coarseness, peakedness = sums[:3] / np.maximum(sums[3], 1e-20)
+    return Cells(level, coarseness, peakedness, sums[3])
