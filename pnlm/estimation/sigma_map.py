@@ -42,6 +42,7 @@ MOST_PEAKEDNESS = 0.35, 0.15
 # These are the same limits for the median over all the cells that have an excess.
 MOST_OVERALL_COARSENESS, MOST_OVERALL_PEAKEDNESS = 0.13, 0.1
 RIM_DIVISOR = 16  # A rim is sought within the frame's shorter side over this number from an edge.
+EDGE_EXTRAPOLATION = 0.5  # An outermost cell takes the level this many cells further out.
 LEAST_RELATIVE_VARIANCE = 0.01  # The model's variance is taken to be at least this times σ².
 
 
@@ -220,14 +221,16 @@ def refine_log_fields(
     is_excess = is_measured & (excess > np.maximum(LEAST_EXCESS, SIGNIFICANCE[1] * errors))
 
     # Texture in the middle of the frame must not hide a noisy rim, so that is also tried alone.
-    zones = np.ones_like(is_measured), _near_edge(is_measured)
+    rim_width = max(min(is_measured.shape[1:]) // RIM_DIVISOR, 2)
+    zones = np.ones_like(is_measured), _near_edge(is_measured, rim_width)
     passing = (
         zone for zone in zones if _is_noise_overall(pooled, is_excess & zone, most_coarseness)
     )
     if (zone := next(passing, None)) is None:
         return None
     is_noise = zone & _looks_like_noise(smooth, averaged=True) & (is_plain | ~is_measured)
-    change = np.where(is_noise | (smooth.level < prior), smooth.level - prior, 0)
+    level = smooth.level + _rise_towards_edge(smooth.level, is_measured) * (smooth.level > prior)
+    change = np.where(is_noise | (level < prior), level - prior, 0)
     return 2 * (prior + change * np.interp(abs(change) / errors, SIGNIFICANCE, (0, 1)))
 
 
@@ -240,9 +243,21 @@ def _looks_like_noise(cells: Cells, averaged: bool) -> np.ndarray:
     )
 
 
-def _near_edge(is_measured: np.ndarray) -> np.ndarray:
-    """Return which (layers, rows, columns) cells are near the frame's edge or missing data."""
-    width = max(min(is_measured.shape[1:]) // RIM_DIVISOR, 2)
+def _rise_towards_edge(level: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
+    """Return how much the level of each outermost cell rises from its centre towards the edge.
+
+    The last rows of a rim are by far the noisiest, and a cell's mean understates them. The rise is
+    extrapolated from the quietest neighbour. It is 0 for all other cells.
+    """
+    padded = np.pad(np.where(is_measured, level, np.inf), ((0, 0), (1, 1), (1, 1)), "edge")
+    _, rows, columns = level.shape
+    quietest = np.min([padded[:, y : y + rows, x : x + columns] for y, x in np.ndindex(3, 3)], 0)
+    slope = np.maximum(level - quietest - CELL_ERROR / 2, 0)
+    return EDGE_EXTRAPOLATION * slope * _near_edge(is_measured, 1)
+
+
+def _near_edge(is_measured: np.ndarray, width: int) -> np.ndarray:
+    """Return which cells are within `width` cells of the frame's edge or of missing data."""
     outside = np.pad(~is_measured, ((0, 0), (width, width), (width, width)), constant_values=True)
     return box_sums(outside, 2 * width + 1)  # On booleans, a sum says whether any is true.
 
