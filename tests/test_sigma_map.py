@@ -3,7 +3,7 @@
 import dask.array as da
 import numpy as np
 import pytest
-from scenes import noisy, rms, scene
+from scenes import grainy, noisy, rms, scene
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
@@ -57,6 +57,12 @@ def test_texture_along_the_edge_is_not_taken_for_noise(name, sigma):
     clean[:24] = getattr(data, name)()[:24, :256]
     model, sample = white(sigma, 1), PatchSample.of([noisy(clean, sigma)[..., None]], None)
     assert sigma_map.refine_field(model, sigma_map.measure_cells(sample, model)) == model
+
+
+@pytest.mark.parametrize("blur", [0.5, 0.8, 1.8])
+def test_a_scene_is_not_taken_for_more_of_the_same_grain(blur):
+    model = pnlm.estimate_noise(grainy(data.camera()[64:320, 128:384].astype(float), 8, blur))
+    assert np.max(model.field or 1) < 2
 
 
 def test_an_image_with_even_noise_is_read_only_once():

@@ -41,6 +41,14 @@ MOST_COARSENESS = 1.0, 0.35
 MOST_PEAKEDNESS = 0.35, 0.15
 # These are the same limits for the median over all the cells that have an excess.
 MOST_OVERALL_COARSENESS, MOST_OVERALL_PEAKEDNESS = 0.13, 0.1
+LEAST_OVERALL_COARSENESS = -0.25
+# Correlated noise resembles texture. It needs the first `_whiteness` for a map of the whole frame,
+# and the second for a map of the rim, where its position is evidence too.
+LEAST_WHITENESS, LEAST_WHITENESS_IN_RIM = 0.6, 0.25
+RIM_CONTRAST = 3  # An excess must be this many times as frequent in a rim as further in.
+# The finest detail may exceed the model by this much in log σ in the typical cell. Otherwise it
+# mostly shows the scene.
+MOST_TYPICAL_EXCESS = 0.3
 RIM_DIVISOR = 16  # A rim is sought within the frame's shorter side over this number from an edge.
 EDGE_EXTRAPOLATION = 0.5  # An outermost cell takes the level this many cells further out.
 LEAST_RELATIVE_VARIANCE = 0.01  # The model's variance is taken to be at least this times σ².
@@ -146,6 +154,13 @@ def _filter_gains(model: NoiseModel) -> np.ndarray:
     return np.sqrt(2 / np.pi * of_mean)
 
 
+def _whiteness(model: NoiseModel) -> float:
+    """Return the size of the noise's finest detail over its gradient's. It is 1 for white noise."""
+    norms = np.linalg.norm(FILTERS, axis=1)
+    gains = _filter_gains(model) / np.outer(norms, norms)
+    return float(gains[2, 2] / max(gains[0, 1], gains[1, 0], 1e-20))
+
+
 def log_field(model: NoiseModel, cells: Cells) -> np.ndarray:
     """Return the log of the model's field at the centre of each cell, as (rows, columns)."""
     centres = [(np.arange(size) + 0.5) / size for size in cells.level.shape[1:]]
@@ -161,6 +176,8 @@ def log_drift(model: NoiseModel, cells: Cells) -> np.ndarray:
 
 def shows_variation(samples: Sequence[PatchSample], model: NoiseModel) -> bool:
     """Return whether some samples have enough cells of stronger noise to justify a full map."""
+    if _whiteness(model) < LEAST_WHITENESS_IN_RIM:
+        return False
     measured = [np.reshape(measure_cells(sample, model), (4, -1)) for sample in samples]
     cells = Cells(*np.concatenate(measured, 1))
     if not (is_measured := cells.weight > 0).any():
@@ -177,7 +194,7 @@ def _is_noise_overall(cells: Cells, is_excess: np.ndarray, most_coarseness: floa
     candidates = is_excess & (cells.coarseness < MOST_COARSENESS[0])
     return bool(
         np.count_nonzero(candidates) >= FEWEST_CELLS
-        and median(cells.coarseness[candidates]) < most_coarseness
+        and LEAST_OVERALL_COARSENESS < median(cells.coarseness[candidates]) < most_coarseness
         and median(cells.peakedness[candidates]) < MOST_OVERALL_PEAKEDNESS
     )
 
@@ -210,9 +227,11 @@ def refine_log_fields(
     if not is_plain.any():
         return None
     prior = log_field(model, cells) / 2
+    if (typical := median((pooled.level - prior)[is_plain])) > MOST_TYPICAL_EXCESS:
+        return None
     # An error in the model's power spectrum shifts every cell alike. It must not make texture pass.
     pooled = pooled._replace(
-        level=pooled.level - median((pooled.level - prior)[is_plain]),
+        level=pooled.level - typical,
         coarseness=pooled.coarseness - min(median(pooled.coarseness[is_plain]), 0),
     )
     smooth = _smooth(pooled._replace(weight=pooled.weight * is_plain))
@@ -220,11 +239,10 @@ def refine_log_fields(
     excess = smooth.level - quantile(smooth.level[is_plain], 0.25)
     is_excess = is_measured & (excess > np.maximum(LEAST_EXCESS, SIGNIFICANCE[1] * errors))
 
-    # Texture in the middle of the frame must not hide a noisy rim, so that is also tried alone.
-    rim_width = max(min(is_measured.shape[1:]) // RIM_DIVISOR, 2)
-    zones = np.ones_like(is_measured), _near_edge(is_measured, rim_width)
     passing = (
-        zone for zone in zones if _is_noise_overall(pooled, is_excess & zone, most_coarseness)
+        zone
+        for zone in _zones(model, is_measured, is_excess)
+        if _is_noise_overall(pooled, is_excess & zone, most_coarseness)
     )
     if (zone := next(passing, None)) is None:
         return None
@@ -232,6 +250,22 @@ def refine_log_fields(
     level = smooth.level + _rise_towards_edge(smooth.level, is_measured) * (smooth.level > prior)
     change = np.where(is_noise | (level < prior), level - prior, 0)
     return 2 * (prior + change * np.interp(abs(change) / errors, SIGNIFICANCE, (0, 1)))
+
+
+def _zones(model: NoiseModel, is_measured: np.ndarray, is_excess: np.ndarray) -> list[np.ndarray]:
+    """Return the sets of cells in which the field may be raised, the largest first.
+
+    The rim is also tried alone, so that texture in the middle of the frame cannot hide it.
+    """
+    whiteness = _whiteness(model)
+    zones = [np.ones_like(is_measured)] if whiteness >= LEAST_WHITENESS else []
+    rim = _near_edge(is_measured, max(min(is_measured.shape[1:]) // RIM_DIVISOR, 2))
+    in_rim, further_in = (
+        np.count_nonzero(is_excess & part) / max(np.count_nonzero(is_measured & part), 1)
+        for part in (rim, ~rim)
+    )
+    is_rim_distinct = whiteness >= LEAST_WHITENESS_IN_RIM and in_rim > RIM_CONTRAST * further_in
+    return [*zones, rim] if is_rim_distinct else zones
 
 
 def _looks_like_noise(cells: Cells, averaged: bool) -> np.ndarray:

@@ -83,7 +83,9 @@ def request_sample(image: ResolvedImage, group: ChannelGroup) -> SampleRequest:
 
     grid = _volume_grid(image)
     slabs = _select_slabs(image, group, grid) if grid and options.measures_noise else []
-    may_have_rim = options.sigma is None and options.stack != "time" and _is_deep(image)
+    # The kind "gaussian" ignores brightness, and a map would follow the scene in its place.
+    may_vary = options.sigma is None and options.noise != "gaussian"
+    may_have_rim = may_vary and options.stack != "time" and _is_deep(image)
     strips = _select_strips(image, group) if may_have_rim and not grid else []
     return SampleRequest(planes, frame_pairs, strips, slabs, grid if slabs else None)
 
