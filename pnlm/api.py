@@ -142,7 +142,7 @@ def denoise(
     frames : odd int, optional
         The number of frames that "time" draws on. The default is 9.
     impulses : bool
-        Whether to remove hot pixels and salt-and-pepper noise too. Stars look the same, and go too.
+        Whether to remove hot pixels, fireflies and salt and pepper too. Stars and thin lines stay.
     threads : int, optional
         By default all allowed cores are used. The result is the same for any number.
     progress : bool

@@ -53,6 +53,10 @@ class Kind(Enum):
         "the image looks like a sensor's colour mosaic, and was taken as one; "
         "if it is not, give {0}"
     )
+    OUTLIERS = (
+        "some isolated pixels are far brighter or darker than the noise explains, as hot pixels "
+        "are; to remove them too, give {0}"
+    )
     DOUBTFUL_AXES = (
         "the shape {shape} was taken as planes of {height} × {width} pixels; "
         "if that is wrong, name the axes, as in {0}"

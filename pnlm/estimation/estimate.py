@@ -9,8 +9,7 @@ import numpy as np
 
 from ..noise.model import EXPONENTS, FLAT, ModelKind, NoiseModel, as_rgb, white
 from ..noise.psd import NoisePSD
-from ..vst import repair
-from . import variance_functions
+from . import outliers, variance_functions
 from .inference import NoiseEstimate, run_network
 from .quantiles import median
 from .sample import PatchSample
@@ -41,23 +40,11 @@ def estimate(
         return as_rgb(estimate(sample.channel(1), kind, impulses, assume_noise))
     with np.errstate(all="ignore"):
         model = _estimate_model(
-            _remove_impulses(sample) if impulses else sample, kind, assume_noise
+            outliers.remove_outliers(sample) if impulses else sample, kind, assume_noise
         )
     if model is None or not 0 < model.sigma < math.inf:
         return white(0.0, sample.channels, "gaussian" if kind == "auto" else kind)
     return model
-
-
-def _remove_impulses(sample: PatchSample) -> PatchSample:
-    """Replace the impulses in the patches, using a robust first guess of each channel's σ."""
-    patches = sample.patches
-    if min(patches.shape[2:]) < 3:
-        return sample
-    differences = abs(np.diff(patches)).reshape(sample.channels, -1).T
-    # The median absolute difference of unit Gaussian noise is 0.954.
-    sigmas = median(np.nan_to_num(differences)) / 0.954
-    cleaned = repair.remove_impulses(patches, 1.5 * sigmas[:, None, None, None])
-    return replace(sample, patches=cleaned)
 
 
 def _estimate_model(sample: PatchSample, kind: str, assume_noise: bool) -> NoiseModel | None:

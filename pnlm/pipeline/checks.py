@@ -51,6 +51,13 @@ def check_mosaic(is_mosaic: bool, options: Options) -> list[Diagnostic]:
     return []
 
 
+def check_outliers(has_outliers: bool, options: Options) -> list[Diagnostic]:
+    """Report outliers that will stay in the result."""
+    if has_outliers and not options.impulses:
+        return [Diagnostic(Kind.OUTLIERS, options=(("impulses", True),))]
+    return []
+
+
 def check_options_apply(
     images: Sequence[ResolvedImage], plans: Sequence[Plan], options: Options
 ) -> list[Diagnostic]:

@@ -52,6 +52,7 @@ class Pipeline:
                 plans[noise.group] = plan
                 self.models.append(noise.reported_model)
                 found += checks.check_mosaic(noise.is_mosaic, noise.options)
+                found += checks.check_outliers(noise.has_outliers, noise.options)
                 found += checks.check_plan(plan, noise.sample)
             self.images[index] = PlannedImage(image, plans, options.dtype)
         found += checks.check_options_apply(resolved, self._plans(), options)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import mosaic
 from ..diagnostics import Diagnostic, first_of_each_kind
 from ..dtypes import full_scale
-from ..estimation import flicker
+from ..estimation import flicker, outliers
 from ..estimation.estimate import estimate
 from ..estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
 from ..noise.model import FLAT, NoiseModel, as_rgb, white
@@ -37,6 +37,7 @@ class GroupNoise:
     is_mosaic: bool
     model: NoiseModel
     reported_channels: tuple[int, ...]
+    has_outliers: bool = False  # If this is true, they have been removed from `sample`.
 
     @property
     def reported_model(self) -> NoiseModel:
@@ -57,6 +58,7 @@ def estimate_images(
         for group in image.groups:
             found.append(noise := find_group_noise(source, image, group))
             diagnostics += checks.check_mosaic(noise.is_mosaic, noise.options)
+            diagnostics += checks.check_outliers(noise.has_outliers, noise.options)
     return found, first_of_each_kind(diagnostics)
 
 
@@ -69,7 +71,13 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         [(a.with_channels(kept), b.with_channels(kept)) for a, b in whole.frame_pairs],
     )
     is_mosaic = _is_mosaic(sample.patches, options)
+    if has_outliers := outliers.has_outliers(sample.patches, is_mosaic):
+        sample = sample._replace(patches=outliers.remove_outliers(sample.patches, is_mosaic))
+        is_mosaic = _is_mosaic(sample.patches, options)  # Outliers can hide the pattern.
     model = noise_model(sample.patches, options, is_mosaic)
+    if has_outliers and options.impulses and options.measures_noise and not model.sigma:
+        # An image without noise would be copied, with its outliers.
+        model = estimate(sample.patches, options.noise, assume_noise=True)
     if sample.frame_pairs and not is_mosaic:
         model = flicker.reveal_hidden_noise(model, sample.frame_pairs)
 
@@ -80,7 +88,9 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         (3, 4),
     )
     reported = group if options.measures_noise and not is_opaque_alpha else varying
-    return GroupNoise(varying, sample.patches, options, is_mosaic, model, reported.channels)
+    return GroupNoise(
+        varying, sample.patches, options, is_mosaic, model, reported.channels, has_outliers
+    )
 
 
 def _channels_to_denoise(sample: PatchSample, options: Options) -> list[int]:

@@ -1,20 +1,17 @@
-"""Replaces samples that say nothing about the scene: missing samples (holes) and impulses.
+"""Fills missing samples (holes) in floats of shape (..., y, x).
 
-Both functions take floats of shape (..., y, x). They read only a small halo around each pixel, so a
-pixel's result does not depend on its tile.
+Only a small halo around each pixel is read, so a pixel's result does not depend on its tile.
 """
 
 import numpy as np
 
-# Each iteration reads one pixel further, so these halos are also the numbers of iterations.
-FILL_HALO = 4
-IMPULSE_HALO = 2
+FILL_HALO = 4  # Each iteration reads one pixel further, so this is also the number of iterations.
 
 
-def _neighbourhood(values: np.ndarray, mode: str = "symmetric") -> list[np.ndarray]:
+def _neighbourhood(values: np.ndarray) -> list[np.ndarray]:
     """Return the nine shifts of `values` in a 3 × 3 window, each in the shape of `values`."""
     height, width = values.shape[-2:]
-    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1)] * 2, mode)  # type: ignore[call-overload]
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1)] * 2, "symmetric")
     return [padded[..., y : y + height, x : x + width] for y in range(3) for x in range(3)]
 
 
@@ -34,25 +31,3 @@ def fill_holes(values: np.ndarray, holes: np.ndarray, fallback: float) -> np.nda
         )
         known = np.asarray(counts) > 0
     return np.where(known, values, values.dtype.type(fallback))
-
-
-def remove_impulses(values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Replace by the local median each extreme that neither noise nor its neighbours explain.
-
-    `sigma` is the standard deviation of the ordinary noise, and broadcasts against `values`. The
-    second iteration removes impulses that hid each other in the first.
-    """
-    for _ in range(IMPULSE_HALO):
-        ranked = np.sort(np.stack(_neighbourhood(values, "reflect"), -1), -1)
-        median = ranked[..., 4]
-        # A pixel on a thin line has two neighbours like it. Impulses that meet have equal values.
-        hot = (values == ranked[..., 8]) & (
-            (values - ranked[..., 6] > 2 * sigma) | (values == ranked[..., 7])
-        )
-        cold = (values == ranked[..., 0]) & (
-            (ranked[..., 2] - values > 2 * sigma) | (values == ranked[..., 1])
-        )
-        local_range = np.where(hot, median - ranked[..., 2], ranked[..., 6] - median)
-        is_outlier = abs(values - median) > 2.5 * sigma + local_range
-        values = np.where((hot | cold) & is_outlier, median, values)
-    return values

@@ -16,6 +16,7 @@ from ..noise.model import OPPONENT, NoiseModel
 from ..noise.psd import NoisePSD
 from ..regions import Box, FloatPlanes, Halo, PixelBlock
 from . import packed, repair, transforms, variation
+from .impulses import IMPULSE_HALO, remove_impulses
 
 # A sample that was clipped at black or white lay, on average, about this many σ beyond that limit.
 # Moving it there leaves a bias below 0.04σ at every brightness, where clipping leaves up to 0.4σ.
@@ -61,6 +62,7 @@ class VarianceStabiliser:
         self.model = model
         self.limits = limits
         self.impulses = impulses
+        self.is_mosaic = rotation is not None  # Only a mosaic's phases come with a rotation.
         self.declip = declip
         self.transform = transforms.for_model(model)
         self.fits_float32 = FLOAT32_SIGMAS[0] < model.sigma < FLOAT32_SIGMAS[1]
@@ -84,7 +86,7 @@ class VarianceStabiliser:
         self.forward = rotation / scales / np.where(sigmas > 0, sigmas, np.inf)
         self.backward = (rotation * scales * sigmas).T
 
-        repairs = Halo(0, repair.FILL_HALO + impulses * repair.IMPULSE_HALO)
+        repairs = Halo(0, repair.FILL_HALO + impulses * IMPULSE_HALO)
         self.halo = repairs.plus(variation.SMOOTHING_HALO).plus(self.transform.halo)
 
     def __call__(self, tile: PixelBlock, inner: Box, out: np.ndarray) -> StabilisedTile:
@@ -176,7 +178,8 @@ class VarianceStabiliser:
         if missing is not None:
             values = repair.fill_holes(values, missing, self.level)
         if self.impulses:
-            values = repair.remove_impulses(values, self._noise_std(values, sigma_map))
+            noise_std = partial(self._noise_std, sigma_map=sigma_map)
+            values = remove_impulses(values, noise_std, self.is_mosaic)
         for limit, overshoot in self._overshoots(sigma_map):
             if (clipped := values == limit).any():
                 values += clipped * overshoot.astype(values.dtype)

@@ -45,7 +45,7 @@ describing = _all(
     click.option(
         "--impulses",
         is_flag=True,
-        help="The image also has hot pixels or salt-and-pepper noise. Stars look the same.",
+        help="Also remove hot pixels, fireflies and salt and pepper. Stars and thin lines stay.",
     ),
     click.option(
         "--axes",

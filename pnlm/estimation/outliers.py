@@ -1,0 +1,174 @@
+"""Detects outliers in a patch sample, and removes them before the noise is estimated.
+
+One extreme pixel proves nothing, because speckle, sparse photon counts, stars and text have such
+pixels too. But they have many more that are nearly as extreme, whereas outliers stand apart from
+the rest of the distribution. The sample as a whole is judged by that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..vst.impulses import Indices, local_medians, remove_impulses, windows
+from .sample import PatchSample
+
+SMALLEST_SIDE = 6  # Smaller patches are not examined.
+MOST_EXAMINED = 128  # Up to this many pixels are examined closely, which bounds the time.
+# A peak exceeds its four neighbours by this many times its patch's mean absolute difference.
+PEAK_DIFFERENCES = 3
+# These are distances from the local median, in local standard deviations.
+TAIL_SIGMAS = 6
+OUTLIER_SIGMAS = 12
+LEAST_OUTLIERS = 4
+LEAST_OUTLIER_FRACTION = 0.4  # This fraction of the peaks in the tail must be outliers.
+# Salt or pepper is at least this fraction of the samples, and lies this far from the local median.
+LEAST_STUCK_FRACTION = 0.001
+STUCK_SIGMAS = 3
+STUCK_RATIO = 4  # It is this many times as frequent as all values in the last third of that way.
+
+
+def has_outliers(sample: PatchSample, is_mosaic: bool = False) -> bool:
+    """Return whether the sample holds hot or dead pixels, salt and pepper, or fireflies."""
+    if min(sample.patches.shape[2:]) < SMALLEST_SIDE * (1 + is_mosaic):
+        return False
+    patches = _split_phases(sample.patches) if is_mosaic else sample.patches
+    with np.errstate(all="ignore"):
+        return _has_isolated_peaks(patches, is_mosaic) or bool(_stuck_values(patches))
+
+
+def remove_outliers(sample: PatchSample, is_mosaic: bool = False) -> PatchSample:
+    """Return the sample with a plausible noisy value in the place of each impulse."""
+    if min(sample.patches.shape[2:]) < SMALLEST_SIDE * (1 + is_mosaic):
+        return sample
+    patches = _split_phases(sample.patches) if is_mosaic else sample.patches
+    with np.errstate(all="ignore"):
+        sigma = _patch_sigmas(patches)
+        cleaned = remove_impulses(patches, lambda _: sigma, is_mosaic)
+        for value in _stuck_values(patches):
+            medians = local_medians(cleaned)
+            is_stuck = (cleaned == value) & (abs(cleaned - medians) > 2 * sigma)
+            cleaned = np.where(is_stuck, medians, cleaned)
+        # The median has less noise than a sample, so it would lower the estimate. A sample from a
+        # few pixels away has the right distribution, unless the scene differs there.
+        nearby = np.roll(cleaned, (2, 3), (2, 3))
+        is_replaced = (cleaned != patches) & (abs(nearby - cleaned) < 2.5 * sigma)
+        cleaned = np.where(is_replaced, nearby, cleaned)
+    return replace(sample, patches=_join_phases(cleaned, sample.patches) if is_mosaic else cleaned)
+
+
+def _split_phases(patches: np.ndarray) -> np.ndarray:
+    """Rearrange a mosaic's patches (1, count, y, x) as (4, count, y / 2, x / 2)."""
+    height, width = (size // 2 * 2 for size in patches.shape[2:])
+    return np.stack([patches[0, :, y:height:2, x:width:2] for y, x in np.ndindex(2, 2)])
+
+
+def _join_phases(phases: np.ndarray, original: np.ndarray) -> np.ndarray:
+    """Undo `_split_phases`. An odd last row or column is taken from `original`."""
+    patches, (height, width) = original.copy(), phases.shape[2:]
+    for phase, (y, x) in zip(phases, np.ndindex(2, 2), strict=True):
+        patches[0, :, y : 2 * height : 2, x : 2 * width : 2] = phase
+    return patches
+
+
+def _patch_sigmas(patches: np.ndarray) -> np.ndarray:
+    """Return a robust first guess of the noise in each patch, as (channels, count, 1, 1).
+
+    Where most samples are equal, as sparse counts are, it is the smallest step between two.
+    """
+    differences = abs(np.diff(patches)).reshape(*patches.shape[:2], -1)
+    differences = np.sort(differences, axis=-1)
+    known = np.isfinite(differences).sum(-1, keepdims=True)
+    # The median absolute difference of unit Gaussian noise is 0.954.
+    sigmas = np.take_along_axis(differences, known // 2, -1) / 0.954
+    step = np.where(differences > 0, differences, np.inf).min((1, 2), keepdims=True)
+    return np.maximum(sigmas, step)[..., None]
+
+
+def _has_isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> bool:
+    """Return whether many of the peaks in the distribution's tail are impulses far beyond it."""
+    peaks = _find_peaks(patches)
+    if len(peaks) < LEAST_OUTLIERS:
+        return False
+    at = _spread_out(peaks, patches.shape)
+    medians, sigmas = _local_statistics(patches, at)
+    distances = abs(patches[at] - medians)
+    in_tail = np.count_nonzero(distances > TAIL_SIGMAS * sigmas)
+    needed = max(LEAST_OUTLIERS, LEAST_OUTLIER_FRACTION * in_tail)
+    # A dot on a background without noise belongs to a drawing, or is a single photon.
+    is_far = (distances > OUTLIER_SIGMAS * sigmas) & (sigmas > 0)
+    if np.count_nonzero(is_far) < needed:
+        return False
+
+    channel, number, y, x = (axis[is_far] for axis in at)
+    suspects = patches.take(number, axis=1)
+    cleaned = remove_impulses(suspects, lambda _: sigmas[is_far, None, None], is_mosaic)
+    is_impulse = (cleaned != suspects)[channel, np.arange(len(number)), y, x]
+    return bool(np.count_nonzero(is_impulse) >= needed)
+
+
+def _find_peaks(patches: np.ndarray) -> np.ndarray:
+    """Return the flat indices of the samples that lie far above or below their four neighbours.
+
+    This runs on every image, so it works on flat arrays, in pieces that fit the processor's cache.
+    """
+    height, width = patches.shape[2:]
+    area, samples, found = height * width, patches.ravel(), []
+    is_interior = np.pad(np.ones((height - 2, width - 2), bool), 1).ravel()
+    for start in range(0, len(samples), 128 * area):
+        piece = samples[start : start + 128 * area]
+        centre, above, below = piece[width:-width], piece[: -2 * width], piece[2 * width :]
+        left, right = piece[width - 1 : -width - 1], piece[width + 1 : 1 - width]
+        highest = np.maximum(np.maximum(above, below), np.maximum(left, right))
+        lowest = np.minimum(np.minimum(above, below), np.minimum(left, right))
+        heights = np.zeros_like(piece)
+        np.subtract(piece[width:], piece[:-width], out=heights[:-width])
+        limits = PEAK_DIFFERENCES * abs(heights).reshape(-1, area)[:, :-width].mean(1)
+        np.maximum(centre - highest, lowest - centre, out=heights[width:-width])
+        is_peak = (heights.reshape(-1, area) > limits[:, None]) & is_interior
+        found.append(start + np.flatnonzero(is_peak))
+    return np.concatenate(found)
+
+
+def _spread_out(indices: np.ndarray, shape: tuple[int, ...]) -> Indices:
+    """Return the positions of up to `MOST_EXAMINED` of the flat indices, at equal steps."""
+    return np.unravel_index(indices[:: -(-len(indices) // MOST_EXAMINED)], shape)
+
+
+def _local_statistics(patches: np.ndarray, at: Indices) -> tuple[np.ndarray, np.ndarray]:
+    """Return the median and a robust standard deviation of the 7 × 7 window at each position."""
+    ordered = np.sort(windows(patches, at, 3).reshape(49, -1), axis=0)
+    # For Gaussian noise, these two ranks lie about 1σ to either side of the median.
+    return ordered[24], (ordered[41] - ordered[7]) / 2
+
+
+def _stuck_values(patches: np.ndarray) -> list[float]:
+    """Return the sample's minimum if it is pepper, and its maximum if it is salt.
+
+    Strong noise leaves no gap between salt and the other samples, but salt still is a spike in the
+    histogram. Clipping gives a spike too, but not without many values just short of it.
+    """
+    samples, width, stuck = patches.ravel(), patches.shape[3], []
+    least = max(LEAST_STUCK_FRACTION * len(samples), 4 * LEAST_OUTLIERS)
+    for value in np.fmin.reduce(samples), np.fmax.reduce(samples):
+        is_equal = samples == value
+        if np.count_nonzero(is_equal) < least:
+            continue
+        beside = is_equal[width - 1 : -width - 1] | is_equal[width + 1 : 1 - width]
+        beside |= is_equal[: -2 * width] | is_equal[2 * width :]
+        isolated = width + np.flatnonzero(is_equal[width:-width] & ~beside)
+        if len(isolated) >= least and _is_spike(patches, isolated, value, least):
+            stuck.append(float(value))
+    return stuck
+
+
+def _is_spike(patches: np.ndarray, isolated: np.ndarray, value: float, least: float) -> bool:
+    """Return whether enough isolated samples of this value have few nearly equal ones around."""
+    at = _spread_out(isolated, patches.shape)
+    medians, sigmas = _local_statistics(patches, at)
+    is_far = (abs(value - medians) > STUCK_SIGMAS * sigmas) & (sigmas > 0)
+    if is_far.mean() * len(isolated) < least or is_far.mean() < 0.25:
+        return False
+    around = windows(patches, at, 3)[..., is_far]
+    fractions = (around - medians[is_far]) / (value - medians[is_far])
+    nearly = np.count_nonzero((fractions > 2 / 3) & (around != value))
+    return bool(np.count_nonzero(around == value) > STUCK_RATIO * nearly)
