@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..vst.impulses import Indices, local_medians, remove_impulses, windows
+from .quantiles import median, quantile
 from .sample import PatchSample
 
 SMALLEST_SIDE = 6  # Smaller patches are not examined.
@@ -21,6 +22,8 @@ TAIL_SIGMAS = 6
 OUTLIER_SIGMAS = 12
 LEAST_OUTLIERS = 4
 LEAST_OUTLIER_FRACTION = 0.4  # This fraction of the peaks in the tail must be outliers.
+DENSE_FRACTION = 0.002  # Peaks or impulses are dense above this fraction of the samples.
+LARGEST_PHOTON_SIGMAS = 150  # One photon's signal is at most this many times the read noise.
 # Salt or pepper is at least this fraction of the samples, and lies this far from the local median.
 LEAST_STUCK_FRACTION = 0.001
 STUCK_SIGMAS = 3
@@ -44,16 +47,32 @@ def remove_outliers(sample: PatchSample, is_mosaic: bool = False) -> PatchSample
     with np.errstate(all="ignore"):
         sigma = _patch_sigmas(patches)
         cleaned = remove_impulses(patches, lambda _: sigma, is_mosaic)
-        for value in _stuck_values(patches):
-            medians = local_medians(cleaned)
-            is_stuck = (cleaned == value) & (abs(cleaned - medians) > 2 * sigma)
-            cleaned = np.where(is_stuck, medians, cleaned)
+        stuck = _stuck_values(patches)
+        if stuck or np.mean(abs(cleaned - patches) > 0) > DENSE_FRACTION:
+            cleaned = _remove_clusters(cleaned, sigma, stuck)
         # The median has less noise than a sample, so it would lower the estimate. A sample from a
         # few pixels away has the right distribution, unless the scene differs there.
         nearby = np.roll(cleaned, (2, 3), (2, 3))
         is_replaced = (cleaned != patches) & (abs(nearby - cleaned) < 2.5 * sigma)
         cleaned = np.where(is_replaced, nearby, cleaned)
     return replace(sample, patches=_join_phases(cleaned, sample.patches) if is_mosaic else cleaned)
+
+
+def _remove_clusters(patches: np.ndarray, sigma: np.ndarray, stuck: list[float]) -> np.ndarray:
+    """Replace what dense impulses leave behind: their clusters, and those on edges and texture.
+
+    This costs a little of the finest detail, which an estimate of the noise does not need.
+    """
+    flat = np.sort(patches.reshape(*patches.shape[:2], -1), axis=-1)
+    background = flat[..., flat.shape[-1] // 2, None, None]
+    for _ in range(2):
+        medians = local_medians(patches)
+        distances = abs(patches - medians)
+        is_outlier = distances > TAIL_SIGMAS * sigma + abs(medians - background)
+        for value in stuck:
+            is_outlier |= (patches == value) & (distances > 2 * sigma)
+        patches = np.where(is_outlier, medians, patches)
+    return patches
 
 
 def _split_phases(patches: np.ndarray) -> np.ndarray:
@@ -91,12 +110,17 @@ def _has_isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> bool:
         return False
     at = _spread_out(peaks, patches.shape)
     medians, sigmas = _local_statistics(patches, at)
-    distances = abs(patches[at] - medians)
-    in_tail = np.count_nonzero(distances > TAIL_SIGMAS * sigmas)
-    needed = max(LEAST_OUTLIERS, LEAST_OUTLIER_FRACTION * in_tail)
+    excess = patches[at] - medians
+    neighbours = np.sort(windows(patches, at, 1).reshape(9, -1)[1::2], axis=0)
+    lift = np.sign(excess) * (neighbours[1:3].mean(0) - medians)
+    in_tail = (abs(excess) > TAIL_SIGMAS * sigmas) & (lift <= sigmas)  # This leaves out the stars.
+    needed = max(LEAST_OUTLIERS, LEAST_OUTLIER_FRACTION * np.count_nonzero(in_tail))
     # A dot on a background without noise belongs to a drawing, or is a single photon.
-    is_far = (distances > OUTLIER_SIGMAS * sigmas) & (sigmas > 0)
+    is_far = in_tail & (abs(excess) > OUTLIER_SIGMAS * sigmas) & (sigmas > 0)
     if np.count_nonzero(is_far) < needed:
+        return False
+    is_dense = len(peaks) > DENSE_FRACTION * patches.size
+    if is_dense and _are_photons(excess[is_far], medians[is_far], sigmas[is_far]):
         return False
 
     channel, number, y, x = (axis[is_far] for axis in at)
@@ -104,6 +128,17 @@ def _has_isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> bool:
     cleaned = remove_impulses(suspects, lambda _: sigmas[is_far, None, None], is_mosaic)
     is_impulse = (cleaned != suspects)[channel, np.arange(len(number)), y, x]
     return bool(np.count_nonzero(is_impulse) >= needed)
+
+
+def _are_photons(excess: np.ndarray, medians: np.ndarray, sigmas: np.ndarray) -> bool:
+    """Return whether peaks are single photons, as a detector with gain records them.
+
+    Those are bright, have similar heights, and all rise from the detector's black level.
+    """
+    height, sigma = median(excess), median(sigmas)
+    is_on_black = quantile(medians, 0.8) - quantile(medians, 0.2) <= 3 * sigma
+    are_similar = quantile(excess, 0.1) > 0 and quantile(excess, 0.9) < 4 * height
+    return bool(is_on_black and are_similar and height < LARGEST_PHOTON_SIGMAS * sigma)
 
 
 def _find_peaks(patches: np.ndarray) -> np.ndarray:

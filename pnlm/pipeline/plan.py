@@ -30,7 +30,12 @@ class Plan:
     """
 
     def __init__(
-        self, sample: PatchSample, model: NoiseModel, options: Options, is_mosaic: bool = False
+        self,
+        sample: PatchSample,
+        model: NoiseModel,
+        options: Options,
+        is_mosaic: bool = False,
+        has_outliers: bool = False,
     ) -> None:
         self.model = model
         self.options = options
@@ -42,6 +47,7 @@ class Plan:
             sample.limits,
             declip=options.preset != "paper",
             impulses=options.impulses,
+            keep_impulses=has_outliers and not options.impulses and options.preset != "paper",
             rotation=mosaic.ROTATION if is_mosaic else None,
         )
         self.stage: Stage | None = None

@@ -25,9 +25,8 @@ CANDIDATE_SIGMAS = 2.5  # A candidate differs from the local median by this many
 IMPULSE_SIGMAS = 3.5
 IMPULSE_ROUGHNESSES = 12
 # A point source exceeds its neighbours by at most this many times their own lift. That holds down
-# to a full width at half maximum of about 1.3 pixels.
-SHARPEST_PEAK = 5
-SHARPEST_PEAK_IN_MOSAIC = 10  # This is higher, since a coloured source lifts other colours less.
+# to a full width at half maximum of about 1.1 pixels.
+SHARPEST_PEAK = 10
 SHARPEST_BLOCK = 50  # This applies to a source that is centred between four pixels.
 LARGEST_CLUSTER = 4  # More pixels than this, if they touch and are alike, are part of the scene.
 ALIKE = 0.4  # A pixel is like the candidate if it has this fraction of the candidate's excess.
@@ -53,7 +52,7 @@ def remove_impulses(values: np.ndarray, noise_std: NoiseStd, is_mosaic: bool = F
     is_real = np.zeros(len(sign), bool)
     if is_mosaic:
         lift = _lift_of_other_phases(excess, at, sign) - sigma / 2
-        is_real = abs(excess[at]) < SHARPEST_PEAK_IN_MOSAIC * lift
+        is_real = abs(excess[at]) < SHARPEST_PEAK * lift
 
     result, is_found = values.copy(), np.zeros(len(sign), bool)
     could_pass = ~is_real & (abs(excess[at]) > IMPULSE_SIGMAS * sigma)
@@ -152,7 +151,7 @@ def _lift(symmetric: np.ndarray) -> np.ndarray:
         [symmetric[RADIUS, RADIUS + 1 :], symmetric[RADIUS + 1 :, RADIUS]], axis=1
     )
     inner, outer = (first - second).min(0), (second - third).min(0)
-    return np.maximum(inner - np.maximum(outer, 0), inner / 3)
+    return np.maximum(inner - np.maximum(outer, 0), inner / 8)
 
 
 def _cluster_sizes(is_alike: np.ndarray) -> np.ndarray:

@@ -46,7 +46,8 @@ class VarianceStabiliser:
 
     `level` is a typical brightness, which is subtracted first to spare float32's precision.
     `declip` corrects the bias of samples at the `limits`. `rotation` turns the channels into luma
-    and chroma, if the model does not say how.
+    and chroma, if the model does not say how. `impulses` removes impulses. `keep_impulses` hides
+    them from the stages, which would spread them to their neighbours, and then puts them back.
     """
 
     def __init__(
@@ -57,11 +58,13 @@ class VarianceStabiliser:
         *,
         declip: bool,
         impulses: bool,
+        keep_impulses: bool = False,
         rotation: np.ndarray | None = None,
     ) -> None:
         self.model = model
         self.limits = limits
-        self.impulses = impulses
+        self.impulses = impulses or keep_impulses
+        self.keep_impulses = keep_impulses
         self.is_mosaic = rotation is not None  # Only a mosaic's phases come with a rotation.
         self.declip = declip
         self.transform = transforms.for_model(model)
@@ -86,7 +89,7 @@ class VarianceStabiliser:
         self.forward = rotation / scales / np.where(sigmas > 0, sigmas, np.inf)
         self.backward = (rotation * scales * sigmas).T
 
-        repairs = Halo(0, repair.FILL_HALO + impulses * IMPULSE_HALO)
+        repairs = Halo(0, repair.FILL_HALO + self.impulses * IMPULSE_HALO)
         self.halo = repairs.plus(variation.SMOOTHING_HALO).plus(self.transform.halo)
 
     def __call__(self, tile: PixelBlock, inner: Box, out: np.ndarray) -> StabilisedTile:
@@ -146,7 +149,7 @@ class VarianceStabiliser:
         transform, missing = self.transform, _missing_samples(layer)
         samples = np.moveaxis(layer.pixels, -1, 0)
         dtype = np.result_type(samples.dtype, np.float32 if self.fits_float32 else np.float64)
-        values = self._repair(samples.astype(dtype, order="C"), missing, layer.sigma_map)
+        values, missing = self._repair(samples.astype(dtype, order="C"), missing, layer.sigma_map)
         transformed = transform.forward(values)
         level = 0 if transform.gives_unit_variance else self.level
         planes[...] = _project(transformed, self.forward, level)
@@ -173,17 +176,22 @@ class VarianceStabiliser:
 
     def _repair(
         self, values: np.ndarray, missing: np.ndarray | None, sigma_map: np.ndarray | None
-    ) -> np.ndarray:
-        """Replace missing samples, impulses and clipped samples by their likely values."""
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Replace missing samples, impulses and clipped samples by their likely values.
+
+        The second result marks the samples that the output copies from the input.
+        """
         if missing is not None:
             values = repair.fill_holes(values, missing, self.level)
         if self.impulses:
             noise_std = partial(self._noise_std, sigma_map=sigma_map)
-            values = remove_impulses(values, noise_std, self.is_mosaic)
+            before, values = values, remove_impulses(values, noise_std, self.is_mosaic)
+            if self.keep_impulses:
+                missing = values != before if missing is None else missing | (values != before)
         for limit, overshoot in self._overshoots(sigma_map):
             if (clipped := values == limit).any():
                 values += clipped * overshoot.astype(values.dtype)
-        return values
+        return values, missing
 
     def _overshoots(self, sigma_map: np.ndarray | None) -> list[tuple[float, np.ndarray]]:
         """Return black and white, each with what is added to a sample that was clipped there."""
