@@ -40,7 +40,7 @@ def estimate(
         return as_rgb(estimate(sample.channel(1), kind, impulses, assume_noise))
     with np.errstate(all="ignore"):
         model = _estimate_model(
-            outliers.remove_outliers(sample) if impulses else sample, kind, assume_noise
+            outliers.remove_extremes(sample) if impulses else sample, kind, assume_noise
         )
     if model is None or not 0 < model.sigma < math.inf:
         return white(0.0, sample.channels, "gaussian" if kind == "auto" else kind)

@@ -9,7 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..vst.impulses import Indices, local_medians, remove_impulses, windows
+from ..vst.impulses import (
+    Indices,
+    Outliers,
+    is_near_strokes,
+    local_medians,
+    remove_impulses,
+    windows,
+)
 from .quantiles import median, quantile
 from .sample import PatchSample
 
@@ -24,32 +31,46 @@ LEAST_OUTLIERS = 4
 LEAST_OUTLIER_FRACTION = 0.4  # This fraction of the peaks in the tail must be outliers.
 DENSE_FRACTION = 0.002  # Peaks or impulses are dense above this fraction of the samples.
 LARGEST_PHOTON_SIGMAS = 150  # One photon's signal is at most this many times the read noise.
+LEAST_PHOTON_DISPERSION = 1.3  # This is the variance of the number in a patch, over its mean.
+# A patch's first guess of σ is raised by these factors, to spare the tail of the noise itself.
+GUESS_MARGIN = 1.5
+HEAVY_TAIL_FACTOR = 3
 # Salt or pepper is at least this fraction of the samples, and lies this far from the local median.
 LEAST_STUCK_FRACTION = 0.001
 STUCK_SIGMAS = 3
 STUCK_RATIO = 4  # It is this many times as frequent as all values in the last third of that way.
 
 
-def has_outliers(sample: PatchSample, is_mosaic: bool = False) -> bool:
-    """Return whether the sample holds hot or dead pixels, salt and pepper, or fireflies."""
+def find_outliers(sample: PatchSample, is_mosaic: bool = False) -> Outliers | None:
+    """Return the sample's hot or dead pixels, salt and pepper or fireflies as a finding, or None."""
     if min(sample.patches.shape[2:]) < SMALLEST_SIDE * (1 + is_mosaic):
-        return False
+        return None
     patches = _split_phases(sample.patches) if is_mosaic else sample.patches
     with np.errstate(all="ignore"):
-        return _has_isolated_peaks(patches, is_mosaic) or bool(_stuck_values(patches))
+        stuck = _stuck_values(patches)
+        return Outliers(stuck) if stuck or _has_isolated_peaks(patches, is_mosaic) else None
 
 
-def remove_outliers(sample: PatchSample, is_mosaic: bool = False) -> PatchSample:
-    """Return the sample with a plausible noisy value in the place of each impulse."""
-    if min(sample.patches.shape[2:]) < SMALLEST_SIDE * (1 + is_mosaic):
+def remove_extremes(sample: PatchSample) -> PatchSample:
+    """Remove only the impulses that no noise could explain, on the user's word that there are some.
+
+    This serves where the sample as a whole is not conclusive.
+    """
+    if min(sample.patches.shape[2:]) < SMALLEST_SIDE:
         return sample
+    with np.errstate(all="ignore"):
+        sigma = HEAVY_TAIL_FACTOR * _patch_sigmas(sample.patches)
+        return replace(sample, patches=remove_impulses(sample.patches, lambda _: sigma, None))
+
+
+def remove_outliers(sample: PatchSample, outliers: Outliers, is_mosaic: bool) -> PatchSample:
+    """Return the sample with a plausible noisy value in the place of each outlier."""
     patches = _split_phases(sample.patches) if is_mosaic else sample.patches
     with np.errstate(all="ignore"):
         sigma = _patch_sigmas(patches)
-        cleaned = remove_impulses(patches, lambda _: sigma, is_mosaic)
-        stuck = _stuck_values(patches)
-        if stuck or np.mean(abs(cleaned - patches) > 0) > DENSE_FRACTION:
-            cleaned = _remove_clusters(cleaned, sigma, stuck)
+        cleaned = remove_impulses(patches, lambda _: GUESS_MARGIN * sigma, outliers, is_mosaic)
+        if outliers.stuck_values or np.mean(abs(cleaned - patches) > 0) > DENSE_FRACTION:
+            cleaned = _remove_clusters(cleaned, sigma, outliers.stuck_values)
         # The median has less noise than a sample, so it would lower the estimate. A sample from a
         # few pixels away has the right distribution, unless the scene differs there.
         nearby = np.roll(cleaned, (2, 3), (2, 3))
@@ -58,7 +79,9 @@ def remove_outliers(sample: PatchSample, is_mosaic: bool = False) -> PatchSample
     return replace(sample, patches=_join_phases(cleaned, sample.patches) if is_mosaic else cleaned)
 
 
-def _remove_clusters(patches: np.ndarray, sigma: np.ndarray, stuck: list[float]) -> np.ndarray:
+def _remove_clusters(
+    patches: np.ndarray, sigma: np.ndarray, stuck: tuple[float, ...]
+) -> np.ndarray:
     """Replace what dense impulses leave behind: their clusters, and those on edges and texture.
 
     This costs a little of the finest detail, which an estimate of the noise does not need.
@@ -119,26 +142,32 @@ def _has_isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> bool:
     is_far = in_tail & (abs(excess) > OUTLIER_SIGMAS * sigmas) & (sigmas > 0)
     if np.count_nonzero(is_far) < needed:
         return False
-    is_dense = len(peaks) > DENSE_FRACTION * patches.size
-    if is_dense and _are_photons(excess[is_far], medians[is_far], sigmas[is_far]):
+    if _are_photons(patches, excess[is_far], medians[is_far], sigmas[is_far]):
         return False
 
+    is_far &= ~is_near_strokes(patches, at, medians)
     channel, number, y, x = (axis[is_far] for axis in at)
     suspects = patches.take(number, axis=1)
-    cleaned = remove_impulses(suspects, lambda _: sigmas[is_far, None, None], is_mosaic)
+    cleaned = remove_impulses(suspects, lambda _: sigmas[is_far, None, None], Outliers(), is_mosaic)
     is_impulse = (cleaned != suspects)[channel, np.arange(len(number)), y, x]
     return bool(np.count_nonzero(is_impulse) >= needed)
 
 
-def _are_photons(excess: np.ndarray, medians: np.ndarray, sigmas: np.ndarray) -> bool:
+def _are_photons(
+    patches: np.ndarray, excess: np.ndarray, medians: np.ndarray, sigmas: np.ndarray
+) -> bool:
     """Return whether peaks are single photons, as a detector with gain records them.
 
-    Those are bright, have similar heights, and all rise from the detector's black level.
+    Those are bright, have similar heights, and all rise from the detector's black level. Their
+    density follows the scene, whereas outliers fall evenly.
     """
     height, sigma = median(excess), median(sigmas)
-    is_on_black = quantile(medians, 0.8) - quantile(medians, 0.2) <= 3 * sigma
+    is_on_black = quantile(medians, 0.9) - quantile(medians, 0.1) <= 2.5 * sigma
     are_similar = quantile(excess, 0.1) > 0 and quantile(excess, 0.9) < 4 * height
-    return bool(is_on_black and are_similar and height < LARGEST_PHOTON_SIGMAS * sigma)
+    if not (is_on_black and are_similar and height < LARGEST_PHOTON_SIGMAS * sigma):
+        return False
+    counts = (patches > median(medians) + height / 2).sum((2, 3))
+    return bool(counts.var() > LEAST_PHOTON_DISPERSION * counts.mean())
 
 
 def _find_peaks(patches: np.ndarray) -> np.ndarray:
@@ -176,7 +205,7 @@ def _local_statistics(patches: np.ndarray, at: Indices) -> tuple[np.ndarray, np.
     return ordered[24], (ordered[41] - ordered[7]) / 2
 
 
-def _stuck_values(patches: np.ndarray) -> list[float]:
+def _stuck_values(patches: np.ndarray) -> tuple[float, ...]:
     """Return the sample's minimum if it is pepper, and its maximum if it is salt.
 
     Strong noise leaves no gap between salt and the other samples, but salt still is a spike in the
@@ -193,7 +222,7 @@ def _stuck_values(patches: np.ndarray) -> list[float]:
         isolated = width + np.flatnonzero(is_equal[width:-width] & ~beside)
         if len(isolated) >= least and _is_spike(patches, isolated, value, least):
             stuck.append(float(value))
-    return stuck
+    return tuple(stuck)
 
 
 def _is_spike(patches: np.ndarray, isolated: np.ndarray, value: float, least: float) -> bool:

@@ -13,6 +13,7 @@ from ..estimation.sample import PatchSample
 from ..noise.model import NoiseModel
 from ..options import Options
 from .assumed_noise import suggest_sigma
+from ..vst.impulses import Outliers
 from .channels import channels_with_role
 from .plan import Plan
 from .resolve import ResolvedImage
@@ -55,9 +56,9 @@ def check_mosaic(is_mosaic: bool, options: Options) -> list[Diagnostic]:
     return []
 
 
-def check_outliers(has_outliers: bool, options: Options) -> list[Diagnostic]:
+def check_outliers(outliers: Outliers | None, options: Options) -> list[Diagnostic]:
     """Report outliers that will stay in the result."""
-    if has_outliers and not options.impulses:
+    if outliers and not options.impulses:
         return [Diagnostic(Kind.OUTLIERS, options=(("impulses", True),))]
     return []
 

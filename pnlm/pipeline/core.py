@@ -50,7 +50,9 @@ class Pipeline:
             found += checks.check_axes(image)
             for group in image.groups:
                 noise = find_group_noise(sources[index], image, group)
-                plan = Plan(noise.sample, noise.model, noise.options, noise.is_mosaic)
+                plan = Plan(
+                    noise.sample, noise.model, noise.options, noise.is_mosaic, noise.outliers
+                )
                 plans[noise.group] = plan
                 self.models.append(noise.reported_model)
                 found += noise.diagnostics + checks.check_plan(plan, noise.sample)

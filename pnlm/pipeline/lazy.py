@@ -14,6 +14,7 @@ from ..estimation.sample import PatchSample
 from ..noise.model import NoiseModel
 from ..options import Options
 from ..regions import Halo
+from ..vst.impulses import Outliers
 from .core import Pipeline, PlannedImage, halo_by_axis, indivisible_axes
 from .image import ArraySource, ImageInfo, ImageSource, Selection, select
 from .noise import given_model
@@ -130,6 +131,7 @@ def _possible_halos(image: ResolvedImage) -> list[Halo]:
     """Return the halos of all the plans that the pixels could lead to, for a known noise model.
 
     Any of a group's channels may turn out to be constant, and a grey image may be a mosaic.
+    Outliers can only widen the halo, so they are assumed.
     """
     halos = []
     for group, options in image.groups.items():
@@ -140,7 +142,7 @@ def _possible_halos(image: ResolvedImage) -> list[Halo]:
             blank = PatchSample.of([np.zeros((2, 2, count))], image.info.limits)
             for is_mosaic in [False, True] if options.mosaic is None else [options.mosaic]:
                 model = given_model(blank, options)
-                halos.append(Plan(blank, model, options, is_mosaic).halo)
+                halos.append(Plan(blank, model, options, is_mosaic, Outliers()).halo)
     return halos
 
 

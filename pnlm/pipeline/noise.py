@@ -11,10 +11,12 @@ from ..diagnostics import Diagnostic, Kind, first_of_each_kind
 from ..dtypes import full_scale
 from ..estimation import flicker
 from ..estimation.estimate import estimate
+from ..estimation.outliers import find_outliers, remove_outliers
 from ..estimation.residual_check import lower_if_implausible
 from ..estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
 from ..noise.model import FLAT, NoiseModel, as_rgb, white
 from ..options import OptionError, Options, resolve_sigma
+from ..vst.impulses import Outliers
 from . import checks
 from .assumed_noise import raise_until_visible, suggest_sigma
 from .channels import ChannelGroup
@@ -23,6 +25,7 @@ from .resolve import ResolvedImage, resolve_images
 from .sampling import GroupSample, read_sample
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
+NEGLIGIBLE_NOISE = 0.1  # This is a fraction of the σ that would be suggested for a clean image.
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class GroupNoise:
     model: NoiseModel
     reported_channels: tuple[int, ...]
     diagnostics: list[Diagnostic]
+    outliers: Outliers | None  # If there are any, they have been removed from `sample`.
 
     @property
     def reported_model(self) -> NoiseModel:
@@ -72,9 +76,16 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         [(a.with_channels(kept), b.with_channels(kept)) for a, b in whole.frame_pairs],
     )
     is_mosaic = _is_mosaic(sample.patches, options)
-    diagnostics = checks.check_mosaic(is_mosaic, options)
+    if outliers := find_outliers(sample.patches, is_mosaic):
+        sample = sample._replace(patches=remove_outliers(sample.patches, outliers, is_mosaic))
+        is_mosaic = _is_mosaic(sample.patches, options)  # Outliers can hide the pattern.
+    diagnostics = checks.check_mosaic(is_mosaic, options) + checks.check_outliers(outliers, options)
     if options.measures_noise:
         model = _estimated_model(sample, options, is_mosaic, diagnostics)
+        if outliers and options.impulses and not model.sigma:
+            # Without any noise, the image would be copied with its outliers.
+            faint = NEGLIGIBLE_NOISE * suggest_sigma(sample.patches)
+            model = _stated_model(sample.patches, Options(sigma=faint))
     else:
         model = given_model(sample.patches, options)
 
@@ -86,7 +97,7 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
     )
     reported = group if options.measures_noise and not is_opaque_alpha else varying
     return GroupNoise(
-        varying, sample.patches, options, is_mosaic, model, reported.channels, diagnostics
+        varying, sample.patches, options, is_mosaic, model, reported.channels, diagnostics, outliers
     )
 
 

@@ -16,6 +16,7 @@ from ..noise.model import NoiseModel, repeat_channels, white
 from ..options import Options
 from ..regions import Box, Halo, PixelBlock
 from ..tiling import SIDE_FOR_BM3D, USUAL_SIDE, in_parallel, tiles
+from ..vst.impulses import Outliers
 from ..vst.stabilise import VarianceStabiliser
 
 TRACED_WIDTH = 32  # A strip of this width calls the same kernels as a whole tile does.
@@ -35,7 +36,7 @@ class Plan:
         model: NoiseModel,
         options: Options,
         is_mosaic: bool = False,
-        has_outliers: bool = False,
+        outliers: Outliers | None = None,
     ) -> None:
         self.model = model
         self.options = options
@@ -47,7 +48,7 @@ class Plan:
             sample.limits,
             declip=options.preset != "paper",
             impulses=options.impulses,
-            keep_impulses=has_outliers and not options.impulses and options.preset != "paper",
+            outliers=outliers if options.impulses or options.preset != "paper" else None,
             rotation=mosaic.ROTATION if is_mosaic else None,
         )
         self.stage: Stage | None = None

@@ -8,6 +8,7 @@ candidates, and only their windows are examined. A pixel's result does not depen
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,29 +17,43 @@ NoiseStd = Callable[[np.ndarray], np.ndarray]
 Indices = tuple[np.ndarray, ...]  # These are positions in an image, as `np.nonzero` returns them.
 
 RADIUS = 3  # A candidate is judged on the window that extends this far around it.
-REPEAT_RADIUS = 6  # Impulses with a candidate's exact value are counted up to this distance.
+WIDE_RADIUS = 6  # Strokes and repeated values are sought up to this distance.
 ITERATIONS = 2  # The second one finds the impulses that larger ones hid in the first.
-IMPULSE_HALO = ITERATIONS * RADIUS + REPEAT_RADIUS
+IMPULSE_HALO = (
+    RADIUS + 2 * WIDE_RADIUS
+)  # The repeats follow two iterations, the first of them wide.
 
-CANDIDATE_SIGMAS = 2.5  # A candidate differs from the local median by this many σ.
-# An impulse exceeds its neighbours by this many σ, or by this many times the texture's roughness.
+CANDIDATE_SIGMAS = 2  # Salt and pepper differ from the local median by at least this many σ.
+# Other impulses exceed their neighbours by this many σ, and this many times the roughness.
 IMPULSE_SIGMAS = 3.5
 IMPULSE_ROUGHNESSES = 12
 # A point source exceeds its neighbours by at most this many times their own lift. That holds down
 # to a full width at half maximum of about 1.1 pixels.
 SHARPEST_PEAK = 10
 SHARPEST_BLOCK = 50  # This applies to a source that is centred between four pixels.
+SHARPEST_SATURATED_PEAK = 4  # This applies in a mosaic, to a peak that was cut off at white.
 LARGEST_CLUSTER = 4  # More pixels than this, if they touch and are alike, are part of the scene.
 ALIKE = 0.4  # A pixel is like the candidate if it has this fraction of the candidate's excess.
+LEAST_STROKE_PIXELS = 8  # This many pixels in strokes make a dot nearby a part of the scene.
 LEAST_REPEATS = 2  # A value is taken for salt or pepper if this many impulses nearby have it.
 
 _ROWS, _COLUMNS = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1]
 _RING = np.maximum(abs(_ROWS), abs(_COLUMNS))  # This is each pixel's distance from the centre.
 
 
-def remove_impulses(values: np.ndarray, noise_std: NoiseStd, is_mosaic: bool = False) -> np.ndarray:
+@dataclass(frozen=True)
+class Outliers:
+    """The finding that an image has outliers. `stuck_values` are those of its salt and pepper."""
+
+    stuck_values: tuple[float, ...] = ()
+
+
+def remove_impulses(
+    values: np.ndarray, noise_std: NoiseStd, outliers: Outliers | None, is_mosaic: bool = False
+) -> np.ndarray:
     """Return a copy of `values` in which the local median replaces each impulse.
 
+    If `outliers` is None, the image's sample showed none, and a dot among strokes is then spared.
     With `is_mosaic`, the channels are the four phases of a 2 × 2 colour mosaic, in raster order.
     """
     medians = local_medians(values)
@@ -48,26 +63,34 @@ def remove_impulses(values: np.ndarray, noise_std: NoiseStd, is_mosaic: bool = F
     # Noise that grows with brightness has a longer tail upwards, so σ is taken halfway out.
     halfway = medians + np.minimum(excess, (IMPULSE_SIGMAS + 1) * sigma) / 2
     sigma = np.broadcast_to(noise_std(halfway), values.shape)[at]
-    sign = np.sign(excess[at])
-    is_real = np.zeros(len(sign), bool)
+    sign, height = np.sign(excess[at]), abs(excess[at])
+
+    is_stuck = np.zeros(len(sign), bool)
+    for value in outliers.stuck_values if outliers else ():
+        is_stuck |= values[at] == value
+    is_possible = height > IMPULSE_SIGMAS * sigma
     if is_mosaic:
         lift = _lift_of_other_phases(excess, at, sign) - sigma / 2
-        is_real = abs(excess[at]) < SHARPEST_PEAK * lift
+        is_possible &= height > SHARPEST_PEAK * lift
+        is_stuck &= height > SHARPEST_SATURATED_PEAK * lift
 
-    result, is_found = values.copy(), np.zeros(len(sign), bool)
-    could_pass = ~is_real & (abs(excess[at]) > IMPULSE_SIGMAS * sigma)
+    is_found = np.zeros(len(sign), bool)
+    around = windows(values, _select(at, is_stuck), RADIUS) * sign[is_stuck]
+    is_found[is_stuck] = _is_salt(around, sigma[is_stuck])
+    result = values.copy()
     for _ in range(ITERATIONS):
-        tested = np.flatnonzero(could_pass & ~is_found)
-        around = windows(result, _select(at, tested), RADIUS)
-        found = tested[_is_impulse(around * sign[tested], sigma[tested])]
-        if not len(found):
-            break
+        tested = np.flatnonzero(is_possible & ~is_found)
+        around = windows(result, _select(at, tested), RADIUS) * sign[tested]
+        found = tested[_is_impulse(around, sigma[tested])]
+        if outliers is None:
+            found = found[~is_near_strokes(values, _select(at, found), medians[at][found])]
         is_found[found] = True
-        result[_select(at, found)] = medians[_select(at, found)]
+        if not is_found.any():
+            return result
+        result[_select(at, is_found)] = medians[_select(at, is_found)]
 
-    if is_found.any():
-        repeats = _find_repeats(values, _select(at, is_found), _select(at, ~is_found))
-        result[repeats] = medians[repeats]
+    repeats = _find_repeats(values, _select(at, is_found), _select(at, ~is_found))
+    result[repeats] = medians[repeats]
     return result
 
 
@@ -116,7 +139,7 @@ def _is_impulse(around: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     # The mean of two opposite pixels does not depend on the gradient.
     symmetric = around / 2 + around[::-1, ::-1] / 2
     floor = np.maximum(IMPULSE_SIGMAS * sigma, IMPULSE_ROUGHNESSES * _roughness(symmetric))
-    lift = np.clip(_lift(symmetric), 0, np.maximum(near - background, 0))
+    lift = np.clip(_lift(around), 0, np.maximum(near - background, 0))
     is_sharp = centre - near > floor + SHARPEST_PEAK * lift
     # In a block of 2 × 2 impulses, the fourth brightest neighbour is the first that is sound.
     beside_block = np.maximum(neighbours[-4] - background, floor / IMPULSE_SIGMAS)
@@ -125,6 +148,29 @@ def _is_impulse(around: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     median = neighbours[4]
     is_alike = around > median + ALIKE * (centre - median)
     return is_sharp & (_cluster_sizes(is_alike) <= LARGEST_CLUSTER)
+
+
+def _is_salt(around: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Return which of the windows (7, 7, count) have salt, not a highlight, at their centre.
+
+    The centre is known to have the value of salt. A saturated star lifts all four neighbours.
+    """
+    centre, (first, second, _) = around[RADIUS, RADIUS], _arms(around)
+    least_lift = np.maximum(sigma, (centre - first.max(0)) / SHARPEST_BLOCK)
+    is_star = (first - second).min(0) > least_lift
+    return ~is_star & (_cluster_sizes(around == centre) <= LARGEST_CLUSTER)
+
+
+def is_near_strokes(values: np.ndarray, at: Indices, medians: np.ndarray) -> np.ndarray:
+    """Return which positions lie near lines or shapes of their own contrast, as a full stop does.
+
+    `medians` holds the local median at each position.
+    """
+    fractions = (windows(values, at, WIDE_RADIUS) - medians) / (values[at] - medians)
+    is_alike = (fractions > 1 - ALIKE).astype(np.uint8)
+    rows = is_alike[:-2] + is_alike[1:-1] + is_alike[2:]
+    counts = (rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]) * is_alike[1:-1, 1:-1]
+    return (counts >= 3).sum((0, 1)) >= LEAST_STROKE_PIXELS
 
 
 def _middle(values: np.ndarray) -> np.ndarray:
@@ -142,15 +188,23 @@ def _roughness(symmetric: np.ndarray) -> np.ndarray:
     return np.sort(deviations, axis=0)[len(deviations) // 2]
 
 
-def _lift(symmetric: np.ndarray) -> np.ndarray:
-    """Return how far the centre's neighbours lie above the next pixels, along both axes.
+def _arms(around: np.ndarray) -> np.ndarray:
+    """Return the pixels 1, 2 and 3 steps right, left, down and up, as (3, 4, count)."""
+    row, column = around[RADIUS], around[:, RADIUS]
+    return np.stack([line[RADIUS + 1 :] for line in (row, row[::-1], column, column[::-1])], 1)
 
-    The lift counts less where the slope continues outwards, as a wide source has a blunt peak.
+
+def _lift(around: np.ndarray) -> np.ndarray:
+    """Return how far the centre's neighbours lie above the pixels beyond them.
+
+    That must hold along both axes or on three sides, so a gradient or a second impulse gives no
+    lift. It counts less where the slope continues outwards, since a wide source has a blunt peak.
     """
-    first, second, third = np.stack(
-        [symmetric[RADIUS, RADIUS + 1 :], symmetric[RADIUS + 1 :, RADIUS]], axis=1
+    first, second, third = _arms(around)
+    inner, outer = (
+        np.maximum((steps[::2] + steps[1::2]).min(0) / 2, np.sort(steps, axis=0)[1])
+        for steps in (first - second, second - third)
     )
-    inner, outer = (first - second).min(0), (second - third).min(0)
     return np.maximum(inner - np.maximum(outer, 0), inner / 8)
 
 
@@ -190,5 +244,5 @@ def _find_repeats(values: np.ndarray, impulses: Indices, candidates: Indices) ->
     ordered = np.sort(values[impulses])
     positions = np.minimum(np.searchsorted(ordered, values[candidates]), len(ordered) - 1)
     candidates = _select(candidates, ordered[positions] == values[candidates])
-    repeats = (windows(known, candidates, REPEAT_RADIUS) == values[candidates]).sum((0, 1))
+    repeats = (windows(known, candidates, WIDE_RADIUS) == values[candidates]).sum((0, 1))
     return _select(candidates, repeats >= LEAST_REPEATS)

@@ -16,7 +16,7 @@ from ..noise.model import OPPONENT, NoiseModel
 from ..noise.psd import NoisePSD
 from ..regions import Box, FloatPlanes, Halo, PixelBlock
 from . import packed, repair, transforms, variation
-from .impulses import IMPULSE_HALO, remove_impulses
+from .impulses import IMPULSE_HALO, Outliers, remove_impulses
 
 # A sample that was clipped at black or white lay, on average, about this many σ beyond that limit.
 # Moving it there leaves a bias below 0.04σ at every brightness, where clipping leaves up to 0.4σ.
@@ -46,8 +46,9 @@ class VarianceStabiliser:
 
     `level` is a typical brightness, which is subtracted first to spare float32's precision.
     `declip` corrects the bias of samples at the `limits`. `rotation` turns the channels into luma
-    and chroma, if the model does not say how. `impulses` removes impulses. `keep_impulses` hides
-    them from the stages, which would spread them to their neighbours, and then puts them back.
+    and chroma, if the model does not say how. `impulses` removes impulses. Without it, the
+    `outliers` that the sample showed are only hidden from the stages, which would spread them to
+    their neighbours, and are then put back.
     """
 
     def __init__(
@@ -58,13 +59,14 @@ class VarianceStabiliser:
         *,
         declip: bool,
         impulses: bool,
-        keep_impulses: bool = False,
+        outliers: Outliers | None = None,
         rotation: np.ndarray | None = None,
     ) -> None:
         self.model = model
         self.limits = limits
-        self.impulses = impulses or keep_impulses
-        self.keep_impulses = keep_impulses
+        self.impulses = impulses or outliers is not None
+        self.keep_impulses = not impulses
+        self.outliers = outliers
         self.is_mosaic = rotation is not None  # Only a mosaic's phases come with a rotation.
         self.declip = declip
         self.transform = transforms.for_model(model)
@@ -185,7 +187,10 @@ class VarianceStabiliser:
             values = repair.fill_holes(values, missing, self.level)
         if self.impulses:
             noise_std = partial(self._noise_std, sigma_map=sigma_map)
-            before, values = values, remove_impulses(values, noise_std, self.is_mosaic)
+            before, values = (
+                values,
+                remove_impulses(values, noise_std, self.outliers, self.is_mosaic),
+            )
             if self.keep_impulses:
                 missing = values != before if missing is None else missing | (values != before)
         for limit, overshoot in self._overshoots(sigma_map):
