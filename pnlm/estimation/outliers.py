@@ -21,6 +21,7 @@ from .quantiles import median, quantile
 from .sample import PatchSample
 
 SMALLEST_SIDE = 6  # Smaller patches are not examined.
+MOST_SCREENED = 1024  # Up to this many patches are screened, counting each channel.
 MOST_EXAMINED = 128  # Up to this many pixels are examined closely, which bounds the time.
 # A peak exceeds its four neighbours by this many times its patch's mean absolute difference.
 PEAK_DIFFERENCES = 3
@@ -45,10 +46,16 @@ def find_outliers(sample: PatchSample, is_mosaic: bool = False) -> Outliers | No
     """Return the sample's hot or dead pixels, salt and pepper or fireflies as a finding, or None."""
     if min(sample.patches.shape[2:]) < SMALLEST_SIDE * (1 + is_mosaic):
         return None
-    patches = _split_phases(sample.patches) if is_mosaic else sample.patches
+    step = -(-sample.channels * sample.patches.shape[1] // MOST_SCREENED)
+    patches = sample.patches[:, ::step]
+    patches = _split_phases(patches) if is_mosaic else np.ascontiguousarray(patches)
     with np.errstate(all="ignore"):
-        stuck = _stuck_values(patches)
-        return Outliers(stuck) if stuck or _has_isolated_peaks(patches, is_mosaic) else None
+        stuck, impulses = _stuck_values(patches), _isolated_peaks(patches, is_mosaic)
+    if not stuck and not len(impulses):
+        return None
+    extremes = np.fmin.reduce(patches, None), np.fmax.reduce(patches, None)
+    repeated = [float(v) for v in extremes if np.count_nonzero(impulses == v) >= LEAST_OUTLIERS]
+    return Outliers(tuple(sorted({*stuck, *repeated})))
 
 
 def remove_extremes(sample: PatchSample) -> PatchSample:
@@ -91,7 +98,7 @@ def _remove_clusters(
     for _ in range(2):
         medians = local_medians(patches)
         distances = abs(patches - medians)
-        is_outlier = distances > TAIL_SIGMAS * sigma + abs(medians - background)
+        is_outlier = distances > GUESS_MARGIN * TAIL_SIGMAS * sigma + abs(medians - background)
         for value in stuck:
             is_outlier |= (patches == value) & (distances > 2 * sigma)
         patches = np.where(is_outlier, medians, patches)
@@ -126,11 +133,14 @@ def _patch_sigmas(patches: np.ndarray) -> np.ndarray:
     return np.maximum(sigmas, step)[..., None]
 
 
-def _has_isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> bool:
-    """Return whether many of the peaks in the distribution's tail are impulses far beyond it."""
-    peaks = _find_peaks(patches)
+def _isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> np.ndarray:
+    """Return the values of some impulses far beyond the distribution's tail.
+
+    The result is empty unless they make up a good part of all the peaks in that tail.
+    """
+    peaks, none = _find_peaks(patches), np.empty(0)
     if len(peaks) < LEAST_OUTLIERS:
-        return False
+        return none
     at = _spread_out(peaks, patches.shape)
     medians, sigmas = _local_statistics(patches, at)
     excess = patches[at] - medians
@@ -141,16 +151,23 @@ def _has_isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> bool:
     # A dot on a background without noise belongs to a drawing, or is a single photon.
     is_far = in_tail & (abs(excess) > OUTLIER_SIGMAS * sigmas) & (sigmas > 0)
     if np.count_nonzero(is_far) < needed:
-        return False
+        return none
     if _are_photons(patches, excess[is_far], medians[is_far], sigmas[is_far]):
-        return False
+        return none
 
-    is_far &= ~is_near_strokes(patches, at, medians)
+    # Text has isolated dots, but it has more peaks of the same contrast among its strokes.
+    is_detail = is_near_strokes(patches, at, medians)
+    in_tail |= is_detail & (abs(excess) > median(abs(excess[is_far])) / 2)
+    needed = max(needed, LEAST_OUTLIER_FRACTION * np.count_nonzero(in_tail))
+    is_far &= ~is_detail
+    if np.count_nonzero(is_far) < needed:
+        return none
+
     channel, number, y, x = (axis[is_far] for axis in at)
     suspects = patches.take(number, axis=1)
     cleaned = remove_impulses(suspects, lambda _: sigmas[is_far, None, None], Outliers(), is_mosaic)
     is_impulse = (cleaned != suspects)[channel, np.arange(len(number)), y, x]
-    return bool(np.count_nonzero(is_impulse) >= needed)
+    return patches[at][is_far][is_impulse] if np.count_nonzero(is_impulse) >= needed else none
 
 
 def _are_photons(
@@ -211,7 +228,7 @@ def _stuck_values(patches: np.ndarray) -> tuple[float, ...]:
     Strong noise leaves no gap between salt and the other samples, but salt still is a spike in the
     histogram. Clipping gives a spike too, but not without many values just short of it.
     """
-    samples, width, stuck = patches.ravel(), patches.shape[3], []
+    samples, width, ratios = patches.ravel(), patches.shape[3], {}
     least = max(LEAST_STUCK_FRACTION * len(samples), 4 * LEAST_OUTLIERS)
     for value in np.fmin.reduce(samples), np.fmax.reduce(samples):
         is_equal = samples == value
@@ -220,19 +237,34 @@ def _stuck_values(patches: np.ndarray) -> tuple[float, ...]:
         beside = is_equal[width - 1 : -width - 1] | is_equal[width + 1 : 1 - width]
         beside |= is_equal[: -2 * width] | is_equal[2 * width :]
         isolated = width + np.flatnonzero(is_equal[width:-width] & ~beside)
-        if len(isolated) >= least and _is_spike(patches, isolated, value, least):
-            stuck.append(float(value))
-    return tuple(stuck)
+        if len(isolated) >= least:
+            ratios[float(value)] = _spike_ratio(patches, isolated, value, least)
+    if max(ratios.values(), default=0) <= STUCK_RATIO:
+        return ()
+    # Salt makes pepper likely, and the reverse, so the second of them needs less proof.
+    return tuple(value for value, ratio in ratios.items() if ratio > 1)
 
 
-def _is_spike(patches: np.ndarray, isolated: np.ndarray, value: float, least: float) -> bool:
-    """Return whether enough isolated samples of this value have few nearly equal ones around."""
+def _spike_ratio(patches: np.ndarray, isolated: np.ndarray, value: float, least: float) -> float:
+    """Return how many times as frequent a value is as those just short of it.
+
+    They are counted around the `isolated` samples of that value that lie furthest from their local
+    median. The result is 0 if fewer than `least` lie far from it.
+    """
     at = _spread_out(isolated, patches.shape)
     medians, sigmas = _local_statistics(patches, at)
-    is_far = (abs(value - medians) > STUCK_SIGMAS * sigmas) & (sigmas > 0)
-    if is_far.mean() * len(isolated) < least or is_far.mean() < 0.25:
-        return False
+    distances = np.where(sigmas > 0, abs(value - medians) / sigmas, 0)
+    is_far = distances > STUCK_SIGMAS
+    if is_far.mean() * len(isolated) < least or np.count_nonzero(is_far) < 4 * LEAST_OUTLIERS:
+        return 0
+    # Pepper also falls on the brighter half of an image. A tone curve can leave a gap above black
+    # too, but noise is clipped there only in the shadows.
+    flat = patches.reshape(-1, patches.shape[2] * patches.shape[3])
+    remote = np.argsort(-abs(flat.mean(1) - value))[: max(len(flat) // 2, 1)]
+    if np.mean(flat[remote] == value) * patches.size < is_far.mean() * len(isolated) / 2:
+        return 0
+    is_far &= distances >= median(distances[is_far])
     around = windows(patches, at, 3)[..., is_far]
     fractions = (around - medians[is_far]) / (value - medians[is_far])
     nearly = np.count_nonzero((fractions > 2 / 3) & (around != value))
-    return bool(np.count_nonzero(around == value) > STUCK_RATIO * nearly)
+    return float(np.count_nonzero(around == value) / (nearly + 1))

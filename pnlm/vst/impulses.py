@@ -34,7 +34,7 @@ SHARPEST_BLOCK = 50  # This applies to a source that is centred between four pix
 SHARPEST_SATURATED_PEAK = 4  # This applies in a mosaic, to a peak that was cut off at white.
 LARGEST_CLUSTER = 4  # More pixels than this, if they touch and are alike, are part of the scene.
 ALIKE = 0.4  # A pixel is like the candidate if it has this fraction of the candidate's excess.
-LEAST_STROKE_PIXELS = 8  # This many pixels in strokes make a dot nearby a part of the scene.
+LEAST_STROKE_PIXELS = 6  # This many pixels in strokes make a dot nearby a part of the scene.
 LEAST_REPEATS = 2  # A value is taken for salt or pepper if this many impulses nearby have it.
 
 _ROWS, _COLUMNS = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1]
@@ -139,7 +139,9 @@ def _is_impulse(around: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     # The mean of two opposite pixels does not depend on the gradient.
     symmetric = around / 2 + around[::-1, ::-1] / 2
     floor = np.maximum(IMPULSE_SIGMAS * sigma, IMPULSE_ROUGHNESSES * _roughness(symmetric))
-    lift = np.clip(_lift(around), 0, np.maximum(near - background, 0))
+    # Close stars disturb each other's slopes, so a part of any rise above the background counts.
+    rise = np.maximum(near - background, 0)
+    lift = np.clip(_lift(around), rise / 5, rise)
     is_sharp = centre - near > floor + SHARPEST_PEAK * lift
     # In a block of 2 × 2 impulses, the fourth brightest neighbour is the first that is sound.
     beside_block = np.maximum(neighbours[-4] - background, floor / IMPULSE_SIGMAS)
