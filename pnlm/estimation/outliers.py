@@ -30,7 +30,8 @@ TAIL_SIGMAS = 6
 OUTLIER_SIGMAS = 12
 LEAST_OUTLIERS = 4
 LEAST_OUTLIER_FRACTION = 0.4  # This fraction of the peaks in the tail must be outliers.
-DENSE_FRACTION = 0.002  # Peaks or impulses are dense above this fraction of the samples.
+GIANT_RANGES = 30  # One impulse suffices if it is this many times the range of most patches.
+DENSE_FRACTION = 0.002  # Impulses are dense above this fraction of the samples.
 LARGEST_PHOTON_SIGMAS = 150  # One photon's signal is at most this many times the read noise.
 LEAST_PHOTON_DISPERSION = 1.3  # This is the variance of the number in a patch, over its mean.
 # A patch's first guess of σ is raised by these factors, to spare the tail of the noise itself.
@@ -39,11 +40,12 @@ HEAVY_TAIL_FACTOR = 3
 # Salt or pepper is at least this fraction of the samples, and lies this far from the local median.
 LEAST_STUCK_FRACTION = 0.001
 STUCK_SIGMAS = 3
-STUCK_RATIO = 4  # It is this many times as frequent as all values in the last third of that way.
+LARGEST_STUCK_LIFT = 0.25  # Its neighbours typically follow it by less than this many σ.
+STUCK_RATIO = 4  # It is this many times as frequent as the values in the last third of its way.
 
 
 def find_outliers(sample: PatchSample, is_mosaic: bool = False) -> Outliers | None:
-    """Return the sample's hot or dead pixels, salt and pepper or fireflies as a finding, or None."""
+    """Look for hot or dead pixels, salt and pepper, and fireflies. None means there are none."""
     if min(sample.patches.shape[2:]) < SMALLEST_SIDE * (1 + is_mosaic):
         return None
     step = -(-sample.channels * sample.patches.shape[1] // MOST_SCREENED)
@@ -51,8 +53,8 @@ def find_outliers(sample: PatchSample, is_mosaic: bool = False) -> Outliers | No
     patches = _split_phases(patches) if is_mosaic else np.ascontiguousarray(patches)
     with np.errstate(all="ignore"):
         stuck, impulses = _stuck_values(patches), _isolated_peaks(patches, is_mosaic)
-    if not stuck and not len(impulses):
-        return None
+        if not (stuck or len(impulses) or _has_giant_impulse(sample.patches, is_mosaic)):
+            return None
     extremes = np.fmin.reduce(patches, None), np.fmax.reduce(patches, None)
     repeated = [float(v) for v in extremes if np.count_nonzero(impulses == v) >= LEAST_OUTLIERS]
     return Outliers(tuple(sorted({*stuck, *repeated})))
@@ -144,8 +146,7 @@ def _isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> np.ndarray:
     at = _spread_out(peaks, patches.shape)
     medians, sigmas = _local_statistics(patches, at)
     excess = patches[at] - medians
-    neighbours = np.sort(windows(patches, at, 1).reshape(9, -1)[1::2], axis=0)
-    lift = np.sign(excess) * (neighbours[1:3].mean(0) - medians)
+    lift = _neighbour_lift(patches, at, medians)
     in_tail = (abs(excess) > TAIL_SIGMAS * sigmas) & (lift <= sigmas)  # This leaves out the stars.
     needed = max(LEAST_OUTLIERS, LEAST_OUTLIER_FRACTION * np.count_nonzero(in_tail))
     # A dot on a background without noise belongs to a drawing, or is a single photon.
@@ -168,6 +169,20 @@ def _isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> np.ndarray:
     cleaned = remove_impulses(suspects, lambda _: sigmas[is_far, None, None], Outliers(), is_mosaic)
     is_impulse = (cleaned != suspects)[channel, np.arange(len(number)), y, x]
     return patches[at][is_far][is_impulse] if np.count_nonzero(is_impulse) >= needed else none
+
+
+def _has_giant_impulse(patches: np.ndarray, is_mosaic: bool) -> bool:
+    """Return whether an impulse dwarfs the whole scene. Even one of those spoils the estimate."""
+    ranges = np.fmax.reduce(patches, (2, 3)) - np.fmin.reduce(patches, (2, 3))
+    ranges = np.nan_to_num(ranges, posinf=0).max(0)
+    limit = GIANT_RANGES * quantile(ranges, 0.95)
+    if not limit or not (ranges > limit).any():
+        return False
+    suspects = patches.compress(ranges > limit, axis=1)
+    suspects = _split_phases(suspects) if is_mosaic else suspects
+    sigma = np.full((1,) * 4, limit / GIANT_RANGES)
+    cleaned = remove_impulses(suspects, lambda _: sigma, None, is_mosaic)
+    return bool((abs(cleaned - suspects) > limit).any())
 
 
 def _are_photons(
@@ -222,6 +237,12 @@ def _local_statistics(patches: np.ndarray, at: Indices) -> tuple[np.ndarray, np.
     return ordered[24], (ordered[41] - ordered[7]) / 2
 
 
+def _neighbour_lift(patches: np.ndarray, at: Indices, medians: np.ndarray) -> np.ndarray:
+    """Return how far each sample's four neighbours typically follow it from the local median."""
+    neighbours = np.sort(windows(patches, at, 1).reshape(9, -1)[1::2], axis=0)
+    return np.sign(patches[at] - medians) * (neighbours[1:3].mean(0) - medians)
+
+
 def _stuck_values(patches: np.ndarray) -> tuple[float, ...]:
     """Return the sample's minimum if it is pepper, and its maximum if it is salt.
 
@@ -257,6 +278,8 @@ def _spike_ratio(patches: np.ndarray, isolated: np.ndarray, value: float, least:
     is_far = distances > STUCK_SIGMAS
     if is_far.mean() * len(isolated) < least or np.count_nonzero(is_far) < 4 * LEAST_OUTLIERS:
         return 0
+    if median((_neighbour_lift(patches, at, medians) / sigmas)[is_far]) > LARGEST_STUCK_LIFT:
+        return 0  # This is correlated noise, which moves its neighbours too.
     # Pepper also falls on the brighter half of an image. A tone curve can leave a gap above black
     # too, but noise is clipped there only in the shadows.
     flat = patches.reshape(-1, patches.shape[2] * patches.shape[3])
