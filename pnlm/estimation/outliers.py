@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..vst.impulses import (
+    SHARPEST_BLOCK,
     Indices,
     Outliers,
     is_near_strokes,
@@ -30,6 +31,9 @@ TAIL_SIGMAS = 6
 OUTLIER_SIGMAS = 12
 LEAST_OUTLIERS = 4
 LEAST_OUTLIER_FRACTION = 0.4  # This fraction of the peaks in the tail must be outliers.
+# Cold pixels are frequent above this fraction of the samples, and this fraction of the peaks.
+LEAST_COLD_FRACTION = 0.0007
+LEAST_COLD_PEAKS = 0.25
 GIANT_RANGES = 30  # One impulse suffices if it is this many times the range of most patches.
 DENSE_FRACTION = 0.002  # Impulses are dense above this fraction of the samples.
 LARGEST_PHOTON_SIGMAS = 150  # One photon's signal is at most this many times the read noise.
@@ -53,7 +57,7 @@ def find_outliers(sample: PatchSample, is_mosaic: bool = False) -> Outliers | No
     patches = _split_phases(patches) if is_mosaic else np.ascontiguousarray(patches)
     with np.errstate(all="ignore"):
         stuck, impulses = _stuck_values(patches), _isolated_peaks(patches, is_mosaic)
-        if not (stuck or len(impulses) or _has_giant_impulse(sample.patches, is_mosaic)):
+        if not (stuck or len(impulses) or _has_giant_impulse(sample.patches)):
             return None
     extremes = np.fmin.reduce(patches, None), np.fmax.reduce(patches, None)
     repeated = [float(v) for v in extremes if np.count_nonzero(impulses == v) >= LEAST_OUTLIERS]
@@ -149,8 +153,14 @@ def _isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> np.ndarray:
     lift = _neighbour_lift(patches, at, medians)
     in_tail = (abs(excess) > TAIL_SIGMAS * sigmas) & (lift <= sigmas)  # This leaves out the stars.
     needed = max(LEAST_OUTLIERS, LEAST_OUTLIER_FRACTION * np.count_nonzero(in_tail))
+    is_far = in_tail & (abs(excess) > OUTLIER_SIGMAS * sigmas)
+    # Noise has no long tail towards black, so cold pixels need no gap if they are frequent.
+    is_cold = in_tail & (excess < 0)
+    is_frequent = is_cold.mean() * len(peaks) > LEAST_COLD_FRACTION * patches.size
+    if is_frequent and is_cold.mean() > LEAST_COLD_PEAKS:
+        is_far |= is_cold
     # A dot on a background without noise belongs to a drawing, or is a single photon.
-    is_far = in_tail & (abs(excess) > OUTLIER_SIGMAS * sigmas) & (sigmas > 0)
+    is_far &= sigmas > 0
     if np.count_nonzero(is_far) < needed:
         return none
     if _are_photons(patches, excess[is_far], medians[is_far], sigmas[is_far]):
@@ -171,7 +181,7 @@ def _isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> np.ndarray:
     return patches[at][is_far][is_impulse] if np.count_nonzero(is_impulse) >= needed else none
 
 
-def _has_giant_impulse(patches: np.ndarray, is_mosaic: bool) -> bool:
+def _has_giant_impulse(patches: np.ndarray) -> bool:
     """Return whether an impulse dwarfs the whole scene. Even one of those spoils the estimate."""
     ranges = np.fmax.reduce(patches, (2, 3)) - np.fmin.reduce(patches, (2, 3))
     ranges = np.nan_to_num(ranges, posinf=0).max(0)
@@ -179,10 +189,11 @@ def _has_giant_impulse(patches: np.ndarray, is_mosaic: bool) -> bool:
     if not limit or not (ranges > limit).any():
         return False
     suspects = patches.compress(ranges > limit, axis=1)
-    suspects = _split_phases(suspects) if is_mosaic else suspects
-    sigma = np.full((1,) * 4, limit / GIANT_RANGES)
-    cleaned = remove_impulses(suspects, lambda _: sigma, None, is_mosaic)
-    return bool((abs(cleaned - suspects) > limit).any())
+    medians = local_medians(suspects)
+    heights = abs(suspects - medians)
+    heights[..., [0, -1]] = heights[..., [0, -1], :] = 0  # The edges lack a neighbour.
+    at = np.nonzero(heights > limit)
+    return bool((_neighbour_lift(suspects, at, medians[at]) < heights[at] / SHARPEST_BLOCK).any())
 
 
 def _are_photons(

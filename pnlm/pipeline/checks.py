@@ -12,8 +12,8 @@ from ..estimation.quantiles import median
 from ..estimation.sample import PatchSample
 from ..noise.model import NoiseModel
 from ..options import Options
-from .assumed_noise import suggest_sigma
 from ..vst.impulses import Outliers
+from .assumed_noise import suggest_sigma
 from .channels import channels_with_role
 from .plan import Plan
 from .resolve import ResolvedImage

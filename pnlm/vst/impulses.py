@@ -30,6 +30,7 @@ IMPULSE_ROUGHNESSES = 12
 # A point source exceeds its neighbours by at most this many times their own lift. That holds down
 # to a full width at half maximum of about 1.1 pixels.
 SHARPEST_PEAK = 10
+NOISE_LIFT = 0.5  # Noise alone gives a lift, or a roughness, of up to about this many σ.
 SHARPEST_BLOCK = 50  # This applies to a source that is centred between four pixels.
 SHARPEST_SATURATED_PEAK = 4  # This applies in a mosaic, to a peak that was cut off at white.
 LARGEST_CLUSTER = 4  # More pixels than this, if they touch and are alike, are part of the scene.
@@ -70,7 +71,7 @@ def remove_impulses(
         is_stuck |= values[at] == value
     is_possible = height > IMPULSE_SIGMAS * sigma
     if is_mosaic:
-        lift = _lift_of_other_phases(excess, at, sign) - sigma / 2
+        lift = _lift_of_other_phases(excess, at, sign) - NOISE_LIFT * sigma
         is_possible &= height > SHARPEST_PEAK * lift
         is_stuck &= height > SHARPEST_SATURATED_PEAK * lift
 
@@ -81,7 +82,7 @@ def remove_impulses(
     for _ in range(ITERATIONS):
         tested = np.flatnonzero(is_possible & ~is_found)
         around = windows(result, _select(at, tested), RADIUS) * sign[tested]
-        found = tested[_is_impulse(around, sigma[tested])]
+        found = tested[_is_impulse(around, sigma[tested], is_expected=outliers is not None)]
         if outliers is None:
             found = found[~is_near_strokes(values, _select(at, found), medians[at][found])]
         is_found[found] = True
@@ -130,18 +131,23 @@ def _select(at: Indices, which: np.ndarray) -> Indices:
     return tuple(axis[which] for axis in at)
 
 
-def _is_impulse(around: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Return which of the windows (7, 7, count) have a bright impulse at their centre."""
+def _is_impulse(around: np.ndarray, sigma: np.ndarray, is_expected: bool) -> np.ndarray:
+    """Return which of the windows (7, 7, count) have a bright impulse at their centre.
+
+    Noise alone gives a little roughness and lift. Where impulses are expected, that is discounted.
+    """
+    from_noise = is_expected * NOISE_LIFT * sigma
     centre = around[RADIUS, RADIUS]
     neighbours = np.sort(around[_RING == 1], axis=0)
     near = neighbours[-3]  # The two brightest neighbours may be impulses too.
     background = _middle(around[_RING == 2])
     # The mean of two opposite pixels does not depend on the gradient.
     symmetric = around / 2 + around[::-1, ::-1] / 2
-    floor = np.maximum(IMPULSE_SIGMAS * sigma, IMPULSE_ROUGHNESSES * _roughness(symmetric))
+    roughness = _roughness(symmetric) - from_noise
+    floor = np.maximum(IMPULSE_SIGMAS * sigma, IMPULSE_ROUGHNESSES * roughness)
     # Close stars disturb each other's slopes, so a part of any rise above the background counts.
     rise = np.maximum(near - background, 0)
-    lift = np.clip(_lift(around), rise / 5, rise)
+    lift = np.maximum(np.clip(_lift(around), rise / 5, rise) - from_noise, 0)
     is_sharp = centre - near > floor + SHARPEST_PEAK * lift
     # In a block of 2 × 2 impulses, the fourth brightest neighbour is the first that is sound.
     beside_block = np.maximum(neighbours[-4] - background, floor / IMPULSE_SIGMAS)

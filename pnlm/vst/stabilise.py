@@ -21,6 +21,9 @@ from .impulses import IMPULSE_HALO, Outliers, remove_impulses
 # A sample that was clipped at black or white lay, on average, about this many σ beyond that limit.
 # Moving it there leaves a bias below 0.04σ at every brightness, where clipping leaves up to 0.4σ.
 OVERSHOOT = 0.73
+# Where outliers are both seen and to be removed, they are judged against this fraction of σ. To
+# replace a few of the noise's own extremes as well does no harm, if the noise is symmetric.
+EAGER_SIGMA = 0.75
 FLOAT32_SIGMAS = 1e-15, 1e15  # Beyond these, the squares of the noise leave float32's range.
 LEVEL_STEP = 256  # The level is rounded to this many σ, so that no single pixel can move it.
 
@@ -186,7 +189,12 @@ class VarianceStabiliser:
         if missing is not None:
             values = repair.fill_holes(values, missing, self.level)
         if self.impulses:
-            noise_std = partial(self._noise_std, sigma_map=sigma_map)
+            is_eager = self.outliers and not self.keep_impulses and self.transform.is_identity
+            factor = EAGER_SIGMA if is_eager else 1
+
+            def noise_std(brightness: np.ndarray) -> np.ndarray:
+                return factor * self._noise_std(brightness, sigma_map)
+
             before, values = (
                 values,
                 remove_impulses(values, noise_std, self.outliers, self.is_mosaic),
