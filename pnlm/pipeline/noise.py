@@ -12,7 +12,6 @@ from ..dtypes import full_scale
 from ..estimation import flicker
 from ..estimation.estimate import estimate
 from ..estimation.outliers import find_outliers, remove_outliers
-from ..estimation.residual_check import lower_if_implausible
 from ..estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
 from ..noise.model import FLAT, NoiseModel, as_rgb, white
 from ..options import OptionError, Options, resolve_sigma
@@ -23,6 +22,7 @@ from .channels import ChannelGroup
 from .image import ImageSource
 from .resolve import ResolvedImage, resolve_images
 from .sampling import GroupSample, read_sample
+from .second_opinion import lower_if_implausible
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
 NEGLIGIBLE_NOISE = 0.1  # This is a fraction of the σ that would be suggested for a clean image.
@@ -125,8 +125,7 @@ def _estimated_model(
     model = lower_if_implausible(estimated, patches)
     figures = {"estimated": estimated.sigma, "lowered": model.sigma}
     if 0 < model.sigma < estimated.sigma:
-        undo = float(f"{options.strength * estimated.sigma / model.sigma:.2g}")
-        diagnostics.append(Diagnostic(Kind.MODEL_LOWERED, figures, (("strength", undo),)))
+        diagnostics.append(Diagnostic(Kind.MODEL_LOWERED, figures))
     elif model.sigma < estimated.sigma:
         instead = (("sigma", suggest_sigma(patches)),)
         diagnostics.append(Diagnostic(Kind.MODEL_REJECTED, figures, instead))

@@ -134,7 +134,8 @@ def _select(at: Indices, which: np.ndarray) -> Indices:
 def _is_impulse(around: np.ndarray, sigma: np.ndarray, is_expected: bool) -> np.ndarray:
     """Return which of the windows (7, 7, count) have a bright impulse at their centre.
 
-    Noise alone gives a little roughness and lift. Where impulses are expected, that is discounted.
+    Noise alone gives a little roughness and lift. Where impulses are expected, that is discounted,
+    and texture counts half.
     """
     from_noise = is_expected * NOISE_LIFT * sigma
     centre = around[RADIUS, RADIUS]
@@ -143,7 +144,7 @@ def _is_impulse(around: np.ndarray, sigma: np.ndarray, is_expected: bool) -> np.
     background = _middle(around[_RING == 2])
     # The mean of two opposite pixels does not depend on the gradient.
     symmetric = around / 2 + around[::-1, ::-1] / 2
-    roughness = _roughness(symmetric) - from_noise
+    roughness = (_roughness(symmetric) - from_noise) / (2 if is_expected else 1)
     floor = np.maximum(IMPULSE_SIGMAS * sigma, IMPULSE_ROUGHNESSES * roughness)
     # Close stars disturb each other's slopes, so a part of any rise above the background counts.
     rise = np.maximum(near - background, 0)
