@@ -78,11 +78,13 @@ def remove_impulses(
     is_found = np.zeros(len(sign), bool)
     around = windows(values, _select(at, is_stuck), RADIUS) * sign[is_stuck]
     is_found[is_stuck] = _is_salt(around, sigma[is_stuck])
+    # Salt and pepper, which their values give away, are no reason to expect other impulses.
+    is_expected = outliers is not None and not outliers.stuck_values
     result = values.copy()
     for _ in range(ITERATIONS):
         tested = np.flatnonzero(is_possible & ~is_found)
         around = windows(result, _select(at, tested), RADIUS) * sign[tested]
-        found = tested[_is_impulse(around, sigma[tested], is_expected=outliers is not None)]
+        found = tested[_is_impulse(around, sigma[tested], is_expected)]
         if outliers is None:
             found = found[~is_near_strokes(values, _select(at, found), medians[at][found])]
         is_found[found] = True
