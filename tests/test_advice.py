@@ -64,7 +64,8 @@ def fine_weave():
 def skewed_noise():
     """It is real noise, but as one-sided as a field of faint stars."""
     noise = np.random.default_rng(0).gamma(0.7, size=SCENE.shape) - 0.7
-    return Situation(SCENE + 3 * noise, SCENE, estimate=white(2.5, 1))
+    ramp = np.indices(SCENE.shape).sum(0)
+    return Situation(ramp + 3 * noise, ramp, estimate=white(2.5, 1))
 
 
 def channels_first():
