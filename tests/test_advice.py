@@ -68,6 +68,11 @@ def skewed_noise():
     return Situation(ramp + 3 * noise, ramp, estimate=white(2.5, 1))
 
 
+def hot_pixels():
+    is_hot = np.random.default_rng(1).random(SCENE.shape) < 0.01
+    return Situation(noisy(SCENE) + 1000 * is_hot, SCENE)
+
+
 def channels_first():
     clean = np.moveaxis(scene(96, 112, 3), -1, 0)
     return Situation(noisy(clean), clean)
@@ -96,6 +101,7 @@ SITUATIONS = {
     Kind.SIGMA_UNITS: lambda: Situation(noisy(SCENE) / 255, SCENE / 255, {"sigma": 20}),
     Kind.LITTLE_REMOVED: lambda: Situation(noisy(SCENE), SCENE, estimate=white(6, 1)),
     Kind.MODEL_REJECTED: skewed_noise,
+    Kind.OUTLIERS: hot_pixels,
     Kind.ROUNDING: sparse_counts,
     Kind.GUESSED_MOSAIC: fine_weave,
     Kind.DOUBTFUL_AXES: channels_first,
