@@ -18,6 +18,7 @@ from ..vst.impulses import (
     remove_impulses,
     windows,
 )
+from ..vst.repair import fill_holes
 from .quantiles import median, quantile
 from .sample import PatchSample
 
@@ -81,14 +82,16 @@ def remove_outliers(sample: PatchSample, outliers: Outliers, is_mosaic: bool) ->
     patches = _split_phases(sample.patches) if is_mosaic else sample.patches
     with np.errstate(all="ignore"):
         sigma = _patch_sigmas(patches)
-        cleaned = remove_impulses(patches, lambda _: GUESS_MARGIN * sigma, outliers, is_mosaic)
-        if outliers.stuck_values or np.mean(abs(cleaned - patches) > 0) > DENSE_FRACTION:
+        is_known = np.isfinite(patches)
+        filled = fill_holes(patches, ~is_known, 0)
+        cleaned = remove_impulses(filled, lambda _: GUESS_MARGIN * sigma, outliers, is_mosaic)
+        if outliers.stuck_values or np.mean(cleaned != filled) > DENSE_FRACTION:
             cleaned = _remove_clusters(cleaned, sigma, outliers.stuck_values)
         # The median has less noise than a sample, so it would lower the estimate. A sample from a
         # few pixels away has the right distribution, unless the scene differs there.
         nearby = np.roll(cleaned, (2, 3), (2, 3))
-        is_replaced = (cleaned != patches) & (abs(nearby - cleaned) < 2.5 * sigma)
-        cleaned = np.where(is_replaced, nearby, cleaned)
+        is_replaced = (cleaned != filled) & (abs(nearby - cleaned) < 2.5 * sigma)
+        cleaned = np.where(is_known, np.where(is_replaced, nearby, cleaned), patches)
     return replace(sample, patches=_join_phases(cleaned, sample.patches) if is_mosaic else cleaned)
 
 
