@@ -12,9 +12,11 @@ from ..diagnostics import Diagnostic, Kind, first_of_each_kind
 from ..dtypes import full_scale
 from ..estimation import flicker
 from ..estimation.estimate import estimate
+from ..estimation.outliers import find_outliers, remove_outliers
 from ..estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
 from ..noise.model import FLAT, NoiseModel, as_rgb, white
 from ..options import OptionError, Options, resolve_sigma
+from ..vst.impulses import Outliers
 from . import checks
 from .assumed_noise import raise_until_visible, suggest_sigma
 from .channels import ChannelGroup
@@ -25,6 +27,7 @@ from .second_opinion import lower_if_implausible
 from .spatial import estimate_in_space
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
+NEGLIGIBLE_NOISE = 0.1  # This is a fraction of the σ that would be suggested for a clean image.
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class GroupNoise:
     model: NoiseModel
     reported_channels: tuple[int, ...]
     diagnostics: list[Diagnostic]
+    outliers: Outliers | None  # If there are any, they have been removed from `sample`.
 
     @property
     def reported_model(self) -> NoiseModel:
@@ -71,16 +75,21 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
     kept = _channels_to_denoise(whole.patches, options)
     sample = whole.with_channels(kept)
     is_mosaic = _is_mosaic(sample.patches, options)
-    diagnostics = checks.check_mosaic(is_mosaic, options)
-
-    def estimator(patches: PatchSample, found: list[Diagnostic]) -> NoiseModel:
-        return _estimated_model(sample._replace(patches=patches), options, is_mosaic, found)
-
-    if options.measures_noise and is_mosaic:
-        model = estimator(sample.patches, diagnostics)
-    elif options.measures_noise:
-        read_planes = partial(read_whole_planes, source, image, group, kept)
-        model = estimate_in_space(sample, read_planes, estimator, diagnostics)
+    if outliers := find_outliers(sample.patches, is_mosaic):
+        sample = sample._replace(patches=remove_outliers(sample.patches, outliers, is_mosaic))
+        is_mosaic = _is_mosaic(sample.patches, options)  # Outliers can hide the pattern.
+    diagnostics = checks.check_mosaic(is_mosaic, options) + checks.check_outliers(outliers, options)
+    if options.measures_noise:
+        estimator = partial(_estimate_on_patches, sample, options, is_mosaic, outliers)
+        if is_mosaic:
+            model = estimator(sample.patches, diagnostics)
+        else:
+            read_planes = partial(read_whole_planes, source, image, group, kept)
+            model = estimate_in_space(sample, read_planes, estimator, diagnostics)
+        if outliers and options.impulses and not model.sigma:
+            # Without any noise, the image would be copied with its outliers.
+            faint = NEGLIGIBLE_NOISE * suggest_sigma(sample.patches)
+            model = _stated_model(sample.patches, Options(sigma=faint))
     else:
         model = given_model(sample.patches, options)
 
@@ -92,7 +101,7 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
     )
     reported = group if options.measures_noise and not is_opaque_alpha else varying
     return GroupNoise(
-        varying, sample.patches, options, is_mosaic, model, reported.channels, diagnostics
+        varying, sample.patches, options, is_mosaic, model, reported.channels, diagnostics, outliers
     )
 
 
@@ -108,6 +117,20 @@ def _is_mosaic(sample: PatchSample, options: Options) -> bool:
     if options.mosaic is None:
         return options.preset != "paper" and mosaic.is_mosaic(sample)
     return options.mosaic
+
+
+def _estimate_on_patches(
+    sample: GroupSample,
+    options: Options,
+    is_mosaic: bool,
+    outliers: Outliers | None,
+    patches: PatchSample,
+    diagnostics: list[Diagnostic],
+) -> NoiseModel:
+    """Estimate the noise on the sample's own patches, or on those of a volume's other planes."""
+    if outliers and patches is not sample.patches:  # The sample's own have been cleaned already.
+        patches = remove_outliers(patches, outliers, is_mosaic)
+    return _estimated_model(sample._replace(patches=patches), options, is_mosaic, diagnostics)
 
 
 def _estimated_model(

@@ -16,6 +16,7 @@ from ..noise.model import NoiseModel, repeat_channels, white
 from ..options import Options
 from ..regions import Box, Halo, PixelBlock
 from ..tiling import SIDE_FOR_BM3D, USUAL_SIDE, in_parallel, tiles
+from ..vst.impulses import Outliers
 from ..vst.stabilise import VarianceStabiliser
 
 TRACED_WIDTH = 32  # A strip of this width calls the same kernels as a whole tile does.
@@ -30,7 +31,12 @@ class Plan:
     """
 
     def __init__(
-        self, sample: PatchSample, model: NoiseModel, options: Options, is_mosaic: bool = False
+        self,
+        sample: PatchSample,
+        model: NoiseModel,
+        options: Options,
+        is_mosaic: bool = False,
+        outliers: Outliers | None = None,
     ) -> None:
         self.model = model
         self.options = options
@@ -43,6 +49,7 @@ class Plan:
             sample.limits,
             declip=options.preset != "paper",
             impulses=options.impulses,
+            outliers=outliers if options.impulses or options.preset != "paper" else None,
             rotation=mosaic.ROTATION if is_mosaic else None,
         )
         self.stage: Stage | None = None
