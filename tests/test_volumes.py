@@ -31,6 +31,12 @@ def resampled():
     return zoom(noisy(anatomy((20, 48, 56))), (2.5, 1, 1), order=3)
 
 
+def masked():
+    voxels = noisy(anatomy((20, 40, 64)))
+    voxels[:4] = voxels[..., :20] = 0
+    return voxels
+
+
 def thick_slices():
     return noisy(np.stack([anatomy((48, 56), seed) for seed in range(20)]))
 
@@ -44,8 +50,9 @@ def thick_slices():
         lambda: noisy(anatomy((150, 20, 33))),
         resampled,
         thick_slices,
+        masked,
     ],
-    ids=["cube", "six slices", "two slices", "long", "resampled", "thick slices"],
+    ids=["cube", "six slices", "two slices", "long", "resampled", "thick slices", "masked"],
 )
 def test_the_noise_is_right_in_every_order_of_the_axes(make):
     first, *others = in_every_order(make())

@@ -15,7 +15,7 @@ BLOCK = 2 * SIDE  # Patches are sampled in blocks of 2 × 2, so each phase of a 
 PATCHES_TO_ESTIMATE = 1024
 PATCHES_TO_PLAN = 256  # These are enough to find the brightness and the contrast.
 MOST_SAMPLED_PLANES = 16
-FEWEST_UNPADDED_PATCHES = 16
+FEWEST_COMPLETE_PATCHES = 16
 
 
 def evenly_spaced(count: int, most: int) -> list[int]:
@@ -107,12 +107,18 @@ class PatchSample:
         """
         if padding is None:
             return self
+        if not (padded := replace(self, padding=padding)).has_enough_complete_patches():
+            return padded
         is_padding = padding.find(np.moveaxis(self.patches, 0, -1))
-        if np.count_nonzero(~is_padding.any((1, 2))) < FEWEST_UNPADDED_PATCHES:
-            return replace(self, padding=padding)
         is_padding &= ~is_padding.all((1, 2), keepdims=True)
-        patches = np.where(is_padding, np.float32("nan"), self.patches)
-        return replace(self, patches=patches, padding=padding)
+        return replace(padded, patches=np.where(is_padding, np.float32("nan"), self.patches))
+
+    def has_enough_complete_patches(self) -> bool:
+        """Return whether enough patches for an estimate have no missing sample and no padding."""
+        is_complete = np.isfinite(self.patches).all((0, 2, 3))
+        if self.padding:
+            is_complete &= ~self.padding.find(np.moveaxis(self.patches, 0, -1)).any((1, 2))
+        return bool(np.count_nonzero(is_complete) >= FEWEST_COMPLETE_PATCHES)
 
     def as_image(self, most_blocks: int | None = None) -> np.ndarray:
         """Lay the patches side by side as (y, x, channels), up to `most_blocks` blocks each way."""

@@ -261,7 +261,7 @@ def _zones(model: NoiseModel, is_measured: np.ndarray, is_excess: np.ndarray) ->
     zones = [np.ones_like(is_measured)] if whiteness >= LEAST_WHITENESS else []
     rim = _near_edge(is_measured, max(min(is_measured.shape[1:]) // RIM_DIVISOR, 2))
     in_rim, further_in = (
-        np.count_nonzero(is_excess & part) / max(np.count_nonzero(is_measured & part), 1)
+        int((is_excess & part).sum()) / max(int((is_measured & part).sum()), 1)
         for part in (rim, ~rim)
     )
     is_rim_distinct = whiteness >= LEAST_WHITENESS_IN_RIM and in_rim > RIM_CONTRAST * further_in

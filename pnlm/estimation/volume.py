@@ -127,7 +127,7 @@ class Orientation:
 
 
 def sample_orientations(sample: VolumeSample) -> list[Orientation]:
-    """Return the three orientations, or only one if an axis is shorter than a patch.
+    """Return the orientations in which enough patches fit within the volume and within its mask.
 
     Their order, and that of the axes within them, depends on the data and not on how it is stored.
     """
@@ -141,7 +141,9 @@ def sample_orientations(sample: VolumeSample) -> list[Orientation]:
             patches = _cut_patches(sample, axes, indices)
             orientations.append(Orientation(patches, axes, indices, is_preferred))
     padding = find_padding([each.patches.patches for each in orientations], sample.limits)
-    return [replace(each, patches=each.patches.without_padding(padding)) for each in orientations]
+    orientations = [replace(o, patches=o.patches.without_padding(padding)) for o in orientations]
+    complete = [each for each in orientations if each.patches.has_enough_complete_patches()]
+    return complete or orientations
 
 
 def _plane_indices(sample: VolumeSample, axes: tuple[int, ...]) -> tuple[np.ndarray, ...]:
@@ -200,11 +202,15 @@ def _unlike_axis(roughness: list[float], order: list[int]) -> int:
 
 
 def choose_orientation(orientations: Sequence[Orientation], models: Sequence[NoiseModel]) -> int:
-    """Return the index of the preferred orientation, or else of the one with the median σ."""
+    """Return the index of the preferred orientation, or else of the one with the median σ.
+
+    Of two, the one with less noise is chosen, unless it has none.
+    """
     for index, orientation in enumerate(orientations):
         if orientation.is_preferred:
             return index
-    return sorted(range(len(models)), key=lambda index: models[index].sigma)[len(models) // 2]
+    rising = sorted(range(len(models)), key=lambda index: models[index].sigma)
+    return rising[0] if len(rising) == 2 and models[rising[0]].sigma else rising[len(rising) // 2]
 
 
 def model_of_volume(
