@@ -32,6 +32,7 @@ class Frame:
     inverted: bool = False  # True if 0 is white.
     peak: int | None = None  # This is the largest valid value, if it is below the dtype's.
     mosaic: bool | None = None  # Whether it is a 2 × 2 colour mosaic, if the file says.
+    x_trans_shift: tuple[int, int] | None = None  # If given, the mosaic is X-Trans, not 2 × 2.
     is_downsampled: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
     is_chroma: bool = False  # True for a video's U and V planes.
     series: int = 0
@@ -66,6 +67,7 @@ class Frame:
             transparent_colour=self.key,
             premultiplied=self.premultiplied,
             mosaic=self.mosaic,
+            x_trans_shift=self.x_trans_shift,
             is_downsampled=self.is_downsampled,
         )
 

@@ -25,6 +25,7 @@ from ..estimation.sample import PatchSample
 from ..noise.model import EXPONENTS, as_profile, load_all
 from ..noise.profile import ProfileError
 from ..noise.psd import FREQUENCIES, NoisePSD
+from ..x_trans import find_shift as find_x_trans_shift
 from .channels import MOST_JOINT_CHANNELS, group_channels
 from .core import Pipeline, PlannedImage
 from .image import ImageInfo, ImageSource, Region, Role, Selection, as_slices, select
@@ -59,6 +60,7 @@ __all__ = [
     "check_sigma_map",
     "compile_all_kernels",
     "estimate_images",
+    "find_x_trans_shift",
     "full_scale",
     "group_channels",
     "guess_axes",

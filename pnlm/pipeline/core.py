@@ -17,6 +17,7 @@ from .masks import find_masked, preserve_masks, split_mask
 from .noise import find_group_noise
 from .plan import Plan
 from .resolve import ResolvedImage, resolve_images
+from .x_trans_plan import XTransPlan, shift_of
 
 SampleCounter = Callable[[int], object]  # It is called with the number of samples just finished.
 
@@ -49,6 +50,8 @@ class Pipeline:
             for group in image.groups:
                 noise = find_group_noise(sources[index], image, group)
                 plan = Plan(noise.sample, noise.model, noise.options, noise.is_mosaic)
+                if shift := shift_of(image, group):
+                    plan = XTransPlan(noise.sample, plan.model, plan.options, shift)
                 plans[noise.group] = plan
                 self.models.append(noise.reported_model)
                 found += checks.check_mosaic(noise.is_mosaic, noise.options)

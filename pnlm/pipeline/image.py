@@ -43,6 +43,7 @@ class ImageInfo:
     premultiplied: bool = False  # True if the colours have been multiplied by the alpha.
     spacing: tuple[float, ...] | None = None  # A voxel's size along z, y and x.
     mosaic: bool | None = None  # Whether it is a 2 × 2 colour mosaic, if the source knows.
+    x_trans_shift: tuple[int, int] | None = None  # If given, the mosaic is X-Trans, not 2 × 2.
     is_downsampled: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
 
     @property

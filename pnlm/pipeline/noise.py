@@ -19,6 +19,7 @@ from .channels import ChannelGroup
 from .image import ImageSource
 from .resolve import ResolvedImage, resolve_images
 from .sampling import GroupSample, read_sample
+from .x_trans_plan import view_for_sampling
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
 
@@ -62,6 +63,7 @@ def estimate_images(
 
 def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGroup) -> GroupNoise:
     """Sample one channel group, and find its noise model."""
+    source, image = view_for_sampling(source, image, group)
     options, whole = image.groups[group], read_sample(source, image, group)
     kept = _channels_to_denoise(whole.patches, options)
     sample = GroupSample(

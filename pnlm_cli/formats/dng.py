@@ -1,4 +1,4 @@
-"""Write a Bayer mosaic as a DNG that a raw converter treats like the camera's own file.
+"""Write a mosaic or linear samples as a DNG that a raw converter treats like the original file.
 
 A DNG input keeps its tags, except those that describe the noisy data or its storage. For any other
 raw file, the tags are built from what LibRaw reports.
@@ -48,10 +48,12 @@ XYZ_TO_SRGB = np.array(
     [[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]]
 )
 SECOND_GREEN, GREEN = 3, 1  # These are LibRaw's colour indices.
+LOSSY_JPEG = 34892  # This is a value of the Compression tag.
+STRIP_ROWS = 256  # This many rows are converted at once, to limit the memory used.
 
 
 class Sensor(NamedTuple):
-    """Holds what the writer needs besides the mosaic: the open rawpy file and the DNG's tags."""
+    """Holds what the writer needs besides the samples: the open rawpy file and the DNG's tags."""
 
     raw: Any
     order: ifd.ByteOrder
@@ -64,7 +66,7 @@ class Sensor(NamedTuple):
 def read_main_ifd(file: IO[bytes]) -> tuple[Variant, Directory]:
     """Return the variant and the first IFD of a TIFF-based raw file, or else an empty IFD.
 
-    For a DNG, the tags of the sub-IFD that holds the full-size mosaic are merged in.
+    For a DNG, the tags of the sub-IFD that holds the full-size samples are merged in.
     """
     file.seek(0)
     with contextlib.suppress(ValueError, struct.error):
@@ -78,12 +80,32 @@ def read_main_ifd(file: IO[bytes]) -> tuple[Variant, Directory]:
                 else ()
             ):
                 page = variant.read(file, child)[0]
-                if ifd.get_int(page, tags.PHOTOMETRIC) == tags.CFA and not ifd.get_int(
-                    page, tags.NEW_SUBFILE_TYPE
-                ):
+                is_raw = ifd.get_int(page, tags.PHOTOMETRIC) in (tags.CFA, tags.LINEAR_RAW)
+                if is_raw and not ifd.get_int(page, tags.NEW_SUBFILE_TYPE):
                     first |= page
             return Variant(variant.order), first
     return Variant(), {}
+
+
+def is_rescaled_by_libraw(main_ifd: Directory) -> bool:
+    """Return whether LibRaw decodes a DNG to other values than those that its tags describe.
+
+    It scales floating-point samples to integers, and it applies the curves of a lossy DNG.
+    """
+    is_float = ifd.get_int(main_ifd, tags.SAMPLE_FORMAT) == tags.SAMPLE_FORMATS["f"]
+    return is_float or ifd.get_int(main_ifd, tags.COMPRESSION) == LOSSY_JPEG
+
+
+def view_samples(image: np.ndarray, colours: int) -> np.ndarray:
+    """Return a (height, width, samples) view of LibRaw's image, without its unused channels."""
+    return np.atleast_3d(image)[..., :colours]
+
+
+def read_pattern(raw: Any, side: int) -> np.ndarray:
+    """Return LibRaw's colour indices for the first (side, side) visible pixels of a mosaic."""
+    top, left = raw.sizes.top_margin, raw.sizes.left_margin
+    colours = [raw.raw_color(top + y, left + x) for y, x in np.ndindex(side, side)]
+    return np.reshape(colours, (side, side))
 
 
 def _rational_tag(kind: int, values: Any) -> Tag:
@@ -124,8 +146,9 @@ def _xyz_to_camera(raw: Any) -> np.ndarray:
 
 
 def sensor_tags(raw: Any, exif: Directory) -> Directory:
-    """Return the DNG tags for the visible part of a sensor, from what LibRaw reports."""
-    colours, sizes = raw.raw_colors_visible[:2, :2].ravel(), raw.sizes
+    """Return the DNG tags for the visible part of an RGB mosaic, from what LibRaw reports."""
+    side, sizes = len(raw.raw_pattern), raw.sizes
+    colours = read_pattern(raw, side).ravel()
     balance = next(
         (b for b in (raw.camera_whitebalance[:3], raw.daylight_whitebalance[:3]) if min(b) > 0),
         [1] * 3,
@@ -138,9 +161,9 @@ def sensor_tags(raw: Any, exif: Directory) -> Directory:
         DNG_VERSION: tag(BYTE, 1, 4, 0, 0),
         DNG_BACKWARD_VERSION: tag(BYTE, 1, 1, 0, 0),
         UNIQUE_CAMERA_MODEL: bytes_tag(ASCII, name.encode() + b"\0"),
-        CFA_REPEAT_PATTERN_DIM: tag(SHORT, 2, 2),
+        CFA_REPEAT_PATTERN_DIM: tag(SHORT, side, side),
         CFA_PATTERN: tag(BYTE, *np.where(colours == SECOND_GREEN, GREEN, colours)),
-        BLACK_LEVEL_REPEAT_DIM: tag(SHORT, 2, 2),
+        BLACK_LEVEL_REPEAT_DIM: tag(SHORT, side, side),
         BLACK_LEVEL: tag(LONG, *(raw.black_level_per_channel[colour] for colour in colours)),
         WHITE_LEVEL: tag(LONG, raw.white_level),
         COLOUR_MATRIX: _rational_tag(ifd.SIGNED_RATIONAL, _xyz_to_camera(raw)),
@@ -155,29 +178,33 @@ def sensor_tags(raw: Any, exif: Directory) -> Directory:
     return directory
 
 
-def write(file: IO[bytes], sensor: Sensor, mosaic: np.ndarray) -> None:
-    """Write the visible (height, width) mosaic as one uncompressed 16-bit strip, with its IFD."""
+def write(file: IO[bytes], sensor: Sensor, samples: np.ndarray) -> None:
+    """Write the visible (height, width, count) samples as one uncompressed 16-bit strip."""
+    colours = sensor.raw.num_colors
     if sensor.has_margins:
-        sensor.raw.raw_image_visible[...] = mosaic
-        mosaic = sensor.raw.raw_image
-    variant, (height, width) = Variant(sensor.order), mosaic.shape
+        view_samples(sensor.raw.raw_image_visible, colours)[...] = samples
+        samples = view_samples(sensor.raw.raw_image, colours)
+    variant, (height, width, count) = Variant(sensor.order), samples.shape
     start = file.write(variant.header(0))
-    size = file.write(np.ascontiguousarray(mosaic, sensor.order + "u2").data)
+    size = sum(
+        file.write(np.ascontiguousarray(samples[y : y + STRIP_ROWS], sensor.order + "u2").data)
+        for y in range(0, height, STRIP_ROWS)
+    )
     directory = {
         code: value
         for code, value in sensor.tags.items()
         if code not in tags.STORAGE_TAGS | STALE_TAGS
     }
     # Without this tag, readers would derive the white level from the bit depth.
-    directory.setdefault(WHITE_LEVEL, tag(LONG, sensor.raw.white_level))
+    directory.setdefault(WHITE_LEVEL, tag(LONG, *[sensor.raw.white_level] * count))
     directory |= {
         tags.NEW_SUBFILE_TYPE: tag(LONG, 0),
         tags.IMAGE_WIDTH: tag(LONG, width),
         tags.IMAGE_LENGTH: tag(LONG, height),
-        tags.BITS_PER_SAMPLE: tag(SHORT, 16),
+        tags.BITS_PER_SAMPLE: tag(SHORT, *[16] * count),
         tags.COMPRESSION: tag(SHORT, tags.UNCOMPRESSED),
-        tags.PHOTOMETRIC: tag(SHORT, tags.CFA),
-        tags.SAMPLES_PER_PIXEL: tag(SHORT, 1),
+        tags.PHOTOMETRIC: tag(SHORT, tags.LINEAR_RAW if count == colours else tags.CFA),
+        tags.SAMPLES_PER_PIXEL: tag(SHORT, count),
         tags.PLANAR_CONFIGURATION: tag(SHORT, 1),
         tags.ROWS_PER_STRIP: tag(LONG, height),
         tags.STRIP_OFFSETS: tag(LONG, start),

@@ -1,7 +1,9 @@
 """Read camera raw files, and write them as DNG.
 
-rawpy (LibRaw) decodes the sensor data. A Bayer mosaic is denoised as it is, and any other sensor's
-data is developed first. EXIF and XMP are carried over, and `dng` writes the result.
+rawpy (LibRaw) decodes the sensor data. A 2 × 2 mosaic, an X-Trans mosaic, and the samples of a
+linear DNG or of a monochrome sensor are denoised as they are stored. Any other layout is demosaiced
+first, and denoised before the tone curve. EXIF and XMP are carried over, and `dng` writes the
+result.
 """
 
 import contextlib
@@ -14,6 +16,8 @@ import numpy as np
 import rawpy
 from PIL import Image
 
+from pnlm.pipeline import find_x_trans_shift
+
 from ..messages.errors import UserError
 from ..picture import Development, Encoding, Frame, Input, Metadata, Picture, Pixels, plain_frame
 from . import dng, ifd, tags
@@ -21,10 +25,11 @@ from . import dng, ifd, tags
 # This maps LibRaw's flip codes to EXIF orientations.
 ORIENTATIONS = {0: 1, 1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}
 SRGB_CURVE = 2.4, 12.92  # These are the exponent and the slope of the linear part.
+LINEAR_CURVE = 1, 1
 
 
 def read(source: Input) -> Picture:
-    """Return the (height, width, 1) Bayer mosaic, or the developed (height, width, 3) image."""
+    """Return a picture whose one frame holds linear samples, and which can develop them."""
     raw = source.resources.enter_context(rawpy.RawPy())
     raw.open_file(source.path)
     source.admit(raw.sizes.raw_height, raw.sizes.raw_width)
@@ -34,55 +39,105 @@ def read(source: Input) -> Picture:
     metadata = Metadata(
         exif=ifd.build_exif(exif, variant.order), xmp=ifd.get_bytes(main_ifd, tags.XMP)
     )
-    if not _is_bayer(raw):
-        picture = Picture(source.name, "Raw", [plain_frame(_develop(raw))], metadata)
-        picture.warnings.append(
-            "has no plain Bayer mosaic, so it was developed first and then denoised"
-        )
-        return picture
-
-    mosaic = np.array(raw.raw_image_visible)[..., None]
+    frame = _read_stored_samples(raw)
+    if frame is None:
+        return _read_demosaiced(source.name, raw, metadata)
 
     def develop(denoised: np.ndarray) -> np.ndarray:
-        raw.raw_image_visible[...] = denoised[..., 0]
+        dng.view_samples(raw.raw_image_visible, raw.num_colors)[...] = denoised
         return _develop(raw)
 
-    frame = plain_frame(mosaic, mosaic=True)
-    frame.peak = max(raw.white_level, int(mosaic.max()), 2)
-    developed = Frame((*mosaic.shape[:2], 3), mosaic.dtype, lambda: develop(mosaic), "rgb")
-    is_dng = dng.DNG_VERSION in main_ifd
+    shape = (*frame.shape[:2], 1 if raw.num_colors == 1 else 3)
+    colour = "grey" if raw.num_colors == 1 else "rgb"
+    developed = Frame(shape, frame.dtype, lambda: develop(frame.read()), colour)
     return Picture(
         name=source.name,
         format="Raw",
         frames=[frame],
         metadata=metadata,
-        native=dng.Sensor(
-            raw, variant.order, main_ifd if is_dng else exif | dng.sensor_tags(raw, exif), is_dng
-        ),
+        native=_describe_for_dng(raw, frame, variant.order, main_ifd, exif),
         development=Development(developed, develop),
     )
 
 
-def _is_bayer(raw: Any) -> bool:
-    """Return whether the sensor is an unrotated 2 × 2 RGB mosaic of square pixels."""
-    if raw.raw_type != rawpy.RawType.Flat or raw.num_colors != 3 or raw.sizes.pixel_aspect != 1:
-        return False
+def _read_stored_samples(raw: Any) -> Frame | None:
+    """Return the visible samples as they are stored, or None if pnlm does not know their layout.
+
+    A mosaic or a monochrome image is (height, width, 1), and any other (height, width, colours).
+    The samples include the black level, so the noise in the shadows is not clipped.
+    """
+    sizes = raw.sizes
+    is_upright = raw.raw_image_visible.shape[:2] == (sizes.iheight, sizes.iwidth)
+    if sizes.pixel_aspect != 1 or not is_upright:
+        return None
+    is_mosaic = raw.raw_type == rawpy.RawType.Flat and raw.num_colors > 1
+    shift = None
+    if is_mosaic:
+        side = _pattern_side(raw)
+        shift = find_x_trans_shift(dng.read_pattern(raw, side)) if side == 6 else None
+        if side != 2 and shift is None:
+            return None
+    samples = np.array(dng.view_samples(raw.raw_image_visible, raw.num_colors))
+    frame = plain_frame(samples, mosaic=is_mosaic, x_trans_shift=shift, alphas=())
+    if samples.shape[2] not in (1, 3):
+        frame.colour = "other"
+    frame.peak = max(raw.white_level, int(samples.max()), 2)
+    return frame
+
+
+def _pattern_side(raw: Any) -> int | None:
+    """Return the period of a mosaic's colour filters in pixels, if rawpy can describe them."""
     with contextlib.suppress(NotImplementedError):
-        is_upright = raw.raw_image_visible.shape == (raw.sizes.iheight, raw.sizes.iwidth)
-        return raw.raw_pattern.shape == (2, 2) and raw.color_desc == b"RGBG" and is_upright
-    return False
+        return len(raw.raw_pattern)
+    return None
 
 
-def _develop(raw: Any) -> np.ndarray:
+def _read_demosaiced(name: str, raw: Any, metadata: Metadata) -> Picture:
+    """Return a picture that LibRaw has developed, except for the tone curve."""
+    frame = plain_frame(_develop(raw, LINEAR_CURVE), mosaic=False)
+    developed = replace(frame, read=lambda: _apply_tone_curve(frame.read()))
+    return Picture(
+        name=name,
+        format="Raw",
+        frames=[frame],
+        metadata=metadata,
+        warnings=["has an unusual sensor layout, so it was demosaiced first and then denoised"],
+        development=Development(developed, _apply_tone_curve),
+    )
+
+
+def _apply_tone_curve(linear: np.ndarray) -> np.ndarray:
+    """Encode linear uint16 samples of any shape with the sRGB curve."""
+    (exponent, slope), light = SRGB_CURVE, np.linspace(0, 1, 2**16)
+    curve = np.where(light < 0.0031308, slope * light, 1.055 * light ** (1 / exponent) - 0.055)
+    return np.rint(65535 * curve).astype(np.uint16)[linear]
+
+
+def _describe_for_dng(
+    raw: Any, frame: Frame, order: ifd.ByteOrder, main_ifd: ifd.Directory, exif: ifd.Directory
+) -> dng.Sensor | None:
+    """Return what the DNG writer needs, or None if no tags are known to describe the samples."""
+    is_rgb_mosaic = frame.mosaic and raw.num_colors == 3 and raw.color_desc == b"RGBG"
+    if dng.DNG_VERSION in main_ifd:
+        is_bayer = is_rgb_mosaic and not frame.x_trans_shift
+        tags_fit = is_bayer or not dng.is_rescaled_by_libraw(main_ifd)
+        return dng.Sensor(raw, order, main_ifd, has_margins=True) if tags_fit else None
+    if is_rgb_mosaic:
+        return dng.Sensor(raw, order, exif | dng.sensor_tags(raw, exif), has_margins=False)
+    return None
+
+
+def _develop(raw: Any, curve: tuple[float, float] = SRGB_CURVE) -> np.ndarray:
     """Demosaic to (height, width, 3) uint16 sRGB, with the camera's white balance.
 
-    The exposure is not changed. The pixels are not rotated, because EXIF holds the orientation.
+    A monochrome sensor gives (height, width, 1). The exposure is not changed. The pixels are not
+    rotated, because EXIF holds the orientation.
     """
     return raw.postprocess(
         use_camera_wb=True,
         no_auto_bright=True,
         adjust_maximum_thr=0,
-        gamma=SRGB_CURVE,
+        gamma=curve,
         output_bps=16,
         user_flip=0,
     )
@@ -101,16 +156,18 @@ def _collect_exif(raw: Any, main_ifd: ifd.Directory) -> ifd.Directory:
 
 
 def adapt(picture: Picture, name: str) -> Picture:
-    """Refuse a picture that is not a Bayer mosaic, and name what a DNG leaves out."""
+    """Refuse a picture that a DNG cannot describe, and name what a DNG leaves out."""
     if picture.native is None:
-        raise UserError(
-            name, "a DNG can be written only from a Bayer mosaic", "write a .tif instead"
+        cause = (
+            "a DNG can be written only from a Bayer or X-Trans mosaic, "
+            "or from a lossless linear DNG with integer samples"
         )
+        raise UserError(name, cause, "write a .tif instead")
     return replace(
         picture, losses=["the previews, and any data of the maker's that lies outside EXIF"]
     )
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
-    """Write the denoised mosaic as a DNG."""
-    dng.write(file, picture.native, next(pixels)[..., 0])
+    """Write the denoised samples as a DNG."""
+    dng.write(file, picture.native, next(pixels))

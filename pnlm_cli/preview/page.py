@@ -92,7 +92,8 @@ def _page_data(
         "The display is stretched, alike for before and after." if display.is_stretched else "",
     ]
     if picture.development:
-        notes.append("This is the sensor's mosaic, before development.")
+        samples = "mosaic" if frame.mosaic else "linear data"
+        notes.append(f"This is the sensor's {samples}, before development.")
     data = {
         "name": printable(os.path.basename(picture.name)),
         "size": shown.shape[1::-1],

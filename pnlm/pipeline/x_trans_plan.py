@@ -1,0 +1,123 @@
+"""Fits an X-Trans mosaic into the pipeline.
+
+The noise of a sample does not depend on where the sample lies. So the noise is modelled and checked
+on a Bayer mosaic that is picked from the samples, and only the denoising knows the real pattern.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .. import x_trans
+from ..dtypes import cast_into
+from ..estimation.sample import PatchSample
+from ..methods.stages import Checkpoint
+from ..noise.model import FLAT, NoiseModel, white
+from ..options import Options
+from ..regions import Box, PixelBlock
+from ..x_trans import CELL, Shift
+from .channels import ChannelGroup
+from .image import ImageSource, Selection
+from .plan import Plan
+from .resolve import ResolvedImage
+
+# These are the row and the column, within a cell, of the samples for RGGB. Red and blue change
+# places in every other cell.
+PICKS = np.array(
+    [
+        [[(1, 0), (1, 1)], [(2, 2), (0, 1)]],
+        [[(0, 1), (1, 1)], [(2, 2), (1, 0)]],
+    ]
+)
+
+
+def shift_of(image: ResolvedImage, group: ChannelGroup) -> Shift | None:
+    """Return the shift of the pattern along y and x, if the group is denoised as X-Trans."""
+    shift = image.info.x_trans_shift
+    if shift is None or not image.groups[group].mosaic:
+        return None
+    return shift[image.layout.y], shift[image.layout.x]
+
+
+def view_for_sampling(
+    source: ImageSource, image: ResolvedImage, group: ChannelGroup
+) -> tuple[ImageSource, ResolvedImage]:
+    """Return an X-Trans image as a Bayer mosaic, and any other image as it is."""
+    if shift_of(image, group) is None:
+        return source, image
+    view = BayerView(source)
+    return view, replace(image, info=replace(image.info, shape=view.info.shape))
+
+
+class BayerView(ImageSource):
+    """A Bayer mosaic (2y / 3, 2x / 3) that has four samples from each whole cell of X-Trans."""
+
+    def __init__(self, source: ImageSource) -> None:
+        assert source.info.x_trans_shift is not None
+        self.source, self.shift = source, np.array(source.info.x_trans_shift)
+        self.first = -self.shift % CELL  # The first whole cell begins at this pixel.
+        cells = (np.array(source.info.shape) - self.first) // CELL
+        self.info = replace(source.info, shape=tuple((2 * cells).tolist()), x_trans_shift=None)
+
+    def read(self, selection: Selection) -> np.ndarray:
+        rows, columns = np.ix_(*selection)
+        top, left = self.first[0] + rows // 2 * CELL, self.first[1] + columns // 2 * CELL
+        parity = ((top + self.shift[0]) // CELL + (left + self.shift[1]) // CELL) % 2
+        picks = PICKS[parity, rows % 2, columns % 2]
+        return self.source.read(self.source.info.whole)[top + picks[..., 0], left + picks[..., 1]]
+
+
+class XTransPlan(Plan):
+    """A plan that runs on an X-Trans mosaic, and probes the Bayer mosaic of its sample."""
+
+    def __init__(
+        self, sample: PatchSample, model: NoiseModel, options: Options, shift: Shift
+    ) -> None:
+        super().__init__(sample, model, options, is_mosaic=True)
+        self._whole = _WholeMosaicPlan(sample, model, options, shift)
+        self.halo = self._whole.halo
+
+    def run(
+        self,
+        noisy: PixelBlock,
+        box: Box,
+        out: np.ndarray,
+        progress: Callable[[int], object] | None = None,
+    ) -> None:
+        self._whole.run(noisy, box, out, progress)
+
+
+class _WholeMosaicPlan(Plan):
+    """The plan for a grey image, with the stage and the repair of impulses for X-Trans."""
+
+    def __init__(
+        self, sample: PatchSample, model: NoiseModel, options: Options, shift: Shift
+    ) -> None:
+        self.shift, self.removes_impulses = shift, options.impulses
+        options = replace(options, impulses=False)
+        stronger = replace(options, strength=options.strength * x_trans.LUMA_STRENGTH)
+        # The model's spectrum is that of every third pixel, and a sensor's own noise is white.
+        super().__init__(sample, replace(model, spectra=(FLAT,)), stronger)
+        # The mean of a cell has a third of the noise of its nine samples.
+        colour = Plan(sample, white(model.sigma / CELL, channels=3), options).stage
+        if self.stage is None or colour is None:
+            return
+        self.stage = x_trans.XTransStage(self.stage, colour, shift)
+        self.halo = self.stage.halo.plus(self.stabiliser.halo)
+        if self.removes_impulses:
+            self.halo = self.halo.plus(x_trans.IMPULSE_HALO)
+
+    def _denoise_tile(
+        self, noisy: PixelBlock, tile: Box, out: np.ndarray, checkpoint: Checkpoint
+    ) -> None:
+        if self.removes_impulses and self.stage is not None:
+            noisy = noisy.cut(tile.grown(self.halo).within(noisy.box))
+            values = np.moveaxis(noisy.pixels, -1, 0).astype(np.float32)
+            values = x_trans.remove_impulses(
+                values, noisy.box, self.shift, self.stabiliser.transform
+            )
+            repaired = np.empty_like(noisy.pixels)
+            cast_into(np.moveaxis(values, 0, -1), repaired, self.stabiliser.limits)
+            noisy = replace(noisy, pixels=repaired)
+        super()._denoise_tile(noisy, tile, out, checkpoint)
