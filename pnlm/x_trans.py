@@ -9,9 +9,9 @@ back, so the result is again a mosaic.
 
 import numpy as np
 
-from .methods.stages import Checkpoint, Stage
+from .methods.stages import Chain, Checkpoint, Stage
 from .regions import Box, FloatPlanes, Halo, box_sums
-from .vst import repair, transforms
+from .vst import transforms
 
 # A shift is the row and the column of `PATTERN` at which an image begins.
 Shift = tuple[int, int]
@@ -28,12 +28,21 @@ GRIDS = (0, 0), (1, 1), (2, 2)
 # samples. If the samples have independent noise with a variance of 1, so do these three.
 _CONTRASTS = np.array([[1, 1, 1], [1, 0, -1], [-5, 4, -5]])
 TO_OPPONENT = (_CONTRASTS / np.sqrt(_CONTRASTS**2 @ COUNTS)[:, None]).astype(np.float32)
-# Demosaicing sharpens the noise that is left into worms, so the grey image is denoised harder.
-LUMA_STRENGTH = 1.4
+# Demosaicing turns the noise that is left into worms. So the grey image is denoised a little harder
+# than a photo is, and then its fine detail is attenuated where it is fainter than `FAINT_DETAIL`.
+LUMA_STRENGTH = 1.1
+FAINT_DETAIL = 0.17  # This is a root mean square, in units of the noise's standard deviation.
+BLUR_SIDE = 5  # Fine detail is what two box filters with this side remove.
+ENERGY_SIDE = 7  # Its mean square is taken over a window with this side.
+BLUR_HALO, ENERGY_HALO = Halo(0, 2 * (BLUR_SIDE // 2)), Halo(0, ENERGY_SIDE // 2)
 
 NEIGHBOURS = 8  # An impulse is compared with this many of the nearest samples of its own colour.
 NEIGHBOUR_RADIUS = 3  # They all lie within this many rows and columns.
-IMPULSE_HALO = Halo(0, NEIGHBOUR_RADIUS + repair.IMPULSE_HALO)
+IMPULSE_SIGMAS = 3  # An impulse differs from their median by their range plus this many σ.
+# Around a real detail, the two strongest adjacent pixels have this fraction of its contrast.
+LEAST_SPREAD = 0.2
+ADJACENT = [at for at in np.ndindex(3, 3) if at != (1, 1)]
+IMPULSE_HALO = Halo(0, NEIGHBOUR_RADIUS + 1)
 
 
 def find_shift(colours: np.ndarray) -> Shift | None:
@@ -44,17 +53,40 @@ def find_shift(colours: np.ndarray) -> Shift | None:
     return None
 
 
+class AttenuateFaintDetail:
+    """The stage that smooths the pilot where its fine detail is weaker than `threshold`."""
+
+    halo = BLUR_HALO.plus(ENERGY_HALO)
+
+    def __init__(self, threshold: float) -> None:
+        self.threshold = threshold
+
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
+        windows = box.grown(ENERGY_HALO)
+        blurred = box_sums(box_sums(pilot.take(box.grown(self.halo)), BLUR_SIDE), BLUR_SIDE)
+        detail = pilot.take(windows) - blurred / BLUR_SIDE**4
+        energy = box_sums(np.square(detail), ENERGY_SIDE) / ENERGY_SIDE**2
+        if noisy.variance is not None:
+            energy /= np.maximum(noisy.variance[:, *box.slices(noisy.box)], 1e-12)
+        faintness = 1 / (1 + np.square(energy / max(self.threshold**2, 1e-12)))
+        return pilot.take(box) - faintness * detail[:, *box.slices(windows)]
+
+
 class XTransStage:
     """The stage that denoises a stabilised mosaic, which has one channel.
 
     `grey` denoises one channel, and `colour` denoises luma and two channels of chroma. Both expect
-    white noise.
+    white noise. `strength` scales the threshold for faint detail.
     """
 
-    def __init__(self, grey: Stage, colour: Stage, shift: Shift) -> None:
-        self.grey, self.colour, self.shift = grey, colour, shift
+    def __init__(self, grey: Stage, colour: Stage, shift: Shift, strength: float) -> None:
+        self.grey = Chain([grey, AttenuateFaintDetail(FAINT_DETAIL * strength)])
+        self.colour, self.shift = colour, shift
         # Interpolation reads one more pixel, whose cell extends up to two pixels further.
-        self.halo = grey.halo.plus(Halo(colour.halo.planes, CELL * (colour.halo.pixels + 1)))
+        chroma_halo = Halo(colour.halo.planes, CELL * (colour.halo.pixels + 1))
+        self.halo = self.grey.halo.plus(chroma_halo)
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
@@ -76,9 +108,9 @@ class XTransStage:
         for row, column in GRIDS:
             offset = (self.shift[0] - row) % CELL, (self.shift[1] - column) % CELL
             cells = self._bin(noisy, offset)
-            wanted = _cells_of(padded, offset).within(cells.box)
-            chroma = FloatPlanes(self.colour(cells, cells, wanted, checkpoint)[1:], wanted)
             covering = _cells_of(padded, offset)
+            wanted = covering.within(cells.box)
+            chroma = FloatPlanes(self.colour(cells, cells, wanted, checkpoint)[1:], wanted)
             repeated = chroma.take(covering).repeat(CELL, -1).repeat(CELL, -2)
             total += repeated[:, *padded.slices(_pixels_of(covering, offset))]
         red_blue, green_magenta = box_sums(total, CELL) / (len(GRIDS) * CELL**2)
@@ -140,17 +172,23 @@ def remove_impulses(
 ) -> np.ndarray:
     """Replace the impulses in float samples (1, z, y, x) that cover `box`.
 
-    Subtracting the median of the nearest samples of the same colour removes the pattern. The test
-    for grey images then compares adjacent pixels, whatever their colours are. An impulse must also
-    stand out from its own colour, so that the edges of coloured objects are spared.
+    An impulse lies far outside the range of the nearest samples of its own colour. The lens spreads
+    a star or a line over adjacent pixels, so a sample is spared if those deviate in the same way
+    from their own colours.
     """
     ranked = _nearest_of_same_colour(values, box, shift)
     ranked.sort(-1)
+    # One more impulse may be among the neighbours, so their extremes are not used.
+    low, high = ranked[..., 1], ranked[..., -2]
     median = (ranked[..., NEIGHBOURS // 2 - 1] + ranked[..., NEIGHBOURS // 2]) / 2
-    detail, sigma = values - median, transform.noise_std(median)
-    repaired = repair.remove_impulses(detail, sigma)
-    stands_out = (values > ranked[..., -2] + 2 * sigma) | (values < ranked[..., 1] - 2 * sigma)
-    return np.where(stands_out & (repaired != detail), median + repaired, values)
+    detail = values - median
+    expected = high - low + IMPULSE_SIGMAS * transform.noise_std(median)
+    padded = np.pad(detail, [(0, 0), (0, 0), (1, 1), (1, 1)])
+    _, height, width = box.shape
+    sides = [padded[..., y : y + height, x : x + width] for y, x in ADJACENT]
+    support = np.sort(np.sign(detail) * sides, axis=0)[-2:].mean(0)
+    is_impulse = (abs(detail) > expected) & (support < LEAST_SPREAD * abs(detail))
+    return np.where(is_impulse, median, values)
 
 
 def _nearest_of_same_colour(values: np.ndarray, box: Box, shift: Shift) -> np.ndarray:

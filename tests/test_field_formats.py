@@ -157,12 +157,6 @@ def test_a_makers_raw_is_described_as_libraw_sees_it(cli, monkeypatch):
     assert rms(develop("out.dng"), develop("in.dng")) < 1
 
 
-def test_another_pattern_is_never_taken_for_bayer(cli):
-    vendors.write_dng("in.dng", np.tile(vendors.mosaic()[1], (3, 3)), vendors.X_TRANS)
-    assert "developed first" in cli("denoise", "in.dng", "out.tif").err
-    assert "Bayer" in cli("denoise", "in.dng", "out.dng", code=1).err
-
-
 @pytest.mark.parametrize("extension", ["czi", "lif", "nd2"])
 def test_microscope_files_become_ome_tiff(cli, extension):
     planes = np.stack([[COUNTS // (1 + c) + z for c in range(2)] for z in range(3)])

@@ -33,24 +33,38 @@ def mosaic():
     return [np.rint(BLACK + 20 * each).astype("u2") for each in counts]
 
 
-def write_dng(name, samples, pattern=BAYER):
-    """Write a (height, width) mosaic as a minimal DNG with the given colour filter pattern."""
+def write_dng(name, samples, pattern=BAYER, more_tags=(), has_preview=False):
+    """Write a (height, width) mosaic as a minimal DNG with the given colour filter pattern.
+
+    Without a pattern it is a linear DNG, of (height, width) or (height, width, 3) samples. With a
+    preview, the samples are in a sub-IFD, as Adobe's programs store them.
+    """
     matrix = [(value, 100) for value in (70, -10, -8, -45, 120, 25, -10, 20, 60)]
-    extra = [
+    camera = [
         (274, "H", 1, 6),
-        (33421, "H", 2, np.shape(pattern)),
-        (33422, "B", np.size(pattern), bytes(np.ravel(pattern).tolist())),
         (50706, "B", 4, bytes([1, 4, 0, 0])),
         (50708, "s", 0, "Test camera"),
-        (50714, "H", 1, BLACK),
-        (50717, "H", 1, 4095),
         (50721, "2i", 9, np.ravel(matrix).tolist()),
         (50728, "2I", 3, (1, 2, 1, 1, 2, 3)),
         (50778, "H", 1, 21),
     ]
-    tifffile.imwrite(
-        name, samples, photometric="cfa", extratags=extra, metadata=None, subfiletype=0
-    )
+    sensor = [(50714, "H", 1, BLACK), (50717, "H", 1, 4095), *more_tags]
+    if pattern is not None:
+        sensor.append((33421, "H", 2, np.shape(pattern)))
+        sensor.append((33422, "B", np.size(pattern), bytes(np.ravel(pattern).tolist())))
+    # tifffile writes linear raw data only with three samples, so a monochrome file is patched.
+    is_monochrome = pattern is None and samples.ndim == 2
+    photometric = "cfa" if samples.ndim == 2 else "linear_raw"
+    with tifffile.TiffWriter(name) as tiff:
+        if has_preview:
+            preview = np.zeros((8, 8, 3), "u1")
+            tiff.write(preview, extratags=camera, metadata=None, subfiletype=1, subifds=1)
+        extra = sensor if has_preview else camera + sensor
+        tiff.write(samples, photometric=photometric, extratags=extra, metadata=None, subfiletype=0)
+    if is_monochrome:
+        with tifffile.TiffFile(name, mode="r+") as tiff:
+            page = tiff.pages[0].pages[0] if has_preview else tiff.pages[0]
+            page.tags["PhotometricInterpretation"].overwrite(tifffile.PHOTOMETRIC.LINEAR_RAW)
 
 
 def _box(kind, *parts):

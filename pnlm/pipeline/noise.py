@@ -21,7 +21,7 @@ from .channels import ChannelGroup
 from .image import ImageSource
 from .resolve import ResolvedImage, resolve_images
 from .sampling import GroupSample, read_sample
-from .x_trans_plan import view_for_sampling
+from .x_trans_plan import limit_estimate, view_for_sampling
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
 
@@ -79,6 +79,7 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         model = _estimated_model(sample, options, is_mosaic, diagnostics)
     else:
         model = given_model(sample.patches, options)
+    model = limit_estimate(model, source, options)
 
     varying = group._replace(channels=tuple(group.channels[index] for index in kept))
     # An array cannot name its alpha, but one constant channel beside grey or RGB must be that.
