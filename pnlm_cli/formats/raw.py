@@ -1,14 +1,14 @@
 """Read camera raw files, and write them as DNG.
 
 rawpy (LibRaw) decodes the sensor data. A 2 × 2 mosaic, an X-Trans mosaic, and the samples of a
-linear DNG or of a monochrome sensor are denoised as they are stored. Any other layout is demosaiced
-first, and denoised before the tone curve. EXIF and XMP are carried over, and `dng` writes the
-result.
+linear DNG or of a monochrome sensor are denoised as they are stored. Any other layout is developed
+first. EXIF and XMP are carried over, and `dng` writes the result.
 """
 
 import contextlib
 import io
 import struct
+from collections.abc import Callable
 from dataclasses import replace
 from typing import IO, Any
 
@@ -25,11 +25,10 @@ from . import dng, ifd, tags
 # This maps LibRaw's flip codes to EXIF orientations.
 ORIENTATIONS = {0: 1, 1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}
 SRGB_CURVE = 2.4, 12.92  # These are the exponent and the slope of the linear part.
-LINEAR_CURVE = 1, 1
 
 
 def read(source: Input) -> Picture:
-    """Return a picture whose one frame holds linear samples, and which can develop them."""
+    """Return a picture that holds the stored samples and can develop them, or else is developed."""
     raw = source.resources.enter_context(rawpy.RawPy())
     raw.open_file(source.path)
     source.admit(raw.sizes.raw_height, raw.sizes.raw_width)
@@ -41,15 +40,18 @@ def read(source: Input) -> Picture:
     )
     frame = _read_stored_samples(raw)
     if frame is None:
-        return _read_demosaiced(source.name, raw, metadata)
+        # A linear development would be worse, as LibRaw clips its noise at black.
+        picture = Picture(source.name, "Raw", [plain_frame(_develop(raw))], metadata)
+        picture.warnings.append(
+            "has an unusual sensor layout, so it was developed first and then denoised"
+        )
+        return picture
 
     def develop(denoised: np.ndarray) -> np.ndarray:
         dng.view_samples(raw.raw_image_visible, raw.num_colors)[...] = denoised
         return _develop(raw)
 
-    shape = (*frame.shape[:2], 1 if raw.num_colors == 1 else 3)
-    colour = "grey" if raw.num_colors == 1 else "rgb"
-    developed = Frame(shape, frame.dtype, lambda: develop(frame.read()), colour)
+    developed = _describe_developed(raw, lambda: develop(frame.read()))
     return Picture(
         name=source.name,
         format="Raw",
@@ -66,10 +68,8 @@ def _read_stored_samples(raw: Any) -> Frame | None:
     A mosaic or a monochrome image is (height, width, 1), and any other (height, width, colours).
     The samples include the black level, so the noise in the shadows is not clipped.
     """
-    sizes = raw.sizes
-    is_upright = raw.raw_image_visible.shape[:2] == (sizes.iheight, sizes.iwidth)
-    if sizes.pixel_aspect != 1 or not is_upright:
-        return None
+    if raw.raw_image_visible.shape[:2] != (raw.sizes.iheight, raw.sizes.iwidth):
+        return None  # The sensor's grid is rotated, as in Fujifilm's Super CCD.
     is_mosaic = raw.raw_type == rawpy.RawType.Flat and raw.num_colors > 1
     shift = None
     if is_mosaic:
@@ -92,25 +92,12 @@ def _pattern_side(raw: Any) -> int | None:
     return None
 
 
-def _read_demosaiced(name: str, raw: Any, metadata: Metadata) -> Picture:
-    """Return a picture that LibRaw has developed, except for the tone curve."""
-    frame = plain_frame(_develop(raw, LINEAR_CURVE), mosaic=False)
-    developed = replace(frame, read=lambda: _apply_tone_curve(frame.read()))
-    return Picture(
-        name=name,
-        format="Raw",
-        frames=[frame],
-        metadata=metadata,
-        warnings=["has an unusual sensor layout, so it was demosaiced first and then denoised"],
-        development=Development(developed, _apply_tone_curve),
-    )
-
-
-def _apply_tone_curve(linear: np.ndarray) -> np.ndarray:
-    """Encode linear uint16 samples of any shape with the sRGB curve."""
-    (exponent, slope), light = SRGB_CURVE, np.linspace(0, 1, 2**16)
-    curve = np.where(light < 0.0031308, slope * light, 1.055 * light ** (1 / exponent) - 0.055)
-    return np.rint(65535 * curve).astype(np.uint16)[linear]
+def _describe_developed(raw: Any, read: Callable[[], np.ndarray]) -> Frame:
+    """Return the frame that `_develop` gives. LibRaw stretches the image to square pixels."""
+    height, width, aspect = raw.sizes.height, raw.sizes.width, raw.sizes.pixel_aspect
+    size = int(height / min(aspect, 1) + 0.5), int(width * max(aspect, 1) + 0.5)
+    channels, colour = (1, "grey") if raw.num_colors == 1 else (3, "rgb")
+    return Frame((*size, channels), np.dtype(np.uint16), read, colour)
 
 
 def _describe_for_dng(
@@ -122,12 +109,12 @@ def _describe_for_dng(
         is_bayer = is_rgb_mosaic and not frame.x_trans_shift
         tags_fit = is_bayer or not dng.is_rescaled_by_libraw(main_ifd)
         return dng.Sensor(raw, order, main_ifd, has_margins=True) if tags_fit else None
-    if is_rgb_mosaic:
+    if is_rgb_mosaic and raw.sizes.pixel_aspect == 1:
         return dng.Sensor(raw, order, exif | dng.sensor_tags(raw, exif), has_margins=False)
     return None
 
 
-def _develop(raw: Any, curve: tuple[float, float] = SRGB_CURVE) -> np.ndarray:
+def _develop(raw: Any) -> np.ndarray:
     """Demosaic to (height, width, 3) uint16 sRGB, with the camera's white balance.
 
     A monochrome sensor gives (height, width, 1). The exposure is not changed. The pixels are not
@@ -137,7 +124,7 @@ def _develop(raw: Any, curve: tuple[float, float] = SRGB_CURVE) -> np.ndarray:
         use_camera_wb=True,
         no_auto_bright=True,
         adjust_maximum_thr=0,
-        gamma=curve,
+        gamma=SRGB_CURVE,
         output_bps=16,
         user_flip=0,
     )
@@ -159,7 +146,7 @@ def adapt(picture: Picture, name: str) -> Picture:
     """Refuse a picture that a DNG cannot describe, and name what a DNG leaves out."""
     if picture.native is None:
         cause = (
-            "a DNG can be written only from a Bayer or X-Trans mosaic, "
+            "a DNG can be written only from a plain Bayer or X-Trans mosaic, "
             "or from a lossless linear DNG with integer samples"
         )
         raise UserError(name, cause, "write a .tif instead")
