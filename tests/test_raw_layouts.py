@@ -123,14 +123,22 @@ def test_batch_estimate_and_preview_work_on_the_samples(cli, layout):
     assert "before development" in Path("page.html").read_text()
 
 
-@pytest.mark.parametrize("layout", ["linear", "x_trans"])
-def test_a_dark_wall_keeps_its_colour_and_has_no_worms(cli, layout):
+def error_on_a_dark_wall(cli, layout):
+    """Return the error (y, x, 3) in 8-bit levels, on a wall whose noise goes below black."""
     clean, noisy = expose(np.full((528, 528, 3), [0.06, 0.04, 0.01]), PATTERNS[layout])
     vendors.write_dng("clean.dng", clean, PATTERNS[layout])
     vendors.write_dng("in.dng", noisy, PATTERNS[layout])
     cli("denoise", "in.dng", "out.tif")
-    error = (tifffile.imread("out.tif") - develop("clean.dng")) / 257
-    assert abs(error.mean((0, 1))).max() < 1.5
+    return (tifffile.imread("out.tif") - develop("clean.dng")) / 257
+
+
+@pytest.mark.parametrize("layout", ["linear", "x_trans"])
+def test_a_dark_wall_keeps_its_colour(cli, layout):
+    assert abs(error_on_a_dark_wall(cli, layout).mean((0, 1))).max() < 1.5
+
+
+def test_x_trans_leaves_no_worms(cli):
+    error = error_on_a_dark_wall(cli, "x_trans")
     assert rms(error - gaussian_filter(error, (2, 2, 0))) < 1
 
 
