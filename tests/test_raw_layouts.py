@@ -201,7 +201,7 @@ def test_x_trans_does_not_depend_on_the_region(options):
 def test_impulses_go_from_x_trans_and_stars_stay():
     light = np.zeros((240, 240, 3))
     light[20::40, 20::41] = 2
-    light = gaussian_filter(light, (0.8, 0.8, 0)) + [0.1, 0.03, 0.01]
+    light = gaussian_filter(light, (0.8, 0.8, 0)) + np.array([0.1, 0.03, 0.01])
     clean, noisy = expose(light, x_trans.PATTERN, photons=1000)
     hot, stars = np.s_[7::20, 9::17], np.s_[20::40, 20::41]
     noisy[hot] = 3000
