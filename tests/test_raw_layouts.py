@@ -147,8 +147,12 @@ def test_a_makers_x_trans_is_described_as_libraw_sees_it(cli, monkeypatch):
     vendors.write_dng("in.dng", photograph("x_trans")[1], pattern)
     monkeypatch.setattr(dng, "read_main_ifd", lambda file: (ifd.Variant(), {}))
     cli("denoise", "in.dng", "out.dng", "--strength", 0)
-    # Rounding the colour matrix changes a few of the decisions in adaptive demosaicing.
-    assert np.quantile(abs(develop("out.dng") - develop("in.dng")), 0.95) < 10
+    assert (stored("out.dng") == stored("in.dng")).all()
+    with rawpy.imread("out.dng") as out:
+        assert (out.raw_pattern == pattern).all() and out.white_level == WHITE
+        assert set(out.black_level_per_channel) == {vendors.BLACK}
+    # Rounding the colour matrix changes some of the decisions in adaptive demosaicing.
+    assert np.median(abs(develop("out.dng") - develop("in.dng"))) < 3
 
 
 def test_a_floating_point_linear_dng_is_not_written_with_wrong_levels(cli):
