@@ -51,7 +51,9 @@ class Pipeline:
             found += checks.check_axes(image)
             for group in image.groups:
                 noise = find_group_noise(sources[index], image, group)
-                plan = Plan(noise.sample, noise.model, noise.options, noise.is_mosaic)
+                plan = Plan(
+                    noise.sample, noise.model, noise.options, noise.is_mosaic, noise.outliers
+                )
                 if shift := shift_of(image, group):
                     plan = XTransPlan(noise.sample, plan.model, plan.options, shift)
                 plans[noise.group] = plan
