@@ -212,7 +212,10 @@ def test_impulses_go_from_x_trans_and_stars_stay():
     result = denoise(noisy, impulses=True)
     assert abs(result - clean)[hot].max() < 100
     assert (result[stars] > 0.85 * clean[stars]).all()
-    assert denoise(noisy)[hot].mean() > 2000
+    kept = denoise(noisy)
+    assert (kept[hot] == 3000).all()
+    kept[hot] = result[hot]
+    assert abs(kept - result).max() < 100
 
 
 def test_fine_texture_in_x_trans_is_not_taken_for_noise():

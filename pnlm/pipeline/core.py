@@ -55,7 +55,7 @@ class Pipeline:
                     noise.sample, noise.model, noise.options, noise.is_mosaic, noise.outliers
                 )
                 if shift := shift_of(image, group):
-                    plan = XTransPlan(noise.sample, plan.model, plan.options, shift)
+                    plan = XTransPlan(noise.sample, plan.model, plan.options, shift, noise.outliers)
                 plans[noise.group] = plan
                 self.models.append(noise.reported_model)
                 found += noise.diagnostics + checks.check_plan(plan, noise.sample)

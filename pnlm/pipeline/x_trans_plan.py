@@ -17,6 +17,7 @@ from ..methods.stages import Checkpoint
 from ..noise.model import FLAT, NoiseModel, white
 from ..options import Options
 from ..regions import Box, PixelBlock
+from ..vst.impulses import Outliers
 from ..x_trans import CELL, Shift
 from .channels import ChannelGroup
 from .image import ImageSource, Selection
@@ -95,10 +96,15 @@ class XTransPlan(Plan):
     """A plan that runs on an X-Trans mosaic, and probes the Bayer mosaic of its sample."""
 
     def __init__(
-        self, sample: PatchSample, model: NoiseModel, options: Options, shift: Shift
+        self,
+        sample: PatchSample,
+        model: NoiseModel,
+        options: Options,
+        shift: Shift,
+        outliers: Outliers | None,
     ) -> None:
         super().__init__(sample, model, options, is_mosaic=True)
-        self._whole = _WholeMosaicPlan(sample, model, options, shift)
+        self._whole = _WholeMosaicPlan(sample, model, options, shift, outliers)
         self.halo = self._whole.halo
 
     def run(
@@ -112,12 +118,22 @@ class XTransPlan(Plan):
 
 
 class _WholeMosaicPlan(Plan):
-    """The plan for a grey image, with the stage and the repair of impulses for X-Trans."""
+    """The plan for a grey image, with the stage and the repair of impulses for X-Trans.
+
+    Unless the options remove impulses, the `outliers` are hidden from the stage and then put back.
+    """
 
     def __init__(
-        self, sample: PatchSample, model: NoiseModel, options: Options, shift: Shift
+        self,
+        sample: PatchSample,
+        model: NoiseModel,
+        options: Options,
+        shift: Shift,
+        outliers: Outliers | None,
     ) -> None:
-        self.shift, self.removes_impulses = shift, options.impulses
+        self.shift = shift
+        self.finds_impulses = options.impulses or (bool(outliers) and options.preset != "paper")
+        self.keeps_impulses = not options.impulses
         options = replace(options, impulses=False)
         stronger = replace(options, strength=options.strength * x_trans.LUMA_STRENGTH)
         # The model's spectrum is that of every third pixel, and a sensor's own noise is white.
@@ -128,19 +144,21 @@ class _WholeMosaicPlan(Plan):
             return
         self.stage = x_trans.XTransStage(self.stage, colour, shift, options.strength)
         self.halo = self.stage.halo.plus(self.stabiliser.halo)
-        if self.removes_impulses:
+        if self.finds_impulses:
             self.halo = self.halo.plus(x_trans.IMPULSE_HALO)
 
     def _denoise_tile(
         self, noisy: PixelBlock, tile: Box, out: np.ndarray, checkpoint: Checkpoint
     ) -> None:
-        if self.removes_impulses and self.stage is not None:
-            noisy = noisy.cut(tile.grown(self.halo).within(noisy.box))
-            values = np.moveaxis(noisy.pixels, -1, 0).astype(np.float32)
-            values = x_trans.remove_impulses(
-                values, noisy.box, self.shift, self.stabiliser.transform
-            )
-            repaired = np.empty_like(noisy.pixels)
-            cast_into(np.moveaxis(values, 0, -1), repaired, self.stabiliser.limits)
-            noisy = replace(noisy, pixels=repaired)
-        super()._denoise_tile(noisy, tile, out, checkpoint)
+        if not self.finds_impulses or self.stage is None:
+            super()._denoise_tile(noisy, tile, out, checkpoint)
+            return
+        noisy = noisy.cut(tile.grown(self.halo).within(noisy.box))
+        values = np.moveaxis(noisy.pixels, -1, 0).astype(np.float32)
+        values = x_trans.remove_impulses(values, noisy.box, self.shift, self.stabiliser.transform)
+        repaired = replace(noisy, pixels=np.empty_like(noisy.pixels))
+        cast_into(np.moveaxis(values, 0, -1), repaired.pixels, self.stabiliser.limits)
+        super()._denoise_tile(repaired, tile, out, checkpoint)
+        if self.keeps_impulses:
+            before = noisy.cut(tile).pixels
+            np.copyto(out, before, where=before != repaired.cut(tile).pixels)
