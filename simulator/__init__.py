@@ -1,6 +1,6 @@
 """A seeded simulator of noisy images. The noise estimator is trained on it and on nothing else.
 
-`scenes` draws clean images, `sources` and `camera` add noise, `codecs` compresses, and `families`
-combines these steps. `truth` computes the training targets, and `fit` trains the network. None of
-it is installed with pnlm.
+`scenes` draws clean images, and `sources`, `camera`, `medical` and `astronomy` add noise. `codecs`
+compresses, and `families` combines these steps. `truth` computes the training targets, and `fit`
+trains the network. None of it is installed with pnlm.
 """

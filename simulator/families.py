@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from . import codecs, scenes, sources
+from . import astronomy, codecs, medical, scenes, sources
 from .random_utils import (
     Random,
     bernoulli,
@@ -38,6 +38,8 @@ class Family:
     colour, resizing, varying
         The probabilities that an image is in colour, that it is resized after the noise is added,
         and that its noise varies across the frame.
+    outliers
+        The probability that an image has hot pixels or fireflies.
     """
 
     weight: float
@@ -47,6 +49,7 @@ class Family:
     colour: float = 0.6
     resizing: float = 0.0
     varying: float = 0.0
+    outliers: float = 0.0
 
 
 _LOSSLESS: dict[CodecChoice, float] = {None: 1}
@@ -55,6 +58,9 @@ _PHOTO_SOURCES: dict[Source, float] = {sources.camera: 2, sources.white: 1, sour
 _GENERAL, _CAMERA = scenes.GENERAL_MIXTURE, scenes.CAMERA_MIXTURE
 _MOSTLY_ANATOMY = {**_GENERAL, scenes.anatomy: 150}
 _OFTEN_STARS = {**_GENERAL, scenes.stars: 40}
+_SKY: dict[scenes.SceneGenerator, float] = {scenes.nebula: 1}
+_TISSUE: dict[scenes.SceneGenerator, float] = {scenes.anatomy: 4, scenes.soft_photo: 1}
+_DETECTORS: dict[Source, float] = {astronomy.sparse_stars: 2, sources.poisson: 2, sources.white: 1}
 
 FAMILIES = {
     "clean": Family(
@@ -74,7 +80,22 @@ FAMILIES = {
     "varying": Family(
         8, {**_PHOTO_SOURCES, sources.white: 4}, _GENERAL, {None: 4, codecs.jpeg: 1}, 0.5, 0, 1
     ),
+    "CT": Family(7, {medical.ct: 1}, _TISSUE, _LOSSLESS, colour=0),
+    "MRI": Family(7, {medical.mri: 1}, _TISSUE, _LOSSLESS, colour=0),
+    "smeared": Family(6, {sources.smeared: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.25),
+    "banded": Family(2, {sources.banded: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.25),
+    "hot pixels": Family(3, _DETECTORS, _OFTEN_STARS, _LOSSLESS, colour=0.2, outliers=1),
+    "crowded stars": Family(6, {astronomy.crowded_stars: 1}, _SKY, _LOSSLESS, colour=0.1),
+    "clean stars": Family(2, {astronomy.clean_stars: 1}, _SKY, _LOSSLESS, colour=0.1),
+    "stacked": Family(
+        3, {astronomy.stacked: 2, astronomy.sparse_stars: 1}, _SKY, _LOSSLESS, colour=0.15
+    ),
+    "render": Family(3, {sources.render: 1}, _GENERAL, _LOSSLESS, colour=0.6, outliers=0.5),
+    "overwhelming": Family(2, {sources.overwhelming: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.15),
+    "linear raw": Family(4, {sources.linear_raw: 1}, _CAMERA, _LOSSLESS, colour=0.5),
+    "night": Family(7, {sources.phone_at_night: 1}, _CAMERA, _LOSSLESS, colour=0.95),
 }
+CLEAN_FAMILIES = "clean", "clean stars"  # These have no noise.
 MASKED_FRACTION = 0.12  # This fraction of the images has black bars, a mask or a saturated sky.
 VIDEO_FRAMES = 3
 
@@ -116,23 +137,25 @@ def simulate_image(
     exposure = weighted_choice(random, family.sources)(random, scene, channels)
     if zoom != 1:
         exposure = _resize_exposure(random, exposure, side)
-    field = _random_field(random, side) if bernoulli(random, family.varying) else None
-    if field is not None:
-        stationary_noise = exposure.noise
-        exposure = replace(exposure, noise=lambda: stationary_noise() * field[..., None])
-    masked = (
-        _random_mask(random, side)
-        if bernoulli(random, MASKED_FRACTION)
-        else np.zeros((side, side), bool)
-    )
-    fill_value = choice(random, (0, 0, 255 if exposure.is_display_referred else 0))
-    clean = np.where(masked[..., None], np.float32(fill_value), exposure.clean)
+    if bernoulli(random, family.varying):
+        exposure = _vary_exposure(exposure, _random_field(random, side))
+    if bernoulli(random, family.outliers):
+        exposure = _add_outliers(random, exposure)
+    if exposure.masked is None:
+        exposure = _mask_exposure(random, exposure)
+    clean, field, masked = exposure.clean, exposure.field, exposure.masked
+    assert masked is not None
 
     def noise() -> np.ndarray:
         return exposure.noise() * ~masked[..., None]
 
     if (codec := weighted_choice(random, family.codecs)) is None:
-        return _store_losslessly(random, clean, noise(), field, masked, exposure)
+        first = noise()
+        # The difference of two draws has the noise's spectrum, but not its mean.
+        residual = (first - noise()) / 2**0.5 if exposure.is_biased else first
+        noisy, clean, scale = _store_losslessly(random, first, masked, exposure)
+        residuals = [(residual * scale).astype(np.float32)]
+        return SimulatedImage(noisy, clean, residuals, field, masked, exposure)
     frames = VIDEO_FRAMES if codec is codecs.video else 1
     compressed = _misalign_blocks(random, codec(random))
     noisy = compressed([_quantise(clean + noise(), np.uint8) for _ in range(frames)])
@@ -148,23 +171,22 @@ def simulate_image(
 
 
 def _quantise(values: np.ndarray, dtype: type) -> np.ndarray:
-    """Round and clip the values to an unsigned integer type."""
-    return np.clip(np.rint(values), 0, np.iinfo(dtype).max).astype(dtype)
+    """Round and clip the values to an integer type."""
+    return np.clip(np.rint(values), np.iinfo(dtype).min, np.iinfo(dtype).max).astype(dtype)
 
 
 def _store_losslessly(
-    random: Random,
-    clean: np.ndarray,
-    noise: np.ndarray,
-    field: np.ndarray | None,
-    masked: np.ndarray,
-    exposure: Exposure,
-) -> SimulatedImage:
+    random: Random, noise: np.ndarray, masked: np.ndarray, exposure: Exposure
+) -> tuple[np.ndarray, np.ndarray, int]:
     """Store the image without compression, as 8 bits, 16 bits or floats.
 
+    The result is the noisy image, the clean image, and the factor by which both were scaled.
     Integer types clip the noise, but the ground truth is the noise before clipping.
     """
-    if exposure.is_display_referred:
+    clean = exposure.clean
+    if exposure.dtype:
+        dtype, scale = exposure.dtype, 1
+    elif exposure.is_display_referred:
         dtype = weighted_choice(random, {np.uint8: 6, np.uint16: 1, np.float32: 3})
         scale = 257 if dtype is np.uint16 else 1
     else:
@@ -179,8 +201,9 @@ def _store_losslessly(
         if exposure.is_display_referred and bernoulli(random, 0.3):
             noisy = np.rint(noisy)
     else:
-        noisy, clean = _quantise(clean + noise, dtype), np.clip(clean, 0, np.iinfo(dtype).max)
-    return SimulatedImage(noisy, clean if noise.any() else noisy, [noise], field, masked, exposure)
+        noisy = _quantise(clean + noise, dtype)
+        clean = np.clip(clean, np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return noisy, clean if noise.any() else noisy, scale
 
 
 def _misalign_blocks(random: Random, codec: codecs.Codec) -> codecs.Codec:
@@ -209,6 +232,37 @@ def _resize_exposure(random: Random, exposure: Exposure, side: int) -> Exposure:
         kind="camera",
         is_white=False,
     )
+
+
+def _vary_exposure(exposure: Exposure, field: np.ndarray) -> Exposure:
+    """Multiply an exposure's noise by a (y, x) map of factors."""
+    return replace(exposure, noise=lambda: exposure.noise() * field[..., None], field=field)
+
+
+def _mask_exposure(random: Random, exposure: Exposure) -> Exposure:
+    """Sometimes fill a part of the frame with black or white. The result always has a mask."""
+    side = len(exposure.clean)
+    if not bernoulli(random, MASKED_FRACTION):
+        return replace(exposure, masked=np.zeros((side, side), bool))
+    masked = _random_mask(random, side)
+    fill_value = choice(random, (0, 0, 255 if exposure.is_display_referred else 0))
+    clean = np.where(masked[..., None], np.float32(fill_value), exposure.clean)
+    return replace(exposure, clean=clean, masked=masked)
+
+
+def _add_outliers(random: Random, exposure: Exposure) -> Exposure:
+    """Add hot pixels, or fireflies to multiplicative noise.
+
+    They count as signal, since they must not change the estimate of the noise.
+    """
+    clean = exposure.clean.copy()
+    is_hit = random.random(clean.shape[:2]) < log_uniform(random, 3e-4, 0.025)
+    layers = choice(random, (1, clean.shape[2]))
+    largest = log_uniform(random, 10, 1000)
+    sizes = np.exp(random.uniform(np.log(4), np.log(largest), (is_hit.sum(), layers)))
+    unit = clean[is_hit] / 4 if exposure.kind == "speckle" else exposure.noise().std()
+    clean[is_hit] += sizes * unit
+    return replace(exposure, clean=clean)
 
 
 def _random_field(random: Random, side: int) -> np.ndarray:

@@ -4,6 +4,7 @@ import argparse
 import functools
 import multiprocessing
 import os
+import pickle
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,32 +20,32 @@ from pnlm.estimation.sample import SIDE
 from pnlm.estimation.spectra import BAND_FRACTIONS
 
 from .families import FAMILIES, simulate_image
-from .random_utils import weighted_choice
 from .scenes import PhotoSet
-from .truth import Targets, compute_targets, split_into_patches
+from .truth import WEAK_BAND, Targets, compute_targets, split_into_patches
 
 SEED = 11  # `make bench-blind` uses another seed.
 # This is the number of training images for each side in pixels.
-IMAGE_COUNTS = {256: 20_000, 128: 9_000, 64: 3_000}
+IMAGE_COUNTS = {256: 20_000, 128: 20_000, 64: 4_000}
+CHUNK = 20  # This many examples of one family are simulated and cached together.
 STEPS, BATCH, LEARNING_RATE, WEIGHT_DECAY = 22_000, 32, 4e-3, 0.03
 
 # The loss is a smoothed absolute error in log power, so its minimum is at the median.
 LOSS_SMOOTHING = 0.02  # The loss is quadratic for errors below this, so they hardly count.
-# An overestimate beyond this margin costs an extra penalty with this slope.
-OVERESTIMATE_MARGIN, OVERESTIMATE_PENALTY = 0.4, 0.6
-# A band's exact power hardly matters below this fraction of the mean power.
-WEAK_BAND = 0.03
+# An overestimate beyond this margin costs an extra penalty. Its slope is the first number in a
+# patch of pure noise, and rises by the second with the fraction of the patch that is signal.
+OVERESTIMATE_MARGIN = 0.4
+OVERESTIMATE_PENALTY, ERASURE_PENALTY = 0.3, 1.0
 BAND_WEIGHTS = np.array([0.5, 1, 1.2, 1.2, 1.2, 1, 1, 0.9]) / 8
 SPECTRUM_WEIGHT, FIELD_WEIGHT, CHANNEL_WEIGHT, CLASSIFICATION_WEIGHT = 0.8, 0.5, 0.4, 0.08
+ANISOTROPY_WEIGHT = 0.3
 
 Examples = tuple[Inputs, Targets]  # Each array has the examples along its first axis.
 load_training_photos = functools.cache(PhotoSet.training_images)
 
 
-def make_example(folder: Path, side: int, number: int) -> tuple[Inputs, Targets] | None:
+def make_example(folder: Path, family: str, side: int, number: int) -> Examples | None:
     """Simulate one seeded training example, or return None if it has too few usable patches."""
-    random = np.random.default_rng([SEED, side, number])
-    family = weighted_choice(random, {name: family.weight for name, family in FAMILIES.items()})
+    random = np.random.default_rng([SEED, list(FAMILIES).index(family), side, number])
     image = simulate_image(family, load_training_photos(folder), random, side)
     features = extract_features(
         split_into_patches(image.noisy), side // SIDE, limits_of(image.noisy.dtype)
@@ -54,15 +55,34 @@ def make_example(folder: Path, side: int, number: int) -> tuple[Inputs, Targets]
     return features.inputs, compute_targets(image, features)
 
 
-def simulate(folder: Path) -> list[Examples]:
-    """Simulate the training set in parallel, as one stack of examples for each image size."""
+def make_chunk(folder: Path, cache: Path | None, key: tuple[str, int, int]) -> list[Examples]:
+    """Simulate `CHUNK` examples or read them from the cache, given (family, side, first number)."""
+    family, side, first = key
+    file = cache / f"{family}-{side}-{first}.pickle" if cache else None
+    if file and file.exists():
+        return pickle.loads(file.read_bytes())
+    examples = (make_example(folder, family, side, first + number) for number in range(CHUNK))
+    chunk = list(filter(None, examples))
+    if file:
+        file.with_suffix(".part").write_bytes(pickle.dumps(chunk))
+        file.with_suffix(".part").replace(file)
+    return chunk
+
+
+def simulate(folder: Path, cache: Path | None, fraction: float) -> list[Examples]:
+    """Simulate a fraction of the training set in parallel, as one stack for each image size."""
     import jax
 
-    sets = []
+    sets, total_weight = [], sum(family.weight for family in FAMILIES.values())
     with multiprocessing.get_context("spawn").Pool() as pool:
         for side, count in IMAGE_COUNTS.items():
-            results = pool.imap(functools.partial(make_example, folder, side), range(count), 50)
-            examples = list(filter(None, results))
+            keys = [
+                (name, side, first)
+                for name, family in FAMILIES.items()
+                for first in range(0, round(fraction * count * family.weight / total_weight), CHUNK)
+            ]
+            chunks = pool.imap(functools.partial(make_chunk, folder, cache), keys)
+            examples = [example for chunk in chunks for example in chunk]
             sets.append(jax.tree.map(lambda *each: np.array(each, np.float32), *examples))
     return sets
 
@@ -70,9 +90,9 @@ def simulate(folder: Path) -> list[Examples]:
 def loss(coefficients: Coefficients, inputs: Inputs, targets: Targets) -> Array:
     """Return the loss for one example.
 
-    It sums the errors of each patch's variance, of the spectrum, of the field and of the channels'
-    gains, and the cross-entropy of the logits. Where the noise is negligible, only the variance and
-    the logit for its presence count.
+    It sums the errors of each patch's variance, of the spectrum and its anisotropy, of the field
+    and of the channels' gains, and the cross-entropy of the logits. Where the noise is negligible,
+    only the variance and the logit for its presence count.
     """
     import jax
     import jax.numpy as xp
@@ -91,18 +111,22 @@ def loss(coefficients: Coefficients, inputs: Inputs, targets: Targets) -> Array:
     ]
     excess = log_variances[0] - log_variances[1]
     overestimate = xp.maximum(excess - OVERESTIMATE_MARGIN, 0)
-    variance_loss = smooth_abs(excess) + OVERESTIMATE_PENALTY * overestimate
+    penalty = OVERESTIMATE_PENALTY + ERASURE_PENALTY * targets.signal_fraction
+    variance_loss = smooth_abs(excess) + penalty * overestimate
 
     components = targets.components / targets.components.sum()
     mean_power = components @ xp.exp(xp.minimum(predicted.log_spectrum, 20)) @ BAND_FRACTIONS
     normalised = predicted.log_spectrum - xp.log(mean_power)
     spectrum_error = with_floor(normalised, WEAK_BAND) - with_floor(target.log_spectrum, WEAK_BAND)
     channel_error = predicted.log_channel_gains - target.log_channel_gains
+    # The anisotropy is gated by its probability, so it matters only where there is one.
+    anisotropy_error = smooth_abs(predicted.anisotropy - target.anisotropy) @ BAND_WEIGHTS
     importance = targets.components * np.array([2, 1, 1])  # Luma counts twice.
     logits, labels = xp.array(predicted.properties), xp.array(target.properties)
     cross_entropies = jax.nn.softplus(logits) - labels * logits
     detail_loss = (
         SPECTRUM_WEIGHT * importance @ smooth_abs(spectrum_error) @ BAND_WEIGHTS / importance.sum()
+        + ANISOTROPY_WEIGHT * target.properties.directional * anisotropy_error
         + FIELD_WEIGHT * (target.weights * smooth_abs(predicted.field - target.field)).sum()
         + CHANNEL_WEIGHT * targets.components[1] * smooth_abs(channel_error).mean()
         + CLASSIFICATION_WEIGHT * cross_entropies[1:].sum()
@@ -127,23 +151,23 @@ def initial_coefficients(random: np.random.Generator) -> Coefficients:
     }
 
 
-def batches(sets: list[Examples], random: np.random.Generator) -> Iterator[Examples]:
-    """Yield `STEPS` random batches. All images of a batch have the same size."""
+def batches(sets: list[Examples], random: np.random.Generator, steps: int) -> Iterator[Examples]:
+    """Yield `steps` random batches. All images of a batch have the same size."""
     import jax
 
     sizes = np.array([len(inputs.log_power) for inputs, _ in sets])
-    for which in random.choice(len(sets), STEPS, p=sizes / sizes.sum()):
+    for which in random.choice(len(sets), steps, p=sizes / sizes.sum()):
         picked = random.integers(sizes[which], size=BATCH)
         yield jax.tree.map(lambda values, picked=picked: values[picked], sets[which])
 
 
-def train(sets: list[Examples]) -> Coefficients:
+def train(sets: list[Examples], coefficients: Coefficients, steps: int, peak_rate: float) -> Coefficients:
     """Minimise the loss with the Muon optimiser and a linearly decaying learning rate."""
     import jax
     import optax
 
     random = np.random.default_rng(SEED)
-    rate = optax.linear_schedule(LEARNING_RATE, 0, STEPS)
+    rate = optax.linear_schedule(peak_rate, 0, steps)
     optimiser = optax.chain(
         optax.clip_by_global_norm(2), optax.contrib.muon(rate, weight_decay=WEIGHT_DECAY)
     )
@@ -157,13 +181,13 @@ def train(sets: list[Examples]) -> Coefficients:
         updates, state = optimiser.update(gradient, state, coefficients)
         return optax.apply_updates(coefficients, updates), state, value
 
-    coefficients, losses = initial_coefficients(random), []
+    losses = []
     state = optimiser.init(coefficients)
-    for batch in batches(sets, random):
+    for batch in batches(sets, random, steps):
         coefficients, state, value = step(coefficients, state, batch)
         losses.append(float(value))
         if len(losses) % 1000 == 0:
-            print(f"step {len(losses)} of {STEPS}: loss {np.mean(losses[-1000:]):.4f}", flush=True)
+            print(f"step {len(losses)} of {steps}: loss {np.mean(losses[-1000:]):.4f}", flush=True)
     return coefficients
 
 
@@ -175,13 +199,27 @@ def save(coefficients: Coefficients) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the folder that holds kodak24/")
-    folder, start = parser.parse_args().data, time.perf_counter()
-    load_training_photos(folder)  # A missing folder fails here, and not in every worker.
+    add = parser.add_argument
+    add("--data", type=Path, required=True, help="the folder that holds kodak24/ and clean/")
+    add("--resume", action="store_true", help="continue from the package's coefficients")
+    add("--steps", type=int, default=STEPS, help="the number of training steps")
+    add("--rate", type=float, default=LEARNING_RATE, help="the initial learning rate")
+    add("--fraction", type=float, default=1, help="the fraction of the training set to simulate")
+    add(
+        "--cache",
+        type=Path,
+        help="a folder that keeps the simulated examples; empty it when they should change",
+    )
+    args, start = parser.parse_args(), time.perf_counter()
+    load_training_photos(args.data)  # A missing folder fails here, and not in every worker.
+    if args.cache:
+        args.cache.mkdir(parents=True, exist_ok=True)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The workers inherit this.
-    sets = simulate(folder)
+    sets = simulate(args.data, args.cache, args.fraction)
     print(f"simulated in {time.perf_counter() - start:.0f} s", flush=True)
-    save(train(sets))
+    random = np.random.default_rng(SEED)
+    coefficients = network.load_coefficients() if args.resume else initial_coefficients(random)
+    save(train(sets, coefficients, args.steps, args.rate))
     print(f"{network.FILE}: trained in {time.perf_counter() - start:.0f} s")
 
 

@@ -30,6 +30,7 @@ from .random_utils import (
 
 # The first 18 of the 24 Kodak images are for training, and the rest for validation.
 KODAK_TRAINING_COUNT = 18
+CLEAN_VALIDATION_STEP = 6  # Every sixth photo of clean/ is for validation.
 TRAINING_SAMPLES = ("astronaut", "coffee", "rocket", "immunohistochemistry", "retina")
 VALIDATION_SAMPLES = ("chelsea", "coins")
 
@@ -43,10 +44,11 @@ class PhotoSet:
 
     @classmethod
     def training_images(cls, folder: Path) -> "PhotoSet":
-        """Load the training set. `folder` must hold kodak24/."""
-        photos = _load_folder(folder / "kodak24")[:KODAK_TRAINING_COUNT] + _load_samples(
-            TRAINING_SAMPLES
-        )
+        """Load the training set. `folder` must hold kodak24/ and clean/."""
+        photos = _load_folder(folder / "clean")
+        del photos[::CLEAN_VALIDATION_STEP]
+        photos += _load_folder(folder / "kodak24")[:KODAK_TRAINING_COUNT]
+        photos += _load_samples(TRAINING_SAMPLES)
         return cls(photos, _load_samples(("brick", "grass")))
 
     @classmethod
@@ -57,9 +59,9 @@ class PhotoSet:
         """
         photos = [*_load_samples(VALIDATION_SAMPLES), _as_rgb(data.stereo_motorcycle()[0])]
         if folder:
-            photos += _load_folder(folder / "kodak24")[KODAK_TRAINING_COUNT:] + _load_folder(
-                folder / "set12"
-            )
+            photos += _load_folder(folder / "kodak24")[KODAK_TRAINING_COUNT:]
+            photos += _load_folder(folder / "set12")
+            photos += _load_folder(folder / "clean")[::CLEAN_VALIDATION_STEP]
         return cls(photos, _load_samples(("gravel",)))
 
 
@@ -73,8 +75,8 @@ def _load_samples(names: Sequence[str]) -> list[np.ndarray]:
 
 
 def _load_folder(folder: Path) -> list[np.ndarray]:
-    """Load a folder's PNG files as RGB, in the order of their names."""
-    if not (paths := sorted(folder.glob("*.png"))):
+    """Load a folder's PNG and WebP files as RGB, in the order of their names."""
+    if not (paths := sorted([*folder.glob("*.png"), *folder.glob("*.webp")])):
         raise SystemExit(f"{folder}: no images here; docs/quality.md lists what the folder holds")
     return [np.asarray(Image.open(path).convert("RGB")) for path in paths]
 
@@ -165,6 +167,19 @@ def _rock(random: Random, side: int) -> np.ndarray:
     return relief * np.exp(0.3 * smooth_field(random, side, 24))
 
 
+def _brickwork(random: Random, side: int) -> np.ndarray:
+    """Draw a (side, side) distant wall, whose courses of bricks are only a few pixels high."""
+    y, x = np.mgrid[: 2 * side, : 2 * side].astype(np.float32) / 2
+    y = (y + x * random.normal(0, 0.15)) * (1 + x * random.normal(0, 0.1) / side)
+    height = log_uniform(random, 2.2, 9)
+    course, within_course = np.divmod(y / height, 1)
+    brick, within_brick = np.divmod(x / (height * random.uniform(2, 4)) + course / 2, 1)
+    shades = normal(random, (64, 64))[course.astype(int) % 64, brick.astype(int) % 64]
+    mortar = (within_course < 0.25) | (within_brick < 0.08)
+    wall = np.where(mortar, np.float32(choice(random, (-1, 1))), random.uniform(0.1, 0.6) * shades)
+    return resized(wall, side, cv2.INTER_AREA)
+
+
 def texture(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
     """Fill the frame with a texture. This is the scene that is hardest to tell from noise."""
     if bernoulli(random, 0.3):
@@ -173,12 +188,26 @@ def texture(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
         )
         relief = relief[..., 0]
     else:
-        relief = choice(random, (_dead_leaves, _dead_leaves, _weave, _rock, _rock))(random, side)
+        generators = {_dead_leaves: 2, _weave: 1, _rock: 2, _brickwork: 1}
+        relief = weighted_choice(random, generators)(random, side)
     relief = standardise(gaussian_blur(standardise(relief), random.uniform(0.2, 0.9)))[..., None]
     colour = random.uniform(70, 170) * random.uniform(0.7, 1.3, 3)
     contrast = log_uniform(random, 0.08, 0.4) * random.uniform(0.85, 1.15, 3)
     stains = fractal_field(random, side, 1.6)[..., None] * random.normal(0, 3, 3)
     return colour * (1 + contrast * relief) + stains
+
+
+def dim_scene(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
+    """Draw an underexposed photo or texture, whose detail spans only a few grey levels."""
+    draw = choice(random, (sharp_photo, sharp_photo, collage, texture))
+    return draw(random, photo_set, side) * log_uniform(random, 0.1, 0.45)
+
+
+def nebula(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
+    """Draw smooth clouds of gas, without stars."""
+    clouds = fractal_field(random, side, random.uniform(1.5, 2.4))
+    clouds = np.maximum(clouds - random.uniform(-2, 0.5), 0) ** random.uniform(1, 2)
+    return 255 * clouds[..., None] / (clouds.max() + 1e-6) * random.uniform(0.5, 1, 3)
 
 
 def _lettering(random: Random, side: int, size: float) -> np.ndarray:
@@ -278,6 +307,7 @@ SceneGenerator = Callable[[Random, PhotoSet, int], np.ndarray]
 # Each mixture gives the relative frequency of each generator.
 SYNTHETIC_MIXTURE: dict[SceneGenerator, float] = {
     texture: 10,
+    dim_scene: 6,
     text: 5,
     anatomy: 6,
     stars: 6,

@@ -5,11 +5,12 @@ which is 1 or 3. It returns an `Exposure`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 
-from .camera import Camera
+from .camera import Camera, bayer_masks
 from .random_utils import Random, bernoulli, choice, gaussian_blur, log_uniform, normal, standardise
 
 
@@ -31,6 +32,16 @@ class Exposure:
         Whether the values run from 0 to 255. Otherwise they are a detector's own values.
     variance_function
         The numbers a and b in variance = a·xᵖ + b, for the kinds "poisson" and "speckle".
+    is_directional
+        Whether the power spectrum may differ between horizontal and vertical frequencies.
+    is_biased
+        Whether the noise has a mean that follows the scene. That mean does not count as noise.
+    field : (y, x) or None
+        The factor on the standard deviation that `noise` includes, if it varies across the frame.
+    masked : (y, x) or None
+        This is true where the instrument stores a constant, without noise.
+    dtype
+        The type in which a detector's values are stored, or None for a random choice.
     """
 
     clean: np.ndarray
@@ -41,6 +52,11 @@ class Exposure:
     channel_gains: np.ndarray | float = 1.0
     is_display_referred: bool = True
     variance_function: tuple[float, float] = (0, 0)
+    is_directional: bool = False
+    is_biased: bool = False
+    field: np.ndarray | None = None
+    masked: np.ndarray | None = None
+    dtype: type | None = None
 
 
 def _as_channels(scene: np.ndarray, channels: int) -> np.ndarray:
@@ -127,6 +143,57 @@ def camera(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     return Exposure(_as_channels(clean, channels), noise)
 
 
+def phone_at_night(random: Random, scene: np.ndarray, channels: int) -> Exposure:
+    """Develop a dark, very noisy mosaic without noise reduction.
+
+    Negative light is clipped before the tone curve, so the noise in the shadows is far from
+    Gaussian, and its mean is not 0.
+    """
+    shot_gain = log_uniform(random, 4e-4, 2.5e-2)
+    model = replace(
+        Camera.draw(random),
+        shot_gain=shot_gain,
+        read_noise=shot_gain * log_uniform(random, 0.4, 4),
+        toe=log_uniform(random, 0.001, 0.01),
+        chroma_blend=0,
+        luma_blend=0,
+        sharpening=0,
+    )
+    mosaic = model.expose(gaussian_blur(scene, 0.6) * log_uniform(random, 0.2, 1))
+    clean, floor = np.clip(model.develop(mosaic), 0, 255), choice(random, (0, -np.inf))
+
+    def noise() -> np.ndarray:
+        developed = model.develop(np.maximum(mosaic + model.noise(random, mosaic), floor))
+        return _as_channels(np.clip(developed, 0, 255) - clean, channels)
+
+    return Exposure(_as_channels(clean, channels), noise, is_biased=True)
+
+
+def linear_raw(random: Random, scene: np.ndarray, channels: int) -> Exposure:
+    """Demosaic a noisy mosaic, and leave it linear. A grey image is one channel of the result."""
+    model, masks = Camera.draw(random), bayer_masks(len(scene))
+    mosaic = model.expose(gaussian_blur(scene, random.uniform(0.3, 0.7)))
+    white_level = log_uniform(random, 4000, 25000)
+    gains = white_level * (masks @ model.white_balance if bernoulli(random, 0.5) else 1)
+    kept = [0, 1, 2] if channels == 3 else [random.integers(3)]
+    black = choice(random, (0, 0.03 * white_level))
+
+    def demosaic(values: np.ndarray) -> np.ndarray:
+        return model.demosaic((values * gains).astype(np.float32), masks)[..., kept] + black
+
+    clean = demosaic(mosaic)
+
+    def noise() -> np.ndarray:
+        return demosaic(mosaic + model.noise(random, mosaic)) - clean
+
+    # Demosaicing changes the variance, so the slope is measured on one draw of the noise.
+    offset = white_level * model.read_noise**2 / model.shot_gain - black
+    slope = float(noise().var() / (clean.mean() + offset))
+    return Exposure(
+        clean, noise, "poisson", is_display_referred=False, variance_function=(slope, slope * offset)
+    )
+
+
 def poisson(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     """Simulate a detector: a photon count times a gain, plus a black level and read noise."""
     light = (_as_channels(scene, channels) / 255) ** choice(random, (1, 1, 2.2))
@@ -180,6 +247,91 @@ def speckle(random: Random, scene: np.ndarray, channels: int) -> Exposure:
         is_white,
         is_display_referred=False,
         variance_function=variance_function,
+    )
+
+
+def render(random: Random, scene: np.ndarray, channels: int) -> Exposure:
+    """Simulate a Monte Carlo render in linear light, often with very bright, noise-free lamps."""
+    clean = (_as_channels(scene, channels) / 255) ** 2.2 + log_uniform(random, 0.002, 0.03)
+    samples = log_uniform(random, 3, 300)
+    lamps = np.zeros(clean.shape[:2], bool)
+    for _ in range(random.integers(4)):
+        top, left = random.integers(len(clean), size=2)
+        height, width = random.integers(2, len(clean) // 4, size=2)
+        lamps[top : top + height, left : left + width] = True
+    clean[lamps] = log_uniform(random, 5, 2000)
+    # A light path carries all colours, so the channels may share their noise.
+    shape = (*lamps.shape, choice(random, (1, channels)))
+    return Exposure(
+        clean,
+        lambda: clean * (random.gamma(samples, 1 / samples, shape) - 1),
+        "speckle",
+        is_white=True,
+        is_display_referred=False,
+        variance_function=(1 / samples, 0),
+        masked=lamps,
+        dtype=np.float32,
+    )
+
+
+def overwhelming(random: Random, scene: np.ndarray, channels: int) -> Exposure:
+    """Add noise that is far stronger than the signal, as in cryo-EM or in a flat field."""
+    count = log_uniform(random, 8, 3000)
+    contrast = count**0.5 * log_uniform(random, 0.02, 0.6)
+    signal = gaussian_blur(_as_channels(scene, channels), log_uniform(random, 0.5, 4))
+    clean = count + contrast * np.clip(standardise(signal), -4, 4)
+    is_counted = bernoulli(random, 0.5)
+
+    def noise() -> np.ndarray:
+        if is_counted:
+            return random.poisson(clean) - clean
+        return count**0.5 * normal(random, clean.shape)
+
+    return Exposure(
+        clean,
+        noise,
+        "gaussian",
+        is_white=True,
+        is_signal_independent=True,
+        is_display_referred=False,
+    )
+
+
+def _with_direction(exposure: Exposure, noise: Callable[[], np.ndarray]) -> Exposure:
+    """Replace an exposure's noise by noise that has a direction."""
+    kind = "camera" if exposure.kind == "gaussian" else exposure.kind
+    return replace(exposure, noise=noise, kind=kind, is_white=False, is_directional=True)
+
+
+def smeared(random: Random, scene: np.ndarray, channels: int) -> Exposure:
+    """Smear noise along the rows or the columns, as a slow amplifier or a tape does."""
+    exposure = choice(random, (white, white, poisson, film))(random, scene, channels)
+    lags = np.arange(-12, 13)
+    exponential = random.uniform(0.2, 0.85) ** abs(lags) * (lags >= 0)
+    gaussian = np.exp(-0.5 * (lags / log_uniform(random, 0.45, 2.2)) ** 2)
+    kernel = choice(random, (exponential, exponential, gaussian))
+    kernel = (kernel / np.linalg.norm(kernel)).reshape(choice(random, ((1, -1), (-1, 1))))
+    # Some of the noise may arise after the smearing.
+    unsmeared = choice(random, (0, 0, random.uniform(0, 0.4)))
+
+    def noise() -> np.ndarray:
+        drawn = exposure.noise().astype(np.float32)
+        mixed = (1 - unsmeared) ** 0.5 * cv2.filter2D(drawn, -1, kernel).reshape(drawn.shape)
+        return mixed + unsmeared**0.5 * exposure.noise() if unsmeared else mixed
+
+    return _with_direction(exposure, noise)
+
+
+def banded(random: Random, scene: np.ndarray, channels: int) -> Exposure:
+    """Add a random offset to each row or each column, as a sensor's readout does."""
+    exposure = choice(random, (white, poisson))(random, scene, channels)
+    # The median absolute value of unit Gaussian noise is 0.675.
+    deviation = float(np.median(abs(exposure.noise()))) / 0.675 * log_uniform(random, 0.2, 0.9)
+    shape = choice(random, ((len(scene), 1, 1), (1, len(scene), 1)))
+    slope, intercept = exposure.variance_function
+    return _with_direction(
+        replace(exposure, variance_function=(slope, intercept + deviation**2)),
+        lambda: exposure.noise() + deviation * normal(random, shape),
     )
 
 

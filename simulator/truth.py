@@ -22,6 +22,9 @@ MIN_POWER = 1e-12  # This power, relative to the reference level, stands for no 
 # Noise is negligible below a fraction of the power of the scene's quietest patches, of the
 # quantisation step, or of the contrast.
 QUIET_POWER_FRACTION, STEP_FRACTION, CONTRAST_FRACTION = 0.05, 0.4, 0.001
+WEAK_BAND = 0.03  # A band's exact power hardly matters below this fraction of the mean power.
+MIN_COVERAGE = 0.75  # A patch shows the noise if at least this fraction of it is not masked.
+MIN_ANISOTROPY = 0.3  # Noise has a direction if the mean size of its anisotropy exceeds this.
 
 
 class Targets(NamedTuple):
@@ -35,11 +38,14 @@ class Targets(NamedTuple):
         The power, relative to the reference level, below which noise does not matter.
     components : (3,)
         This is true for each component that the image has.
+    signal_fraction : (rows, columns)
+        The fraction of each patch's fine detail that is signal, which an overestimate would erase.
     """
 
     outputs: Outputs
     negligible: np.ndarray
     components: np.ndarray
+    signal_fraction: np.ndarray
 
 
 def split_into_patches(image: np.ndarray) -> np.ndarray:
@@ -58,12 +64,39 @@ def _band_powers(noise: np.ndarray) -> np.ndarray:
     return spectra.group_means(np.square(components), BAND_MEMBERS).swapaxes(0, 1).astype(float)
 
 
+def _anisotropy(noise: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Measure the (bands,) anisotropy of (y, x, channels) noise, with a weight for each patch.
+
+    In each band, the log of the mean power is regressed on the orientation of the coefficients.
+    """
+    energy = np.square(spectra.patch_dct(split_into_patches(noise).sum(0)), dtype=float)
+    power = weights @ (energy / (energy[:, 1:].mean(1, keepdims=True) + 1e-30))
+    regressors = BAND_MEMBERS.T * spectra.ORIENTATION
+    return 2 * regressors @ np.log(power + WEAK_BAND) / np.square(regressors).sum(1)
+
+
+def _negligible_power(image: SimulatedImage, features: PatchFeatures) -> float:
+    """Return the power, relative to the reference level, below which noise does not matter."""
+    # Where points of light dominate every patch, the faintest of them set the scale. Their level
+    # shows in the spread of a patch's darkest pixels.
+    patches = split_into_patches(image.noisy)[0, features.inputs.usable.ravel() > 0]
+    ordered = np.sort(patches.reshape(len(patches), -1))
+    spread = float(np.median(ordered[:, SIDE**2 // 4] - ordered[:, SIDE**2 // 32]))
+    unit = np.exp(-features.reference_level)
+    power = QUIET_POWER_FRACTION * np.clip(unit * spread**2, 1e-3, 1)
+    power += unit * (STEP_FRACTION * features.quantisation_step) ** 2
+    # A detector's values are viewed through a narrow window, so their full range does not matter.
+    if image.exposure.is_display_referred:
+        power += unit * (CONTRAST_FRACTION * features.contrast) ** 2
+    return float(power)
+
+
 def compute_targets(image: SimulatedImage, features: PatchFeatures) -> Targets:
     """Measure the training targets on the noise that was added to a simulated image."""
     exposure, inputs, channels = image.exposure, features.inputs, image.noisy.shape[2]
     grid = inputs.usable.shape
-    is_masked = split_into_patches(image.masked[..., None])[0].any((1, 2))
-    holds_noise = inputs.usable.ravel() * ~is_masked
+    coverage = split_into_patches(~image.masked[..., None])[0].mean((1, 2)) * inputs.usable.ravel()
+    holds_noise = coverage >= min(MIN_COVERAGE, coverage.max())
     weights = (holds_noise + 1e-9) / (holds_noise + 1e-9).sum()
 
     field = np.zeros(len(weights))
@@ -73,6 +106,9 @@ def compute_targets(image: SimulatedImage, features: PatchFeatures) -> Targets:
     gains = np.broadcast_to(exposure.channel_gains, channels)
     gains = gains / np.exp(np.log(gains).mean())
     powers = np.array([_band_powers(residual / gains) for residual in image.residuals])
+    signal = _band_powers(image.clean)[:, 0, 2:].mean(1)
+    signal_fraction = (signal + 1e-30) / (signal + powers.min(0)[:, 0, 2:].mean(1) + 1e-30)
+    powers /= np.where(holds_noise, coverage + 1e-9, 1)[:, None, None]
     powers = powers / np.exp(features.reference_level + field)[:, None, None] + MIN_POWER
 
     totals = (powers.mean(2) @ BAND_FRACTIONS).min(0)
@@ -89,10 +125,9 @@ def compute_targets(image: SimulatedImage, features: PatchFeatures) -> Targets:
     log_spectrum = np.zeros((3, BANDS))
     log_spectrum[:channels] = np.log(spectrum / total)
 
-    negligible = QUIET_POWER_FRACTION + np.exp(-features.reference_level) * (
-        (STEP_FRACTION * features.quantisation_step) ** 2
-        + (CONTRAST_FRACTION * features.contrast) ** 2
-    )
+    anisotropy = np.zeros(BANDS)
+    if exposure.is_directional:
+        anisotropy = _anisotropy(image.residuals[0], weights)
     by_component = spectrum @ BAND_FRACTIONS
     properties = NoiseProperties(
         present=total > 1e3 * MIN_POWER,
@@ -103,17 +138,20 @@ def compute_targets(image: SimulatedImage, features: PatchFeatures) -> Targets:
         and not (exposure.is_white and by_component.max() < 1.15 * by_component.min()),
         channel_dependent=np.ptp(gains) > 0,
         photon_or_speckle=exposure.kind in ("poisson", "speckle"),
+        directional=abs(anisotropy).mean() > MIN_ANISOTROPY,
     )
     outputs = Outputs(
         log_variance=np.log(total),
         curve=curve,
         field=field.reshape(grid),
         log_spectrum=log_spectrum,
+        anisotropy=anisotropy,
         log_channel_gains=np.resize(2 * np.log(gains), 3),
         weights=weights.reshape(grid),
         properties=properties,
     )
-    return Targets(outputs, np.array(negligible), np.arange(3) < channels)
+    negligible = np.array(_negligible_power(image, features))
+    return Targets(outputs, negligible, np.arange(3) < channels, signal_fraction.reshape(grid))
 
 
 def true_model(image: SimulatedImage, features: PatchFeatures) -> NoiseModel:

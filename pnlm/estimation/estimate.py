@@ -22,6 +22,7 @@ MAX_FIT_ERROR = 0.3
 SPECKLE_MARGIN = 0.7
 # A field or a drift is dropped if its range in log variance is smaller than this.
 MIN_VARIATION = 0.1
+MIN_ANISOTROPY = 0.1  # An anisotropy is dropped if it is smaller than this in every band.
 # A drift with a larger range is corrected plane by plane, since the network smooths a step.
 STRONG_DRIFT = 0.7
 # Noise below this fraction of the step between integer sample values cannot be removed.
@@ -124,6 +125,8 @@ def build_model(
         model = _parametric_model(kind, estimates, joint)
     else:
         model = _tabulated_model(kind, [joint] if joint else estimates, is_opponent)
+    if kind != "gaussian":
+        model = _add_anisotropy(model, [joint] if joint else list(filter(None, estimates)))
     if not sample.has_positions:
         return model
     return _add_variation(model, joint or next(filter(None, estimates)), sample.planes)
@@ -131,7 +134,8 @@ def build_model(
 
 def _choose_kind(estimates: Sequence[NoiseEstimate], photon_probability: float) -> str:
     """Return the simplest kind of model that describes the estimates."""
-    if photon_probability >= PHOTON_THRESHOLD:
+    # A flat field shows only one brightness, so no variance function can be fitted to it.
+    if photon_probability >= PHOTON_THRESHOLD and any(np.ptp(each.curve) for each in estimates):
         poisson, speckle = (
             np.mean([variance_functions.fit(each, kind).error for each in estimates])
             for kind in EXPONENTS
@@ -197,6 +201,16 @@ def _parametric_model(
     return _normalised_model(kind, mean, levels, variances, band_powers, opponent=joint is not None)
 
 
+def _add_anisotropy(model: NoiseModel, estimates: Sequence[NoiseEstimate]) -> NoiseModel:
+    """Give a model the mean anisotropy of the estimates, unless that is negligible."""
+    anisotropy = np.mean([each.anisotropy for each in estimates], axis=0)
+    if abs(anisotropy).max() < MIN_ANISOTROPY:
+        return model
+    model = replace(model, anisotropy=_round_factors(anisotropy))
+    spectra = np.array(model.spectra) / np.mean(model.psd().deviations ** 2)
+    return replace(model, spectra=tuple(map(tuple, spectra.tolist())))
+
+
 def _add_variation(model: NoiseModel, noise: NoiseEstimate, planes: int) -> NoiseModel:
     """Add to a model how its variance changes across the frame and through the stack.
 
@@ -229,7 +243,8 @@ def _sharpen_drift(noise: NoiseEstimate, drift: np.ndarray) -> np.ndarray:
     patches = noise.sample.patches[:, noise.usable.ravel()]
     detail = abs(np.diff(np.diff(patches, axis=2), axis=3)).mean((0, 2, 3), dtype=float)
     difference_filter = np.array([[1, -1], [0, 0]])
-    gain = NoisePSD.from_radial(noise.spectra).coefficient_variances(difference_filter)[:, 0, 0]
+    psd = NoisePSD.from_radial(noise.spectra, noise.anisotropy)
+    gain = psd.coefficient_variances(difference_filter)[:, 0, 0]
     expected = np.sqrt(2 / np.pi * gain.mean() * noise.variances)  # This is a Gaussian's mean size.
     excess = np.zeros(noise.usable.shape)
     excess[noise.usable] = 2 * np.log(detail / expected)

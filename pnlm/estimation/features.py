@@ -1,4 +1,4 @@
-"""The noise estimator's input: 49 features for each sampled patch of 16 × 16 pixels.
+"""The noise estimator's input: 57 features for each sampled patch of 16 × 16 pixels.
 
 No feature changes when the image is scaled, or when a constant is added to it. Powers are
 therefore stated relative to a *reference level*: the mean log power of the quietest 30% of the
@@ -21,10 +21,14 @@ Index   Feature
 39      The fraction of pixels that lie in a flat cell of 4 × 4, as in graphics.
 40–41   The fractions of samples that are clipped at black and at white.
 42–43   The patch's brightness among all patches, by rank and by value.
-44      Whether the image is in colour. This and the rest are the same for all patches.
-45–46   The reference level relative to the image's contrast, and to its quantisation step.
-47      The number of usable patches.
-48      The fraction of patches that are constant.
+44–47   The signed log ratio of horizontal to vertical power, in four pairs of bands.
+48      The skewness of the pixel values, which stars raise.
+49      The spread of the darkest pixels, which stars and hot pixels do not raise.
+50–51   Two low quantiles of the mixed second derivative's magnitude, which ignore outliers.
+52      Whether the image is in colour. This and the rest are the same for all patches.
+53–54   The reference level relative to the image's contrast, and to its quantisation step.
+55      The number of usable patches.
+56      The fraction of patches that are constant.
 ======  ====================================================================================
 
 Most features are compressed by a logarithm or an arcsinh. Those that need colour are 0 for a grey
@@ -42,11 +46,11 @@ from . import spectra
 from .sample import SIDE
 from .spectra import BAND, BAND_FRACTIONS, BAND_MEMBERS, BANDS, FREQUENCY_X, FREQUENCY_Y
 
-FEATURE_COUNT = 49
+FEATURE_COUNT = 57
 PATCH_AREA = SIDE**2
 # The reference level is the mean log power of this fraction of the patches, the quietest.
 REFERENCE_FRACTION = 0.3
-MAX_TRAINING_PATCHES = 256  # The largest training image has this many, so feature 47 stops there.
+MAX_TRAINING_PATCHES = 256  # The largest training image has this many, so feature 55 stops there.
 _EPSILON = np.float32(1e-9)  # This is negligible in a patch that is scaled to a peak of 1.
 
 # A patch's power is measured in the five finest bands, where a scene is weakest.
@@ -77,12 +81,14 @@ class Inputs(NamedTuple):
 
     Attributes
     ----------
-    features : (rows, columns, 49)
+    features : (rows, columns, 57)
         The features that this module's docstring lists.
     log_power : (rows, columns)
         The log of the patch's power, minus the reference level.
     log_spectrum : (rows, columns, 3 × bands)
         The log power of each component and band, relative to the patch's power.
+    anisotropy : (rows, columns, bands)
+        The log ratio of the power at horizontal frequencies to that at vertical ones, in luma.
     relative_brightness : (rows, columns)
         The patch's brightness from 0 to 1, which is the mean of its rank and its scaled value.
     usable : (rows, columns)
@@ -92,6 +98,7 @@ class Inputs(NamedTuple):
     features: np.ndarray
     log_power: np.ndarray
     log_spectrum: np.ndarray
+    anisotropy: np.ndarray
     relative_brightness: np.ndarray
     usable: np.ndarray
 
@@ -153,6 +160,10 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
     log_spectrum[:, :channels] = np.log(powers / power[:, None] + 1e-3).swapaxes(0, 1)
     log_spectrum = np.minimum(log_spectrum.reshape(len(power), -1), 12)
     log_power = np.log(power) + 2 * np.log(scales, dtype=float)
+    sectors = spectra.sector_powers(energy[0]) + 1e-3 * power[:, None]
+    anisotropy = np.log(sectors[0] / sectors[1])
+    grey = centred.sum(0).reshape(-1, SIDE, SIDE)
+    mixed_derivative = np.diff(np.diff(grey, axis=1), axis=2)
 
     equal_fraction, flat_fraction = _flatness(values)
     # Patches with flat cells hold no noise, so they hardly count towards the reference level.
@@ -172,13 +183,15 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
     patch_features = [
         np.arcsinh(log_power),
         *_direction_features(energy[0]),
-        *_edge_features(centred.sum(0)),
+        *_edge_features(grey, mixed_derivative),
         *(_colour_features(dct) if channels == 3 else np.zeros((4, len(log_power)))),
         equal_fraction,
         flat_fraction,
         *np.sqrt(clipped.mean(1)),
         2 * rank - 1,
         np.log(scaled_brightness + 0.01) / 2 + 1,
+        *(anisotropy[:, ::2] + anisotropy[:, 1::2]).T / 3,
+        *_robust_features(grey, mixed_derivative, channels * power),
     ]
     features = np.empty((len(log_power), FEATURE_COUNT), np.float32)
     features[:, : log_spectrum.shape[1]] = log_spectrum / 2
@@ -192,7 +205,7 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
         return grid.reshape(-1, columns, *per_patch.shape[1:])
 
     relative_brightness = (rank + scaled_brightness) / 2
-    arrays = features, log_power, log_spectrum, relative_brightness, np.ones(len(log_power))
+    arrays = features, log_power, log_spectrum, anisotropy, relative_brightness, np.ones_like(power)
     inputs = Inputs(*map(to_grid, arrays))
     return PatchFeatures(
         inputs, reference_level, to_grid(brightness, float), quantisation_step, contrast
@@ -257,7 +270,7 @@ def _log_ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 def _direction_features(energy: np.ndarray) -> list[np.ndarray]:
     """Return features 25 to 27 from the squared DCT coefficients, which are (patches, 256).
 
-    They tell noise from texture, since noise favours no direction and no single frequency.
+    They tell noise from texture, since most noise favours no direction and no single frequency.
     """
     middle, vertical, horizontal, on_axes = spectra.group_means(energy, _DIRECTIONS).T
     fourth_moment = spectra.group_means(np.square(energy), _DIRECTIONS[:, :1])[:, 0]
@@ -268,15 +281,14 @@ def _direction_features(energy: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _edge_features(grey: np.ndarray) -> list[np.ndarray]:
-    """Return features 28 to 33 from the sum of the channels, which is (patches, 256).
+def _edge_features(grey: np.ndarray, dxy: np.ndarray) -> list[np.ndarray]:
+    """Return features 28 to 33.
 
+    `grey` is the sum of the channels (patches, 16, 16), and `dxy` is its mixed second derivative.
     Noise is Gaussian and stationary within a patch, whereas edges, lines and points are not.
     """
-    grey = grey.reshape(-1, SIDE, SIDE)
     dy, dx = np.zeros_like(grey), np.zeros_like(grey)
     dy[:, 1:], dx[..., 1:] = np.diff(grey, axis=1), np.diff(grey, axis=2)
-    dxy = np.diff(dy[:, 1:], axis=2)
     laplacian = dy[:, 1:-1, 1:-1] - dy[:, 2:, 1:-1] + dx[:, 1:-1, 1:-1] - dx[:, 1:-1, 2:]
 
     def mean(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -293,6 +305,28 @@ def _edge_features(grey: np.ndarray) -> list[np.ndarray]:
         np.arcsinh(2 * mean(laplacian_squared, laplacian) / laplacian_energy**1.5),
         _log_ratio(quadrants.min(1), gradient_energy),
         abs(mean(dy, dx) / (gradient_energy + _EPSILON) - 0.25) * 4,
+    ]
+
+
+def _robust_features(grey: np.ndarray, dxy: np.ndarray, power: np.ndarray) -> list[np.ndarray]:
+    """Return features 48 to 51, given the arguments of `_edge_features` and the patches' power.
+
+    Stars and hot pixels can dominate the power of every patch. The noise then shows only in the
+    darkest pixels and in the smallest differences. Each feature is about 0 for white noise.
+    """
+    values = np.sort(grey.reshape(len(grey), -1))
+    differences = np.sort(abs(dxy).reshape(len(grey), -1))
+    squares = values * values
+    third_moment = np.einsum("np,np->n", squares, values) / PATCH_AREA
+    # Each divisor is the value for white Gaussian noise of unit variance.
+    deviations = (
+        (values[:, PATCH_AREA // 4] - values[:, PATCH_AREA // 32]) / 1.17,
+        differences[:, differences.shape[1] // 5] / 0.51,
+        differences[:, differences.shape[1] // 2] / 1.35,
+    )
+    return [
+        np.arcsinh(third_moment / (squares.mean(1) + _EPSILON) ** 1.5),
+        *(np.log(deviation**2 / power + 1e-6) / 4 for deviation in deviations),
     ]
 
 

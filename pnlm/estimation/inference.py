@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..noise.psd import MAX_ANISOTROPY
 from . import network
 from .features import PatchFeatures, extract_features
 from .sample import SIDE, PatchSample
@@ -38,6 +39,8 @@ class NoiseEstimate:
         Rising levels of brightness, and the variance at each.
     spectra : (components, bands)
         The radial power spectra, with a mean power of 1.
+    anisotropy : (bands,)
+        The log ratio of horizontal to vertical power. It is 0 for noise without a direction.
     gains : (channels,)
         The factor on each channel's variance.
     field, usable : (rows, columns)
@@ -57,6 +60,7 @@ class NoiseEstimate:
     levels: np.ndarray
     curve: np.ndarray
     spectra: np.ndarray
+    anisotropy: np.ndarray
     gains: np.ndarray
     field: np.ndarray
     usable: np.ndarray
@@ -78,7 +82,8 @@ class NoiseEstimate:
     @property
     def is_white_and_constant(self) -> bool:
         """Whether the noise is white, and the same at every brightness."""
-        return not np.ptp(self.curve) and not np.ptp(self.spectra, axis=1).any()
+        is_white = not np.ptp(self.spectra, axis=1).any() and not self.anisotropy.any()
+        return is_white and not np.ptp(self.curve)
 
 
 def _soft_gate(logit: float, gate_range: tuple[float, float] = GATE_RANGE) -> float:
@@ -118,6 +123,7 @@ def convert_outputs(
     gains = np.exp(
         outputs.log_channel_gains.astype(float) * _soft_gate(properties.channel_dependent)
     )
+    anisotropy = np.clip(outputs.anisotropy.astype(float), -MAX_ANISOTROPY, MAX_ANISOTROPY)
     return NoiseEstimate(
         brightness=brightness,
         relative_brightness=relative_brightness,
@@ -126,6 +132,7 @@ def convert_outputs(
         levels=levels,
         curve=np.exp(_interpolate_knots(knots, relative_levels)),
         spectra=_gated_spectra(outputs, sample.channels),
+        anisotropy=anisotropy * _soft_gate(properties.directional),
         gains=gains if sample.channels == 3 else np.ones(1),
         field=outputs.field * _soft_gate(properties.spatially_varying),
         usable=usable,

@@ -1,9 +1,9 @@
 """A small neural network that predicts the noise from a grid of patch features.
 
 The network treats the patches as a set of tokens. Its dense layers are shared by all patches, so
-it accepts a grid of any size. It has 66,752 coefficients, and its activations are ReLUs.
+it accepts a grid of any size. It has 69,329 coefficients, and its activations are ReLUs.
 
-1. **Embedding.** A two-layer perceptron maps each patch's 49 features to 40 units.
+1. **Embedding.** A two-layer perceptron maps each patch's 57 features to 40 units.
 2. **Two residual blocks** exchange information between the patches. In each block, attention
    pooling with three heads reduces all patches to one global context vector. Each patch is also
    compared with weighted means over three neighbourhoods: the patches of similar brightness, and
@@ -13,7 +13,8 @@ it accepts a grid of any size. It has 66,752 coefficients, and its activations a
    alone, a correction to its measured log power, and an offset for spatially varying noise.
 4. **The output head** takes a last attention pooling and the weighted mean spectrum, through a
    residual perceptron. It predicts corrections to the overall variance and to the spectrum, the
-   channels' gains, the smoothness of the variance curve, and seven classification logits.
+   channels' gains, the smoothness of the variance curve, and eight classification logits. It also
+   scales the anisotropy, which is a linear function of the patches' weighted mean anisotropy.
 5. **A penalised least-squares fit** to the corrected log powers, weighted by the attention, gives
    the variance as a piecewise linear function of brightness. It is differentiable, so it is
    trained with the rest.
@@ -60,6 +61,7 @@ class NoiseProperties(NamedTuple):
     channels_correlated: Array
     channel_dependent: Array
     photon_or_speckle: Array
+    directional: Array
 
 
 class Outputs(NamedTuple):
@@ -77,6 +79,8 @@ class Outputs(NamedTuple):
         The dependence on the position in the grid.
     log_spectrum : (3, bands)
         The log power of each component and band, relative to the mean power.
+    anisotropy : (bands,)
+        The log ratio of the power at horizontal frequencies to that at vertical ones.
     log_channel_gains : (3,)
         Each channel's log variance, relative to the mean of the three.
     weights : (rows, columns)
@@ -89,6 +93,7 @@ class Outputs(NamedTuple):
     curve: Array
     field: Array
     log_spectrum: Array
+    anisotropy: Array
     log_channel_gains: Array
     weights: Array
     properties: NoiseProperties
@@ -115,12 +120,13 @@ LAYERS = {
     },
     "patch_head": (STATE_WIDTH, 3),
     "final_attention_projection": (STATE_WIDTH, _POOLED_WIDTH),
-    "summary_layer": (_POOLED_WIDTH + _SPECTRUM_WIDTH, SUMMARY_WIDTH),
+    "summary_layer": (_POOLED_WIDTH + _SPECTRUM_WIDTH + BANDS, SUMMARY_WIDTH),
     "summary_residual": (SUMMARY_WIDTH, SUMMARY_WIDTH),
     "output_head": (
         SUMMARY_WIDTH,
-        len(_SCALAR_OUTPUTS) + len(NoiseProperties._fields) + 3 + _SPECTRUM_WIDTH,
+        len(_SCALAR_OUTPUTS) + len(NoiseProperties._fields) + 3 + _SPECTRUM_WIDTH + BANDS,
     ),
+    "anisotropy_layer": (BANDS, BANDS),
 }
 SHAPES = {
     name + part: shape
@@ -252,10 +258,12 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
     weights = _masked_softmax(score, usable, xp)
     mean_spectrum = (weights * inputs.log_spectrum).sum((0, 1))
     pooled = _attention_pool(dense("final_attention_projection", state), usable, xp)
-    summary = dense_relu("summary_layer", xp.concatenate([pooled, mean_spectrum / 2]))
+    mean_anisotropy = (weights * inputs.anisotropy).sum((0, 1))
+    summary = xp.concatenate([pooled, mean_spectrum / 2, abs(mean_anisotropy)])
+    summary = dense_relu("summary_layer", summary)
     result = dense("output_head", summary + dense_relu("summary_residual", summary))
-    ends = np.cumsum([len(_SCALAR_OUTPUTS), len(NoiseProperties._fields), 3]).tolist()
-    scalars, logits, log_gains, spectrum_correction = xp.split(result, ends)
+    ends = np.cumsum([len(_SCALAR_OUTPUTS), len(NoiseProperties._fields), 3, _SPECTRUM_WIDTH])
+    scalars, logits, log_gains, spectrum_correction, anisotropy_gain = xp.split(result, ends)
     variance_correction, log_smoothness = scalars
     properties = NoiseProperties(*(2 * logits))
 
@@ -282,6 +290,7 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
         curve=curve * sigmoid(properties.signal_dependent, xp),
         field=field,
         log_spectrum=(mean_spectrum + spectrum_correction).reshape(3, BANDS),
+        anisotropy=dense("anisotropy_layer", mean_anisotropy) * (1 + anisotropy_gain),
         log_channel_gains=log_gains - log_gains.mean(),
         weights=weights,
         properties=properties,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..noise.psd import FREQUENCIES, dct_matrix
+from ..noise.psd import FREQUENCIES, dct_matrix, orientation
 from .sample import SIDE
 
 BANDS = len(FREQUENCIES)
@@ -16,6 +16,12 @@ BAND = np.digitize(np.hypot(FREQUENCY_Y, FREQUENCY_X), _BAND_EDGES) - 1
 BAND_MEMBERS = BAND[:, None] == np.arange(BANDS)
 # This is the fraction of white noise's variance that lies in each band.
 BAND_FRACTIONS = BAND_MEMBERS.sum(0) / BAND_MEMBERS.sum()
+# This is 1 for a coefficient of horizontal frequency, −1 for a vertical one and 0 for a diagonal.
+ORIENTATION = orientation(FREQUENCY_Y, FREQUENCY_X)
+# The columns weight each band's horizontal frequencies, and then each band's vertical ones.
+_SECTOR_WEIGHTS = np.hstack(
+    [BAND_MEMBERS * np.maximum(sign * ORIENTATION, 0)[:, None] for sign in (1, -1)]
+)
 
 
 def patch_dct(patches: np.ndarray) -> np.ndarray:
@@ -30,10 +36,18 @@ def patch_dct(patches: np.ndarray) -> np.ndarray:
 def group_means(values: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Average (..., 256) values over groups of coefficients, and return (..., groups).
 
-    `members` is a boolean array (256, groups) whose columns mark the groups.
+    `members` is an array (256, groups) whose columns mark or weight the members of each group.
     """
     weights = (members / members.sum(0)).astype(np.float32)
     return (values[..., None, :] @ weights)[..., 0, :]
+
+
+def sector_powers(energy: np.ndarray) -> np.ndarray:
+    """Average (patches, 256) squared coefficients over each band's two sectors.
+
+    The result is (2, patches, bands): the power at horizontal frequencies, and at vertical ones.
+    """
+    return group_means(energy, _SECTOR_WEIGHTS).reshape(-1, 2, BANDS).swapaxes(0, 1)
 
 
 def mix_channels(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import profile
-from .psd import FREQUENCIES
+from .psd import FREQUENCIES, NoisePSD
 
 # The rows of the opponent colour transform are luma, red-blue and green-magenta. It is orthonormal,
 # so white noise stays white.
@@ -73,6 +73,10 @@ class NoiseModel:
     # empty where the noise does not vary.
     field: tuple[Numbers, ...] = ()
     drift: Numbers = ()
+    # This is the log ratio of the power at horizontal frequencies to that at vertical ones, at each
+    # of `psd.FREQUENCIES` and for all components. It is negative for noise that is smeared along
+    # the rows, and empty for noise without a direction.
+    anisotropy: Numbers = ()
 
     @property
     def channels(self) -> int:
@@ -82,6 +86,10 @@ class NoiseModel:
     def variances(self) -> np.ndarray:
         """The variance in squared sample values, as (channels, levels)."""
         return np.array(self.relative_variances) * self.sigma**2
+
+    def psd(self) -> NoisePSD:
+        """Return the 2-D power spectrum of each component, with its direction if it has one."""
+        return NoisePSD.from_radial(np.array(self.spectra), self.anisotropy)
 
     def variance(self, brightness: ArrayLike) -> NDArray[np.float64]:
         """Return the noise variance at the given brightness.

@@ -12,15 +12,15 @@ from pathlib import Path
 from typing import Any
 
 from ..options import NOISE_KINDS
-from .psd import FREQUENCIES
+from .psd import FREQUENCIES, MAX_ANISOTROPY
 
 Entry = dict[str, Any]  # An entry holds the fields of one model.
 
 FORMAT = "pnlm-noise-profile"
 # The keys of KINDS and OPTIONAL are versions of the format.
-KINDS = {1: ("gaussian", "poisson", "camera"), 2: NOISE_KINDS[1:]}
+KINDS = {1: ("gaussian", "poisson", "camera"), 2: NOISE_KINDS[1:], 3: NOISE_KINDS[1:]}
 REQUIRED = ("kind", "sigma", "levels", "relative_variances", "spectra", "opponent")
-OPTIONAL = {1: (), 2: ("field", "drift")}
+OPTIONAL = {1: (), 2: ("field", "drift"), 3: ("field", "drift", "anisotropy")}
 MAX_CHANNELS = 4
 MAX_FILE_BYTES = 1 << 22
 MAX_NUMBER = 1e150
@@ -33,13 +33,22 @@ class ProfileError(ValueError):
 def dumps(entries: Sequence[Entry]) -> str:
     """Return the JSON text of a profile, in the oldest version that can hold the entries."""
     entries = [{name: value for name, value in e.items() if value != ()} for e in entries]
-    fits_version_1 = all(e["kind"] in KINDS[1] and set(e) == set(REQUIRED) for e in entries)
+    version = max(map(_oldest_version, entries))
     first, *further = entries
-    document = {"format": FORMAT, "version": 1 if fits_version_1 else 2, **first}
+    document = {"format": FORMAT, "version": version, **first}
     if further:
         document["further_channels"] = further
     lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _oldest_version(entry: Entry) -> int:
+    """Return the oldest version of the format that has the entry's kind and all of its fields."""
+    return min(
+        version
+        for version, kinds in KINDS.items()
+        if entry["kind"] in kinds and set(entry) <= {*REQUIRED, *OPTIONAL[version]}
+    )
 
 
 def read(path: str | os.PathLike[str]) -> list[Entry]:
@@ -76,7 +85,7 @@ def _parse(document: Any) -> list[Entry]:
     _require("format", is_profile, f'"{FORMAT}"')
     version = document.pop("version", None)
     if isinstance(version, bool) or version not in list(KINDS):
-        known = " and ".join(map(str, KINDS))
+        known = f"{min(KINDS)} to {max(KINDS)}"
         raise ProfileError(f'field "version" is {json.dumps(version)}, and this pnlm reads {known}')
     further = document.pop("further_channels", [])
     are_objects = isinstance(further, list) and all(isinstance(each, dict) for each in further)
@@ -117,6 +126,14 @@ def _validate(entry: Entry, version: int) -> Entry:
     _require("opponent", is_possible, "false, or true for three channels")
     _require("field", _is_table(entry.get("field", [[1]])), "equal rows of numbers, 0 or more")
     _require("drift", _are_numbers(entry.get("drift", [1])), "a list of numbers, 0 or more")
+    anisotropy = entry.get("anisotropy", [0] * len(FREQUENCIES))
+    _require(
+        "anisotropy",
+        _are_numbers(anisotropy, -MAX_ANISOTROPY)
+        and max(anisotropy) <= MAX_ANISOTROPY
+        and len(anisotropy) == len(FREQUENCIES),
+        f"a list of {len(FREQUENCIES)} numbers from -{MAX_ANISOTROPY} to {MAX_ANISOTROPY}",
+    )
     return {name: _freeze(value) for name, value in entry.items()}
 
 

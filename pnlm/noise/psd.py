@@ -4,11 +4,15 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 # A radial spectrum is stated at these frequencies, in cycles per pixel.
 FREQUENCIES = (0.04, 0.075, 0.115, 0.17, 0.24, 0.325, 0.435, 0.56)
+MAX_ANISOTROPY = 10  # The log ratio of horizontal to vertical power is at most this large.
 _GRID = 32
 _AXIS = np.arange(_GRID) / _GRID
+_FOLDED = np.minimum(_AXIS, 1 - _AXIS)
+_RADIUS = np.hypot(_FOLDED[:, None], _FOLDED)
 _COSINES = np.cos(2 * np.pi * np.outer(np.arange(1 - _GRID // 2, _GRID // 2), _AXIS)) / _GRID
 
 
@@ -18,6 +22,25 @@ def dct_matrix(size: int) -> np.ndarray:
     k = np.arange(size)
     matrix = np.cos(np.pi * np.outer(k, 2 * k + 1) / (2 * size))
     return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+
+
+def orientation(vertical: np.ndarray, horizontal: np.ndarray) -> np.ndarray:
+    """Return cos 2θ, where θ is the angle of a frequency to the horizontal axis. It is 0 at DC."""
+    return (horizontal**2 - vertical**2) / np.maximum(horizontal**2 + vertical**2, 1e-12)
+
+
+def _angular_factors(anisotropy: np.ndarray) -> np.ndarray:
+    """Return the (32, 32) factors that give an isotropic spectrum the (8,) anisotropy.
+
+    At each radius the factor is proportional to exp(anisotropy · cos 2θ / 2). Its mean over the
+    angles is 1, so the radial spectrum stays as it is.
+    """
+    angles = (np.arange(_GRID) + 0.5) * np.pi / (2 * _GRID)
+    # The largest circle leaves the square of frequencies that an image can hold.
+    exists = np.outer(FREQUENCIES, np.maximum(np.cos(angles), np.sin(angles))) <= 0.5
+    means = np.average(np.exp(np.outer(anisotropy, np.cos(2 * angles)) / 2), 1, exists)
+    exponents = np.interp(_RADIUS, FREQUENCIES, anisotropy) * orientation(_FOLDED[:, None], _FOLDED)
+    return np.exp(exponents / 2 - np.interp(_RADIUS, FREQUENCIES, np.log(means)))
 
 
 @dataclass(frozen=True)
@@ -30,16 +53,18 @@ class NoisePSD:
     power: np.ndarray
 
     @classmethod
-    def from_radial(cls, spectra: np.ndarray) -> "NoisePSD":
-        """Build an isotropic spectrum from (channels, 8) powers at `FREQUENCIES`.
+    def from_radial(cls, spectra: np.ndarray, anisotropy: ArrayLike = ()) -> "NoisePSD":
+        """Build a spectrum from (channels, 8) powers at `FREQUENCIES`.
 
         The log power is linear between those frequencies, and constant beyond both ends.
+        `anisotropy` holds the log ratio of horizontal to vertical power at each of them, for all
+        channels. Without it the spectrum is isotropic.
         """
-        folded = np.minimum(_AXIS, 1 - _AXIS)
-        radius = np.hypot(folded[:, None], folded)
         peaks = np.maximum(spectra.max(1), 1e-300)
         shapes = np.log(np.maximum(spectra / peaks[:, None], 1e-6))
-        power = np.exp([np.interp(radius, FREQUENCIES, shape) for shape in shapes])
+        power = np.exp([np.interp(_RADIUS, FREQUENCIES, shape) for shape in shapes])
+        if np.any(anisotropy):
+            power *= _angular_factors(np.asarray(anisotropy))
         return cls(power * spectra.max(1)[:, None, None])
 
     @property

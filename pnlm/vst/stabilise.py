@@ -73,7 +73,7 @@ class VarianceStabiliser:
         has_chroma = model.opponent or rotation is not None
         if rotation is None:
             rotation = OPPONENT if model.opponent else np.eye(model.channels)
-        psd = NoisePSD.from_radial(np.array(model.spectra))
+        psd = model.psd()
         self.has_noise = (psd.deviations > 0) & (abs(rotation) @ self.channel_sigmas > 0)
         self.psd = NoisePSD(psd.power[self.has_noise]).normalised()
         self.chroma = (np.arange(model.channels) > 0)[self.has_noise] & has_chroma

@@ -20,7 +20,7 @@ VISIBLE_GRAIN = 1.1  # Noise that is correlated over fewer pixels than this look
 
 
 def _figures(model: NoiseModel) -> dict[str, Any]:
-    psd = NoisePSD.from_radial(np.array(model.spectra))
+    psd = model.psd()
     noisy = NoisePSD(psd.power[psd.deviations > 0])
     fractions = model.variances.mean(1) / (model.variances.mean() or 1)
     gain, intercept = model.variance_parameters()
