@@ -10,7 +10,7 @@ import pnlm
 from pnlm.dtypes import limits_of
 from pnlm.estimation.features import extract_features
 from pnlm.estimation.sample import SIDE
-from simulator.families import FAMILIES, simulate_image
+from simulator.families import CLEAN_FAMILIES, FAMILIES, simulate_image
 from simulator.scenes import PhotoSet
 from simulator.truth import split_into_patches, true_model
 
@@ -47,16 +47,15 @@ def score_image(family: str, photo_set: PhotoSet, number: int) -> Scores | None:
         return min(pnlm.psnr(simulated.clean, image.astype(np.float32), peak), MAX_PSNR)
 
     denoised = partial(pnlm.denoise, simulated.noisy, threads=1, dtype="float32")
-    oracle = (
-        simulated.noisy if family == "clean" else denoised(noise=true_model(simulated, features))
-    )
+    is_clean = family in CLEAN_FAMILIES
+    oracle = simulated.noisy if is_clean else denoised(noise=true_model(simulated, features))
     return Scores(psnr(simulated.noisy), psnr(denoised()), psnr(oracle))
 
 
 def summarise(family: str, found: list[Scores]) -> dict[str, Any]:
     """Summarise one family's scores as a row of the table."""
     before, blind, oracle = np.array(found).T
-    if family == "clean":
+    if family in CLEAN_FAMILIES:
         return {"family": family, "PSNR": blind.mean(), "PSNR, 5%": np.percentile(blind, 5)}
     return {
         "family": family,
@@ -82,7 +81,7 @@ def main() -> None:
     args = parser.parse_args()
     photo_set, results, rows = PhotoSet.validation_images(args.data), Results("blind"), []
     with ThreadPoolExecutor(2) as pool:
-        for family in sorted(FAMILIES, key=lambda name: name == "clean"):
+        for family in sorted(FAMILIES, key=lambda name: name in CLEAN_FAMILIES):
             found = pool.map(partial(score_image, family, photo_set), range(args.trials))
             rows.append(summarise(family, list(filter(None, found))))
     results.table("dB gained over the input, and lost against the true model", rows)

@@ -161,7 +161,9 @@ def batches(sets: list[Examples], random: np.random.Generator, steps: int) -> It
         yield jax.tree.map(lambda values, picked=picked: values[picked], sets[which])
 
 
-def train(sets: list[Examples], coefficients: Coefficients, steps: int, peak_rate: float) -> Coefficients:
+def train(
+    sets: list[Examples], coefficients: Coefficients, steps: int, peak_rate: float
+) -> Coefficients:
     """Minimise the loss with the Muon optimiser and a linearly decaying learning rate."""
     import jax
     import optax

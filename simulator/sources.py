@@ -190,7 +190,11 @@ def linear_raw(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     offset = white_level * model.read_noise**2 / model.shot_gain - black
     slope = float(noise().var() / (clean.mean() + offset))
     return Exposure(
-        clean, noise, "poisson", is_display_referred=False, variance_function=(slope, slope * offset)
+        clean,
+        noise,
+        "poisson",
+        is_display_referred=False,
+        variance_function=(slope, slope * offset),
     )
 
 

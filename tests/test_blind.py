@@ -12,7 +12,7 @@ from skimage import data
 
 import pnlm
 from pnlm.estimation import network
-from simulator.families import FAMILIES, simulate_image
+from simulator.families import CLEAN_FAMILIES, FAMILIES, simulate_image
 from simulator.scenes import PhotoSet
 
 ALBUM = PhotoSet.validation_images(None)
@@ -29,7 +29,7 @@ def test_the_simulator_is_seeded(family):
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
 
-@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "clean"])
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name not in CLEAN_FAMILIES])
 def test_every_family_gains(family):
     trials = [made(family, number) for number in range(6)]
     errors = [
