@@ -16,7 +16,7 @@ import numpy as np
 from ..estimation.quantiles import median
 from ..estimation.sample import SIDE, PatchSample, evenly_spaced
 from ..noise.model import EXPONENTS, OPPONENT, NoiseModel, as_rgb, white
-from ..noise.psd import NoisePSD, dct_matrix
+from ..noise.psd import dct_matrix
 from ..options import Options
 from .plan import Plan
 
@@ -120,7 +120,7 @@ def _passes_screening(
     For a colour image only luma is tested, and otherwise every channel that has noise.
     """
     dct = dct_matrix(SIDE)
-    noise = NoisePSD.from_radial(np.array(model.spectra)).coefficient_variances(dct)
+    noise = model.psd().coefficient_variances(dct)
     has_noise = np.flatnonzero(stds.any(1))
     centred = patches - patches.mean((2, 3), keepdims=True)
     normalised = centred[has_noise] / stds[has_noise, :, None, None]
