@@ -70,8 +70,8 @@ FAMILIES = {
     "poisson": Family(11, {sources.poisson: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.25),
     "speckle": Family(4, {sources.speckle: 1}, _GENERAL, _LOSSLESS, colour=0.3),
     "rician": Family(3, {sources.rician: 1}, _MOSTLY_ANATOMY, _LOSSLESS, colour=0),
-    "camera": Family(11, {sources.camera: 1}, _CAMERA, _LOSSLESS, colour=0.85),
-    "camera JPEG": Family(16, {sources.camera: 1}, _CAMERA, {codecs.jpeg: 1}, 0.85, resizing=0.1),
+    "camera": Family(13, {sources.camera: 1}, _CAMERA, _LOSSLESS, colour=0.85),
+    "camera JPEG": Family(21, {sources.camera: 1}, _CAMERA, {codecs.jpeg: 1}, 0.85, resizing=0.1),
     "white JPEG": Family(4, {sources.white: 1}, _GENERAL, {codecs.jpeg: 1}),
     "film": Family(8, {sources.film: 1}, _GENERAL, _OFTEN_JPEG),
     "resized": Family(5, _PHOTO_SOURCES, _GENERAL, _OFTEN_JPEG, resizing=1),
@@ -92,7 +92,7 @@ FAMILIES = {
     ),
     "render": Family(3, {sources.render: 1}, _GENERAL, _LOSSLESS, colour=0.6, outliers=0.5),
     "overwhelming": Family(2, {sources.overwhelming: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.15),
-    "linear raw": Family(4, {sources.linear_raw: 1}, _CAMERA, _LOSSLESS, colour=0.5),
+    "linear raw": Family(7, {sources.linear_raw: 1}, _CAMERA, _LOSSLESS, colour=0.35),
     "night": Family(7, {sources.phone_at_night: 1}, _CAMERA, _LOSSLESS, colour=0.95),
 }
 CLEAN_FAMILIES = "clean", "clean stars"  # These have no noise.

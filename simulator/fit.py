@@ -25,16 +25,17 @@ from .truth import WEAK_BAND, Targets, compute_targets, split_into_patches
 
 SEED = 11  # `make bench-blind` uses another seed.
 # This is the number of training images for each side in pixels.
-IMAGE_COUNTS = {256: 20_000, 128: 20_000, 64: 4_000}
+IMAGE_COUNTS = {256: 20_000, 128: 14_000, 64: 3_000}
 CHUNK = 20  # This many examples of one family are simulated and cached together.
 STEPS, BATCH, LEARNING_RATE, WEIGHT_DECAY = 22_000, 32, 4e-3, 0.03
 
 # The loss is a smoothed absolute error in log power, so its minimum is at the median.
 LOSS_SMOOTHING = 0.02  # The loss is quadratic for errors below this, so they hardly count.
-# An overestimate beyond this margin costs an extra penalty. Its slope is the first number in a
-# patch of pure noise, and rises by the second with the fraction of the patch that is signal.
-OVERESTIMATE_MARGIN = 0.4
-OVERESTIMATE_PENALTY, ERASURE_PENALTY = 0.3, 1.0
+# An error beyond its margin costs an extra penalty. An overestimate erases signal, so its slope is
+# scaled by the fraction of the patch that is signal. An underestimate leaves noise, so its slope is
+# scaled by the fraction that is noise.
+OVERESTIMATE_MARGIN, OVERESTIMATE_PENALTY = 0.4, 1.3
+UNDERESTIMATE_MARGIN, UNDERESTIMATE_PENALTY = 0.05, 0.7
 BAND_WEIGHTS = np.array([0.5, 1, 1.2, 1.2, 1.2, 1, 1, 0.9]) / 8
 SPECTRUM_WEIGHT, FIELD_WEIGHT, CHANNEL_WEIGHT, CLASSIFICATION_WEIGHT = 0.8, 0.5, 0.4, 0.08
 ANISOTROPY_WEIGHT = 0.3
@@ -110,9 +111,14 @@ def loss(coefficients: Coefficients, inputs: Inputs, targets: Targets) -> Array:
         for outputs in (predicted, target)
     ]
     excess = log_variances[0] - log_variances[1]
-    overestimate = xp.maximum(excess - OVERESTIMATE_MARGIN, 0)
-    penalty = OVERESTIMATE_PENALTY + ERASURE_PENALTY * targets.signal_fraction
-    variance_loss = smooth_abs(excess) + penalty * overestimate
+    erased = xp.maximum(excess - OVERESTIMATE_MARGIN, 0) * targets.signal_fraction
+    left = xp.maximum(-excess - UNDERESTIMATE_MARGIN, 0) * (1 - targets.signal_fraction)
+    variance_loss = (
+        smooth_abs(excess) + OVERESTIMATE_PENALTY * erased + UNDERESTIMATE_PENALTY * left
+    )
+    # Where the noise varies across the frame, the noisiest parts matter most.
+    weights = target.weights * xp.exp(target.field / 2)
+    weights = weights / weights.sum()
 
     components = targets.components / targets.components.sum()
     mean_power = components @ xp.exp(xp.minimum(predicted.log_spectrum, 20)) @ BAND_FRACTIONS
@@ -127,13 +133,13 @@ def loss(coefficients: Coefficients, inputs: Inputs, targets: Targets) -> Array:
     detail_loss = (
         SPECTRUM_WEIGHT * importance @ smooth_abs(spectrum_error) @ BAND_WEIGHTS / importance.sum()
         + ANISOTROPY_WEIGHT * target.properties.directional * anisotropy_error
-        + FIELD_WEIGHT * (target.weights * smooth_abs(predicted.field - target.field)).sum()
+        + FIELD_WEIGHT * (weights * smooth_abs(predicted.field - target.field)).sum()
         + CHANNEL_WEIGHT * targets.components[1] * smooth_abs(channel_error).mean()
         + CLASSIFICATION_WEIGHT * cross_entropies[1:].sum()
     )
     relevance = jax.nn.sigmoid(target.log_variance - xp.log(targets.negligible))
     return (
-        (target.weights * variance_loss).sum()
+        (weights * variance_loss).sum()
         + relevance * detail_loss
         + CLASSIFICATION_WEIGHT * cross_entropies[0]
     )

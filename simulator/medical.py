@@ -81,7 +81,7 @@ def ct(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     window = np.exp(-((radius / cutoff) ** random.uniform(2, 4)))
     amplitude = (np.sqrt(radius + random.uniform(0.002, 0.04)) * window).astype(np.float32)
     view_of = np.rint(angle * VIEWS / np.pi) % VIEWS
-    variances = _view_variances(body, random.uniform(0.3, 5.5))
+    variances = _view_variances(body, random.uniform(0.8, 7.5))
     variances /= variances.mean(0)[body > AIR].mean()
     sigma = log_uniform(random, 2, 25 if cutoff < 0.3 else 90)
 

@@ -172,11 +172,15 @@ def phone_at_night(random: Random, scene: np.ndarray, channels: int) -> Exposure
 def linear_raw(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     """Demosaic a noisy mosaic, and leave it linear. A grey image is one channel of the result."""
     model, masks = Camera.draw(random), bayer_masks(len(scene))
-    mosaic = model.expose(gaussian_blur(scene, random.uniform(0.3, 0.7)))
-    white_level = log_uniform(random, 4000, 25000)
+    brightest = log_uniform(random, 0.08, 1)
+    mosaic = brightest * model.expose(gaussian_blur(scene, random.uniform(0.3, 0.7)))
+    # A colour camera on a microscope may deliver linear values in 8 bits.
+    has_8_bits = bernoulli(random, 0.35)
+    full_range = random.uniform(150, 350) if has_8_bits else log_uniform(random, 4000, 25000)
+    white_level = full_range / brightest
     gains = white_level * (masks @ model.white_balance if bernoulli(random, 0.5) else 1)
     kept = [0, 1, 2] if channels == 3 else [random.integers(3)]
-    black = choice(random, (0, 0.03 * white_level))
+    black = choice(random, (0, 0.03 * full_range))
 
     def demosaic(values: np.ndarray) -> np.ndarray:
         return model.demosaic((values * gains).astype(np.float32), masks)[..., kept] + black
@@ -195,6 +199,7 @@ def linear_raw(random: Random, scene: np.ndarray, channels: int) -> Exposure:
         "poisson",
         is_display_referred=False,
         variance_function=(slope, slope * offset),
+        dtype=np.uint8 if has_8_bits else None,
     )
 
 

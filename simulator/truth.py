@@ -70,7 +70,7 @@ def _anisotropy(noise: np.ndarray, weights: np.ndarray) -> np.ndarray:
     In each band, the log of the mean power is regressed on the orientation of the coefficients.
     """
     energy = np.square(spectra.patch_dct(split_into_patches(noise).sum(0)), dtype=float)
-    power = weights @ (energy / (energy[:, 1:].mean(1, keepdims=True) + 1e-30))
+    power = np.average(energy / (energy[:, 1:].mean(1, keepdims=True) + 1e-30), 0, weights)
     regressors = BAND_MEMBERS.T * spectra.ORIENTATION
     return 2 * regressors @ np.log(power + WEAK_BAND) / np.square(regressors).sum(1)
 
@@ -127,7 +127,7 @@ def compute_targets(image: SimulatedImage, features: PatchFeatures) -> Targets:
 
     anisotropy = np.zeros(BANDS)
     if exposure.is_directional:
-        anisotropy = _anisotropy(image.residuals[0], weights)
+        anisotropy = _anisotropy(image.residuals[0], weights * np.exp(field))
     by_component = spectrum @ BAND_FRACTIONS
     properties = NoiseProperties(
         present=total > 1e3 * MIN_POWER,

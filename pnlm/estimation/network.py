@@ -1,7 +1,7 @@
 """A small neural network that predicts the noise from a grid of patch features.
 
 The network treats the patches as a set of tokens. Its dense layers are shared by all patches, so
-it accepts a grid of any size. It has 69,329 coefficients, and its activations are ReLUs.
+it accepts a grid of any size. It has 69,370 coefficients, and its activations are ReLUs.
 
 1. **Embedding.** A two-layer perceptron maps each patch's 57 features to 40 units.
 2. **Two residual blocks** exchange information between the patches. In each block, attention
@@ -10,7 +10,8 @@ it accepts a grid of any size. It has 69,329 coefficients, and its activations a
    two Gaussian windows on the grid. A two-layer perceptron takes the patch's state, these
    comparisons and the projected context, and its output is added to the state.
 3. **The patch head** gives each patch an attention score, which says how well it shows noise
-   alone, a correction to its measured log power, and an offset for spatially varying noise.
+   alone, a correction to its measured log power, and an offset and a slope, which turn the
+   corrected log power into the patch's contribution to the field of spatially varying noise.
 4. **The output head** takes a last attention pooling and the weighted mean spectrum, through a
    residual perceptron. It predicts corrections to the overall variance and to the spectrum, the
    channels' gains, the smoothness of the variance curve, and eight classification logits. It also
@@ -118,7 +119,7 @@ LAYERS = {
             "residual_projection": (STATE_WIDTH, STATE_WIDTH),
         }.items()
     },
-    "patch_head": (STATE_WIDTH, 3),
+    "patch_head": (STATE_WIDTH, 4),
     "final_attention_projection": (STATE_WIDTH, _POOLED_WIDTH),
     "summary_layer": (_POOLED_WIDTH + _SPECTRUM_WIDTH + BANDS, SUMMARY_WIDTH),
     "summary_residual": (SUMMARY_WIDTH, SUMMARY_WIDTH),
@@ -254,7 +255,7 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
         hidden = xp.maximum(hidden + dense(f"context_projection{block}", context), 0)
         state = state + dense(f"residual_projection{block}", hidden)
 
-    score, correction, offset = xp.split(dense("patch_head", state), 3, axis=-1)
+    score, correction, offset, slope = xp.split(dense("patch_head", state), 4, axis=-1)
     weights = _masked_softmax(score, usable, xp)
     mean_spectrum = (weights * inputs.log_spectrum).sum((0, 1))
     pooled = _attention_pool(dense("final_attention_projection", state), usable, xp)
@@ -267,16 +268,17 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
     variance_correction, log_smoothness = scalars
     properties = NoiseProperties(*(2 * logits))
 
-    # The field is the patches' offsets, smoothed, centred, and gated by its probability.
-    mask = usable[..., None]
-    sums = _gaussian_filter(xp.concatenate([offset * mask, mask], -1), FIELD_WINDOW, xp)
+    # The field is the patches' contributions, smoothed, centred, and gated by its probability.
+    mask, corrected = usable[..., None], inputs.log_power[..., None] + correction
+    contribution = offset + xp.tanh(slope) * corrected
+    sums = _gaussian_filter(xp.concatenate([contribution * mask, mask], -1), FIELD_WINDOW, xp)
     field = sums[..., 0] / (sums[..., 1] + 1e-6)
     field = field - (field * usable).sum() / usable.sum()
     field = field * sigmoid(properties.spatially_varying, xp)
 
     # The curve is fitted to the corrected log powers, once the field is taken out of them.
     weights = weights[..., 0]
-    estimates = inputs.log_power + correction[..., 0] - field
+    estimates = corrected[..., 0] - field
     mean_log_power = (weights * estimates).sum()
     curve = fit_smooth_curve(
         basis.reshape(-1, KNOTS),
