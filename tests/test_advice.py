@@ -64,7 +64,13 @@ def fine_weave():
 def skewed_noise():
     """It is real noise, but as one-sided as a field of faint stars."""
     noise = np.random.default_rng(0).gamma(0.7, size=SCENE.shape) - 0.7
-    return Situation(SCENE + 3 * noise, SCENE, estimate=white(2.5, 1))
+    ramp = np.indices(SCENE.shape).sum(0)
+    return Situation(ramp + 3 * noise, ramp, estimate=white(2.5, 1))
+
+
+def hot_pixels():
+    is_hot = np.random.default_rng(1).random(SCENE.shape) < 0.01
+    return Situation(noisy(SCENE) + 1000 * is_hot, SCENE)
 
 
 def channels_first():
@@ -95,6 +101,7 @@ SITUATIONS = {
     Kind.SIGMA_UNITS: lambda: Situation(noisy(SCENE) / 255, SCENE / 255, {"sigma": 20}),
     Kind.LITTLE_REMOVED: lambda: Situation(noisy(SCENE), SCENE, estimate=white(6, 1)),
     Kind.MODEL_REJECTED: skewed_noise,
+    Kind.OUTLIERS: hot_pixels,
     Kind.ROUNDING: sparse_counts,
     Kind.GUESSED_MOSAIC: fine_weave,
     Kind.DOUBTFUL_AXES: channels_first,

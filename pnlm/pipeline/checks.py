@@ -10,6 +10,7 @@ from ..estimation.estimate import estimate
 from ..estimation.sample import PatchSample
 from ..noise.model import NoiseModel
 from ..options import Options
+from ..vst.impulses import Outliers
 from .assumed_noise import suggest_sigma
 from .channels import channels_with_role
 from .plan import Plan
@@ -49,6 +50,13 @@ def check_mosaic(is_mosaic: bool, options: Options) -> list[Diagnostic]:
     """Report a mosaic that neither the file nor the user has named."""
     if is_mosaic and options.mosaic is None:
         return [Diagnostic(Kind.GUESSED_MOSAIC, options=(("mosaic", False),))]
+    return []
+
+
+def check_outliers(outliers: Outliers | None, options: Options) -> list[Diagnostic]:
+    """Report outliers that will stay in the result."""
+    if outliers and not options.impulses:
+        return [Diagnostic(Kind.OUTLIERS, options=(("impulses", True),))]
     return []
 
 
