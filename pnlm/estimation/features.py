@@ -163,7 +163,8 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
     sectors = spectra.sector_powers(energy[0]) + 1e-3 * power[:, None]
     anisotropy = np.log(sectors[0] / sectors[1])
     grey = centred.sum(0).reshape(-1, SIDE, SIDE)
-    mixed_derivative = np.diff(np.diff(grey, axis=1), axis=2)
+    dy, dx = _difference(grey, axis=1), _difference(grey, axis=2)
+    dxy = _difference(dy, axis=2)[:, 1:, 1:].copy()
 
     equal_fraction, flat_fraction = _flatness(values)
     # Patches with flat cells hold no noise, so they hardly count towards the reference level.
@@ -183,7 +184,7 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
     patch_features = [
         np.arcsinh(log_power),
         *_direction_features(energy[0]),
-        *_edge_features(grey, mixed_derivative),
+        *_edge_features(dy, dx, dxy),
         *(_colour_features(dct) if channels == 3 else np.zeros((4, len(log_power)))),
         equal_fraction,
         flat_fraction,
@@ -191,7 +192,7 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
         2 * rank - 1,
         np.log(scaled_brightness + 0.01) / 2 + 1,
         *(anisotropy[:, ::2] + anisotropy[:, 1::2]).T / 3,
-        *_robust_features(grey, mixed_derivative, channels * power),
+        *_robust_features(grey, dxy, channels * power),
     ]
     features = np.empty((len(log_power), FEATURE_COUNT), np.float32)
     features[:, : log_spectrum.shape[1]] = log_spectrum / 2
@@ -281,15 +282,25 @@ def _direction_features(energy: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _edge_features(grey: np.ndarray, dxy: np.ndarray) -> list[np.ndarray]:
-    """Return features 28 to 33.
+def _difference(patches: np.ndarray, axis: int) -> np.ndarray:
+    """Return the backward difference of (patches, 16, 16) values, with 0 in its first line.
 
-    `grey` is the sum of the channels (patches, 16, 16), and `dxy` is its mixed second derivative.
+    Subtracting the flattened arrays is several times faster than `np.diff` on such short rows.
+    """
+    values, step = patches.ravel(), SIDE if axis == 1 else 1
+    result = np.empty_like(values)
+    np.subtract(values[step:], values[:-step], out=result[step:])
+    result = result.reshape(patches.shape)
+    result.swapaxes(1, axis)[:, 0] = 0
+    return result
+
+
+def _edge_features(dy: np.ndarray, dx: np.ndarray, dxy: np.ndarray) -> list[np.ndarray]:
+    """Return features 28 to 33 from the derivatives (patches, 16, 16) of the sum of the channels.
+
     Noise is Gaussian and stationary within a patch, whereas edges, lines and points are not.
     """
-    dy, dx = np.zeros_like(grey), np.zeros_like(grey)
-    dy[:, 1:], dx[..., 1:] = np.diff(grey, axis=1), np.diff(grey, axis=2)
-    laplacian = dy[:, 1:-1, 1:-1] - dy[:, 2:, 1:-1] + dx[:, 1:-1, 1:-1] - dx[:, 1:-1, 2:]
+    laplacian = -(_difference(dy, axis=1)[:, 2:, 1:-1] + _difference(dx, axis=2)[:, 1:-1, 2:])
 
     def mean(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.einsum("nyx,nyx->n", a, b) / a[0].size
@@ -309,15 +320,15 @@ def _edge_features(grey: np.ndarray, dxy: np.ndarray) -> list[np.ndarray]:
 
 
 def _robust_features(grey: np.ndarray, dxy: np.ndarray, power: np.ndarray) -> list[np.ndarray]:
-    """Return features 48 to 51, given the arguments of `_edge_features` and the patches' power.
+    """Return features 48 to 51 from the sum of the channels, its mixed derivative and its power.
 
     Stars and hot pixels can dominate the power of every patch. The noise then shows only in the
     darkest pixels and in the smallest differences. Each feature is about 0 for white noise.
     """
     values = np.sort(grey.reshape(len(grey), -1))
     differences = np.sort(abs(dxy).reshape(len(grey), -1))
-    squares = values * values
-    third_moment = np.einsum("np,np->n", squares, values) / PATCH_AREA
+    variance = np.einsum("np,np->n", values, values) / PATCH_AREA
+    third_moment = np.einsum("np,np->n", values * values, values) / PATCH_AREA
     # Each divisor is the value for white Gaussian noise of unit variance.
     deviations = (
         (values[:, PATCH_AREA // 4] - values[:, PATCH_AREA // 32]) / 1.17,
@@ -325,7 +336,7 @@ def _robust_features(grey: np.ndarray, dxy: np.ndarray, power: np.ndarray) -> li
         differences[:, differences.shape[1] // 2] / 1.35,
     )
     return [
-        np.arcsinh(third_moment / (squares.mean(1) + _EPSILON) ** 1.5),
+        np.arcsinh(third_moment / (variance + _EPSILON) ** 1.5),
         *(np.log(deviation**2 / power + 1e-6) / 4 for deviation in deviations),
     ]
 

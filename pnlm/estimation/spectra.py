@@ -1,5 +1,7 @@
 """The power of sampled patches in each radial band of spatial frequency."""
 
+import math
+
 import numpy as np
 
 from ..noise.psd import FREQUENCIES, dct_matrix, orientation
@@ -39,7 +41,9 @@ def group_means(values: np.ndarray, members: np.ndarray) -> np.ndarray:
     `members` is an array (256, groups) whose columns mark or weight the members of each group.
     """
     weights = (members / members.sum(0)).astype(np.float32)
-    return (values[..., None, :] @ weights)[..., 0, :]
+    # Small blocks of rows are faster than single rows, and do not yet wake BLAS's threads.
+    blocks = values.reshape(-1, math.gcd(values.size // SIDE**2, 16), SIDE**2)
+    return (blocks @ weights).reshape(*values.shape[:-1], -1)
 
 
 def sector_powers(energy: np.ndarray) -> np.ndarray:
