@@ -1,19 +1,21 @@
 """A small neural network that predicts the noise from a grid of patch features.
 
 The network treats the patches as a set of tokens. Its dense layers are shared by all patches, so
-it accepts a grid of any size. It has 66,752 coefficients, and its activations are ReLUs.
+it accepts a grid of any size. It has 69,370 coefficients, and its activations are ReLUs.
 
-1. **Embedding.** A two-layer perceptron maps each patch's 49 features to 40 units.
+1. **Embedding.** A two-layer perceptron maps each patch's 57 features to 40 units.
 2. **Two residual blocks** exchange information between the patches. In each block, attention
    pooling with three heads reduces all patches to one global context vector. Each patch is also
    compared with weighted means over three neighbourhoods: the patches of similar brightness, and
    two Gaussian windows on the grid. A two-layer perceptron takes the patch's state, these
    comparisons and the projected context, and its output is added to the state.
 3. **The patch head** gives each patch an attention score, which says how well it shows noise
-   alone, a correction to its measured log power, and an offset for spatially varying noise.
+   alone, a correction to its measured log power, and an offset and a slope, which turn the
+   corrected log power into the patch's contribution to the field of spatially varying noise.
 4. **The output head** takes a last attention pooling and the weighted mean spectrum, through a
    residual perceptron. It predicts corrections to the overall variance and to the spectrum, the
-   channels' gains, the smoothness of the variance curve, and seven classification logits.
+   channels' gains, the smoothness of the variance curve, and eight classification logits. It also
+   scales the anisotropy, which is a linear function of the patches' weighted mean anisotropy.
 5. **A penalised least-squares fit** to the corrected log powers, weighted by the attention, gives
    the variance as a piecewise linear function of brightness. It is differentiable, so it is
    trained with the rest.
@@ -60,6 +62,7 @@ class NoiseProperties(NamedTuple):
     channels_correlated: Array
     channel_dependent: Array
     photon_or_speckle: Array
+    directional: Array
 
 
 class Outputs(NamedTuple):
@@ -77,6 +80,8 @@ class Outputs(NamedTuple):
         The dependence on the position in the grid.
     log_spectrum : (3, bands)
         The log power of each component and band, relative to the mean power.
+    anisotropy : (bands,)
+        The log ratio of the power at horizontal frequencies to that at vertical ones.
     log_channel_gains : (3,)
         Each channel's log variance, relative to the mean of the three.
     weights : (rows, columns)
@@ -89,6 +94,7 @@ class Outputs(NamedTuple):
     curve: Array
     field: Array
     log_spectrum: Array
+    anisotropy: Array
     log_channel_gains: Array
     weights: Array
     properties: NoiseProperties
@@ -113,14 +119,15 @@ LAYERS = {
             "residual_projection": (STATE_WIDTH, STATE_WIDTH),
         }.items()
     },
-    "patch_head": (STATE_WIDTH, 3),
+    "patch_head": (STATE_WIDTH, 4),
     "final_attention_projection": (STATE_WIDTH, _POOLED_WIDTH),
-    "summary_layer": (_POOLED_WIDTH + _SPECTRUM_WIDTH, SUMMARY_WIDTH),
+    "summary_layer": (_POOLED_WIDTH + _SPECTRUM_WIDTH + BANDS, SUMMARY_WIDTH),
     "summary_residual": (SUMMARY_WIDTH, SUMMARY_WIDTH),
     "output_head": (
         SUMMARY_WIDTH,
-        len(_SCALAR_OUTPUTS) + len(NoiseProperties._fields) + 3 + _SPECTRUM_WIDTH,
+        len(_SCALAR_OUTPUTS) + len(NoiseProperties._fields) + 3 + _SPECTRUM_WIDTH + BANDS,
     ),
+    "anisotropy_layer": (BANDS, BANDS),
 }
 SHAPES = {
     name + part: shape
@@ -248,27 +255,30 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
         hidden = xp.maximum(hidden + dense(f"context_projection{block}", context), 0)
         state = state + dense(f"residual_projection{block}", hidden)
 
-    score, correction, offset = xp.split(dense("patch_head", state), 3, axis=-1)
+    score, correction, offset, slope = xp.split(dense("patch_head", state), 4, axis=-1)
     weights = _masked_softmax(score, usable, xp)
     mean_spectrum = (weights * inputs.log_spectrum).sum((0, 1))
     pooled = _attention_pool(dense("final_attention_projection", state), usable, xp)
-    summary = dense_relu("summary_layer", xp.concatenate([pooled, mean_spectrum / 2]))
+    mean_anisotropy = (weights * inputs.anisotropy).sum((0, 1))
+    summary = xp.concatenate([pooled, mean_spectrum / 2, abs(mean_anisotropy)])
+    summary = dense_relu("summary_layer", summary)
     result = dense("output_head", summary + dense_relu("summary_residual", summary))
-    ends = np.cumsum([len(_SCALAR_OUTPUTS), len(NoiseProperties._fields), 3]).tolist()
-    scalars, logits, log_gains, spectrum_correction = xp.split(result, ends)
+    ends = np.cumsum([len(_SCALAR_OUTPUTS), len(NoiseProperties._fields), 3, _SPECTRUM_WIDTH])
+    scalars, logits, log_gains, spectrum_correction, anisotropy_gain = xp.split(result, ends)
     variance_correction, log_smoothness = scalars
     properties = NoiseProperties(*(2 * logits))
 
-    # The field is the patches' offsets, smoothed, centred, and gated by its probability.
-    mask = usable[..., None]
-    sums = _gaussian_filter(xp.concatenate([offset * mask, mask], -1), FIELD_WINDOW, xp)
+    # The field is the patches' contributions, smoothed, centred, and gated by its probability.
+    mask, corrected = usable[..., None], inputs.log_power[..., None] + correction
+    contribution = offset + xp.tanh(slope) * corrected
+    sums = _gaussian_filter(xp.concatenate([contribution * mask, mask], -1), FIELD_WINDOW, xp)
     field = sums[..., 0] / (sums[..., 1] + 1e-6)
     field = field - (field * usable).sum() / usable.sum()
     field = field * sigmoid(properties.spatially_varying, xp)
 
     # The curve is fitted to the corrected log powers, once the field is taken out of them.
     weights = weights[..., 0]
-    estimates = inputs.log_power + correction[..., 0] - field
+    estimates = corrected[..., 0] - field
     mean_log_power = (weights * estimates).sum()
     curve = fit_smooth_curve(
         basis.reshape(-1, KNOTS),
@@ -282,6 +292,7 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
         curve=curve * sigmoid(properties.signal_dependent, xp),
         field=field,
         log_spectrum=(mean_spectrum + spectrum_correction).reshape(3, BANDS),
+        anisotropy=dense("anisotropy_layer", mean_anisotropy) * (1 + anisotropy_gain),
         log_channel_gains=log_gains - log_gains.mean(),
         weights=weights,
         properties=properties,
