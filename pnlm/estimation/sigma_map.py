@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..noise.model import NoiseModel
-from ..noise.psd import NoisePSD
 from ..regions import box_sums
 from ..vst.variation import MIN_FACTOR, interpolate_field
 from .quantiles import median, quantile
@@ -149,7 +148,7 @@ def _filter_gains(model: NoiseModel) -> np.ndarray:
 
     The result is (filter down, filter across), for the mean of the channels.
     """
-    variances = NoisePSD.from_radial(np.array(model.spectra)).coefficient_variances(FILTERS)
+    variances = model.psd().coefficient_variances(FILTERS)
     of_mean = (variances[0] if model.opponent else variances.mean(0)) / model.channels
     return np.sqrt(2 / np.pi * of_mean)
 

@@ -222,7 +222,19 @@ def model_of_volume(
     logs, weights = _log_factors(sample, orientation, model)
     ceiling = _change_between_volumes(sample, orientation, model, logs)
     model = replace(model, sigma=model.sigma * min(SERIES_TOLERANCE * ceiling, 1))
-    return _in_image_axes(model, logs, weights, orientation, sample.grid)
+    model = _in_image_axes(model, logs, weights, orientation, sample.grid)
+    return _turn_anisotropy(model, orientation.axes)
+
+
+def _turn_anisotropy(model: NoiseModel, axes: tuple[int, ...]) -> NoiseModel:
+    """Describe the direction of the noise in the image's own planes, or drop it if it is unknown."""
+    if not model.anisotropy or axes == (0, 1, 2):
+        return model
+    if axes == (0, 2, 1):
+        return replace(model, anisotropy=tuple(-each for each in model.anisotropy))
+    isotropic = replace(model, anisotropy=())
+    spectra = np.array(model.spectra) / np.mean(isotropic.psd().deviations ** 2)
+    return replace(isotropic, spectra=tuple(map(tuple, spectra.tolist())))
 
 
 def _change_between_volumes(

@@ -18,6 +18,7 @@ from .masks import find_masked, preserve_masks, split_mask
 from .noise import find_group_noise
 from .plan import Plan
 from .resolve import ResolvedImage, resolve_images
+from .x_trans_plan import XTransPlan, shift_of
 
 SampleCounter = Callable[[int], object]  # It is called with the number of samples just finished.
 
@@ -53,6 +54,8 @@ class Pipeline:
                 plan = Plan(
                     noise.sample, noise.model, noise.options, noise.is_mosaic, noise.outliers
                 )
+                if shift := shift_of(image, group):
+                    plan = XTransPlan(noise.sample, plan.model, plan.options, shift, noise.outliers)
                 plans[noise.group] = plan
                 self.models.append(noise.reported_model)
                 found += noise.diagnostics + checks.check_plan(plan, noise.sample)
