@@ -22,10 +22,12 @@ from .sample import SIDE, PatchSample
 CELL = SIDE // 2
 CELL_SAMPLES = (CELL - 1) ** 2  # The filters of 3 × 3 fit at this many pixels of a cell.
 CELL_ERROR = 0.2  # This is the standard error of the log of a full cell's level.
-# The rows are the 1-D filters: binomial smoothing, the central and the second difference.
-FILTERS = np.array([[1, 2, 1], [1, 0, -1], [1, -2, 1]])
+# The rows are the 1-D filters: smoothing, the central and the second difference, and no filter.
+FILTERS = np.array([[1, 2, 1], [1, 0, -1], [1, -2, 1], [0, 1, 0]])
+SMOOTH, CENTRAL, SECOND, UNFILTERED = range(4)
 SMOOTHING_RADII = 1, 2  # Each pass averages similar cells up to this many cells away.
 SIMILARITY = 2.0  # Cells are averaged if their levels are within about this many standard errors.
+MOST_GUIDE_WEIGHT = 6  # A level counts as no more precise than the mean of this many cells.
 # The field starts to follow a deviation at the first number of standard errors, and follows it
 # fully from the second.
 SIGNIFICANCE = 2.0, 4.0
@@ -97,29 +99,49 @@ def measure_cells(
     If `detail` is given, it is measured in place of the sample's own `as_grey`, and the sample
     supplies only the brightness.
     """
-    grey = as_grey(sample, model)
+    grey, gains = as_grey(sample, model), _filter_gains(model)
     detail = grey if detail is None else detail
     with np.errstate(all="ignore"):
-        fine = _response(detail, 2, 2)
-        is_known = np.isfinite(fine)
-        counts = _cell_sums(is_known)
-
-        def cell_means(values: np.ndarray) -> np.ndarray:
-            return _cell_sums(np.where(is_known, values, 0)) / counts
-
-        gains = _filter_gains(model)
-        size = cell_means(fine)
-        down = cell_means(_response(detail, 1, 0)) / gains[1, 0]
-        across = cell_means(_response(detail, 0, 1)) / gains[0, 1]
-        brightness = cell_means(grey[:, 1:-1, 1:-1]) * float(model.sigma)
-        variance = model.variance(np.nan_to_num(brightness)).mean(-1) / model.sigma**2
-        statistics = np.log(
-            [
-                size / gains[2, 2] / np.sqrt(np.maximum(variance, LEAST_RELATIVE_VARIANCE)),
-                (down + across) / 2 / (size / gains[2, 2]),
-                np.sqrt(2 / np.pi * cell_means(fine * fine)) / size,
-            ]
+        fine, down, across = (
+            _response(detail, *pair) / gains[pair].item()
+            for pair in ((SECOND, SECOND), (CENTRAL, SMOOTH), (SMOOTH, CENTRAL))
         )
+        return _as_cells(sample, model, grey, fine, (down + across) / 2)
+
+
+def measure_across_planes(
+    sample: PatchSample, model: NoiseModel, second: np.ndarray, central: np.ndarray
+) -> Cells:
+    """Measure the cells on the `second` and the `central` difference between a volume's planes.
+
+    Both are scaled like `as_grey`, and keep the variance of independent planes. The level then
+    includes all the frequencies within a plane, and the coarseness is that along its normal.
+    """
+    gain = _filter_gains(model)[UNFILTERED, UNFILTERED].item()
+    with np.errstate(all="ignore"):
+        fine, coarse = (abs(each[:, 1:-1, 1:-1]) / gain for each in (second, central))
+        return _as_cells(sample, model, as_grey(sample, model), fine, coarse)
+
+
+def _as_cells(
+    sample: PatchSample, model: NoiseModel, grey: np.ndarray, fine: np.ndarray, coarse: np.ndarray
+) -> Cells:
+    """Summarise (patches, 14, 14) absolute responses, whose mean is 1 for noise of the model's σ."""
+    is_known = np.isfinite(fine)
+    counts = _cell_sums(is_known)
+
+    def cell_means(values: np.ndarray) -> np.ndarray:
+        return _cell_sums(np.where(is_known, values, 0)) / counts
+
+    size, brightness = cell_means(fine), cell_means(grey[:, 1:-1, 1:-1]) * float(model.sigma)
+    variance = model.variance(np.nan_to_num(brightness)).mean(-1) / model.sigma**2
+    statistics = np.log(
+        [
+            size / np.sqrt(np.maximum(variance, LEAST_RELATIVE_VARIANCE)),
+            cell_means(coarse) / size,
+            np.sqrt(2 / np.pi * cell_means(fine * fine)) / size,
+        ]
+    )
     is_measured = np.isfinite(statistics).all(0) & (counts >= CELL)
     arrays = np.where(is_measured, [*statistics, counts / CELL_SAMPLES], 0).astype(np.float32)
     grids = arrays.reshape(4, sample.planes, -1, sample.columns, 2, 2).swapaxes(3, 4)
@@ -148,7 +170,7 @@ def _filter_gains(model: NoiseModel) -> np.ndarray:
 
     The result is (filter down, filter across), for the mean of the channels.
     """
-    variances = model.psd().coefficient_variances(FILTERS)
+    variances = model.psd().coefficient_variances(np.pad(FILTERS, ((0, 0), (0, 1))))
     of_mean = (variances[0] if model.opponent else variances.mean(0)) / model.channels
     return np.sqrt(2 / np.pi * of_mean)
 
@@ -157,7 +179,7 @@ def _whiteness(model: NoiseModel) -> float:
     """Return the size of the noise's finest detail over its gradient's. It is 1 for white noise."""
     norms = np.linalg.norm(FILTERS, axis=1)
     gains = _filter_gains(model) / np.outer(norms, norms)
-    return float(gains[2, 2] / max(gains[0, 1], gains[1, 0], 1e-20))
+    return float(gains[SECOND, SECOND] / max(gains[SMOOTH, CENTRAL], gains[CENTRAL, SMOOTH], 1e-20))
 
 
 def log_field(model: NoiseModel, cells: Cells) -> np.ndarray:
@@ -221,7 +243,7 @@ def refine_log_fields(
     (layers, rows, columns). The model's own level is kept in the typical cell. The cells with an
     excess count as noise if their median coarseness is below `most_coarseness`.
     """
-    pooled = _pool(cells._replace(level=cells.level - log_drift(model, cells) / 2), layers)
+    pooled = pool_planes(cells._replace(level=cells.level - log_drift(model, cells) / 2), layers)
     is_measured, is_plain = pooled.weight > 0, _looks_like_noise(pooled, averaged=False)
     if not is_plain.any():
         return None
@@ -233,7 +255,7 @@ def refine_log_fields(
         level=pooled.level - typical,
         coarseness=pooled.coarseness - min(median(pooled.coarseness[is_plain]), 0),
     )
-    smooth = _smooth(pooled._replace(weight=pooled.weight * is_plain))
+    smooth = smooth_cells(pooled._replace(weight=pooled.weight * is_plain))
     errors = CELL_ERROR / np.sqrt(np.maximum(smooth.weight, 1e-20))
     excess = smooth.level - quantile(smooth.level[is_plain], 0.25)
     is_excess = is_measured & (excess > np.maximum(LEAST_EXCESS, SIGNIFICANCE[1] * errors))
@@ -295,14 +317,14 @@ def _near_edge(is_measured: np.ndarray, width: int) -> np.ndarray:
     return box_sums(outside, 2 * width + 1)  # On booleans, a sum says whether any is true.
 
 
-def _pool(cells: Cells, layers: np.ndarray) -> Cells:
+def pool_planes(cells: Cells, layers: np.ndarray) -> Cells:
     """Average the cells over the planes of each layer."""
     weighted = np.array([*(each * cells.weight for each in cells[:3]), cells.weight])
     sums = np.stack([weighted[:, layers == layer].sum(1) for layer in range(layers.max() + 1)], 1)
     return _from_weighted_sums(sums)
 
 
-def _smooth(cells: Cells) -> Cells:
+def smooth_cells(cells: Cells) -> Cells:
     """Average each cell with those nearby in its plane that have a similar level.
 
     This keeps a thin rim, whatever its direction. The result's `weight` is the total that was used.
@@ -312,7 +334,7 @@ def _smooth(cells: Cells) -> Cells:
         widths = (0, 0), (radius, radius), (radius, radius)
         *statistics, weight, guide = (np.pad(each, widths) for each in (*cells, result.level))
         # A cell without data takes the plain mean of its neighbours.
-        precision = np.minimum(result.weight, 1) / (2 * (SIMILARITY * CELL_ERROR) ** 2)
+        precision = np.minimum(result.weight, MOST_GUIDE_WEIGHT) / (2 * (SIMILARITY * CELL_ERROR) ** 2)
         sums = np.zeros((4, *cells.level.shape), np.float32)
         for y, x in np.ndindex(2 * radius + 1, 2 * radius + 1):
             near = slice(None), slice(y, y + rows), slice(x, x + columns)

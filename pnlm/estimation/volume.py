@@ -33,6 +33,10 @@ LEAST_WEIGHT = 1e-3  # A cell without data has this weight, so that every factor
 SEPARATION_STEPS = 3
 # A volume's anatomy shows in every cell, so stronger noise is accepted up to a higher coarseness.
 MOST_COARSENESS = 0.25
+MOST_STREAK_COARSENESS = 0.7  # A cell that is coarser within its plane shows the scene.
+# Noise that is independent from plane to plane has at most this coarseness and this peakedness.
+INDEPENDENCE_TOLERANCE = 0.1
+MOST_MISSED = math.log(2)  # The model may have missed at most this much of log σ.
 SERIES_TOLERANCE = 1.2  # σ may be up to this many times what the change between volumes allows.
 
 Indices = range | tuple[int, ...]
@@ -124,6 +128,7 @@ class Orientation:
     axes: tuple[int, ...]
     indices: tuple[np.ndarray, ...]
     is_preferred: bool
+    is_smoothest: bool  # This is true if the data is smoothest along the normal.
 
 
 def sample_orientations(sample: VolumeSample) -> list[Orientation]:
@@ -139,7 +144,7 @@ def sample_orientations(sample: VolumeSample) -> list[Orientation]:
         if indices := _plane_indices(sample, axes):
             is_preferred = normal == _unlike_axis(roughness, order)
             patches = _cut_patches(sample, axes, indices)
-            orientations.append(Orientation(patches, axes, indices, is_preferred))
+            orientations.append(Orientation(patches, axes, indices, is_preferred, normal == order[0]))
     padding = find_padding([each.patches.patches for each in orientations], sample.limits)
     orientations = [replace(o, patches=o.patches.without_padding(padding)) for o in orientations]
     complete = [each for each in orientations if each.patches.has_enough_complete_patches()]
@@ -226,6 +231,21 @@ def model_of_volume(
     return _turn_anisotropy(model, orientation.axes)
 
 
+def with_own_spectrum(
+    model: NoiseModel, orientations: Sequence[Orientation], models: Sequence[NoiseModel]
+) -> NoiseModel:
+    """Give a volume's model the spectrum of the image's own planes, if y or x is the smooth axis.
+
+    The planes across a smooth axis give the best σ, but they do not show the noise's direction.
+    """
+    if any(each.is_preferred and each.is_smoothest and each.axes[0] for each in orientations):
+        for each, own in zip(orientations, models, strict=True):
+            if each.axes[0] == 0 and own.anisotropy and own.opponent == model.opponent:
+                own = _turn_anisotropy(own, each.axes)
+                return replace(model, spectra=own.spectra, anisotropy=own.anisotropy)
+    return model
+
+
 def _turn_anisotropy(model: NoiseModel, axes: tuple[int, ...]) -> NoiseModel:
     """Describe the direction of the noise in the image's own planes, or drop it if it is unknown."""
     if not model.anisotropy or axes == (0, 1, 2):
@@ -265,8 +285,8 @@ def _log_factors(
     Both are (volumes, planes, rows, columns). The model's field is refined on the second difference
     between planes, which keeps the noise and removes most of a scene that is smooth in 3-D.
     """
-    detail = _difference_between_planes(sample, orientation, model)
-    cells = sigma_map.measure_cells(orientation.patches, model, detail)
+    second, central = _differences_between_planes(sample, orientation, model) or (None, None)
+    cells = sigma_map.measure_cells(orientation.patches, model, second)
 
     # Each layer of planes, about as thick as a block, gets a field of its own.
     planes, depth = len(orientation.indices[0]), sample.voxels.shape[orientation.axes[0] + 1]
@@ -275,17 +295,39 @@ def _log_factors(
     fields = sigma_map.refine_log_fields(model, cells, layers, MOST_COARSENESS)
     logs = sigma_map.log_field(model, cells) if fields is None else fields[layers]
     logs = logs + sigma_map.log_drift(model, cells)
+    if second is not None and central is not None:
+        across = sigma_map.measure_across_planes(orientation.patches, model, second, central)
+        logs = logs + _missed_noise(cells, across._replace(level=across.level - logs / 2), layers)
     shape = -1, planes, *cells.weight.shape[1:]
     return logs.reshape(shape), cells.weight.reshape(shape) + LEAST_WEIGHT
 
 
-def _difference_between_planes(
-    sample: VolumeSample, orientation: Orientation, model: NoiseModel
-) -> np.ndarray | None:
-    """Return the second difference along the normal for each patch, or None for only two planes.
+def _missed_noise(within: sigma_map.Cells, across: sigma_map.Cells, layers: np.ndarray) -> np.ndarray:
+    """Return the log of the factor, at least 1, by which each cell's variance must be raised.
 
-    It is scaled like `sigma_map.as_grey`, and keeps the variance of independent planes. At the
-    face of a block it is taken one plane further in.
+    Streaks, as in CT, look like a scene within one plane. They are noise if they are Gaussian and
+    independent from plane to plane. The level of `across` is relative to the refined model.
+    Unrelated planes are independent too, but they are far coarser `within` a plane than noise is.
+    """
+    in_plane, pooled = (sigma_map.pool_planes(each, layers) for each in (within, across))
+    is_measured = (pooled.weight > 0) & (in_plane.weight > 0)
+    if not is_measured.any() or median(in_plane.coarseness[is_measured]) > MOST_COARSENESS:
+        return np.zeros_like(across.level)
+    is_plain = is_measured & (in_plane.coarseness < MOST_STREAK_COARSENESS)
+    smooth = sigma_map.smooth_cells(pooled._replace(weight=pooled.weight * is_plain))
+    is_noise = is_plain & (np.maximum(smooth.coarseness, smooth.peakedness) < INDEPENDENCE_TOLERANCE)
+    standard_errors = smooth.level * np.sqrt(smooth.weight) / sigma_map.CELL_ERROR
+    excess = smooth.level * np.interp(standard_errors, sigma_map.SIGNIFICANCE, (0, 1))
+    return 2 * (np.minimum(excess, MOST_MISSED) * is_noise)[layers]
+
+
+def _differences_between_planes(
+    sample: VolumeSample, orientation: Orientation, model: NoiseModel
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each patch's second and central difference along the normal, or None for two planes.
+
+    They are scaled like `sigma_map.as_grey`, and keep the variance of independent planes. At the
+    face of a block they are taken one plane further in.
     """
     axes, (planes, rows, columns) = orientation.axes, orientation.indices
     positions = np.array(sample.grid.indices[axes[0]])
@@ -296,7 +338,7 @@ def _difference_between_planes(
         sigma_map.as_grey(_cut_patches(sample, axes, (at, rows, columns), padding), model)
         for at in (nearest - 1, nearest, nearest + 1)
     )
-    return (before - 2 * middle + after) / np.float32(math.sqrt(6))
+    return (before - 2 * middle + after) / math.sqrt(6), (after - before) / math.sqrt(2)
 
 
 def _in_image_axes(

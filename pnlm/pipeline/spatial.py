@@ -54,4 +54,5 @@ def _estimate_volume(
     models = [estimator(each.patches, own) for each, own in zip(orientations, found, strict=True)]
     chosen = volume.choose_orientation(orientations, models)
     diagnostics += found[chosen]
-    return volume.model_of_volume(sample, orientations[chosen], models[chosen])
+    model = volume.model_of_volume(sample, orientations[chosen], models[chosen])
+    return volume.with_own_spectrum(model, orientations, models)
