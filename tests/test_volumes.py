@@ -9,7 +9,9 @@ from scenes import noisy, rms
 from scipy.ndimage import gaussian_filter, zoom
 
 import pnlm
-from pnlm.estimation.volume import VolumeGrid
+from pnlm.estimation.volume import model_of_volume
+from pnlm.estimation.volume_sample import VolumeGrid, VolumeSample, sample_orientations
+from pnlm.noise.model import white
 from pnlm.options import Options
 from pnlm.pipeline import ImageInfo, estimate_images
 from pnlm.pipeline.image import ArraySource
@@ -92,6 +94,26 @@ def test_detail_that_all_volumes_share_is_not_noise():
     texture = noisy(np.full((8, 64, 64), 500.0), 30, seed=1)
     assert pnlm.estimate_noise(texture, axes="ZYX").sigma > 25
     assert 4 < pnlm.estimate_noise(noisy(np.stack([texture] * 4), 5), axes="TZYX").sigma < 7
+
+
+@pytest.mark.parametrize(("order", "sign"), [((0, 1, 2), -1), ((0, 2, 1), 1)])
+def test_the_direction_of_the_noise_turns_with_the_axes(order, sign):
+    noise = gaussian_filter(noisy(np.zeros((20, 64, 64))), (0, 0, 0.8))
+    model = pnlm.estimate_noise((anatomy(noise.shape) + noise).transpose(order), axes="ZYX")
+    assert model.sigma == pytest.approx(noise.std(), rel=0.15)
+    assert sign * model.anisotropy[-2] > 1
+
+
+@pytest.mark.parametrize(("is_independent", "expected"), [(True, 1.4), (False, 1.0)])
+def test_stronger_noise_is_believed_only_if_it_changes_from_plane_to_plane(
+    is_independent, expected
+):
+    extra = noisy(np.zeros((8, 96, 96)), 1, seed=1)
+    extra = extra if is_independent else gaussian_filter(extra, (1.5, 0, 0))
+    voxels = noisy(10 * extra / extra.std(), 10)
+    sample = VolumeSample(voxels[None, ..., None], VolumeGrid.of([8], 0, 96, 96), None)
+    model = model_of_volume(sample, sample_orientations(sample), [white(10, 1)], 0)
+    assert model.sigma / 10 == pytest.approx(expected, abs=0.07)
 
 
 def test_a_dask_volume_gives_the_same_bytes():

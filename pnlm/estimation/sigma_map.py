@@ -334,7 +334,9 @@ def smooth_cells(cells: Cells) -> Cells:
         widths = (0, 0), (radius, radius), (radius, radius)
         *statistics, weight, guide = (np.pad(each, widths) for each in (*cells, result.level))
         # A cell without data takes the plain mean of its neighbours.
-        precision = np.minimum(result.weight, MOST_GUIDE_WEIGHT) / (2 * (SIMILARITY * CELL_ERROR) ** 2)
+        precision = np.minimum(result.weight, MOST_GUIDE_WEIGHT) / (
+            2 * (SIMILARITY * CELL_ERROR) ** 2
+        )
         sums = np.zeros((4, *cells.level.shape), np.float32)
         for y, x in np.ndindex(2 * radius + 1, 2 * radius + 1):
             near = slice(None), slice(y, y + rows), slice(x, x + columns)

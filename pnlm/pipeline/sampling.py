@@ -20,7 +20,7 @@ from ..estimation.sample import (
     sampled_planes,
     spread_indices,
 )
-from ..estimation.volume import VolumeGrid, VolumeSample
+from ..estimation.volume_sample import VolumeGrid, VolumeSample
 from .channels import ChannelGroup, channels_are_independent
 from .image import ImageSource, Region, Selection
 from .masks import find_masked, split_mask

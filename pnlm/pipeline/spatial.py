@@ -8,6 +8,7 @@ import numpy as np
 from ..diagnostics import Diagnostic
 from ..estimation import sigma_map, volume
 from ..estimation.sample import PatchSample
+from ..estimation.volume_sample import VolumeSample, sample_orientations
 from ..noise.model import NoiseModel
 from .sampling import GroupSample
 
@@ -46,13 +47,12 @@ def estimate_in_space(
 
 
 def _estimate_volume(
-    sample: volume.VolumeSample, estimator: Estimator, diagnostics: list[Diagnostic]
+    sample: VolumeSample, estimator: Estimator, diagnostics: list[Diagnostic]
 ) -> NoiseModel:
     """Estimate a volume's noise, and keep the diagnostics of the orientation that is chosen."""
-    orientations = volume.sample_orientations(sample)
+    orientations = sample_orientations(sample)
     found: list[list[Diagnostic]] = [[] for _ in orientations]
     models = [estimator(each.patches, own) for each, own in zip(orientations, found, strict=True)]
     chosen = volume.choose_orientation(orientations, models)
     diagnostics += found[chosen]
-    model = volume.model_of_volume(sample, orientations[chosen], models[chosen])
-    return volume.with_own_spectrum(model, orientations, models)
+    return volume.model_of_volume(sample, orientations, models, chosen)
