@@ -126,7 +126,7 @@ def measure_across_planes(
 def _as_cells(
     sample: PatchSample, model: NoiseModel, grey: np.ndarray, fine: np.ndarray, coarse: np.ndarray
 ) -> Cells:
-    """Summarise (patches, 14, 14) absolute responses, whose mean is 1 for noise of the model's σ."""
+    """Summarise (patches, 14, 14) absolute responses, whose mean is 1 for the model's σ."""
     is_known = np.isfinite(fine)
     counts = _cell_sums(is_known)
 
@@ -248,7 +248,7 @@ def refine_log_fields(
     if not is_plain.any():
         return None
     prior = log_field(model, cells) / 2
-    if (typical := median((pooled.level - prior)[is_plain])) > MOST_TYPICAL_EXCESS:
+    if (typical := _typical_excess(pooled.level, prior, is_plain)) > MOST_TYPICAL_EXCESS:
         return None
     # An error in the model's power spectrum shifts every cell alike. It must not make texture pass.
     pooled = pooled._replace(
@@ -271,6 +271,17 @@ def refine_log_fields(
     level = smooth.level + _rise_towards_edge(smooth.level, is_measured) * (smooth.level > prior)
     change = np.where(is_noise | (level < prior), level - prior, 0)
     return 2 * (prior + change * np.interp(abs(change) / errors, SIGNIFICANCE, (0, 1)))
+
+
+def _typical_excess(level: np.ndarray, prior: np.ndarray, is_plain: np.ndarray) -> float:
+    """Return by how much the level of the plain cells exceeds the model's as a whole, in log σ.
+
+    It is the median difference. A model that misses the variation is too high in most cells and
+    yet right on average, so a shortfall counts only as far as the mean variance shows it too.
+    """
+    level, prior = level[is_plain].astype(float), np.broadcast_to(prior, level.shape)[is_plain]
+    in_variance = math.log(np.exp(2 * level).mean() / np.exp(2 * prior).mean()) / 2
+    return max(float(median(level - prior)), min(in_variance, 0))
 
 
 def _zones(model: NoiseModel, is_measured: np.ndarray, is_excess: np.ndarray) -> list[np.ndarray]:

@@ -45,7 +45,12 @@ def measure_factors(
     layers = np.arange(planes) * min(max(depth // SIDE, 1), planes) // planes
     layers = np.tile(layers, len(sample.voxels))
     fields = sigma_map.refine_log_fields(model, cells, layers, MOST_COARSENESS)
-    logs = sigma_map.log_field(model, cells) if fields is None else fields[layers]
+    if fields is None:
+        logs = sigma_map.log_field(model, cells)
+    else:
+        middles = np.bincount(layers[:planes], np.arange(planes)) / np.bincount(layers[:planes])
+        to_planes = _interpolation(np.tile(np.arange(planes), len(sample.voxels)), middles)
+        logs = np.tensordot(to_planes, fields, 1)
     logs = logs + sigma_map.log_drift(model, cells)
     if second is not None and central is not None:
         across = sigma_map.measure_across_planes(orientation.patches, model, second, central)
@@ -128,7 +133,7 @@ def in_image_axes(
     orientation: Orientation,
     grid: VolumeGrid,
 ) -> NoiseModel:
-    """Give a model the field and the drift, in the image's own axes, that fit `measure_factors` best.
+    """Give a model the field and the drift, in the image's axes, that best fit `measure_factors`.
 
     σ becomes the root mean square over the data alone, so padding does not dilute it.
     """
