@@ -121,11 +121,12 @@ def sample_orientations(sample: VolumeSample) -> list[Orientation]:
     """
     roughness = [_roughness(sample, axis) for axis in range(3)]
     order = sorted(range(3), key=lambda axis: (roughness[axis], sample.grid.shape[axis]))
+    preferred = _unlike_axis(roughness, order, sample.grid.shape)
     orientations = []
     for normal in order:
         axes = normal, *(axis for axis in order if axis != normal)
         if indices := _plane_indices(sample, axes):
-            is_preferred = normal == _unlike_axis(roughness, order)
+            is_preferred = normal == preferred
             patches = cut_patches(sample, axes, indices)
             orientations.append(
                 Orientation(patches, axes, indices, is_preferred, normal == order[0])
@@ -179,12 +180,16 @@ def _roughness(sample: VolumeSample, axis: int) -> float:
     return float(steps[: len(steps) // 2 + 1].mean()) if len(steps) else 0.0
 
 
-def _unlike_axis(roughness: list[float], order: list[int]) -> int:
-    """Return the axis that is far rougher or far smoother than the other two, or else −1.
+def _unlike_axis(roughness: list[float], order: list[int], shape: tuple[int, ...]) -> int:
+    """Return the axis that is far shorter, rougher or smoother than the other two, or else −1.
 
     Thick slices make an axis rough with the scene's detail, and interpolation makes it smooth.
-    Either can mislead the estimate on the planes that contain that axis.
+    Either can mislead the estimate on the planes that contain that axis. So can a short axis, since
+    those planes then hold a single row of patches.
     """
+    shortest, second, _ = sorted(shape)
+    if shortest < 2 * SIDE and second >= 2 * shortest:
+        return shape.index(shortest)
     low, middle, high = (roughness[axis] for axis in order)
     if high > ROUGHER * middle and high * low > middle * middle:
         return order[2]
