@@ -17,6 +17,8 @@ FLAT_SIDE = 5  # Padding fills windows of this size, which noise does not do by 
 FEWEST_FLAT_RUNS = 16  # The sample must have this many rows of a patch that hold the value alone.
 # Sparse photon counts are mostly 0 too, but they have more isolated samples than this fraction.
 MOST_SPECKS = 2e-4
+# Where this fraction of the other samples repeat their neighbour, the image is a drawing.
+MOST_REPEATS = 0.5
 # The data is taken never to have the padding's value if at most this fraction has an adjacent one.
 MOST_ADJACENT_VALUES = 5e-4
 
@@ -62,7 +64,7 @@ def find_padding(patch_sets: Sequence[np.ndarray], limits: Limits) -> Padding | 
     """Return the padding in sets of (channels, count, y, x) patches, or None if there is none.
 
     Its value is the commonest one that fills a whole row or column of a patch. A saturated
-    highlight is not padding.
+    highlight is not padding, and nor is a flat area in a drawing.
     """
     patches = np.concatenate(patch_sets, 1)
     if min(patches.shape[2:]) < FLAT_SIDE:
@@ -85,8 +87,11 @@ def find_padding(patch_sets: Sequence[np.ndarray], limits: Limits) -> Padding | 
         return None
     data = patches[:, ~has_value]
     data = data[:, np.isfinite(data).all(0)]
+    repeats = np.count_nonzero((data[:, 1:] == data[:, :-1]).all(0))
+    if repeats >= MOST_REPEATS * data.shape[1]:
+        return None
     with np.errstate(over="ignore"):
-        return Padding(float(value), _is_exclusive(data, value)) if data.size else None
+        return Padding(float(value), _is_exclusive(data, value))
 
 
 def _is_exclusive(data: np.ndarray, value: float) -> bool:
