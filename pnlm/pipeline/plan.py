@@ -40,7 +40,7 @@ class Plan:
             repeat_channels(model, mosaic.PHASES) if is_mosaic else model,
             level,
             sample.limits,
-            declip=options.preset != "paper",
+            debias=options.preset != "paper",
             impulses=options.impulses,
             rotation=mosaic.ROTATION if is_mosaic else None,
         )

@@ -15,7 +15,7 @@ from ..dtypes import Limits, cast_into, limits_of
 from ..noise.model import OPPONENT, NoiseModel
 from ..noise.psd import NoisePSD
 from ..regions import Box, FloatPlanes, Halo, PixelBlock
-from . import packed, repair, transforms, variation
+from . import packed, repair, tone_curve, transforms, variation
 
 # A sample that was clipped at black or white lay, on average, about this many σ beyond that limit.
 # Moving it there leaves a bias below 0.04σ at every brightness, where clipping leaves up to 0.4σ.
@@ -44,8 +44,8 @@ class VarianceStabiliser:
     says which of them hold colour, and `scales` gives their noise relative to the channels'.
 
     `level` is a typical brightness, which is subtracted first to spare float32's precision.
-    `declip` corrects the bias of samples at the `limits`. `rotation` turns the channels into luma
-    and chroma, if the model does not say how.
+    `debias` corrects the bias that clipping at the `limits`, or a tone curve, gives the mean.
+    `rotation` turns the channels into luma and chroma, if the model does not say how.
     """
 
     def __init__(
@@ -54,14 +54,16 @@ class VarianceStabiliser:
         level: float,
         limits: Limits,
         *,
-        declip: bool,
+        debias: bool,
         impulses: bool,
         rotation: np.ndarray | None = None,
     ) -> None:
         self.model = model
         self.limits = limits
         self.impulses = impulses
-        self.declip = declip
+        self.tone_curve = tone_curve.recognise(model, limits) if debias else None
+        # The correction for a tone curve includes clipping, so it takes the overshoot's place.
+        self.overshoot = OVERSHOOT * debias * (1 - self.tone_curve.weight if self.tone_curve else 1)
         self.transform = transforms.for_model(model)
         self.fits_float32 = FLOAT32_SIGMAS[0] < model.sigma < FLOAT32_SIGMAS[1]
         self.channel_sigmas = model.sigma * np.sqrt(np.mean(model.relative_variances, axis=1))
@@ -85,14 +87,16 @@ class VarianceStabiliser:
         self.backward = (rotation * scales * sigmas).T
 
         repairs = Halo(0, repair.FILL_HALO + impulses * repair.IMPULSE_HALO)
-        self.halo = repairs.plus(variation.SMOOTHING_HALO).plus(self.transform.halo)
+        # The inverse reads the denoised planes this far around a pixel.
+        self.inverse_halo = self.tone_curve.halo if self.tone_curve else self.transform.halo
+        self.halo = repairs.plus(variation.SMOOTHING_HALO).plus(self.inverse_halo)
 
     def __call__(self, tile: PixelBlock, inner: Box, out: np.ndarray) -> StabilisedTile:
         """Stabilise a tile with its halo. The result over `inner` will be written to `out`.
 
         It works plane by plane, so that a deep tile is held in memory only once.
         """
-        wanted = inner.grown(self.transform.halo).within(tile.box)
+        wanted = inner.grown(self.inverse_halo).within(tile.box)
         planes = np.empty((len(self.forward), *tile.box.shape), np.float32)
         variance = None
         inverses = []
@@ -132,10 +136,29 @@ class VarianceStabiliser:
             shift[:] = overshoot.ravel()
         project = partial(packed.to_planes, layer.pixels, shifts=shifts)
         project(self.forward, self.level, planes=planes)
+        if self.tone_curve:
+            return project, partial(self._invert_tone_curve, layer, inner, planes, shifts)
         before = planes[:, *region]
         return project, partial(
             packed.to_samples, layer.pixels[region], self.backward, shifts, before
         )
+
+    def _invert_tone_curve(
+        self,
+        layer: PixelBlock,
+        inner: Box,
+        planes: np.ndarray,
+        shifts: np.ndarray,
+        out: np.ndarray,
+        denoised: np.ndarray,
+    ) -> None:
+        """Do the work of `packed.to_samples` for a photo that needs its tone curve corrected."""
+        assert self.tone_curve
+        wanted = inner.grown(self.inverse_halo).within(layer.box)
+        change = _multiply(self.backward, denoised - planes[:, *wanted.slices(layer.box)])
+        result = packed.to_planes(layer.pixels, np.eye(self.model.channels), 0, shifts)
+        result = result[:, *inner.slices(layer.box)] + change[:, *inner.slices(wanted)]
+        cast_into(np.moveaxis(self.tone_curve.correct(result, change, wanted, inner), 0, -1), out)
 
     def _with_numpy(
         self, layer: PixelBlock, inner: Box, planes: np.ndarray
@@ -149,15 +172,18 @@ class VarianceStabiliser:
         level = 0 if transform.gives_unit_variance else self.level
         planes[...] = _project(transformed, self.forward, level)
 
-        wanted = inner.grown(transform.halo).within(layer.box)
+        wanted = inner.grown(self.inverse_halo).within(layer.box)
         region = (slice(None), *wanted.slices(layer.box))
         kept = (slice(None), *inner.slices(layer.box))
 
         def inverse(out: np.ndarray, denoised: np.ndarray) -> None:
             # Only the change is converted back, so that float32 costs the input no precision.
             change = (denoised - planes[region]).astype(dtype, copy=False)
-            result = transform.inverse(_multiply(self.backward, change) + transformed[region])
+            change = _multiply(self.backward, change)
+            result = transform.inverse(change + transformed[region])
             result = transform.restore_local_mean(result, values[region], wanted, inner)
+            if self.tone_curve:
+                result = self.tone_curve.correct(result, change, wanted, inner)
             is_silent = self.channel_sigmas == 0
             result[is_silent] = samples[kept][is_silent]
             if missing is not None:
@@ -184,12 +210,13 @@ class VarianceStabiliser:
 
     def _overshoots(self, sigma_map: np.ndarray | None) -> list[tuple[float, np.ndarray]]:
         """Return black and white, each with what is added to a sample that was clipped there."""
-        if not (self.declip and self.limits):
+        if not (self.overshoot and self.limits):
             return []
         signs = -1 if self.transform.clips_at_black else 0, 1
+        stds = (self._noise_std(np.full((1,) * 4, float(at)), sigma_map) for at in self.limits)
         return [
-            (limit, sign * OVERSHOOT * self._noise_std(np.full((1,) * 4, float(limit)), sigma_map))
-            for limit, sign in zip(self.limits, signs, strict=True)
+            (limit, sign * self.overshoot * std)
+            for limit, sign, std in zip(self.limits, signs, stds, strict=True)
         ]
 
     def _noise_std(self, values: np.ndarray, sigma_map: np.ndarray | None) -> np.ndarray:
