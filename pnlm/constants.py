@@ -3,7 +3,8 @@
 The numbers depend on the noise, the image's contrast and its axes, never on what it shows.
 `benchmarks/tune.py` searches for them, with simulated noise on the training set. PSNR hardly
 changes near the optimum, so two digits are enough. Windows are as large, and grids as fine, as the
-time allows. No size depends on the level of noise, so neither does the halo.
+time allows. No size depends on the level of noise. Only the number of scales does, so the halo is
+largest for an image without contrast.
 """
 
 from dataclasses import dataclass
@@ -150,7 +151,11 @@ RESIDUAL = Tuned(
 # ---- The pyramid
 
 # The image is halved once for each of these that the largest correlation area exceeds.
-HALVING_AREAS = 1.6, 12
+HALVING_AREAS = 1.6, 5
+# Noise that is far stronger than the signal must be averaged over more than a search window, even
+# if it is white. Between these levels of σ / contrast, all scales fade in, until luma too takes all
+# its low frequencies from them. The measured contrast includes noise, so pure noise has about 1.
+DOMINANT_NOISE = 0.4, 0.7
 # Neighbours share part of correlated noise, so averaging them removes less than the χ² model
 # expects. The strength grows by CORRELATION_BOOST × (1 − 1 / luma's area) ** BOOST_EXPONENT.
 CORRELATION_BOOST, BOOST_EXPONENT = 0.54, 3
@@ -158,7 +163,7 @@ CORRELATION_BOOST, BOOST_EXPONENT = 0.54, 3
 COARSE_STRENGTH = 1.3
 # Luma takes this fraction of its low frequencies from the coarser scale, which errs in other
 # places than the finer one. Chroma takes all of them.
-COARSE_LUMA_BLEND = 0.47
+COARSE_LUMA_BLEND = 0.8
 SCALES_WITH_GROUPS = 2  # Groups at a third scale would double the halo.
 
 # ---- Video

@@ -129,7 +129,8 @@ def _plan_from_parts(parts: list[np.ndarray], request: _Opaque) -> PlannedImage:
 def _possible_halos(image: ResolvedImage) -> list[Halo]:
     """Return the halos of all the plans that the pixels could lead to, for a known noise model.
 
-    Any of a group's channels may turn out to be constant, and a grey image may be a mosaic.
+    Any of a group's channels may turn out to be constant, and a grey image may be a mosaic. The
+    blank sample has no contrast, which gives the most scales.
     """
     halos = []
     for group, options in image.groups.items():

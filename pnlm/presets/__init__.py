@@ -36,8 +36,9 @@ class StabilisedNoise(NamedTuple):
 def build_stage(options: Options, noise: StabilisedNoise) -> Stage:
     """Return the stage that removes `noise` as `options` ask.
 
-    Its halo depends on the options and on the noise's power spectrum, but never on σ or on the
-    contrast. Images with similar noise share one cached stage.
+    Its halo depends on the options and on the noise's power spectrum. It also grows if σ is far
+    above the contrast, so a contrast of 0 gives the largest halo that any pixels could need. Images
+    with similar noise share one cached stage.
     """
     h = options.h and _clip(options.h / noise.sigma / noise.sigma, H_RANGE)
     conditions = noise_conditions(noise.sigma, noise.contrast, noise.psd, noise.has_heavy_tails)

@@ -24,8 +24,8 @@ def noise_conditions(
 ) -> dict[str, float]:
     """Return the weights of the conditions that depend on the noise.
 
-    The level of noise only matters as far as the noise is white. An image without contrast counts
-    as having high noise.
+    `low_noise` and `high_noise` only hold as far as the noise is white. An image without contrast
+    counts as having the highest level of noise.
     """
     level = sigma / contrast if contrast > 0 else math.inf
     areas = constants.WHITE_AREA, constants.CORRELATED_AREA
@@ -34,6 +34,7 @@ def noise_conditions(
         "low_noise": _ramp(level, constants.TYPICAL_NOISE, constants.LOW_NOISE) * (1 - correlated),
         "high_noise": _ramp(level, constants.TYPICAL_NOISE, constants.HIGH_NOISE)
         * (1 - correlated),
+        "dominant_noise": _ramp(level, *constants.DOMINANT_NOISE),
         "correlated": correlated,
         "heavy_tails": 1 if has_heavy_tails else _ramp(psd.correlation_area.max(), *areas),
     }

@@ -1,4 +1,4 @@
-"""Builds the pyramid, which reaches noise that is correlated over more than a patch."""
+"""Builds the pyramid, for noise that is correlated over more than a patch or hides the signal."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,26 +13,40 @@ from .context import Context
 
 def scale_count(context: Context) -> int:
     """Return the number of scales, the finest included. `fast` has at most two."""
-    area = context.psd.correlation_area.max()
-    halvings = sum(bool(area > bound) for bound in constants.HALVING_AREAS)
+    is_dominant = context.conditions["dominant_noise"] > 0
+    halvings = len(constants.HALVING_AREAS) if is_dominant else _halvings_for_correlation(context)
     return 1 + (min(halvings, 1) if context.options.preset == "fast" else halvings)
 
 
 def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage:
-    """Return a pyramid whose scales `one_scale` builds, or that stage alone for a single scale."""
+    """Return a pyramid whose scales `one_scale` builds, or that stage alone for a single scale.
+
+    A scale that only dominant noise calls for is blended in by that condition's weight, so the
+    result does not jump as σ grows. It has no groups, which would widen the halo for little gain.
+    """
     correlation = max(1 - 1 / context.psd.correlation_area[0], 0)
     boost = 1 + constants.CORRELATION_BOOST * correlation**constants.BOOST_EXPONENT
     strength, count = context.strength * boost, scale_count(context)
-    blends = np.where(context.chroma, 1, constants.COARSE_LUMA_BLEND)
+    correlated_halvings = _halvings_for_correlation(context)
+    scales_with_groups = min(constants.SCALES_WITH_GROUPS, 1 + correlated_halvings)
 
     def from_scale(scale: int, here: Context) -> Stage:
-        fine = one_scale(here if scale < constants.SCALES_WITH_GROUPS else here.without_groups())
+        fine = one_scale(here if scale < scales_with_groups else here.without_groups())
         if scale + 1 == count:
             return fine
         halved = here.psd.halved()
         below = replace(
             here, psd=halved.normalised(), strength=strength * constants.COARSE_STRENGTH
         )
+        blends = np.where(context.chroma, 1, constants.COARSE_LUMA_BLEND)
+        blends *= scale < correlated_halvings
+        blends += (1 - blends) * context.conditions["dominant_noise"]
         return Pyramid(fine, from_scale(scale + 1, below), halved.deviations, blends)
 
     return from_scale(0, replace(context, strength=strength))
+
+
+def _halvings_for_correlation(context: Context) -> int:
+    """Return how often the image must be halved to reach the widest correlation of its noise."""
+    area = context.psd.correlation_area.max()
+    return sum(bool(area > bound) for bound in constants.HALVING_AREAS)
