@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, is_dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import cv2
@@ -20,11 +21,12 @@ import numpy as np
 import pnlm
 from pnlm import constants, presets
 from pnlm.options import PRESETS
+from simulator.camera import Camera
 from simulator.families import simulate_image
-from simulator.random_utils import resized
+from simulator.random_utils import gaussian_blur, log_uniform, resized
 from simulator.scenes import PhotoSet
 
-from .common import arguments, noisy
+from .common import arguments, as_bytes, noisy
 
 SEED = 5
 SIDE = 160
@@ -80,6 +82,26 @@ def camera(photos: PhotoSet) -> Iterator[Example]:
         yield Example(made.clean, made.noisy, {"noise": pnlm.estimate_noise(made.noisy)})
 
 
+def night(photos: PhotoSet) -> Iterator[Example]:
+    """Yield dim scenes from cameras that have strong noise and no noise reduction."""
+    for number, crop in enumerate(islice(_crops(photos), 0, None, 3)):
+        random = np.random.default_rng([SEED, number])
+        gain = log_uniform(random, 1e-3, 1e-2)
+        camera = replace(
+            Camera.draw(random),
+            shot_gain=gain,
+            read_noise=gain,
+            toe=0.003,
+            chroma_blend=0,
+            luma_blend=0,
+            sharpening=0,
+        )
+        mosaic = camera.expose(gaussian_blur(crop, 1) * random.uniform(0.4, 1))
+        image = as_bytes(camera.develop(mosaic + camera.noise(random, mosaic)))
+        clean = camera.develop(mosaic).clip(0, 255)
+        yield Example(clean, image, {"noise": pnlm.estimate_noise(image)})
+
+
 def _drifting_stacks(photos: PhotoSet, step: tuple[int, int], planes: int) -> Iterator[np.ndarray]:
     """Yield grey (z, y, x) stacks whose planes move, and slowly turn into another scene."""
     crops = [crop.mean(2) for crop in _crops(photos)][:8]
@@ -112,6 +134,7 @@ SETS: dict[str, Callable[[PhotoSet], Iterator[Example]]] = {
     "low_noise": lambda photos: white(photos, (5, 8)),
     "high_noise": lambda photos: white(photos, (40, 60)),
     "camera": camera,
+    "night": night,
     "video": video,
     "volume": volume,
 }
