@@ -95,6 +95,8 @@ def real_noise(results: Results, folder: Path, with_peers: bool) -> None:
     sets = {
         "PolyU": pairs("polyu", "*"),
         "CC15": pairs("cc15", "*"),
+        "SIDD": pairs("sidd", "*"),
+        "FMD": pairs("fmd", "*"),
         "BPAE_G": pairs("confocal", "BPAE_G"),
         "fish": pairs("confocal", "fish"),
     }

@@ -107,7 +107,7 @@ SECOND_PASS = Tuned(
     high_noise={"guide_noise": 0.23},
     # A narrow patch of correlated noise looks like detail, so a match must be closer, and
     # hold over more pixels.
-    correlated={"search": 13, "aggregation_size": 3, "rho": 0.14, "data_noise": 0.6},
+    correlated={"search": 13, "aggregation_size": 3, "rho": 0.17, "data_noise": 0.7},
     # The average of several frames is clean enough for a narrower search.
     time={"search": 13, "aggregation_size": 3},
 )
@@ -118,7 +118,7 @@ SECOND_PASS = Tuned(
 # Correlated chroma noise forms blotches, which would mislead the matching.
 CHROMA = Tuned(
     ChromaFactors(distance_gain=0.86, wiener_noise=2.0),
-    correlated={"distance_gain": 0.2, "wiener_noise": 1.0},
+    correlated={"distance_gain": 0.2},
 )
 # A small pass of its own cleans chroma where luma found no match. Under correlated noise the
 # pyramid does that instead.
@@ -138,7 +138,7 @@ WIENER = Tuned(
     volume={"noise_scale": 1.0, "pilot_shrinkage": 0.2, "blend": 0.4},
     # Correlated noise survives in the pilot and passes for signal. The pyramid corrects the
     # blocks' means, so they may change.
-    correlated={"noise_scale": 1.7, "neighbours": 0.05, "dc_blend": 0.8},
+    correlated={"noise_scale": 1.7, "neighbours": 0.1, "dc_blend": 0.4},
 )
 # Lower thresholds keep more of a faint star, and let more peaks of the noise through as false ones.
 # These are a compromise between PSNR and what `benchmarks/keeping.py` shows. A camera's noise and
@@ -158,12 +158,12 @@ HALVING_AREAS = 1.6, 5
 DOMINANT_NOISE = 0.4, 0.7
 # Neighbours share part of correlated noise, so averaging them removes less than the χ² model
 # expects. The strength grows by CORRELATION_BOOST × (1 − 1 / luma's area) ** BOOST_EXPONENT.
-CORRELATION_BOOST, BOOST_EXPONENT = 0.54, 3
+CORRELATION_BOOST, BOOST_EXPONENT = 0.7, 3
 # The coarser scales are filtered this much harder, as blotches are what they are there to remove.
-COARSE_STRENGTH = 1.3
+COARSE_STRENGTH = 1.1
 # Luma takes this fraction of its low frequencies from the coarser scale, which errs in other
 # places than the finer one. Chroma takes all of them.
-COARSE_LUMA_BLEND = 0.8
+COARSE_LUMA_BLEND = 0.85
 SCALES_WITH_GROUPS = 2  # Groups at a third scale would double the halo.
 
 # ---- Video

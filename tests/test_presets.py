@@ -68,9 +68,12 @@ def test_each_preset_beats_the_cheaper_one_and_any_blur(sigma):
 
 @pytest.mark.parametrize("stack", STACK_MODES)
 @pytest.mark.parametrize("preset", TUNED_PRESETS)
-def test_the_halo_does_not_depend_on_the_contrast(preset, stack):
-    halos = {stage_for(10, c, preset=preset, stack=stack).halo for c in (0, 20, 70, 200, 1e4)}
-    assert len(halos) == 1
+def test_only_dominant_noise_widens_the_halo_and_no_contrast_gives_the_widest(preset, stack):
+    blank, faint, *usual = (
+        stage_for(10, c, preset=preset, stack=stack).halo for c in (0, 20, 30, 70, 200, 1e4)
+    )
+    assert len(set(usual)) == 1
+    assert blank == faint and blank.planes == usual[0].planes and blank.pixels > usual[0].pixels
 
 
 def test_similar_images_share_a_stage_and_others_do_not():

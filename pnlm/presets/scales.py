@@ -38,7 +38,7 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
         below = replace(
             here, psd=halved.normalised(), strength=strength * constants.COARSE_STRENGTH
         )
-        blends = np.where(context.chroma, 1, constants.COARSE_LUMA_BLEND)
+        blends = np.where(context.chroma, 1.0, constants.COARSE_LUMA_BLEND)
         blends *= scale < correlated_halvings
         blends += (1 - blends) * context.conditions["dominant_noise"]
         return Pyramid(fine, from_scale(scale + 1, below), halved.deviations, blends)
