@@ -16,10 +16,14 @@ from ..noise.model import OPPONENT, NoiseModel
 from ..noise.psd import NoisePSD
 from ..regions import Box, FloatPlanes, Halo, PixelBlock
 from . import packed, repair, tone_curve, transforms, variation
+from .impulses import IMPULSE_HALO, Outliers, remove_impulses
 
 # A sample that was clipped at black or white lay, on average, about this many σ beyond that limit.
 # Moving it there leaves a bias below 0.04σ at every brightness, where clipping leaves up to 0.4σ.
 OVERSHOOT = 0.73
+# Where outliers are both seen and to be removed, they are judged against this fraction of σ. To
+# replace a few of the noise's own extremes as well does no harm, if the noise is symmetric.
+EAGER_SIGMA = 0.75
 FLOAT32_SIGMAS = 1e-15, 1e15  # Beyond these, the squares of the noise leave float32's range.
 LEVEL_STEP = 256  # The level is rounded to this many σ, so that no single pixel can move it.
 
@@ -45,7 +49,9 @@ class VarianceStabiliser:
 
     `level` is a typical brightness, which is subtracted first to spare float32's precision.
     `debias` corrects the bias that clipping at the `limits`, or a tone curve, gives the mean.
-    `rotation` turns the channels into luma and chroma, if the model does not say how.
+    `rotation` turns the channels into luma and chroma, if the model does not say how. `impulses`
+    removes impulses. Without it, the `outliers` that the sample showed are only hidden from the
+    stages, which would spread them to their neighbours, and are then put back.
     """
 
     def __init__(
@@ -56,11 +62,15 @@ class VarianceStabiliser:
         *,
         debias: bool,
         impulses: bool,
+        outliers: Outliers | None = None,
         rotation: np.ndarray | None = None,
     ) -> None:
         self.model = model
         self.limits = limits
-        self.impulses = impulses
+        self.impulses = impulses or outliers is not None
+        self.keep_impulses = not impulses
+        self.outliers = outliers
+        self.is_mosaic = rotation is not None  # Only a mosaic's phases come with a rotation.
         self.tone_curve = tone_curve.recognise(model, limits) if debias else None
         # The correction for a tone curve includes clipping, so it takes the overshoot's place.
         self.overshoot = OVERSHOOT * debias * (1 - self.tone_curve.weight if self.tone_curve else 1)
@@ -86,7 +96,7 @@ class VarianceStabiliser:
         self.forward = rotation / scales / np.where(sigmas > 0, sigmas, np.inf)
         self.backward = (rotation * scales * sigmas).T
 
-        repairs = Halo(0, repair.FILL_HALO + impulses * repair.IMPULSE_HALO)
+        repairs = Halo(0, repair.FILL_HALO + self.impulses * IMPULSE_HALO)
         # The inverse reads the denoised planes this far around a pixel.
         self.inverse_halo = self.tone_curve.halo if self.tone_curve else self.transform.halo
         self.halo = repairs.plus(variation.SMOOTHING_HALO).plus(self.inverse_halo)
@@ -167,7 +177,7 @@ class VarianceStabiliser:
         transform, missing = self.transform, _missing_samples(layer)
         samples = np.moveaxis(layer.pixels, -1, 0)
         dtype = np.result_type(samples.dtype, np.float32 if self.fits_float32 else np.float64)
-        values = self._repair(samples.astype(dtype, order="C"), missing, layer.sigma_map)
+        values, missing = self._repair(samples.astype(dtype, order="C"), missing, layer.sigma_map)
         transformed = transform.forward(values)
         level = 0 if transform.gives_unit_variance else self.level
         planes[...] = _project(transformed, self.forward, level)
@@ -197,16 +207,30 @@ class VarianceStabiliser:
 
     def _repair(
         self, values: np.ndarray, missing: np.ndarray | None, sigma_map: np.ndarray | None
-    ) -> np.ndarray:
-        """Replace missing samples, impulses and clipped samples by their likely values."""
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Replace missing samples, impulses and clipped samples by their likely values.
+
+        The second result marks the samples that the output copies from the input.
+        """
         if missing is not None:
             values = repair.fill_holes(values, missing, self.level)
         if self.impulses:
-            values = repair.remove_impulses(values, self._noise_std(values, sigma_map))
+            is_eager = self.outliers and not self.keep_impulses and self.transform.is_identity
+            factor = EAGER_SIGMA if is_eager else 1
+
+            def noise_std(brightness: np.ndarray) -> np.ndarray:
+                return factor * self._noise_std(brightness, sigma_map)
+
+            before, values = (
+                values,
+                remove_impulses(values, noise_std, self.outliers, self.is_mosaic),
+            )
+            if self.keep_impulses:
+                missing = values != before if missing is None else missing | (values != before)
         for limit, overshoot in self._overshoots(sigma_map):
             if (clipped := values == limit).any():
                 values += clipped * overshoot.astype(values.dtype)
-        return values
+        return values, missing
 
     def _overshoots(self, sigma_map: np.ndarray | None) -> list[tuple[float, np.ndarray]]:
         """Return black and white, each with what is added to a sample that was clipped there."""
