@@ -21,14 +21,14 @@ from ..regions import Box, FloatPlanes, Halo, box_sums
 # This is σ as a fraction of white. The bias grows with σ², and is negligible below this range.
 STRONG_SIGMA = 0.03, 0.04
 # This is luma's correlation area. Demosaicing spreads a sensor's noise, and added noise is white.
-DEMOSAICED_AREA = 1.3, 1.7
+DEMOSAICED_AREA = 1.5, 1.8
 # These are exponents p in variance ∝ brightnessᵖ. Shot noise has 1 in linear light, and a tone
 # curve brings that below 0. Noise that was added to a finished picture has 0.
 FALLING_EXPONENT, NOT_RISING_EXPONENT = (-0.1, -0.3), (0.4, 0.2)
 # This is the model's highest level as a fraction of white. A dark picture may not show the fall.
-DARK_LEVEL = 0.75, 0.55
+DARK_LEVEL = 0.8, 0.6
 # This is chroma's correlation area over luma's. A mosaic samples colour more sparsely than detail.
-COARSE_CHROMA = 1.3, 1.8
+COARSE_CHROMA = 1.2, 1.5
 
 # Floats have no range of their own, so their white is the first of these that fits the values.
 FLOAT_WHITES = 1, 255, 65535
