@@ -23,6 +23,7 @@ from .image import ImageSource
 from .resolve import ResolvedImage, resolve_images
 from .sampling import GroupSample, read_sample
 from .second_opinion import lower_if_implausible
+from .x_trans_plan import limit_estimate, view_for_sampling
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
 NEGLIGIBLE_NOISE = 0.1  # This is a fraction of the σ that would be suggested for a clean image.
@@ -69,6 +70,7 @@ def estimate_images(
 
 def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGroup) -> GroupNoise:
     """Sample one channel group, and find its noise model."""
+    source, image = view_for_sampling(source, image, group)
     options, whole = image.groups[group], read_sample(source, image, group)
     kept = _channels_to_denoise(whole.patches, options)
     sample = GroupSample(
@@ -88,6 +90,7 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
             model = _stated_model(sample.patches, Options(sigma=faint))
     else:
         model = given_model(sample.patches, options)
+    model = limit_estimate(model, source, options)
 
     varying = group._replace(channels=tuple(group.channels[index] for index in kept))
     # An array cannot name its alpha, but one constant channel beside grey or RGB must be that.
