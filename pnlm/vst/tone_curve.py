@@ -13,7 +13,6 @@ import numpy as np
 
 from ..dtypes import Limits
 from ..noise.model import NoiseModel
-from ..noise.psd import NoisePSD
 from ..regions import Box, FloatPlanes, Halo, box_sums
 
 # Each of these pairs holds the value at which a sign of a tone curve begins to count, and the value
@@ -78,7 +77,7 @@ def recognise(model: NoiseModel, limits: Limits) -> ToneCurve | None:
     white = _white_level(model, limits)
     if model.kind != "camera" or not model.opponent or not white or model.levels[-1] <= 0:
         return None
-    psd = NoisePSD.from_radial(np.array(model.spectra))
+    psd = model.psd()
     if not psd.deviations.all():  # This is a grey image that was saved as RGB.
         return None
     luma_area, *chroma_areas = psd.correlation_area
