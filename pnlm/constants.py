@@ -138,7 +138,7 @@ WIENER = Tuned(
     volume={"noise_scale": 1.0, "pilot_shrinkage": 0.2, "blend": 0.4},
     # Correlated noise survives in the pilot and passes for signal. The pyramid corrects the
     # blocks' means, so they may change.
-    correlated={"noise_scale": 1.7, "neighbours": 0.1, "dc_blend": 0.4},
+    correlated={"noise_scale": 2.0, "neighbours": 0.1, "dc_blend": 0.4},
 )
 # Lower thresholds keep more of a faint star, and let more peaks of the noise through as false ones.
 # These are a compromise between PSNR and what `benchmarks/keeping.py` shows. A camera's noise and
@@ -158,7 +158,7 @@ HALVING_AREAS = 1.6, 5
 DOMINANT_NOISE = 0.4, 0.7
 # Neighbours share part of correlated noise, so averaging them removes less than the χ² model
 # expects. The strength grows by CORRELATION_BOOST × (1 − 1 / luma's area) ** BOOST_EXPONENT.
-CORRELATION_BOOST, BOOST_EXPONENT = 0.7, 3
+CORRELATION_BOOST, BOOST_EXPONENT = 0.62, 1.5
 # The coarser scales are filtered this much harder, as blotches are what they are there to remove.
 COARSE_STRENGTH = 1.1
 # Luma takes this fraction of its low frequencies from the coarser scale, which errs in other
@@ -216,7 +216,17 @@ ROUND = Tuned(
     # Each channel costs time, so the grid is wider and more coefficients are simply averaged.
     multichannel={"step": 8, "variance_floor": 0.025},
     # Correlated noise survives in the pilot, so more of the pilot counts as noise in every round.
-    correlated={"step": 8, "radius": 16, "noise_scale": 0.4, "variance_floor": 0.04},
+    # A regression that is fitted to such noise draws worm-like streaks on plain surfaces, so next
+    # to none is put back into the pilot, and the penalty is higher.
+    correlated={
+        "step": 8,
+        "radius": 16,
+        "noise_scale": 0.4,
+        "variance_floor": 0.04,
+        "data_noise": 0.6,
+        "pilot_noise": 0.005,
+        "ridge": 0.8,
+    },
     # Other planes give a clean pilot and many candidates, so a narrow search does.
     time={"radius": 8, "guide_noise": 0.16, "variance_floor": 0.02},
     volume={"step": 4, "radius": 5, "guide_noise": 0.2, "data_noise": 0.9, "blend": 0.9},
