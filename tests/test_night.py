@@ -1,6 +1,7 @@
 """Night photos keep their brightness in linear light, and very strong noise gets coarser scales."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import dask.array as da
 import numpy as np
@@ -145,7 +146,7 @@ def test_white_noise_far_above_the_signal_is_averaged_widely():
 def test_the_coarser_scales_fade_in():
     image = noisy(faint_blobs(5), 5)[:128, :128]
     results = [pnlm.denoise(image, sigma) for sigma in np.geomspace(6, 18, 40)]
-    steps = [rms(a, b) for a, b in zip(results, results[1:], strict=False)]
+    steps = [rms(a, b) for a, b in pairwise(results)]
     assert max(steps) < 0.1 * rms(results[0], results[-1])
 
 
