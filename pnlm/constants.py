@@ -138,7 +138,7 @@ WIENER = Tuned(
     volume={"noise_scale": 1.0, "pilot_shrinkage": 0.2, "blend": 0.4},
     # Correlated noise survives in the pilot and passes for signal. The pyramid corrects the
     # blocks' means, so they may change.
-    correlated={"noise_scale": 2.0, "neighbours": 0.1, "dc_blend": 0.4},
+    correlated={"noise_scale": 1.9, "neighbours": 0.1, "dc_blend": 0.4},
 )
 # Lower thresholds keep more of a faint star, and let more peaks of the noise through as false ones.
 # These are a compromise between PSNR and what `benchmarks/keeping.py` shows. A camera's noise and

@@ -18,12 +18,9 @@ from ..regions import Box, FloatPlanes, Halo, PixelBlock
 from . import packed, repair, tone_curve, transforms, variation
 from .impulses import IMPULSE_HALO, Outliers, remove_impulses
 
-# A sample that was clipped at black or white lay, on average, about this many σ beyond that limit.
-# Moving it there leaves a bias below 0.04σ at every brightness, where clipping leaves up to 0.4σ.
-OVERSHOOT = 0.73
-# Where outliers are both seen and to be removed, they are judged against this fraction of σ. To
-# replace a few of the noise's own extremes as well does no harm, if the noise is symmetric.
-EAGER_SIGMA = 0.75
+# Where the signal is at black or white, a clipped sample lay this many σ beyond it on average.
+# Moving it there leaves a bias of at most 0.05σ at any brightness, where clipping leaves 0.4σ.
+OVERSHOOT = 0.8
 FLOAT32_SIGMAS = 1e-15, 1e15  # Beyond these, the squares of the noise leave float32's range.
 LEVEL_STEP = 256  # The level is rounded to this many σ, so that no single pixel can move it.
 

@@ -20,7 +20,7 @@ from ..regions import Box, FloatPlanes, Halo, box_sums
 # This is σ as a fraction of white. The bias grows with σ², and is negligible below this range.
 STRONG_SIGMA = 0.03, 0.04
 # This is luma's correlation area. Demosaicing spreads a sensor's noise, and added noise is white.
-DEMOSAICED_AREA = 1.5, 1.8
+DEMOSAICED_AREA = 1.35, 1.65
 # These are exponents p in variance ∝ brightnessᵖ. Shot noise has 1 in linear light, and a tone
 # curve brings that below 0. Noise that was added to a finished picture has 0.
 FALLING_EXPONENT, NOT_RISING_EXPONENT = (-0.1, -0.3), (0.4, 0.2)
@@ -34,7 +34,7 @@ FLOAT_WHITES = 1, 255, 65535
 WINDOW = 13  # The noise at a pixel is measured over a window with this side.
 # The table of biases has this many steps of the mean from black to white, and of the standard
 # deviation from 0 to half of white, which is the most that clipped values can have.
-MEAN_STEPS, STD_STEPS = 512, 256
+MEAN_STEPS, STD_STEPS = 1024, 256
 
 
 @dataclass(frozen=True)
