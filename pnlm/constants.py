@@ -3,7 +3,8 @@
 The numbers depend on the noise, the image's contrast and its axes, never on what it shows.
 `benchmarks/tune.py` searches for them, with simulated noise on the training set. PSNR hardly
 changes near the optimum, so two digits are enough. Windows are as large, and grids as fine, as the
-time allows. No size depends on the level of noise, so neither does the halo.
+time allows. No size depends on the level of noise. Only the number of scales does, so the halo is
+largest for an image without contrast.
 """
 
 from dataclasses import dataclass
@@ -106,7 +107,7 @@ SECOND_PASS = Tuned(
     high_noise={"guide_noise": 0.23},
     # A narrow patch of correlated noise looks like detail, so a match must be closer, and
     # hold over more pixels.
-    correlated={"search": 13, "aggregation_size": 3, "rho": 0.14, "data_noise": 0.6},
+    correlated={"search": 13, "aggregation_size": 3, "rho": 0.17, "data_noise": 0.7},
     # The average of several frames is clean enough for a narrower search.
     time={"search": 13, "aggregation_size": 3},
 )
@@ -117,7 +118,7 @@ SECOND_PASS = Tuned(
 # Correlated chroma noise forms blotches, which would mislead the matching.
 CHROMA = Tuned(
     ChromaFactors(distance_gain=0.86, wiener_noise=2.0),
-    correlated={"distance_gain": 0.2, "wiener_noise": 1.0},
+    correlated={"distance_gain": 0.2},
 )
 # A small pass of its own cleans chroma where luma found no match. Under correlated noise the
 # pyramid does that instead.
@@ -137,7 +138,7 @@ WIENER = Tuned(
     volume={"noise_scale": 1.0, "pilot_shrinkage": 0.2, "blend": 0.4},
     # Correlated noise survives in the pilot and passes for signal. The pyramid corrects the
     # blocks' means, so they may change.
-    correlated={"noise_scale": 1.7, "neighbours": 0.05, "dc_blend": 0.8},
+    correlated={"noise_scale": 1.9, "neighbours": 0.1, "dc_blend": 0.4},
 )
 # Lower thresholds keep more of a faint star, and let more peaks of the noise through as false ones.
 # These are a compromise between PSNR and what `benchmarks/keeping.py` shows. A camera's noise and
@@ -150,15 +151,19 @@ RESIDUAL = Tuned(
 # ---- The pyramid
 
 # The image is halved once for each of these that the largest correlation area exceeds.
-HALVING_AREAS = 1.6, 12
+HALVING_AREAS = 1.6, 5
+# Noise that is far stronger than the signal must be averaged over more than a search window, even
+# if it is white. Between these levels of σ / contrast, all scales fade in, until luma too takes all
+# its low frequencies from them. The measured contrast includes noise, so pure noise has about 1.
+DOMINANT_NOISE = 0.4, 0.7
 # Neighbours share part of correlated noise, so averaging them removes less than the χ² model
 # expects. The strength grows by CORRELATION_BOOST × (1 − 1 / luma's area) ** BOOST_EXPONENT.
-CORRELATION_BOOST, BOOST_EXPONENT = 0.54, 3
+CORRELATION_BOOST, BOOST_EXPONENT = 0.62, 1.5
 # The coarser scales are filtered this much harder, as blotches are what they are there to remove.
-COARSE_STRENGTH = 1.3
+COARSE_STRENGTH = 1.1
 # Luma takes this fraction of its low frequencies from the coarser scale, which errs in other
 # places than the finer one. Chroma takes all of them.
-COARSE_LUMA_BLEND = 0.47
+COARSE_LUMA_BLEND = 0.85
 SCALES_WITH_GROUPS = 2  # Groups at a third scale would double the halo.
 
 # ---- Video
@@ -211,7 +216,17 @@ ROUND = Tuned(
     # Each channel costs time, so the grid is wider and more coefficients are simply averaged.
     multichannel={"step": 8, "variance_floor": 0.025},
     # Correlated noise survives in the pilot, so more of the pilot counts as noise in every round.
-    correlated={"step": 8, "radius": 16, "noise_scale": 0.4, "variance_floor": 0.04},
+    # A regression that is fitted to such noise draws worm-like streaks on plain surfaces, so next
+    # to none is put back into the pilot, and the penalty is higher.
+    correlated={
+        "step": 8,
+        "radius": 16,
+        "noise_scale": 0.4,
+        "variance_floor": 0.04,
+        "data_noise": 0.6,
+        "pilot_noise": 0.005,
+        "ridge": 0.8,
+    },
     # Other planes give a clean pilot and many candidates, so a narrow search does.
     time={"radius": 8, "guide_noise": 0.16, "variance_floor": 0.02},
     volume={"step": 4, "radius": 5, "guide_noise": 0.2, "data_noise": 0.9, "blend": 0.9},

@@ -131,7 +131,8 @@ def _possible_halos(image: ResolvedImage) -> list[Halo]:
     """Return the halos of all the plans that the pixels could lead to, for a known noise model.
 
     Any of a group's channels may turn out to be constant, and a grey image may be a mosaic.
-    Outliers can only widen the halo, so they are assumed.
+    Outliers can only widen the halo, so they are assumed. The blank sample has no contrast,
+    which gives the most scales.
     """
     halos = []
     for group, options in image.groups.items():

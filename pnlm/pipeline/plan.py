@@ -47,7 +47,7 @@ class Plan:
             repeat_channels(model, mosaic.PHASES) if is_mosaic else model,
             level,
             sample.limits,
-            declip=options.preset != "paper",
+            debias=options.preset != "paper",
             impulses=options.impulses,
             outliers=outliers if options.impulses or options.preset != "paper" else None,
             rotation=mosaic.ROTATION if is_mosaic else None,
