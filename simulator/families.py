@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cv2
 import numpy as np
@@ -94,9 +95,11 @@ FAMILIES = {
     "overwhelming": Family(2, {sources.overwhelming: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.15),
     "linear raw": Family(7, {sources.linear_raw: 1}, _CAMERA, _LOSSLESS, colour=0.35),
     "night": Family(7, {sources.phone_at_night: 1}, _CAMERA, _LOSSLESS, colour=0.95),
+    "confocal": Family(6, {sources.photomultiplier: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.1),
 }
 CLEAN_FAMILIES = "clean", "clean stars"  # These have no noise.
 MASKED_FRACTION = 0.12  # This fraction of the images has black bars, a mask or a saturated sky.
+DRIFTING_FRACTION = 0.12  # In this fraction of the stacks, the noise differs between the planes.
 VIDEO_FRAMES = 3
 
 
@@ -127,9 +130,13 @@ class SimulatedImage:
 
 
 def simulate_image(
-    name: str, photo_set: PhotoSet, random: Random, side: int = 256
+    name: str, photo_set: PhotoSet, random: Random, side: int = 256, planes: int = 1
 ) -> SimulatedImage:
-    """Simulate one image of side × side pixels from the family with the given name."""
+    """Simulate one image of side × side pixels from the family with the given name.
+
+    With several `planes`, the result is a stack as the estimator samples it: the planes lie one
+    below the other, so the image is `planes` times as high.
+    """
     family = FAMILIES[name]
     channels = 3 if bernoulli(random, family.colour) else 1
     zoom = log_uniform(random, 0.6, 2.6) if bernoulli(random, family.resizing) else 1
@@ -143,6 +150,8 @@ def simulate_image(
         exposure = _add_outliers(random, exposure)
     if exposure.masked is None:
         exposure = _mask_exposure(random, exposure)
+    if planes > 1:
+        exposure = _repeat_exposure(random, exposure, planes)
     clean, field, masked = exposure.clean, exposure.field, exposure.masked
     assert masked is not None
 
@@ -236,7 +245,29 @@ def _resize_exposure(random: Random, exposure: Exposure, side: int) -> Exposure:
 
 def _vary_exposure(exposure: Exposure, field: np.ndarray) -> Exposure:
     """Multiply an exposure's noise by a (y, x) map of factors."""
-    return replace(exposure, noise=lambda: exposure.noise() * field[..., None], field=field)
+    combined = field if exposure.field is None else field * exposure.field
+    return replace(exposure, noise=lambda: exposure.noise() * field[..., None], field=combined)
+
+
+def _repeat_exposure(random: Random, exposure: Exposure, planes: int) -> Exposure:
+    """Repeat an exposure downwards, each time with new noise, whose level sometimes drifts."""
+
+    def repeat(values: np.ndarray | None) -> Any:
+        return None if values is None else np.concatenate([values] * planes)
+
+    stack = replace(
+        exposure,
+        clean=repeat(exposure.clean),
+        noise=lambda: np.concatenate([exposure.noise() for _ in range(planes)]),
+        field=repeat(exposure.field),
+        masked=repeat(exposure.masked),
+    )
+    if not bernoulli(random, DRIFTING_FRACTION):
+        return stack
+    shape = choice(random, (np.linspace(0, 1, planes), random.random(planes)))
+    drift = log_uniform(random, 1.5, 5) ** (choice(random, (shape, 1 - shape)) - 0.7)
+    factors = np.kron(drift[:, None], np.ones(exposure.clean.shape[:2])).astype(np.float32)
+    return _vary_exposure(stack, factors)
 
 
 def _mask_exposure(random: Random, exposure: Exposure) -> Exposure:

@@ -24,8 +24,11 @@ from .scenes import PhotoSet
 from .truth import WEAK_BAND, Targets, compute_targets, split_into_patches
 
 SEED = 11  # `make bench-blind` uses another seed.
-# This is the number of training images for each side in pixels.
-IMAGE_COUNTS = {256: 20_000, 128: 14_000, 64: 3_000}
+# This is the number of training images for each size, which is a side in pixels and a number of
+# planes.
+IMAGE_COUNTS = {(256, 1): 20_000, (128, 1): 14_000, (64, 1): 3_000, (128, 4): 4_500, (64, 8): 2_000}
+# Among the stacks, these families are this many times as frequent as among single images.
+STACK_EMPHASIS = {"CT": 3, "MRI": 5, "varying": 3, "poisson": 2}
 CHUNK = 20  # This many examples of one family are simulated and cached together.
 STEPS, BATCH, LEARNING_RATE, WEIGHT_DECAY = 22_000, 32, 4e-3, 0.03
 
@@ -40,14 +43,16 @@ BAND_WEIGHTS = np.array([0.5, 1, 1.2, 1.2, 1.2, 1, 1, 0.9]) / 8
 SPECTRUM_WEIGHT, FIELD_WEIGHT, CHANNEL_WEIGHT, CLASSIFICATION_WEIGHT = 0.8, 0.5, 0.4, 0.08
 ANISOTROPY_WEIGHT = 0.3
 
+Size = tuple[int, int]
 Examples = tuple[Inputs, Targets]  # Each array has the examples along its first axis.
 load_training_photos = functools.cache(PhotoSet.training_images)
 
 
-def make_example(folder: Path, family: str, side: int, number: int) -> Examples | None:
+def make_example(folder: Path, family: str, size: Size, number: int) -> Examples | None:
     """Simulate one seeded training example, or return None if it has too few usable patches."""
-    random = np.random.default_rng([SEED, list(FAMILIES).index(family), side, number])
-    image = simulate_image(family, load_training_photos(folder), random, side)
+    side, planes = size
+    random = np.random.default_rng([SEED, list(FAMILIES).index(family), side * planes, number])
+    image = simulate_image(family, load_training_photos(folder), random, side, planes)
     features = extract_features(
         split_into_patches(image.noisy), side // SIDE, limits_of(image.noisy.dtype)
     )
@@ -56,13 +61,24 @@ def make_example(folder: Path, family: str, side: int, number: int) -> Examples 
     return features.inputs, compute_targets(image, features)
 
 
-def make_chunk(folder: Path, cache: Path | None, key: tuple[str, int, int]) -> list[Examples]:
-    """Simulate `CHUNK` examples or read them from the cache, given (family, side, first number)."""
-    family, side, first = key
-    file = cache / f"{family}-{side}-{first}.pickle" if cache else None
+def list_chunks(size: Size, count: float) -> list[tuple[str, Size, int]]:
+    """Share about `count` images among the families, and return the keys for `make_chunk`."""
+    emphasis = STACK_EMPHASIS if size[1] > 1 else {}
+    weights = {name: family.weight * emphasis.get(name, 1) for name, family in FAMILIES.items()}
+    return [
+        (name, size, first)
+        for name, weight in weights.items()
+        for first in range(0, round(count * weight / sum(weights.values())), CHUNK)
+    ]
+
+
+def make_chunk(folder: Path, cache: Path | None, key: tuple[str, Size, int]) -> list[Examples]:
+    """Simulate `CHUNK` examples or read them from the cache, given (family, size, first number)."""
+    family, size, first = key
+    file = cache / f"{family}-{size[0]}x{size[1]}-{first}.pickle" if cache else None
     if file and file.exists():
         return pickle.loads(file.read_bytes())
-    examples = (make_example(folder, family, side, first + number) for number in range(CHUNK))
+    examples = (make_example(folder, family, size, first + number) for number in range(CHUNK))
     chunk = list(filter(None, examples))
     if file:
         file.with_suffix(".part").write_bytes(pickle.dumps(chunk))
@@ -74,14 +90,10 @@ def simulate(folder: Path, cache: Path | None, fraction: float) -> list[Examples
     """Simulate a fraction of the training set in parallel, as one stack for each image size."""
     import jax
 
-    sets, total_weight = [], sum(family.weight for family in FAMILIES.values())
+    sets = []
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for side, count in IMAGE_COUNTS.items():
-            keys = [
-                (name, side, first)
-                for name, family in FAMILIES.items()
-                for first in range(0, round(fraction * count * family.weight / total_weight), CHUNK)
-            ]
+        for size, count in IMAGE_COUNTS.items():
+            keys = list_chunks(size, fraction * count)
             chunks = pool.imap(functools.partial(make_chunk, folder, cache), keys)
             examples = [example for chunk in chunks for example in chunk]
             sets.append(jax.tree.map(lambda *each: np.array(each, np.float32), *examples))

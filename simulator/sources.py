@@ -232,6 +232,38 @@ def poisson(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     )
 
 
+def photomultiplier(random: Random, scene: np.ndarray, channels: int) -> Exposure:
+    """Simulate a scanning microscope that detects few photons, each as a pulse of random height.
+
+    The noise is as skewed as a field of faint stars, but neighbouring pixels share little of it.
+    """
+    light = (_as_channels(scene, channels) / 255) ** random.uniform(1, 3.5)
+    peak = log_uniform(random, 2, 80)
+    photons, gain = peak * light, random.uniform(100, 300) / peak
+    shape = log_uniform(random, 1, 12)  # The heights have a gamma distribution of this shape.
+    read_noise = log_uniform(random, 0.3, 3)
+    black = read_noise * random.uniform(0, 8)
+    # The amplifier may carry a part of each pulse into the next pixel of the row.
+    carry = choice(random, (0, 0, random.uniform(0.03, 0.25)))
+
+    def noise() -> np.ndarray:
+        shot = random.gamma(shape * random.poisson(photons), 1 / shape) - photons
+        shot = (1 - carry) * shot + carry * np.roll(shot, 1, axis=1)
+        return gain * shot + read_noise * normal(random, photons.shape)
+
+    slope = gain * (1 + 1 / shape) * ((1 - carry) ** 2 + carry**2)
+    return Exposure(
+        gain * photons + black,
+        noise,
+        "poisson",
+        is_white=not carry,
+        is_display_referred=False,
+        variance_function=(slope, read_noise**2 - slope * black),
+        is_directional=bool(carry),
+        dtype=choice(random, (np.uint8, np.uint8, np.uint16, np.float32)),
+    )
+
+
 def speckle(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     """Add multiplicative noise to light that may span several decades."""
     light = (_as_channels(scene, channels) / 255) ** choice(random, (1, 2.2))

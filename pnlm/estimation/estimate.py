@@ -14,7 +14,7 @@ from .inference import NoiseEstimate, run_network
 from .quantiles import median
 from .sample import PatchSample
 
-PHOTON_THRESHOLD = 0.5  # From this probability on, photon and speckle noise are tried.
+PHOTON_THRESHOLD = 0.3  # From this probability on, photon and speckle noise are tried.
 # If a variance function's error in log variance exceeds this, the estimated curve is kept instead.
 MAX_FIT_ERROR = 0.3
 # Speckle's error must be below this fraction of Poisson's, so Poisson is chosen where both fit.
