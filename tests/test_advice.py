@@ -15,7 +15,7 @@ from pnlm import api
 from pnlm.diagnostics import Kind
 from pnlm.estimation.sample import PatchSample
 from pnlm.noise.model import as_profile, white
-from pnlm.pipeline import noise as pipeline_noise
+from pnlm.pipeline import estimated_noise
 from pnlm.pipeline.second_opinion import lower_if_implausible
 
 CAMERA = data.camera()[::2, ::2].astype(float)
@@ -126,7 +126,7 @@ def test_following_the_advice_improves_the_result(kind, monkeypatch, tmp_path):
     image, clean, options, estimate = SITUATIONS[kind]()
     options = options or {}
     if estimate:
-        monkeypatch.setattr(pipeline_noise, "estimate", lambda *_, **__: estimate)
+        monkeypatch.setattr(estimated_noise, "estimate", lambda *_, **__: estimate)
     first, heard = denoise_and_listen(monkeypatch, image, **options)
     suggestions = heard[kind].options[kind is Kind.IGNORED_WITHOUT :]
     assert suggestions
@@ -155,7 +155,7 @@ def test_a_stream_is_better_without_a_profile_that_drifts(cli):
 def test_strength_2_is_visible_and_a_suggested_sigma_is_harmless(monkeypatch, name, dtype, scale):
     image = (getattr(data, name)()[:160, :192] * float(scale)).astype(dtype)
     monkeypatch.setattr(
-        pipeline_noise, "estimate", lambda sample, *_, **__: white(0, sample.channels)
+        estimated_noise, "estimate", lambda sample, *_, **__: white(0, sample.channels)
     )
     _, heard = denoise_and_listen(monkeypatch, image)
     sigma = dict(heard[Kind.NO_NOISE].options)["sigma"]
@@ -178,7 +178,7 @@ def test_the_second_opinion_refuses_to_erase_stars(seed):
 
 def test_a_lowered_model_is_reported_and_still_removes_noise(monkeypatch):
     image, clean, _, estimate = among_stars(0.01, 1.3)
-    monkeypatch.setattr(pipeline_noise, "estimate", lambda *_, **__: estimate)
+    monkeypatch.setattr(estimated_noise, "estimate", lambda *_, **__: estimate)
     result, heard = denoise_and_listen(monkeypatch, image)
     assert heard[Kind.MODEL_LOWERED].figures["lowered"] == pytest.approx(1.3, rel=0.4)
     assert rms(result, clean) < 0.5 * min(rms(image, clean), rms(pnlm.denoise(image, 8), clean))

@@ -16,8 +16,8 @@ from ..options import Options
 from ..regions import Halo
 from ..vst.impulses import Outliers
 from .core import Pipeline, PlannedImage, halo_by_axis, indivisible_axes
+from .given_noise import given_model
 from .image import ArraySource, ImageInfo, ImageSource, Selection, select
-from .noise import given_model
 from .plan import Plan
 from .resolve import ResolvedImage, resolve_images
 from .sampling import request_sample

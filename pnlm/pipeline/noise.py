@@ -8,27 +8,24 @@ from functools import partial
 import numpy as np
 
 from .. import mosaic
-from ..diagnostics import Diagnostic, Kind, first_of_each_kind
-from ..dtypes import full_scale
-from ..estimation import flicker
+from ..diagnostics import Diagnostic, first_of_each_kind
 from ..estimation.estimate import estimate
 from ..estimation.outliers import find_outliers, remove_outliers
 from ..estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
-from ..noise.model import FLAT, NoiseModel, as_rgb, white
-from ..options import OptionError, Options, resolve_sigma
+from ..noise.model import FLAT, NoiseModel
+from ..options import Options
 from ..vst.impulses import Outliers
 from . import checks
-from .assumed_noise import raise_until_visible, suggest_sigma
 from .channels import ChannelGroup
+from .estimated_noise import estimate_group
+from .given_noise import given_model
 from .image import ImageSource
 from .resolve import ResolvedImage, resolve_images
-from .sampling import GroupSample, read_sample, read_whole_planes
+from .sampling import read_sample, read_whole_planes
 from .second_opinion import lower_if_implausible
-from .spatial import estimate_in_space
 from .x_trans_plan import limit_estimate, view_for_sampling
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
-NEGLIGIBLE_NOISE = 0.1  # This is a fraction of the σ that would be suggested for a clean image.
 
 
 @dataclass(frozen=True)
@@ -82,26 +79,16 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         is_mosaic = _is_mosaic(sample.patches, options)  # Outliers can hide the pattern.
     diagnostics = checks.check_mosaic(is_mosaic, options) + checks.check_outliers(outliers, options)
     if options.measures_noise:
-        estimator = partial(_estimate_on_patches, sample, options, is_mosaic, outliers)
-        if is_mosaic:
-            model = estimator(sample.patches, diagnostics)
-        else:
-            read_planes = partial(read_whole_planes, source, image, group, kept)
-            model = estimate_in_space(sample, read_planes, estimator, diagnostics)
-        if outliers and options.impulses and not model.sigma:
-            # Without any noise, the image would be copied with its outliers.
-            faint = NEGLIGIBLE_NOISE * suggest_sigma(sample.patches)
-            model = _stated_model(sample.patches, Options(sigma=faint))
+        read_planes = partial(read_whole_planes, source, image, group, kept)
+        model = estimate_group(sample, read_planes, options, is_mosaic, outliers, diagnostics)
     else:
         model = given_model(sample.patches, options)
     model = limit_estimate(model, source, options)
 
     varying = group._replace(channels=tuple(group.channels[index] for index in kept))
     # An array cannot name its alpha, but one constant channel beside grey or RGB must be that.
-    is_opaque_alpha = image.info.roles is None and (len(kept), len(group.channels)) in (
-        (1, 2),
-        (3, 4),
-    )
+    has_one_constant = len(group.channels) in (2, 4) and len(kept) == len(group.channels) - 1
+    is_opaque_alpha = image.info.roles is None and has_one_constant
     reported = group if options.measures_noise and not is_opaque_alpha else varying
     return GroupNoise(
         varying, sample.patches, options, is_mosaic, model, reported.channels, diagnostics, outliers
@@ -120,78 +107,6 @@ def _is_mosaic(sample: PatchSample, options: Options) -> bool:
     if options.mosaic is None:
         return options.preset != "paper" and mosaic.is_mosaic(sample)
     return options.mosaic
-
-
-def _estimate_on_patches(
-    sample: GroupSample,
-    options: Options,
-    is_mosaic: bool,
-    outliers: Outliers | None,
-    patches: PatchSample,
-    diagnostics: list[Diagnostic],
-) -> NoiseModel:
-    """Estimate the noise on the sample's own patches, or on those of a volume's other planes."""
-    if outliers and patches is not sample.patches:  # The sample's own have been cleaned already.
-        patches = remove_outliers(patches, outliers, is_mosaic)
-    return _estimated_model(sample._replace(patches=patches), options, is_mosaic, diagnostics)
-
-
-def _estimated_model(
-    sample: GroupSample, options: Options, is_mosaic: bool, diagnostics: list[Diagnostic]
-) -> NoiseModel:
-    """Estimate the noise and check the estimate. Add any doubt or assumption to `diagnostics`."""
-    patches = mosaic.sample_of_phases(sample.patches) if is_mosaic else sample.patches
-    # A sensor's own samples always hold noise, so a mosaic is never taken to be clean.
-    estimated = estimate(patches, options.noise, options.impulses, assume_noise=is_mosaic)
-    model = lower_if_implausible(estimated, patches)
-    figures = {"estimated": estimated.sigma, "lowered": model.sigma}
-    if 0 < model.sigma < estimated.sigma:
-        diagnostics.append(Diagnostic(Kind.MODEL_LOWERED, figures))
-    elif model.sigma < estimated.sigma:
-        instead = (("sigma", suggest_sigma(patches)),)
-        diagnostics.append(Diagnostic(Kind.MODEL_REJECTED, figures, instead))
-    if sample.frame_pairs and not is_mosaic:
-        model = flicker.reveal_hidden_noise(model, sample.frame_pairs)
-    if options.strength > 1 and not model.sigma and patches.varying_channels():
-        model = _assumed_model(patches, options)
-        asked = (("strength", options.strength),)
-        diagnostics.append(Diagnostic(Kind.ASSUMED_NOISE, {"sigma": model.sigma}, asked))
-    return model
-
-
-def _assumed_model(patches: PatchSample, options: Options) -> NoiseModel:
-    """Return the faint noise that an image which seems clean might still have."""
-    model = estimate(patches, options.noise, options.impulses, assume_noise=True)
-    model = lower_if_implausible(model, patches)
-    if model.sigma < (least := suggest_sigma(patches) / 2):
-        model = _stated_model(patches, Options(sigma=least))
-    return raise_until_visible(model, patches, options)
-
-
-def given_model(sample: PatchSample, options: Options) -> NoiseModel:
-    """Return the model that the options state, as a σ or as a profile."""
-    if options.sigma is not None:
-        return _stated_model(sample, options)
-    model: NoiseModel = options.noise
-    if model.channels != sample.channels:
-        problem = f"describes {model.channels} channel(s), but the image has {sample.channels}"
-        raise OptionError("noise", f"{problem}; measure a profile on an image of the same kind")
-    return model
-
-
-def _stated_model(sample: PatchSample, options: Options) -> NoiseModel:
-    """Return white noise of the stated σ. For a map, that is its RMS where it is not zero."""
-    if not options.has_sigma_map:
-        sigma = resolve_sigma(options.sigma, full_scale(sample.limits))
-    elif peak := float(options.sigma.max()):
-        sum_of_squares = np.square(options.sigma / peak).sum(dtype=float)
-        sigma = peak * math.sqrt(sum_of_squares / np.count_nonzero(options.sigma))
-    else:
-        sigma = 0.0
-    kind = "rician" if options.noise == "rician" else "gaussian"
-    if sample.is_grey():
-        return as_rgb(white(sigma, 1, kind))
-    return white(sigma, sample.channels, kind)
 
 
 def pool_estimates(estimates: Sequence[GroupNoise]) -> NoiseModel:
