@@ -21,6 +21,9 @@ from .impulses import IMPULSE_HALO, Outliers, remove_impulses
 # Where the signal is at black or white, a clipped sample lay this many σ beyond it on average.
 # Moving it there leaves a bias of at most 0.05σ at any brightness, where clipping leaves 0.4σ.
 OVERSHOOT = 0.8
+# Where outliers are both seen and to be removed, they are judged against this fraction of σ. To
+# replace a few of the noise's own extremes as well does no harm, if the noise is symmetric.
+EAGER_SIGMA = 0.75
 FLOAT32_SIGMAS = 1e-15, 1e15  # Beyond these, the squares of the noise leave float32's range.
 LEVEL_STEP = 256  # The level is rounded to this many σ, so that no single pixel can move it.
 
