@@ -5,7 +5,8 @@ pipeline makes every decision that affects the result:
 
 1. `channels` and `layout` decide which axes are what, and which channels are denoised together.
 2. `sampling` reads a fixed number of patches from all over the image.
-3. `noise` estimates a noise model from them, or takes the one that the options state.
+3. `noise` finds the noise model: `estimated_noise` estimates it and gets a `second_opinion`, or
+   `given_noise` takes the one that the options state.
 4. `plan` turns the model and the options into a variance stabiliser and a chain of stages.
 5. `core` denoises any region on request. It reads the halo around it, and `masks` protects what is
    transparent or missing.
