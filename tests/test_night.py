@@ -107,7 +107,7 @@ def test_the_mean_of_encoded_noise_is_taken_back_to_its_light(light, sigma):
     mean, std = (np.full((1, 1, 4, 4), each) for each in (values.mean(), values.std()))
     box = Box((0, 0, 0), (1, 4, 4))
     corrected = tone_curve.ToneCurve(1, 255).correct(mean, std, box, box)
-    assert corrected == pytest.approx(encode(light), abs=0.3 + values.std() / 30)
+    assert corrected == pytest.approx(encode(light), abs=0.3 + float(values.std()) / 30)
 
 
 def test_chunks_profiles_and_the_general_path_give_the_same_bits(model, tmp_path, monkeypatch):
