@@ -21,6 +21,9 @@ from .impulses import IMPULSE_HALO, Outliers, remove_impulses
 # Where the signal is at black or white, a clipped sample lay this many σ beyond it on average.
 # Moving it there leaves a bias of at most 0.05σ at any brightness, where clipping leaves 0.4σ.
 OVERSHOOT = 0.8
+# Where outliers are both seen and to be removed, they are judged against this fraction of σ. To
+# replace a few of the noise's own extremes as well does no harm, if the noise is symmetric.
+EAGER_SIGMA = 0.75
 FLOAT32_SIGMAS = 1e-15, 1e15  # Beyond these, the squares of the noise leave float32's range.
 LEVEL_STEP = 256  # The level is rounded to this many σ, so that no single pixel can move it.
 
@@ -76,6 +79,8 @@ class VarianceStabiliser:
         self.channel_sigmas = model.sigma * np.sqrt(np.mean(model.relative_variances, axis=1))
         step = LEVEL_STEP * model.sigma
         self.level = float(np.round(level / step) * step) if step else 0.0
+        # A wide hole is filled with this. A value far from the data would bleed into it.
+        self.hole_level = float(np.round(level / model.sigma) * model.sigma) if step else 0.0
         curve = self.transform.remaining_variance() if model.sigma else None
         self.variance_table = variation.VarianceTable(*curve, model.channels) if curve else None
 
@@ -210,7 +215,7 @@ class VarianceStabiliser:
         The second result marks the samples that the output copies from the input.
         """
         if missing is not None:
-            values = repair.fill_holes(values, missing, self.level)
+            values = repair.fill_holes(values, missing, self.hole_level)
         if self.impulses:
             is_eager = self.outliers and not self.keep_impulses and self.transform.is_identity
             factor = EAGER_SIGMA if is_eager else 1
