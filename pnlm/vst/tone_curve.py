@@ -149,7 +149,8 @@ def _bias_table() -> np.ndarray:
     """
     normal = np.linspace(-4, 4, 65)
     probabilities = np.exp(-(normal**2) / 2) / np.exp(-(normal**2) / 2).sum()
-    means, truths = np.linspace(0, 1, MEAN_STEPS + 1), np.linspace(0, 1, 65) ** 2
+    means = np.linspace(0, 1, MEAN_STEPS + 1)
+    truths = np.sin(np.linspace(0, np.pi / 2, 97)) ** 2  # They lie closest where clipping acts.
     biases, stds = [np.zeros_like(means)], [np.zeros_like(means)]
     for sigma in np.geomspace(2e-4, 0.5, 40):
         beyond = sigma * np.linspace(0.25, 3.5, 14)
