@@ -40,7 +40,9 @@ def score_image(family: str, photo_set: PhotoSet, number: int) -> Scores | None:
     features = extract_features(split_into_patches(simulated.noisy), IMAGE_SIDE // SIDE, limits)
     if features is None or simulated.masked.mean() > 0.9:
         return None
-    peak = 255 if simulated.noisy.dtype == np.uint8 else float(simulated.clean.max())
+    # A few stars or lamps must not set the peak, or every result would reach `MAX_PSNR`.
+    brightest = float(np.quantile(abs(simulated.clean[~simulated.masked]), 0.99))
+    peak = 255 if simulated.noisy.dtype == np.uint8 else brightest or 1
 
     def psnr(image: np.ndarray) -> float:
         image = np.clip(image, *limits) if limits else image
