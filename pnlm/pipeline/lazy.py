@@ -16,8 +16,8 @@ from ..options import Options
 from ..regions import Halo
 from ..vst.impulses import Outliers
 from .core import Pipeline, PlannedImage, halo_by_axis, indivisible_axes
+from .given_noise import given_model
 from .image import ArraySource, ImageInfo, ImageSource, Selection, select
-from .noise import given_model
 from .plan import Plan
 from .resolve import ResolvedImage, resolve_images
 from .sampling import request_sample
@@ -131,7 +131,8 @@ def _possible_halos(image: ResolvedImage) -> list[Halo]:
     """Return the halos of all the plans that the pixels could lead to, for a known noise model.
 
     Any of a group's channels may turn out to be constant, and a grey image may be a mosaic.
-    Outliers can only widen the halo, so they are assumed.
+    Outliers can only widen the halo, so they are assumed. The blank sample has no contrast,
+    which gives the most scales.
     """
     halos = []
     for group, options in image.groups.items():
