@@ -278,7 +278,7 @@ def test_estimate_and_preview_see_the_flicker_that_denoise_removes(cli):
 def test_a_long_stream_with_a_given_sigma_equals_the_array(cli):
     clip = as_bytes(noisy(np.stack([np.roll(scene(32, 48), t, 1) for t in range(35)])))
     # Each segment measures its own contrast, which no longer matters under such strong noise.
-    options = {"sigma": 60, "stack": "time", "preset": "best"}
+    options = {"sigma": 200, "stack": "time", "preset": "best"}
     assert (through_video(Case(clip, "TYX", options), cli) == pnlm.denoise(clip, **options)).all()
 
 

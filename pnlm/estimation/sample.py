@@ -120,6 +120,19 @@ class PatchSample:
             is_complete &= ~self.padding.find(np.moveaxis(self.patches, 0, -1)).any((1, 2))
         return bool(np.count_nonzero(is_complete) >= FEWEST_COMPLETE_PATCHES)
 
+    def with_small_holes_filled(self) -> "PatchSample":
+        """If too few patches are complete, give isolated missing samples a neighbour's value.
+
+        A copy keeps the noise's variance, where an interpolation would lower it. A patch that
+        lacks more than one row's worth of samples stays incomplete.
+        """
+        if self.has_enough_complete_patches() or self.patches.shape[2:] != (SIDE, SIDE):
+            return self
+        is_missing = ~np.isfinite(self.patches)
+        is_missing &= is_missing.sum((2, 3), keepdims=True) <= SIDE
+        left = self.patches[..., abs(np.arange(SIDE) - 1)]
+        return replace(self, patches=np.where(is_missing, left, self.patches))
+
     def as_image(self, most_blocks: int | None = None) -> np.ndarray:
         """Lay the patches side by side as (y, x, channels), up to `most_blocks` blocks each way."""
         channels, _, h, w = self.patches.shape
