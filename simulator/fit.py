@@ -1,4 +1,9 @@
-"""Trains the noise estimator on simulated images, and writes its coefficients into the package."""
+"""Trains the noise estimator on simulated images, and writes its coefficients into the package.
+
+The shipped coefficients did not come from one run with the defaults. They continue an earlier fit
+on the first 13 families, in three stages of 5,000, 18,500 and 6,600 steps, while the simulator
+grew. A new fit will therefore differ from them. `--resume` continues from them.
+"""
 
 import argparse
 import functools
