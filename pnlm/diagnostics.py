@@ -59,6 +59,10 @@ class Kind(Enum):
         "the profile's sigma is {stated:.3g}, but the noise measures {measured:.3g} in the image's "
         "own values; leave {0} out, or measure a profile on an image of the same kind"
     )
+    DENSE_PEAKS = (
+        "removed little of the noise ({fraction:.0%}), since small peaks such as stars fill the "
+        "frame; more smoothing would erase the faint ones"
+    )
     ROUNDING = "rounding to integers loses about {fraction:.0%} of the signal; give {0}"
     GUESSED_MOSAIC = (
         "the image looks like a sensor's colour mosaic, and was taken as one; "

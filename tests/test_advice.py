@@ -25,6 +25,7 @@ WITHOUT_ADVICE = {
     Kind.CONSTANT_IMAGE,
     Kind.ASSUMED_NOISE,
     Kind.MODEL_LOWERED,
+    Kind.DENSE_PEAKS,
     Kind.IGNORED_BY_METHOD,
     Kind.IGNORED_WITHOUT_COLOUR,
     Kind.SINGLE_PLANE,
@@ -55,10 +56,10 @@ def sparse_counts():
 
 
 def fine_weave():
-    """It alternates as a mosaic does, but only in the middle, and it has hard edges."""
-    y, x = np.indices(SCENE.shape)
-    clean = SCENE + 12 * ((y + x) % 2)
-    return Situation(noisy(clean, 4), clean)
+    """This print on woven cloth alternates as a mosaic does, but has strokes of one pixel."""
+    y, x = np.indices((128, 256))
+    clean = data.page()[:128, :256] + 28.0 * ((y + x) % 2)
+    return Situation(noisy(clean, 12), clean)
 
 
 def skewed_noise():
@@ -134,6 +135,15 @@ def test_following_the_advice_improves_the_result(kind, monkeypatch, tmp_path):
         advised = {key: each for key, each in (options | {name: value}).items() if each is not None}
         second, _ = denoise_and_listen(monkeypatch, image, **advised)
         assert rms(second, clean) < 0.97 * rms(first, clean), name
+
+
+def test_more_strength_is_not_advised_where_it_would_erase_stars(monkeypatch):
+    clean = star_field(0.25)
+    image = noisy(clean, 8)
+    monkeypatch.setattr(estimated_noise, "estimate", lambda *_, **__: white(8, 1))
+    first, heard = denoise_and_listen(monkeypatch, image)
+    assert list(heard) == [Kind.DENSE_PEAKS] and not heard[Kind.DENSE_PEAKS].options
+    assert rms(denoise_and_listen(monkeypatch, image, strength=2)[0], clean) > rms(first, clean)
 
 
 def test_a_stream_is_better_without_a_profile_that_drifts(cli):

@@ -135,7 +135,7 @@ def test_cluster_example():
 
 
 @pytest.mark.parametrize(
-    ("name", "last"), [("arrays", "poisson"), ("stacks", "time:"), ("lazy", "20.0 -> 1.")]
+    ("name", "last"), [("arrays", "poisson"), ("stacks", "time:"), ("lazy", "20.0 -> 0.")]
 )
 def test_python_examples(name, last):
     assert last in call(sys.executable, EXAMPLES / f"{name}.py").stdout.splitlines()[-1]

@@ -15,7 +15,7 @@ from .assumed_noise import suggest_sigma
 from .channels import channels_with_role
 from .plan import Plan
 from .resolve import ResolvedImage
-from .second_opinion import measure_residual
+from .second_opinion import consists_of_peaks, measure_residual
 
 NARROW_PLANE = 48  # Planes with fewer columns than this may be a misread stack.
 SIGMA_FAR_TOO_LOW = 3  # The measured σ may be up to this many times the stated one.
@@ -142,7 +142,9 @@ def _check_removal(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
     least, most = MOSTLY_NOISE
     if is_tuned and least * model.sigma <= sample.typical_deviation() <= most * model.sigma:
         return []  # Half of the patches hold little but this noise, and the presets remove that.
-    if (fraction := measure_residual(plan, sample).rms) < LITTLE_REMOVED:
-        higher = (("strength", 2 * options.strength),)
-        return [Diagnostic(Kind.LITTLE_REMOVED, {"fraction": fraction}, higher)]
-    return []
+    if (fraction := measure_residual(plan, sample).rms) >= LITTLE_REMOVED:
+        return []
+    if consists_of_peaks(sample, model):  # More strength would erase the faint ones.
+        return [Diagnostic(Kind.DENSE_PEAKS, {"fraction": fraction})]
+    higher = (("strength", 2 * options.strength),)
+    return [Diagnostic(Kind.LITTLE_REMOVED, {"fraction": fraction}, higher)]

@@ -83,6 +83,18 @@ def measure_residual(plan: Plan, sample: PatchSample) -> Residual:
     return Residual(rms, float(np.mean((removed / rms) ** 3)) if rms else 0.0)
 
 
+def consists_of_peaks(sample: PatchSample, model: NoiseModel) -> bool:
+    """Return whether the typical patch is far more skewed than the noise, as among dense stars."""
+    if (patches := _usable_patches(sample)) is None:
+        return False
+    if not (stds := _local_stds(model, patches)).any():
+        return False
+    centred = patches - patches.mean((2, 3), keepdims=True)
+    centred /= np.maximum(centred.std((2, 3), keepdims=True), 1e-30)
+    skewness = median((centred**3).mean((2, 3)).ravel())
+    return bool(skewness > _predicted_skewness(model, patches, stds) + SKEWNESS_TOLERANCE)
+
+
 def _usable_patches(sample: PatchSample) -> np.ndarray | None:
     """Return some patches that vary and are neither masked nor clipped, or None if too few are."""
     if sample.patches.shape[2:] != (SIDE, SIDE):
@@ -104,12 +116,14 @@ def _local_stds(model: NoiseModel, patches: np.ndarray) -> np.ndarray:
 
 
 def _predicted_skewness(model: NoiseModel, patches: np.ndarray, stds: np.ndarray) -> float:
-    """Noise with the variance a·xᵖ + b at brightness x has a skewness of up to p·a·xᵖ⁻¹ / σ."""
-    if not (exponent := EXPONENTS.get(model.kind)):
-        return 0.0
-    gains = model.variance_parameters()[0][:, None]
-    slopes = exponent * gains * abs(patches.mean((2, 3))) ** (exponent - 1)
-    return float(median(slopes[stds > 0] / stds[stds > 0]))
+    """Noise with the variance v(x) at brightness x has a skewness of up to v′(x) / σ."""
+    if exponent := EXPONENTS.get(model.kind):
+        gains = model.variance_parameters()[0][:, None]
+        slopes = exponent * gains * abs(patches.mean((2, 3))) ** (exponent - 1)
+        return float(median(slopes[stds > 0] / stds[stds > 0]))
+    # Photon noise can be given a tabulated variance too, if no straight line fits it well.
+    slopes = (_local_stds(model, patches + stds[..., None, None]) ** 2 - stds**2)[stds > 0]
+    return max(float(median(slopes / stds[stds > 0] ** 2)), 0.0)
 
 
 def _passes_screening(

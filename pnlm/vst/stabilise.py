@@ -20,10 +20,13 @@ from .impulses import IMPULSE_HALO, Outliers, remove_impulses
 
 # Where the signal is at black or white, a clipped sample lay this many σ beyond it on average.
 # Moving it there leaves a bias of at most 0.05σ at any brightness, where clipping leaves 0.4σ.
-OVERSHOOT = 0.8
+OVERSHOOT = 0.78
 # Where outliers are both seen and to be removed, they are judged against this fraction of σ. To
 # replace a few of the noise's own extremes as well does no harm, if the noise is symmetric.
 EAGER_SIGMA = 0.75
+# Outliers that stay in the result are judged against this multiple of σ. An extreme of the noise
+# that was taken for one would remain as a speck.
+CAUTIOUS_SIGMA = 1.5
 FLOAT32_SIGMAS = 1e-15, 1e15  # Beyond these, the squares of the noise leave float32's range.
 LEVEL_STEP = 256  # The level is rounded to this many σ, so that no single pixel can move it.
 
@@ -217,8 +220,8 @@ class VarianceStabiliser:
         if missing is not None:
             values = repair.fill_holes(values, missing, self.hole_level)
         if self.impulses:
-            is_eager = self.outliers and not self.keep_impulses and self.transform.is_identity
-            factor = EAGER_SIGMA if is_eager else 1
+            factor = EAGER_SIGMA if self.outliers and self.transform.is_identity else 1
+            factor = CAUTIOUS_SIGMA if self.keep_impulses else factor
 
             def noise_std(brightness: np.ndarray) -> np.ndarray:
                 return factor * self._noise_std(brightness, sigma_map)
