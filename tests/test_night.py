@@ -65,6 +65,12 @@ def test_a_deeper_copy_is_corrected_too(scale, dtype):
     assert bias(result / scale) == pytest.approx(bias(pnlm.denoise(NIGHT)), abs=0.1)
 
 
+def test_a_nearly_black_photo_is_corrected_although_its_variance_rises():
+    light = LIGHT / 10
+    image = as_bytes(encode(expose(light, 1e-2)))
+    assert abs(bias(pnlm.denoise(image), encode(light)).mean()) < 0.8
+
+
 def test_a_grey_copy_keeps_its_mean():
     grey = as_bytes(NIGHT.mean(2))
     for image in grey, np.dstack([grey] * 3):

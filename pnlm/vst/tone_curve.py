@@ -26,6 +26,9 @@ DEMOSAICED_AREA = 1.35, 1.65
 FALLING_EXPONENT, NOT_RISING_EXPONENT = (-0.1, -0.3), (0.4, 0.2)
 # This is the model's highest level as a fraction of white. A dark picture may not show the fall.
 DARK_LEVEL = 0.8, 0.6
+# This is σ over the model's highest level. In integers so near black, clipping makes the variance
+# rise with brightness whatever the curve, so its rise is no sign of linear data.
+NEAR_BLACK = 0.2, 0.3
 # This is chroma's correlation area over luma's. A mosaic samples colour more sparsely than detail.
 COARSE_CHROMA = 1.2, 1.5
 
@@ -72,7 +75,7 @@ def recognise(model: NoiseModel, limits: Limits) -> ToneCurve | None:
 
     The noise must be strong, in colour, and spatially correlated, and its variance must fall
     towards the highlights. In a picture without highlights it is enough that the variance does not
-    rise, if chroma's noise is coarser than luma's.
+    rise, or that the picture is nearly black, if chroma's noise is coarser than luma's.
     """
     white = _white_level(model, limits)
     if model.kind != "camera" or not model.opponent or not white or model.levels[-1] <= 0:
@@ -82,9 +85,10 @@ def recognise(model: NoiseModel, limits: Limits) -> ToneCurve | None:
         return None
     luma_area, *chroma_areas = psd.correlation_area
     exponent = _variance_exponent(model)
+    is_near_black = _ramp(model.sigma / model.levels[-1], NEAR_BLACK) if limits else 0.0
     is_dark_photo = (
         _ramp(model.levels[-1] / white, DARK_LEVEL)
-        * _ramp(exponent, NOT_RISING_EXPONENT)
+        * max(_ramp(exponent, NOT_RISING_EXPONENT), is_near_black)
         * _ramp(max(chroma_areas) / luma_area, COARSE_CHROMA)
     )
     weight = (
