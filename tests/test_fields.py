@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scenes import noisy, rms
+from scenes import noisy, rms, scene
 from scipy.ndimage import binary_erosion, gaussian_filter
 from scipy.signal import lfilter
 from skimage import data
@@ -116,3 +116,10 @@ def test_masked_mri_that_is_noisier_in_the_middle():
 def test_a_flat_field_has_no_variance_function():
     model = pnlm.estimate_noise(np.random.default_rng(0).poisson(40, (256, 256)).astype("f4"))
     assert (model.kind, model.sigma) == ("gaussian", pytest.approx(40**0.5, rel=0.04))
+
+
+def test_a_bright_scatterer_in_speckle_is_not_brightened():
+    image = np.random.default_rng(0).gamma(3, 1 / 3, (128, 128)) * scene(128, 128)
+    image[60:63, 60:63] = 50_000
+    result = pnlm.denoise(image, noise="speckle")
+    assert result[60:63, 60:63] == pytest.approx(50_000, rel=0.02)

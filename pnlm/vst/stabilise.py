@@ -26,7 +26,7 @@ OVERSHOOT = 0.78
 EAGER_SIGMA = 0.75
 # Outliers that stay in the result are judged against this multiple of σ. An extreme of the noise
 # that was taken for one would remain as a speck.
-CAUTIOUS_SIGMA = 1.5
+CAUTIOUS_SIGMA = 1.25
 FLOAT32_SIGMAS = 1e-15, 1e15  # Beyond these, the squares of the noise leave float32's range.
 LEVEL_STEP = 256  # The level is rounded to this many σ, so that no single pixel can move it.
 

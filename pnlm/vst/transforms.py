@@ -33,6 +33,18 @@ def _local_means(values: np.ndarray, known: Box, box: Box) -> np.ndarray:
     return box_sums(padded, MEAN_WINDOW) / MEAN_WINDOW**2
 
 
+def _local_maxima(values: np.ndarray, known: Box, box: Box) -> np.ndarray:
+    """Return the maximum of each window over `box`, given values that cover `known`."""
+    maxima = FloatPlanes(values, known).take(box.grown(Halo(0, MEAN_WINDOW // 2)))
+    for _ in "yx":
+        width = 1
+        while shift := min(width, MEAN_WINDOW - width):
+            maxima = np.maximum(maxima[..., :-shift], maxima[..., shift:])
+            width += shift
+        maxima = maxima.swapaxes(-1, -2)
+    return maxima
+
+
 class Transform:
     """The identity transform, for additive noise. It is also the base class of the others."""
 
@@ -194,14 +206,19 @@ class Logarithm(_ParametricTransform):
     def restore_local_mean(
         self, result: np.ndarray, noisy: np.ndarray, known: Box, box: Box
     ) -> np.ndarray:
-        """Make the local mean of noisy / result equal 1, however the speckle is distributed."""
+        """Make the local mean of noisy / result equal 1, however the speckle is distributed.
+
+        The inverse raises every value, to undo the bias of averaging logarithms. A lamp or a point
+        scatterer was not averaged with anything darker, so no result may exceed all samples nearby.
+        """
         scale = self.noise_std(result)
         intermediate = box.grown(Halo(0, MEAN_WINDOW // 2)).within(known)
         correction = _local_means(
             _local_means((noisy - result) / scale, known, intermediate), intermediate, box
         )
         inner = (slice(None), *box.slices(known))
-        return result[inner] + scale[inner] * correction
+        corrected = result[inner] + scale[inner] * correction
+        return np.minimum(corrected, _local_maxima(noisy, known, box))
 
 
 class RicianCorrection(Transform):
