@@ -140,6 +140,15 @@ def test_a_plain_wall_is_left_without_blotches():
     assert pnlm.denoise(image).std((0, 1)).max() < image.std((0, 1)).max() / 12
 
 
+def test_the_coarser_scales_leave_faint_stars_most_of_their_flux():
+    points = np.zeros((512, 512))
+    points[12::24, 12::24] = 1
+    stars = gaussian_filter(points, 0.9)
+    stars *= 5 / stars.max()
+    result, is_star = pnlm.denoise(noisy(stars, 1), 1), stars > 0.01
+    assert (result[is_star] - result[~is_star].mean()).sum() > 0.67 * stars.sum()
+
+
 def faint_blobs(amplitude):
     blobs = gaussian_filter(noisy(np.zeros((320, 320)), 1, seed=1), 10)
     return 100 + amplitude * blobs / blobs.std()

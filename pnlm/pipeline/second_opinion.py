@@ -116,7 +116,7 @@ def _local_stds(model: NoiseModel, patches: np.ndarray) -> np.ndarray:
 
 
 def _predicted_skewness(model: NoiseModel, patches: np.ndarray, stds: np.ndarray) -> float:
-    """Noise with the variance v(x) at brightness x has a skewness of up to v′(x) / σ."""
+    """Noise with the variance v(x) at brightness x has a skewness of up to (dv/dx) / σ."""
     if exponent := EXPONENTS.get(model.kind):
         gains = model.variance_parameters()[0][:, None]
         slopes = exponent * gains * abs(patches.mean((2, 3))) ** (exponent - 1)

@@ -7,7 +7,8 @@ import numpy as np
 
 from .. import constants
 from ..methods.pyramid import Pyramid
-from ..methods.stages import Stage
+from ..methods.residual import Restore
+from ..methods.stages import Chain, Stage
 from .context import Context
 
 
@@ -41,7 +42,13 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
         blends = np.where(context.chroma, 1.0, constants.COARSE_LUMA_BLEND)
         blends *= scale < correlated_halvings
         blends += (1 - blends) * context.conditions["dominant_noise"]
-        return Pyramid(fine, from_scale(scale + 1, below), halved.deviations, blends)
+        coarse = from_scale(scale + 1, below)
+        if scale == 0 and not correlated_halvings:
+            # The coarser scales would take the flux of a faint star, whose core alone the final
+            # residual test restores. At half the size, the test sees the whole star.
+            thresholds = context.resolve(constants.RESIDUAL)
+            coarse = Chain([coarse, Restore(thresholds, below.psd, context.strength)])
+        return Pyramid(fine, coarse, halved.deviations, blends)
 
     return from_scale(0, replace(context, strength=strength))
 
