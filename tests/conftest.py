@@ -7,6 +7,8 @@ import pytest
 from hypothesis import settings
 
 os.environ["PNLM_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "kernels")
+# With several threads, LibRaw develops a few pixels of an X-Trans mosaic differently in each run.
+os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
 
 settings.register_profile("pnlm", derandomize=True, deadline=None, max_examples=20, database=None)
