@@ -6,6 +6,7 @@ Not even an interruption ends in a traceback.
 import atexit
 import contextlib
 import ctypes
+import gc
 import io
 import os
 import signal
@@ -14,6 +15,7 @@ import threading
 from types import FrameType
 
 STOPPING_SIGNALS = "SIGINT", "SIGTERM", "SIGHUP"
+IMPORTED_OBJECTS = 45_000  # The imports create about this many objects that can form cycles.
 # Each entry holds the parameter number for glibc's mallopt, and the value to set.
 MALLOC_SETTINGS = {
     "trim threshold": (-1, 64 << 20),
@@ -28,6 +30,7 @@ def main() -> None:
     # BLAS's threads take time to start, and then spin on the cores that the kernels need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _reuse_freed_memory()
+    _postpone_garbage_collection()
     _prepare_streams()
     for name in STOPPING_SIGNALS:
         number = getattr(signal, name, None)
@@ -54,6 +57,22 @@ def _reuse_freed_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         for setting, value in MALLOC_SETTINGS.values():
             mallopt(setting, value)
+
+
+def _postpone_garbage_collection() -> None:
+    """Do not search the imported modules for garbage, which takes 4% of a small file's time.
+
+    They are set aside when the first collection is due, and later collections run as usual.
+    """
+    usual = gc.get_threshold()
+
+    def resume(*_: object) -> None:
+        gc.freeze()
+        gc.set_threshold(*usual)
+        gc.callbacks.remove(resume)
+
+    gc.set_threshold(IMPORTED_OBJECTS)
+    gc.callbacks.append(resume)
 
 
 def _prepare_streams() -> None:
