@@ -11,6 +11,7 @@ from ..noise.model import EXPONENTS, FLAT, ModelKind, NoiseModel, as_rgb, white
 from ..noise.psd import NoisePSD
 from . import outliers, variance_functions
 from .inference import NoiseEstimate, run_network
+from .quantiles import median
 from .sample import PatchSample
 
 PHOTON_THRESHOLD = 0.3  # From this probability on, photon and speckle noise are tried.
@@ -21,6 +22,8 @@ SPECKLE_MARGIN = 0.7
 # A field or a drift is dropped if its range in log variance is smaller than this.
 MIN_VARIATION = 0.1
 MIN_ANISOTROPY = 0.1  # An anisotropy is dropped if it is smaller than this in every band.
+# A drift with a larger range is corrected plane by plane, since the network smooths a step.
+STRONG_DRIFT = 0.7
 # Noise below this fraction of the step between integer sample values cannot be removed.
 MIN_INTEGER_SIGMA = 0.3
 
@@ -206,6 +209,8 @@ def _add_variation(model: NoiseModel, noise: NoiseEstimate, planes: int) -> Nois
     weights = noise.usable.reshape(logs.shape) + 1e-6
     drift = np.average(logs, (1, 2), weights)
     field = np.average(logs - drift[:, None, None], 0, weights)
+    if np.ptp(drift) > STRONG_DRIFT:
+        drift = _sharpen_drift(noise, drift)
     if np.ptp(drift) > MIN_VARIATION:
         model = _scale_variance(model, np.exp(drift).mean())
         model = replace(model, drift=_round_factors(np.exp(drift) / np.exp(drift).mean()))
@@ -215,6 +220,32 @@ def _add_variation(model: NoiseModel, noise: NoiseEstimate, planes: int) -> Nois
             model, field=tuple(map(_round_factors, np.exp(field) / np.exp(field).mean()))
         )
     return model
+
+
+def _sharpen_drift(noise: NoiseEstimate, drift: np.ndarray) -> np.ndarray:
+    """Shape the log `drift` like the finest detail of each plane.
+
+    That detail is the mixed second difference, which slopes and straight edges hardly affect. It
+    includes a little of the scene, so it is also an upper bound on the noise. In the quieter planes
+    the scene's part matters most, so there it serves only as that bound.
+    """
+    patches = noise.sample.patches[:, noise.usable.ravel()]
+    detail = abs(np.diff(np.diff(patches, axis=2), axis=3)).mean((0, 2, 3), dtype=float)
+    difference_filter = np.array([[1, -1], [0, 0]])
+    psd = NoisePSD.from_radial(noise.spectra, noise.anisotropy)
+    gain = psd.coefficient_variances(difference_filter)[:, 0, 0]
+    expected = np.sqrt(2 / np.pi * gain.mean() * noise.variances)  # This is a Gaussian's mean size.
+    excess = np.zeros(noise.usable.shape)
+    excess[noise.usable] = 2 * np.log(detail / expected)
+    by_plane = zip(np.split(excess, len(drift)), np.split(noise.usable, len(drift)), strict=True)
+    bounds = np.array(
+        [median(each[usable]) if usable.any() else np.nan for each, usable in by_plane]
+    )
+    if not (is_known := np.isfinite(bounds)).any():
+        return drift
+    shaped = np.where(is_known, bounds + min(float(median((drift - bounds)[is_known])), 0), drift)
+    is_quiet = shaped < (shaped.min() + shaped.max()) / 2
+    return np.where(is_quiet, np.minimum(drift, shaped), shaped)
 
 
 def _scale_variance(model: NoiseModel, factor: float) -> NoiseModel:
