@@ -10,6 +10,7 @@ from pathlib import Path
 import imageio.v3 as iio
 import numpy as np
 import pytest
+from processes import call
 from scenes import photo
 
 import pnlm
@@ -27,12 +28,6 @@ links_without_numba = pytest.mark.skipif(
 def sample(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     iio.imwrite("in.png", photo(None))
-
-
-def call(*command, **environment):
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
-    assert done.returncode == 0, done.stderr
-    return done
 
 
 def python(*lines, **environment):

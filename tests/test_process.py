@@ -15,6 +15,7 @@ from pathlib import Path
 import imageio.v3 as iio
 import numpy as np
 import pytest
+from processes import call
 from scenes import photo
 
 import pnlm
@@ -28,12 +29,6 @@ SMALL = ["denoise", "in.png", "out.png", "--sigma", "20", "--preset", "paper"]
 def sample(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     iio.imwrite("in.png", photo(None))
-
-
-def call(*command, **environment):
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
-    assert done.returncode == 0, done.stderr
-    return done
 
 
 def imported(*arguments):

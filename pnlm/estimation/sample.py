@@ -130,8 +130,9 @@ class PatchSample:
             return self
         is_missing = ~np.isfinite(self.patches)
         is_missing &= is_missing.sum((2, 3), keepdims=True) <= SIDE
-        left = self.patches[..., abs(np.arange(SIDE) - 1)]
-        return replace(self, patches=np.where(is_missing, left, self.patches))
+        # Each column takes the one to its left, except that the first takes the second.
+        neighbours = self.patches[..., [1, *range(SIDE - 1)]]
+        return replace(self, patches=np.where(is_missing, neighbours, self.patches))
 
     def as_image(self, most_blocks: int | None = None) -> np.ndarray:
         """Lay the patches side by side as (y, x, channels), up to `most_blocks` blocks each way."""

@@ -9,12 +9,13 @@ from ..estimation.sample import PatchSample
 from ..noise.model import NoiseModel
 from ..options import Options
 from .plan import Plan
+from .second_opinion import PROBE_BLOCKS, has_data
 
 QUIET_FRACTION = 0.25  # The finest detail of this fraction of the patches might be noise.
 VISIBLE_CHANGE = 0.004  # This fraction of the contrast is about one step in an 8-bit photo.
 LARGEST_SUGGESTION = 0.02  # More noise than this fraction of the contrast would have been found.
 MOST_DOUBLINGS = 5
-PROBE_BLOCKS = 4
+STDS_PER_RANGE = 4  # The central 95% of Gaussian values span about this many standard deviations.
 
 
 def suggest_sigma(sample: PatchSample) -> float:
@@ -41,7 +42,7 @@ def raise_until_visible(model: NoiseModel, sample: PatchSample, options: Options
     The trial uses fixed options, so that the model is the same for every preset and strength.
     """
     noisy, trial = sample.as_image(PROBE_BLOCKS), Options(strength=2, threads=options.threads)
-    varies = np.isfinite(noisy) & (noisy != np.roll(noisy, 1, axis=1))
+    varies = has_data(noisy)
     for _ in range(MOST_DOUBLINGS if varies.any() else 0):
         change = (Plan(sample, model, trial).denoise_probe(noisy) - noisy)[varies]
         if np.sqrt(np.mean(np.square(change, dtype=float))) >= _visible_change(sample):
@@ -52,7 +53,7 @@ def raise_until_visible(model: NoiseModel, sample: PatchSample, options: Options
 
 def _contrast(sample: PatchSample) -> float:
     """Return the range of the brightness, or of the fine detail if the brightness is even."""
-    return max(sample.brightness()[1], 4 * sample.typical_deviation())
+    return max(sample.brightness()[1], STDS_PER_RANGE * sample.typical_deviation())
 
 
 def _visible_change(sample: PatchSample) -> float:

@@ -10,12 +10,13 @@ from ..dtypes import cast_into, limits_of
 from ..noise.model import NoiseModel
 from ..options import Options
 from ..regions import Box, Halo, PixelBlock, triple
+from ..x_trans import Shift
 from . import checks
 from .assumed_noise import suggest_sigma
 from .channels import ChannelGroup, channels_are_independent, channels_with_role
 from .image import ImageInfo, ImageSource, Region, as_slices
 from .masks import find_masked, preserve_masks, split_mask
-from .noise import find_group_noise
+from .noise import GroupNoise, find_group_noise
 from .plan import Plan
 from .resolve import ResolvedImage, resolve_images
 from .x_trans_plan import XTransPlan, shift_of
@@ -51,12 +52,7 @@ class Pipeline:
             found += checks.check_axes(image)
             for group in image.groups:
                 noise = find_group_noise(sources[index], image, group)
-                plan = Plan(
-                    noise.sample, noise.model, noise.options, noise.is_mosaic, noise.outliers
-                )
-                if shift := shift_of(image, group):
-                    plan = XTransPlan(noise.sample, plan.model, plan.options, shift, noise.outliers)
-                plans[noise.group] = plan
+                plans[noise.group] = plan = _make_plan(noise, shift_of(image, group))
                 self.models.append(noise.reported_model)
                 found += noise.diagnostics + checks.check_plan(plan, noise.sample)
                 if not noise.model.sigma:
@@ -73,6 +69,13 @@ class Pipeline:
     @property
     def changes_nothing(self) -> bool:
         return all(plan.stage is None for plan in self._plans())
+
+
+def _make_plan(noise: GroupNoise, x_trans_shift: Shift | None) -> Plan:
+    """Return the plan for one channel group. Only an X-Trans mosaic has a shift."""
+    if x_trans_shift is None:
+        return Plan(noise.sample, noise.model, noise.options, noise.is_mosaic, noise.outliers)
+    return XTransPlan(noise.sample, noise.model, noise.options, x_trans_shift, noise.outliers)
 
 
 def halo_by_axis(image: ResolvedImage, halos: Sequence[Halo]) -> list[int]:

@@ -75,12 +75,16 @@ def measure_residual(plan: Plan, sample: PatchSample) -> Residual:
         variance = np.diagonal(plan.model.variance(denoised), axis1=-2, axis2=-1)
         typical = median(np.nan_to_num(variance).ravel())
         removed = (noisy - denoised) / np.sqrt(np.maximum(variance, LEAST_LOCAL_SIGMA**2 * typical))
-    # Black bars and masked areas hold no noise, so they do not count.
-    removed = removed[np.isfinite(removed) & (noisy != np.roll(noisy, 1, axis=1))]
+    removed = removed[np.isfinite(removed) & has_data(noisy)]
     if not removed.size:
         return Residual(1.0, 0.0)
     rms = float(np.sqrt(np.mean(removed**2)))
     return Residual(rms, float(np.mean((removed / rms) ** 3)) if rms else 0.0)
+
+
+def has_data(pixels: np.ndarray) -> np.ndarray:
+    """Mark the samples (y, x, channels) that are neither masked nor in a bar of one value."""
+    return np.isfinite(pixels) & (pixels != np.roll(pixels, 1, axis=1))
 
 
 def consists_of_peaks(sample: PatchSample, model: NoiseModel) -> bool:

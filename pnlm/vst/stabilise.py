@@ -220,8 +220,11 @@ class VarianceStabiliser:
         if missing is not None:
             values = repair.fill_holes(values, missing, self.hole_level)
         if self.impulses:
-            factor = EAGER_SIGMA if self.outliers and self.transform.is_identity else 1
-            factor = CAUTIOUS_SIGMA if self.keep_impulses else factor
+            factor = 1.0
+            if self.keep_impulses:
+                factor = CAUTIOUS_SIGMA
+            elif self.outliers and self.transform.is_identity:
+                factor = EAGER_SIGMA
 
             def noise_std(brightness: np.ndarray) -> np.ndarray:
                 return factor * self._noise_std(brightness, sigma_map)

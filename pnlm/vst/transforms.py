@@ -34,7 +34,10 @@ def _local_means(values: np.ndarray, known: Box, box: Box) -> np.ndarray:
 
 
 def _local_maxima(values: np.ndarray, known: Box, box: Box) -> np.ndarray:
-    """Return the maximum of each window over `box`, given values that cover `known`."""
+    """Return the maximum of each window over `box`, given values that cover `known`.
+
+    Along each axis, two shifted copies are combined until their width reaches `MEAN_WINDOW`.
+    """
     maxima = FloatPlanes(values, known).take(box.grown(Halo(0, MEAN_WINDOW // 2)))
     for _ in "yx":
         width = 1
