@@ -12,7 +12,15 @@ from pathlib import Path
 from . import cache, loader
 
 # These are rough compilation times in tenths of a second. Any other kernel takes about one tenth.
-COMPILE_TIMES = {"groups": 12, "median": 12, "means": 8, "matching": 7, "wiener": 4, "restore": 4}
+COMPILE_TIMES = {
+    "groups": 12,
+    "median": 12,
+    "means": 8,
+    "matching": 7,
+    "merge": 6,
+    "wiener": 4,
+    "restore": 4,
+}
 MAX_PROCESSES = 4
 _WORKER = "import sys; sys.path.append(sys.argv[1]); from pnlm_kernels.ahead import main; main()"
 

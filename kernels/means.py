@@ -18,11 +18,7 @@ of adjacent dx at one dy. For each run, the rows stream through four steps:
     aggregate    optionally, box sums of the weights let a patch count for more than its centre
     accumulate   w (neighbour − pixel) and w are added to the sums
 
-A box sum keeps the last few rows of an integral image down the columns in a ring buffer, and slides
-a window along their difference, so its cost hardly depends on the patch size. All of it is int32
-arithmetic that wraps around, and is therefore exact: nothing drifts, a hot pixel has no effect once
-it leaves the patch, the ring buffers need no clearing, and a pixel's result does not depend on
-where its tile starts.
+`box_sums` explains how those sums are kept exact, and independent of the tile.
 
 Distances need shuffles and additions, and weights need multiplications, so one loop computes both
 and keeps all execution units busy. They work on different rows because, chained, they are too long
@@ -30,15 +26,15 @@ for the CPU to overlap. Accumulating a whole run at once saves two stores per ch
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from . import signatures
 from .arguments import Pointer, round_up
-from .shuffles import history_parts, sliding_sum
+from .box_sums import PARTS, STEP, IntegralRows, integral_rows, make_box_sum
+from .shuffles import history_parts
 from .signatures import DISCARD_LINES, DISTANCE_LINES, RING_LINES, WEIGHT_LINES, MeansArguments
-from .target import DISTANCE_VECTORS, LANES, accumulation_vectors
+from .target import LANES, accumulation_vectors
 from .vectors import (
-    Lanes,
     any_lane,
     as_ints,
     at,
@@ -58,16 +54,7 @@ from .vectors import (
 )
 from .weights import WeightRow, exact_weight, polynomial_weight, read_weight_row
 
-PARTS = DISTANCE_VECTORS
-STEP = PARTS * LANES
 _pitch, _round_up = inlined(signatures.means_pitch), inlined(round_up)
-
-
-class IntegralRows(NamedTuple):
-    """Two rows of an integral image in a ring buffer. The next row overwrites the oldest."""
-
-    newest: Pointer
-    oldest: Pointer
 
 
 class RunWeights(NamedTuple):
@@ -80,26 +67,6 @@ class RunWeights(NamedTuple):
     pitch: int
     length: int
     direction: int
-
-
-@inlined
-def _integral_rows(ring: Pointer, step: int, size: int, stride: int) -> IntegralRows:
-    """Return the newest and the oldest row of a ring buffer of `size` rows at this step."""
-    return IntegralRows(at(ring, (step - 1) % size * stride), at(ring, step % size * stride))
-
-
-def _make_box_sum(size: int) -> Any:
-    """Return a function that computes size × size box sums of rows that are streamed through it."""
-
-    @inlined
-    def box_sum(values: Lanes, rows: IntegralRows, x: int, history: Lanes) -> tuple[Lanes, Lanes]:
-        """Return the sums over the boxes that end at x, and the history for the next call."""
-        integral = load(rows.newest, x, PARTS, LANES) + values
-        columns = integral - load(rows.oldest, x, PARTS, LANES)
-        store(rows.oldest, x, integral, LANES)
-        return sliding_sum(columns, history, size)
-
-    return box_sum
 
 
 @inlined
@@ -122,8 +89,8 @@ def build(
     must have a polynomial that fits.
     """
     weight_halo = patch // 2 + aggregation_size // 2
-    patch_sum, patch_history = _make_box_sum(patch), history_parts(patch)
-    aggregation_sum = patch_sum if aggregation_size == patch else _make_box_sum(aggregation_size)
+    patch_sum, patch_history = make_box_sum(patch), history_parts(patch)
+    aggregation_sum = patch_sum if aggregation_size == patch else make_box_sum(aggregation_size)
     aggregation_history = history_parts(aggregation_size)
     vector_count = accumulation_vectors(channels)
 
@@ -228,7 +195,7 @@ def build(
                         _exact_weights(previous, line, length, weight_row)
                     # p and q index the first pair of pixels whose squared differences are added.
                     p = (y + weight_halo + 1) * row_stride + start + weight_halo
-                    rows = _integral_rows(at(ring_buffers, k * pitch), step, patch, group_stride)
+                    rows = integral_rows(at(ring_buffers, k * pitch), step, patch, group_stride)
                     polynomial_line = discard if exact and weight_row.is_exact else line
                     q = p + dy * row_stride + dx
                     distances_and_weights(
@@ -236,7 +203,7 @@ def build(
                     )
                     if aggregation_size > 1:
                         ring = at(ring_buffers, patch * group_stride + k * pitch)
-                        rows = _integral_rows(ring, step, aggregation_size, group_stride)
+                        rows = integral_rows(ring, step, aggregation_size, group_stride)
                         aggregate(rows, line, length)
                 # Each weight serves twice: for A's pixel, and with the offset mirrored for B's.
                 a, b = at(args.data_a, y * row_stride), at(args.data_b, (y + dy) * row_stride)

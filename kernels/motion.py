@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .arguments import Pointer
-from .signatures import MOTION_BLOCK, MotionArguments
+from .signatures import MATCH_STATISTICS, MOTION_BLOCK, MotionArguments
 from .target import LANES
 from .vectors import at, fma, full, inlined, load, load_planes, sum_lanes
 
@@ -34,13 +34,23 @@ def _mismatch(own: Pointer, other: Pointer, row_stride: int, side: int) -> float
 
 
 @inlined
-def _mean(block: Pointer, row_stride: int, side: int) -> float:
-    """Return the mean of a side × side block."""
-    sums = full(0.0, PARTS)
+def _describe(own: Pointer, other: Pointer, row_stride: int, side: int, out: Pointer) -> None:
+    """Write two blocks' means to `out`, and then the mean products of their x and y gradients."""
+    own_sums, other_sums = full(0.0, PARTS), full(0.0, PARTS)
+    along_x, along_y = full(0.0, PARTS), full(0.0, PARTS)
     for y in range(0, side * row_stride, row_stride):
         for i in range(y, y + side, MOTION_BLOCK):
-            sums += load(block, i, PARTS, LANES)
-    return sum_lanes(sums) / np.float32(side * side)
+            a, b = load(own, i, PARTS, LANES), load(other, i, PARTS, LANES)
+            own_sums += a
+            other_sums += b
+            right, below = i + 1, i + row_stride
+            da, db = load(own, right, PARTS, LANES) - a, load(other, right, PARTS, LANES) - b
+            along_x = fma(da, db, along_x)
+            da, db = load(own, below, PARTS, LANES) - a, load(other, below, PARTS, LANES) - b
+            along_y = fma(da, db, along_y)
+    area = np.float32(side * side)
+    out[0], out[1] = sum_lanes(own_sums) / area, sum_lanes(other_sums) / area
+    out[2], out[3] = sum_lanes(along_x) / area, sum_lanes(along_y) / area
 
 
 @inlined
@@ -60,10 +70,11 @@ def build() -> Callable[[MotionArguments], None]:
         for n in range(args.rows * args.columns):
             corner = (n // args.columns * row_stride + n % args.columns) * side
             own, other = at(args.own, corner), at(args.other, corner)
+            early_exit = args.early_exits[n]
             best_cost, threshold, y, x = np.float32(np.inf), np.float32(np.inf), 0, 0
             for k in range(args.candidate_count):
                 candidate = at(args.candidates, 2 * (n * args.candidate_count + k))
-                if best_cost > args.early_exit and _is_new(candidate, k):
+                if best_cost > early_exit and _is_new(candidate, k):
                     cost = _mismatch(
                         own, at(other, candidate[0] * row_stride + candidate[1]), row_stride, side
                     )
@@ -73,16 +84,16 @@ def build() -> Callable[[MotionArguments], None]:
                         # clearly.
                         threshold = cost if k else cost * args.move_ratio
             best_y, best_x = y, x
-            radius = args.radius if best_cost > args.early_exit else -1
+            radius = args.radius if best_cost > early_exit else -1
             for dy in range(y - radius, y + radius + 1):
                 for dx in range(x - radius, x + radius + 1):
                     cost = _mismatch(own, at(other, dy * row_stride + dx), row_stride, side)
                     if cost < threshold:
                         best_cost, threshold, best_y, best_x = cost, cost, dy, dx
-            vector, statistics = at(args.vectors, 2 * n), at(args.statistics, 3 * n)
+            vector, statistics = at(args.vectors, 2 * n), at(args.statistics, MATCH_STATISTICS * n)
             vector[0], vector[1] = best_y, best_x
             statistics[0] = best_cost
-            statistics[1] = _mean(own, row_stride, side)
-            statistics[2] = _mean(at(other, best_y * row_stride + best_x), row_stride, side)
+            match = at(other, best_y * row_stride + best_x)
+            _describe(own, match, row_stride, side, at(statistics, 1))
 
     return motion

@@ -39,6 +39,8 @@ GROUP = 32
 MAX_CANDIDATES = 1 << 12
 MAX_CHANNELS = 4
 MOTION_BLOCK = 16
+MATCH_STATISTICS = 5  # `motion` gives this many numbers for each block.
+BLOCK_TERMS = 5  # `merge` takes this many numbers for each block.
 # The median kernel keeps this many neighbours, or patch columns, in registers.
 MEDIAN_BLOCK = 7
 # The residual is tested at this many smoothed scales. The halo covers the smoothing, and then the
@@ -522,11 +524,11 @@ class MotionArguments(NamedTuple):
 
     There are `rows` × `columns` blocks, and their `side` is a multiple of MOTION_BLOCK. Each takes
     the best of its `candidates` (rows, columns, candidate_count, 2), and then searches within
-    `radius` of that. A mismatch of `early_exit` or less ends the search. The first candidate is
-    replaced only by one with less than `move_ratio` times its mismatch.
+    `radius` of that. A mismatch within `early_exits` (rows, columns) ends the search. The first
+    candidate is replaced only by one with less than `move_ratio` times its mismatch.
 
-    `vectors` (rows, columns, 2) receives (dy, dx). `statistics` (rows, columns, 3) receives the
-    mismatch and the two blocks' means.
+    `vectors` (rows, columns, 2) receives (dy, dx). `statistics` (rows, columns, MATCH_STATISTICS)
+    receives the mismatch, the two blocks' means, and the mean products of their x and y gradients.
     """
 
     own: Floats
@@ -538,7 +540,7 @@ class MotionArguments(NamedTuple):
     candidates: Ints
     candidate_count: int
     radius: int
-    early_exit: float
+    early_exits: Floats
     move_ratio: float
     vectors: WrittenInts
     statistics: WrittenFloats
@@ -547,40 +549,69 @@ class MotionArguments(NamedTuple):
         blocks, max_shift = self.rows * self.columns, _largest_shift(self.candidates) + self.radius
         height, width = self.rows * self.side, self.columns * self.side
         return {
-            "own": _blocks_span(self.row_stride, height, width, 0),
-            "other": _blocks_span(self.row_stride, height, width, max_shift),
+            "own": _blocks_span(self.row_stride, height, width, 1),
+            "other": _blocks_span(self.row_stride, height, width, max_shift + 1),
+            "early_exits": Span(blocks),
             "candidates": Span(2 * blocks * self.candidate_count),
             "vectors": Span(2 * blocks),
-            "statistics": Span(3 * blocks),
+            "statistics": Span(MATCH_STATISTICS * blocks),
         }
 
 
-class WarpArguments(NamedTuple):
-    """The arguments of `warp`, which copies `rows` × `columns` blocks from `source` to `out`.
+class MergeArguments(NamedTuple):
+    """The arguments of `merge`, which adds the frame `other` to the average around the frame `own`.
 
-    `vectors` (rows, columns, 2) holds each block's (dy, dx). `gains` and `offsets` (rows, columns)
-    adjust its brightness.
+    Both are (channels, y, x), and cover `rows` × `columns` blocks of MOTION_BLOCK pixels.
+
+    - `vectors` (rows, columns, 2) holds each block's (dy, dx).
+    - `terms` (rows, columns, BLOCK_TERMS) holds its gain, offset, precision, weight and
+      correlation.
+    - `sums` (channels + 2, y, x) is contiguous. It accumulates each channel's weighted differences,
+      the weights, and the weighted correlations. Its margin, where patches are cut off, is invalid.
+    - `weight_table` has one row. It and the last three fields are as in `MeansArguments`.
     """
 
-    source: Floats
-    row_stride: int
-    out: WrittenFloats
-    out_stride: int
+    own: Floats
+    other: Floats
+    variance: OptionalFloats
+    sums: WrittenFloats
+    channels: int
     rows: int
     columns: int
+    row_stride: int
+    channel_stride: int
     vectors: Ints
-    gains: Floats
-    offsets: Floats
+    terms: Floats
+    weight_table: Bytes
+    scratch: WrittenFloats
+    ring_rows: int
+    rounding_bias: float
+    term_cap: float
 
     def spans(self) -> dict[str, Span]:
-        blocks = self.rows * self.columns
+        blocks, last = self.rows * self.columns, (self.channels - 1) * self.channel_stride
         height, width = self.rows * MOTION_BLOCK, self.columns * MOTION_BLOCK
+        shift = _largest_shift(self.vectors)
         return {
-            "source": _blocks_span(self.row_stride, height, width, _largest_shift(self.vectors)),
-            "out": _blocks_span(self.out_stride, height, width, 0),
+            "own": _blocks_span(self.row_stride, height, last + width, 0),
+            "other": _blocks_span(self.row_stride, height, last + width, shift),
+            "variance": _blocks_span(self.row_stride, height, width, 0),
+            "sums": Span((self.channels + 2) * height * width, row_stride=width),
             "vectors": Span(2 * blocks),
-            **dict.fromkeys(("gains", "offsets"), Span(blocks)),
+            "terms": Span(BLOCK_TERMS * blocks),
+            "weight_table": Span(WEIGHT_ROW.itemsize),
+            "scratch": Span(merge_scratch(self.channels, self.columns, self.ring_rows)),
         }
+
+
+def merge_pitch(columns: int) -> int:
+    """Return the stride between the lines of the scratch memory of `merge`."""
+    return columns * MOTION_BLOCK + OVERRUN
+
+
+def merge_scratch(channels: int, columns: int, ring_rows: int) -> int:
+    """Return the floats for one line of weights, the box sums' rings, and the waiting rows."""
+    return (1 + ring_rows + channels * (ring_rows // 2)) * merge_pitch(columns)
 
 
 def _largest_shift(vectors: Ints) -> int:

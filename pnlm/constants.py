@@ -101,6 +101,8 @@ SECOND_PASS = Tuned(
         guide_noise=0.28,
         data_noise=0.5,
     ),
+    # The average of several frames is clean enough for a narrower search, and a stricter one.
+    time={"search": 13, "aggregation_size": 3, "rho": 0.22},
     # The pilot is nearly right under weak noise, so this pass changes it less.
     low_noise={"rho": 0.14, "data_noise": 0.3},
     # Strong noise misleads the matching more than it shows lost detail.
@@ -108,8 +110,6 @@ SECOND_PASS = Tuned(
     # A narrow patch of correlated noise looks like detail, so a match must be closer, and
     # hold over more pixels.
     correlated={"search": 13, "aggregation_size": 3, "rho": 0.17, "data_noise": 0.7},
-    # The average of several frames is clean enough for a narrower search.
-    time={"search": 13, "aggregation_size": 3},
 )
 
 # ---- Colour
@@ -171,10 +171,10 @@ SCALES_WITH_GROUPS = 2  # Groups at a third scale would double the halo.
 FRAMES = 9  # By default, this many frames are averaged. The time grows in proportion.
 # Across frames, only a wide patch tells the same spot from one that looks like it. The frames are
 # aligned, so nothing is searched.
-TEMPORAL_PASS = Pass(patch=9, search=1, aggregation_size=7, rho=1.0, sharpness=0.64)
-# With neighbours of total weight W, the variance left is (1 + W) ** −TIME_DECAY. Equal weights
-# would give 1, and unequal ones leave a little less.
-TIME_DECAY = 1.05
+TEMPORAL_PASS = Pass(patch=9, search=1, aggregation_size=7, rho=1.0, sharpness=0.64, centre=0.9)
+# A faint event in one frame passes every patch's test, and shows only over a wider area. A false
+# alarm costs little here, as the spatial stages follow, so these are lower than those of RESIDUAL.
+EVENTS = Thresholds(lower=2.6, upper=3.8, single_pixel_extra=3.0)
 
 # ---- Collaborative filtering
 

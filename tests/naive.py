@@ -209,12 +209,33 @@ def collaborate(noisy, pilot, round_, deviations, acceptance):
     return pilot + round_.blend * (sums / totals - pilot)
 
 
-def best_offset(own, other, top, left, side, radius):
-    """Return the (dy, dx) at which the blocks' difference varies least, and that variance."""
+def match_block(own, other, top, left, side, radius):
+    """Return the (dy, dx) at which the blocks' difference varies least, and their statistics."""
 
-    def mismatch(offset):
-        y, x = top + offset[0], left + offset[1]
-        return (other[y : y + side, x : x + side] - own[top : top + side, left : left + side]).var()
+    def block(image, dy, dx):
+        return image[top + dy :, left + dx :][:side, :side].astype(float)
 
-    best = min(offsets(2 * radius + 1), key=mismatch)
-    return best, mismatch(best)
+    a = block(own, 0, 0)
+    dy, dx = min(offsets(2 * radius + 1), key=lambda k: (block(other, *k) - a).var())
+    b = block(other, dy, dx)
+    products = [
+        ((block(own, y, x) - a) * (block(other, dy + y, dx + x) - b)).mean()
+        for y, x in ((0, 1), (1, 0))
+    ]
+    return (dy, dx), [(b - a).var(), a.mean(), b.mean(), *products]
+
+
+def merge(own, other, variance, vectors, terms, margin):
+    """Return the sums of `merge` for frames (channels, y, x) whose blocks begin at `margin`."""
+    dy, dx, gain, offset, precision, weight, correlation = np.moveaxis(
+        np.dstack([vectors, terms]).repeat(16, 0).repeat(16, 1), -1, 0
+    )
+    y, x = np.indices(dy.shape) + margin
+    moved = other[:, y + dy.astype(int), x + dx.astype(int)].astype(float)
+    moved[0] = gain * moved[0] + offset
+    d = moved - own[:, y, x]
+    distance = ndimage.uniform_filter((d**2).sum(0) * precision / variance[y, x], 9) * 81 / 2
+    n = 81 * len(own)
+    w = (stats.chi2.pdf(np.maximum(distance, n - 2), n) / stats.chi2.pdf(n - 2, n)) ** 0.64
+    w = weight * ndimage.uniform_filter(w, 7)
+    return np.stack([*(w * d), w, w * correlation])

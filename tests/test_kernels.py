@@ -185,50 +185,64 @@ def test_restoring_detail_from_the_residual(height, width, varies):
 
 
 @pytest.mark.parametrize("side", [16, 32])
-def test_block_motion_and_warping(side):
+def test_block_motion(side):
     own = noisy(np.zeros((80, 112)), 1).astype("f4")
     other = noisy(np.roll(own, (2, -3), (0, 1)) + 5, 2, 1).astype("f4")
-    grid = {"row_stride": 112, "rows": 2, "columns": 3}
-    vectors, statistics = np.zeros((2, 3, 2), "i4"), np.zeros((2, 3, 3), "f4")
-    search = {
-        "candidates": 0 * vectors,
-        "candidate_count": 1,
-        "radius": 4,
-        "early_exit": 0,
-        "move_ratio": 1,
-    }
-    kernel("motion")(
-        signatures.MotionArguments(
-            own[8:, 8:],
-            other[8:, 8:],
-            side=side,
-            vectors=vectors,
-            statistics=statistics,
-            **grid,
-            **search,
-        )
+    vectors = np.zeros((2, 3, 2), "i4")
+    statistics = np.zeros((2, 3, signatures.MATCH_STATISTICS), "f4")
+    args = signatures.MotionArguments(
+        own=own[8:, 8:],
+        other=other[8:, 8:],
+        row_stride=112,
+        side=side,
+        rows=2,
+        columns=3,
+        candidates=0 * vectors,
+        candidate_count=1,
+        radius=4,
+        early_exits=np.zeros((2, 3), "f4"),
+        move_ratio=1,
+        vectors=vectors,
+        statistics=statistics,
     )
-    out, gains = np.zeros((32, 48), "f4"), np.arange(6, dtype="f4").reshape(2, 3)
-    kernel("warp")(
-        signatures.WarpArguments(
-            other[8:, 8:],
-            out=out,
-            out_stride=48,
-            vectors=vectors,
-            gains=gains,
-            offsets=-gains,
-            **grid,
-        )
-    )
+    kernel("motion")(args)
     for i, j in np.ndindex(2, 3):
-        (dy, dx), mismatch = naive.best_offset(own, other, 8 + side * i, 8 + side * j, side, 4)
-        assert tuple(vectors[i, j]) == (dy, dx) and statistics[i, j, 0] == pytest.approx(
-            mismatch, rel=1e-3
-        )
-        moved = other[8 + 16 * i + dy :, 8 + 16 * j + dx :][:16, :16]
-        assert out[16 * i :, 16 * j :][:16, :16] == pytest.approx(
-            gains[i, j] * (moved - 1), abs=1e-4
-        )
+        vector, expected = naive.match_block(own, other, 8 + side * i, 8 + side * j, side, 4)
+        assert tuple(vectors[i, j]) == vector
+        assert statistics[i, j] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(("channels", "varies"), [(1, False), (3, True)])
+def test_merging_a_moved_frame(channels, varies):
+    random = np.random.default_rng(0)
+    own, other = random.normal(size=(2, channels, 64, 96)).astype("f4")
+    variance = random.uniform(0.7, 1.4, (64, 96)).astype("f4") if varies else None
+    vectors = random.integers(-4, 5, (3, 5, 2), "i4")
+    terms = random.uniform((0.9, -0.3, 0.7, 0, 0), (1.1, 0.3, 1.2, 2, 1), (3, 5, 5)).astype("f4")
+    moments = distance_moments(np.array([(1, 0, 0)]), 9, 1, np.ones((channels, 1, 1)))
+    clamped = weights.clamp_below_mode(weights.probabilistic(*moments, 1, 1, 1), 0.64)
+    table, sums = weights.tabulate(clamped, 81, 2**20 / 49), aligned(channels + 2, 48, 80)
+    args = signatures.MergeArguments(
+        own=own[0, 8:, 8:],
+        other=other[0, 8:, 8:],
+        variance=variance[8:, 8:] if varies else None,
+        sums=sums,
+        channels=channels,
+        rows=3,
+        columns=5,
+        row_stride=96,
+        channel_stride=64 * 96,
+        vectors=vectors,
+        terms=terms,
+        weight_table=table.rows.view("u1"),
+        scratch=aligned(signatures.merge_scratch(channels, 5, 16)),
+        ring_rows=16,
+        rounding_bias=table.rounding_bias,
+        term_cap=table.term_cap,
+    )
+    kernel("merge", channels, 9, 7, varies, table.needs_exact)(args)
+    expected = naive.merge(own, other, variance if varies else 1 + 0 * own[0], vectors, terms, 8)
+    assert abs(sums / 2**20 - expected)[:, 7:-7, 7:-7].max() < 0.03 < expected[-2].std()
 
 
 @pytest.mark.parametrize(

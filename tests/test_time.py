@@ -38,7 +38,7 @@ def test_pans_are_followed(step):
 def test_unrelated_frames_lose_little():
     clean = np.stack([data.camera()[top : top + 96, 200:296] for top in range(0, 400, 100)]) * 1.0
     image = noisy(clean, 20)
-    assert decibels(pnlm.denoise(image, 20), pnlm.denoise(image, 20, stack="time"), clean) > -0.5
+    assert decibels(pnlm.denoise(image, 20), pnlm.denoise(image, 20, stack="time"), clean) > -0.1
 
 
 @pytest.mark.parametrize("preset", ["balanced", "best"])

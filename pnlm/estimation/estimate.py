@@ -92,7 +92,7 @@ def _model_from_counts(sample: PatchSample) -> NoiseModel | None:
     finite = np.nan_to_num(sample.patches, posinf=0)
     mean_variance = float(np.mean(gains * finite.mean((1, 2, 3), dtype=float)))
     levels, spectra = np.array([0.0, finite.max()]), np.array([FLAT] * sample.channels)
-    return _normalised_model(
+    return normalised_model(
         "poisson", mean_variance, levels, np.outer(gains, levels), spectra, sample.channels == 3
     )
 
@@ -156,7 +156,7 @@ def _tabulated_model(
         variances.extend(np.outer(each.gains, curve))
         spectra.extend(band_powers)
         means.extend(each.gains * mean)
-    return _normalised_model(
+    return normalised_model(
         kind, float(np.mean(means)), levels, np.array(variances), np.array(spectra), opponent
     )
 
@@ -186,7 +186,7 @@ def _parametric_model(
     variances = np.maximum(np.outer(gain, levels**exponent) + intercept[:, None], 0)
     spectra = [each.spectra[0] if each else FLAT for each in estimates]
     band_powers = joint.spectra if joint else np.array(spectra)
-    return _normalised_model(kind, mean, levels, variances, band_powers, opponent=joint is not None)
+    return normalised_model(kind, mean, levels, variances, band_powers, opponent=joint is not None)
 
 
 def _add_anisotropy(model: NoiseModel, estimates: Sequence[NoiseEstimate]) -> NoiseModel:
@@ -258,7 +258,7 @@ def _round_factors(factors: np.ndarray) -> tuple[float, ...]:
     return tuple(float(f"{factor:.3g}") for factor in factors)
 
 
-def _normalised_model(
+def normalised_model(
     kind: str,
     mean_variance: float,
     levels: np.ndarray,

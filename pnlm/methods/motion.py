@@ -1,4 +1,4 @@
-"""Motion compensation, which aligns another frame with this one in position and in brightness.
+"""Motion compensation, which finds where each block of a frame lies in its neighbours.
 
 Blocks lie on one grid for the whole image. Large blocks are searched for at a quarter of the size,
 and then at full size. Small blocks follow them unless they clearly move on their own, because a
@@ -8,6 +8,7 @@ nothing.
 A block's *mismatch* is the variance of its difference from the block that it is matched with.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -19,49 +20,73 @@ from pnlm_kernels.loader import kernel
 from pnlm_kernels.signatures import MOTION_BLOCK
 
 from ..buffers import BufferLayout
-from ..regions import Box, FloatPlanes, Halo, box_sums
+from ..noise.psd import NoisePSD, dct_matrix
+from ..regions import Box, FloatPlanes, Halo
+
+
+class NoiseInBlocks(NamedTuple):
+    """What independent noise does to the statistics of two blocks.
+
+    `mismatch` is the mean mismatch per unit of the blocks' summed variances, and `deviation` is its
+    relative standard deviation. `gradient_power` is the mean square of one block's gradient per
+    unit of its variance, and `gradient_deviation` is that of the two blocks' product, in this unit.
+    """
+
+    mismatch: float
+    deviation: float
+    gradient_power: float
+    gradient_deviation: float
+
+    @classmethod
+    def of(cls, psd: NoisePSD) -> "NoiseInBlocks":
+        """Derive the statistics of MOTION_BLOCK² pixels from the first channel's spectrum."""
+        powers = psd.coefficient_variances(dct_matrix(MOTION_BLOCK))[0]
+        powers[0, 0] = 0  # The blocks' means are not compared.
+        response = 4 * np.sin(np.arange(MOTION_BLOCK) * np.pi / (2 * MOTION_BLOCK)) ** 2
+        gradients = powers * (response[:, None] + response)
+        return cls(
+            float(powers.mean()),
+            float(np.sqrt(2) * np.linalg.norm(powers) / powers.sum()),
+            float(gradients.mean()),
+            float(np.linalg.norm(gradients) / gradients.sum()),
+        )
 
 
 class SearchLevel(NamedTuple):
     """The settings of one level of the search, for blocks of `side` pixels within ±`radius`.
 
-    A move must bring the mismatch below `move_ratio` times that of the first candidate, which is a
-    gain of about 2.5 standard deviations under pure noise. A mismatch of `early_exit` or less is
-    explained by noise alone, and ends the search.
+    Some offset always matches the noise a little better. So a move must lower the first candidate's
+    mismatch by `significance` times its standard deviation under pure noise.
     """
 
     side: int
     radius: int
-    move_ratio: float
-    early_exit: float = 0
+    significance: float
+
+    def move_ratio(self, noise: NoiseInBlocks) -> float:
+        return math.exp(-self.significance * noise.deviation * MOTION_BLOCK / self.side)
 
 
 DOWNSAMPLING = 4
 LARGE_BLOCK = DOWNSAMPLING * MOTION_BLOCK
-COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, move_ratio=0.75)
-COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, move_ratio=0.8)
+COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, significance=3.3)
+COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, significance=2.5)
 MAX_COARSE_SHIFT = 20
-LARGE = SearchLevel(side=LARGE_BLOCK, radius=2, move_ratio=0.995)
-CONSENSUS = SearchLevel(side=LARGE_BLOCK, radius=0, move_ratio=0.8)
-SMALL = SearchLevel(side=MOTION_BLOCK, radius=2, move_ratio=0.92, early_exit=2.3)
+LARGE = SearchLevel(side=LARGE_BLOCK, radius=2, significance=2)
+CONSENSUS = SearchLevel(side=LARGE_BLOCK, radius=0, significance=4)
+SMALL = SearchLevel(side=MOTION_BLOCK, radius=2, significance=1)
+# A small block is not searched for if its mismatch is within this many deviations of the noise's.
+EXPLAINED = 1.5
 # This is the largest motion between two frames, in pixels.
 MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.radius + SMALL.radius
+REACH_BLOCKS = (MAX_SHIFT + MOTION_BLOCK // 2) // MOTION_BLOCK
 # Vectors propagate from neighbouring large blocks this many times.
 NEIGHBOUR_ROUNDS = 3
+# The statistics of the blocks are pooled over this many blocks each way.
+CONTEXT_BLOCKS = 2
+CONTEXT_SIDE = 2 * CONTEXT_BLOCKS + 1
 # A block that comes from farther than this beyond the frame's edge is not used.
 OVERHANG = 8
-# Adding this brightness offset to a block makes every patch in it fail the χ² test.
-REJECTION_OFFSET = 1e4
-# Brightness and mismatch are pooled over this many blocks each way.
-CONTEXT_BLOCKS = 2
-# If the blocks' means vary by less than this, in units of σ², the gain stays near 1.
-GAIN_PRIOR = 0.5
-MIN_GAIN = 0.5
-# This is the variance of the difference between two samples of noise.
-NOISE_MISMATCH = 2
-CUT_MEAN_MISMATCH, CUT_BLOCK_MISMATCH = 2.8, 2.1
-# Mismatches are capped before pooling, so that one moving object does not reject its surroundings.
-MISMATCH_CAP = 3.5
 HALO = MAX_SHIFT + (CONTEXT_BLOCKS + 1) * MOTION_BLOCK + (NEIGHBOUR_ROUNDS + 1) * LARGE_BLOCK
 
 
@@ -72,6 +97,13 @@ class Matches(NamedTuple):
     mismatch: np.ndarray
     own_means: np.ndarray
     other_means: np.ndarray
+    x_product: np.ndarray  # This is the mean product of the two blocks' gradients along x.
+    y_product: np.ndarray
+
+
+def without_context(values: np.ndarray) -> np.ndarray:
+    """Drop the outer blocks of (rows, columns, ...), which serve only for pooling."""
+    return values[CONTEXT_BLOCKS:-CONTEXT_BLOCKS, CONTEXT_BLOCKS:-CONTEXT_BLOCKS]
 
 
 def _snap_to_grid(box: Box, side: int) -> Box:
@@ -87,18 +119,29 @@ def _scale_down(box: Box, factor: int) -> Box:
     return Box((0, top // factor, left // factor), (1, bottom // factor, right // factor))
 
 
+def _cell_sums(values: np.ndarray) -> np.ndarray:
+    """Return the sums of the 4 × 4 cells along the last two axes, in a fixed order."""
+    values = reduce(np.add, (values[..., i::DOWNSAMPLING, :] for i in range(DOWNSAMPLING)))
+    return reduce(np.add, (values[..., i::DOWNSAMPLING] for i in range(DOWNSAMPLING)))
+
+
 class Aligner:
     """The motion compensation of frames over `box`, in an image whose extent is `frame`.
 
     Frames are passed with one z-plane, at z = 0. `blocks` is `box` grown to whole small blocks, and
-    `context` adds the blocks over which statistics are pooled. `fine` and `coarse` are the layouts
-    of full-size and downsampled frames.
+    `context` adds the blocks over which statistics are pooled. `reach` adds those that their
+    matches can lie in. `fine` and `coarse` are the layouts of full-size and downsampled frames,
+    whose noise `noise` and `coarse_noise` describe.
     """
 
-    def __init__(self, box: Box, frame: Box) -> None:
+    def __init__(
+        self, box: Box, frame: Box, noise: NoiseInBlocks, coarse_noise: NoiseInBlocks
+    ) -> None:
         self.frame = frame
+        self.noise, self.coarse_noise = noise, coarse_noise
         self.blocks = _snap_to_grid(box, MOTION_BLOCK)
         self.context = self.blocks.grown(Halo(0, CONTEXT_BLOCKS * MOTION_BLOCK))
+        self.reach = self.context.grown(Halo(0, REACH_BLOCKS * MOTION_BLOCK))
         around = _snap_to_grid(
             self.context.grown(Halo(0, NEIGHBOUR_ROUNDS * LARGE_BLOCK)), LARGE_BLOCK
         )
@@ -106,15 +149,13 @@ class Aligner:
         padding = (CONTEXT_BLOCKS + 1) * MOTION_BLOCK
         self.fine = BufferLayout(self.large_blocks, Halo(0, MAX_SHIFT + padding))
         self.coarse = BufferLayout(
-            _scale_down(self.large_blocks, DOWNSAMPLING), Halo(0, MAX_COARSE_SHIFT)
+            _scale_down(self.large_blocks, DOWNSAMPLING), Halo(0, MAX_COARSE_SHIFT + 1)
         )
 
     def downsample(self, frame: FloatPlanes) -> np.ndarray:
         """Return a coarse buffer with the sums of the first channel's 4 × 4 cells."""
         cells = _snap_to_grid(frame.box, DOWNSAMPLING)
-        small = frame.channel(0).take(cells)
-        small = reduce(np.add, (small[..., i::DOWNSAMPLING, :] for i in range(DOWNSAMPLING)))
-        small = reduce(np.add, (small[..., i::DOWNSAMPLING] for i in range(DOWNSAMPLING)))
+        small = _cell_sums(frame.channel(0).take(cells))
         return self.coarse.copy_in(FloatPlanes(small, _scale_down(cells, DOWNSAMPLING)))
 
     def coarse_vectors(self, own: np.ndarray, others: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
@@ -130,36 +171,57 @@ class Aligner:
             limit = MAX_COARSE_SHIFT - level.radius
             expected = np.clip(np.rint(vectors * distance / max(distance - 1, 1)), -limit, limit)
             candidates = np.stack([zero, expected], axis=2)
-            vectors = _search(self.coarse, self.coarse.box, own, other, candidates, level).vectors
+            vectors = _search(
+                self.coarse, self.coarse.box, own, other, candidates, level, self.coarse_noise
+            ).vectors
             yield vectors * DOWNSAMPLING
 
-    def refine(self, own: np.ndarray, other: np.ndarray, vectors: np.ndarray) -> Matches:
-        """Return the small blocks' matches between two fine buffers, from the coarse `vectors`."""
+    def refine(
+        self, own: np.ndarray, other: np.ndarray, vectors: np.ndarray, variances: np.ndarray
+    ) -> Matches:
+        """Return the small blocks' matches between two fine buffers, from the coarse `vectors`.
+
+        `variances` are the `block_variances` of `own`.
+        """
         rows, columns, _ = vectors.shape
         zero = np.zeros((rows, columns, 1, 2), np.int32)
         for level in LARGE, CONSENSUS:
             around = _neighbours(vectors)
             median = np.sort(around, axis=2)[:, :, around.shape[2] // 2, None]
             candidates = np.concatenate([median, around, zero], axis=2)
-            vectors = _search(self.fine, self.large_blocks, own, other, candidates, level).vectors
+            vectors = _search(
+                self.fine, self.large_blocks, own, other, candidates, level, self.noise
+            ).vectors
 
         parent_rows, parent_columns = self._parents(1, rows), self._parents(2, columns)
         candidates = _neighbours(vectors)[parent_rows][:, parent_columns]
-        return _search(self.fine, self.context, own, other, candidates, SMALL)
+        explained = 2 * self.noise.mismatch * (1 + EXPLAINED * self.noise.deviation)
+        early_exits = explained * self.at_matches(variances)
+        return _search(
+            self.fine, self.context, own, other, candidates, SMALL, self.noise, early_exits
+        )
 
     def _parents(self, axis: int, count: int) -> np.ndarray:
         """Return the index of the nearest large block for each small block along an axis."""
         corners = np.arange(self.context.start[axis], self.context.stop[axis], MOTION_BLOCK)
         return np.clip((corners - self.large_blocks.start[axis]) // LARGE_BLOCK, 0, count - 1)
 
-    def block_variances(self, frame: FloatPlanes) -> np.ndarray | float:
-        """Return the noise variance (rows, columns) at the middle of each small block, or 1."""
+    def block_variances(self, frame: FloatPlanes) -> np.ndarray:
+        """Return the mean noise variance of each small block in `reach`."""
         if frame.variance is None:
-            return 1.0
-        middles = slice(MOTION_BLOCK // 2, None, MOTION_BLOCK)
-        return frame.with_pixels(frame.variance).take(self.context)[0, 0, middles, middles]
+            return np.ones([size // MOTION_BLOCK for size in self.reach.shape[1:]], np.float32)
+        # The variance is smooth, so every fourth pixel of every fourth row is enough.
+        points = frame.with_pixels(frame.variance).take(self.reach)[0, 0, 2::4, 2::4]
+        return _cell_sums(points) / 16
 
-    def _visibility(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def at_matches(self, values: np.ndarray, vectors: np.ndarray | None = None) -> np.ndarray:
+        """Look up `values`, one for each block in `reach`, at the context's blocks or matches."""
+        index = np.indices([size // MOTION_BLOCK for size in self.context.shape[1:]])
+        if vectors is not None:
+            index += (np.moveaxis(vectors, -1, 0) + MOTION_BLOCK // 2) // MOTION_BLOCK
+        return values[tuple(index + REACH_BLOCKS)]
+
+    def visibility(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return masks of the small blocks that lie in the frame, and whose matches do so too."""
         is_inside, is_visible = np.ones((2, *vectors.shape[:2]), bool)
         for axis in 1, 2:
@@ -170,48 +232,6 @@ class Aligner:
             is_inside &= (starts >= low) & (starts < high)
             is_visible &= (starts + moves >= low - OVERHANG) & (stops + moves <= high + OVERHANG)
         return is_inside, is_visible
-
-    def warp(
-        self,
-        other: np.ndarray,
-        matches: Matches,
-        variances: np.ndarray | float,
-        layout: BufferLayout,
-    ) -> np.ndarray:
-        """Return the fine buffer `other`, motion-compensated, as a new buffer in `layout`.
-
-        `layout` must cover `self.blocks`. Only the first channel's brightness is matched.
-        """
-        is_inside, is_visible = self._visibility(matches.vectors)
-        matches = matches._replace(mismatch=matches.mismatch / variances)
-        gains, offsets = _fit_brightness(matches, is_inside & is_visible)
-        offsets[
-            (is_inside & ~is_visible)[
-                CONTEXT_BLOCKS:-CONTEXT_BLOCKS, CONTEXT_BLOCKS:-CONTEXT_BLOCKS
-            ]
-        ] = REJECTION_OFFSET
-        offsets[_is_scene_cut(matches.mismatch)] = REJECTION_OFFSET
-        vectors = np.ascontiguousarray(
-            matches.vectors[CONTEXT_BLOCKS:-CONTEXT_BLOCKS, CONTEXT_BLOCKS:-CONTEXT_BLOCKS]
-        )
-        out = layout.zeros(len(other))
-        sources, targets = self.fine.view(other, self.blocks), layout.view(out, self.blocks)
-        for source, target in zip(sources, targets, strict=True):
-            args = signatures.WarpArguments(
-                source=source[0],
-                row_stride=self.fine.row_stride,
-                out=target[0],
-                out_stride=layout.row_stride,
-                rows=vectors.shape[0],
-                columns=vectors.shape[1],
-                vectors=vectors,
-                gains=gains,
-                offsets=offsets,
-            )
-            kernel("warp")(args)
-            offsets = np.zeros_like(offsets)
-            gains = np.ones_like(gains)
-        return out
 
 
 def _neighbours(vectors: np.ndarray) -> np.ndarray:
@@ -231,11 +251,13 @@ def _search(
     other: np.ndarray,
     candidates: np.ndarray,
     level: SearchLevel,
+    noise: NoiseInBlocks,
+    early_exits: np.ndarray | float = 0,
 ) -> Matches:
     """Run the motion kernel on the blocks of `box`, from `candidates` (rows, columns, n, 2)."""
     rows, columns, count, _ = candidates.shape
     vectors = np.zeros((rows, columns, 2), np.int32)
-    statistics = np.zeros((rows, columns, 3), np.float32)
+    statistics = np.zeros((rows, columns, signatures.MATCH_STATISTICS), np.float32)
     args = signatures.MotionArguments(
         own=layout.view(own, box)[0, 0],
         other=layout.view(other, box)[0, 0],
@@ -246,45 +268,10 @@ def _search(
         candidates=np.ascontiguousarray(candidates, np.int32),
         candidate_count=count,
         radius=level.radius,
-        early_exit=level.early_exit,
-        move_ratio=level.move_ratio,
+        early_exits=np.full((rows, columns), early_exits, np.float32),
+        move_ratio=level.move_ratio(noise),
         vectors=vectors,
         statistics=statistics,
     )
     kernel("motion")(args)
     return Matches(vectors, *np.moveaxis(statistics.astype(float), -1, 0))
-
-
-def _is_scene_cut(mismatch: np.ndarray) -> np.ndarray:
-    """Return a mask of the blocks, without the context, that are unrelated to their matches.
-
-    Across a scene cut, faint patches still pass their test, but the blocks around them do not
-    match.
-    """
-    side = 2 * CONTEXT_BLOCKS + 1
-    around = box_sums(np.minimum(mismatch, MISMATCH_CAP), side) / side**2
-    return (around > CUT_MEAN_MISMATCH) & (
-        mismatch[CONTEXT_BLOCKS:-CONTEXT_BLOCKS, CONTEXT_BLOCKS:-CONTEXT_BLOCKS]
-        > CUT_BLOCK_MISMATCH
-    )
-
-
-def _fit_brightness(matches: Matches, is_visible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fit, around each block, the line that maps the other frame's block means to this one's.
-
-    Return the gains and the offsets (rows, columns), without the context. A block counts less the
-    worse it matches.
-    """
-    own, other = matches.own_means, matches.other_means
-    weights = (NOISE_MISMATCH / np.maximum(matches.mismatch, NOISE_MISMATCH)) ** 3
-    weights *= np.where(is_visible, 1, 1e-9)
-    total = box_sums(weights, 2 * CONTEXT_BLOCKS + 1)
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        return box_sums(weights * values, 2 * CONTEXT_BLOCKS + 1) / total
-
-    own_mean, other_mean = mean(own), mean(other)
-    covariance = mean(own * other) - own_mean * other_mean
-    variance = mean(other * other) - other_mean * other_mean
-    gains = np.clip((covariance + GAIN_PRIOR) / (variance + GAIN_PRIOR), MIN_GAIN, 1 / MIN_GAIN)
-    return gains.astype(np.float32), (own_mean - gains * other_mean).astype(np.float32)

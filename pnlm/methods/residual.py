@@ -11,6 +11,7 @@ from pnlm_kernels.signatures import RESTORE_HALO, SCALES
 from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD
 from ..regions import Box, FloatPlanes, Halo
+from .pyramid import double, halve
 from .stages import Checkpoint
 
 
@@ -72,3 +73,31 @@ class Restore:
                 )
                 kernel("restore")(args)
         return layout.inner(result)
+
+
+class RestoreWide:
+    """The stage that runs the residual test at half the size, where it sees twice as far.
+
+    It restores what is too faint for a patch, but significant over tens or hundreds of pixels.
+    """
+
+    halo = Halo(0, 2 * RESTORE_HALO + 4)
+
+    def __init__(self, bounds: Thresholds, psd: NoisePSD, strength: float) -> None:
+        self.test = Restore(bounds, psd.halved(), strength)
+
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
+        """Return the pilot (channels, z, y, x) over `box`, with the detail restored."""
+        outer = box.grown(self.halo).within(noisy.box)
+        coarse_box = box.halved().grown(Halo(0, 1)).within(outer.halved())
+        coarse_outer = coarse_box.grown(self.test.halo).within(outer.halved())
+        residual = FloatPlanes(noisy.take(outer) - pilot.take(outer), outer)
+        variance = None
+        if noisy.variance is not None:
+            variance = halve(noisy.with_pixels(noisy.variance), coarse_outer)
+        coarse = FloatPlanes(halve(residual, coarse_outer), coarse_outer, variance)
+        nothing = coarse.with_pixels(np.zeros_like(coarse.pixels))
+        detail = self.test(coarse, nothing, coarse_box, checkpoint)
+        return pilot.take(box) + double(FloatPlanes(detail, coarse_box), box)

@@ -1,23 +1,27 @@
 """The stack mode `time`: a motion-compensated average of frames, followed by spatial denoising.
 
-A neighbouring frame counts only where its patch passes the paper's χ² test. The total weight tells
-how much noise is left at each pixel, so a cut or a sudden event gets the full spatial filter.
+A neighbouring frame counts only where its patch passes the paper's χ² test. The total weight, and
+the part of the noise that the frames share, tell how much noise is left at each pixel. So a cut, a
+sudden event or a repeated frame gets the full spatial filter.
 """
 
 import math
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from pnlm_kernels import signatures
 from pnlm_kernels.arguments import aligned
 from pnlm_kernels.loader import kernel
+from pnlm_kernels.signatures import MOTION_BLOCK
 
-from ..buffers import BufferLayout
+from ..noise.psd import NoisePSD
 from ..regions import Box, FloatPlanes, Halo
 from . import motion
+from .compensation import block_terms
 from .estimators import AGGREGATED_PEAK
-from .motion import Aligner
+from .motion import Aligner, NoiseInBlocks, without_context
 from .stages import Checkpoint, Stage
 from .weights import Weights, tabulate
 
@@ -33,11 +37,29 @@ def _strips(box: Box) -> list[Box]:
     return [Box((0, upper, left), (1, lower, right)) for upper, lower in pairwise(edges)]
 
 
+class _Frame(NamedTuple):
+    """A frame in the forms that the motion search and the `merge` kernel read."""
+
+    fine: np.ndarray
+    variance: np.ndarray | None
+    coarse: np.ndarray
+    block_variances: np.ndarray
+
+    @classmethod
+    def of(cls, frame: FloatPlanes, aligner: Aligner) -> "_Frame":
+        return cls(
+            aligner.fine.copy_in(frame),
+            aligner.fine.copy_variance_in(frame),
+            aligner.downsample(frame),
+            aligner.block_variances(frame),
+        )
+
+
 class Temporal:
     """The stage that averages a window of `frames` aligned frames, and then runs `spatial`.
 
-    `weights` has one offset, for two patches with independent noise. Where the neighbours have the
-    total weight W, the noise variance that remains is taken to be (1 + W) ** −`decay`.
+    `weights` has one offset, for two patches with independent noise, and `psd` describes that
+    noise. `events` restores what the average has lost of a frame's own content.
     """
 
     def __init__(
@@ -46,113 +68,103 @@ class Temporal:
         patch: int,
         aggregation_size: int,
         frames: int,
-        decay: float,
+        psd: NoisePSD,
+        events: Stage,
         spatial: Stage,
     ) -> None:
         self.patch = patch
         self.aggregation_size = aggregation_size
-        self.decay = np.float32(decay)
+        self.centre = np.float32(weights.centre * AGGREGATED_PEAK)
+        self.noise = NoiseInBlocks.of(psd), NoiseInBlocks.of(psd.halved().halved())
+        self.events = events
         self.spatial = spatial
         self.table = tabulate(weights, patch**2, AGGREGATED_PEAK / aggregation_size**2)
         self.patch_halo = Halo(0, patch // 2 + aggregation_size // 2)
-        self.halo = Halo(frames // 2, motion.HALO).plus(self.patch_halo).plus(spatial.halo)
+        self.halo = Halo(frames // 2, motion.HALO).plus(self.patch_halo)
+        self.halo = self.halo.plus(events.halo).plus(spatial.halo)
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
     ) -> np.ndarray:
         """Return the estimate (channels, z, y, x) over `box`, where z is time."""
-        frame_box = box.at(0)
-        merged_box = frame_box.grown(self.spatial.halo).within(noisy.box.at(0))
-        aligner = Aligner(merged_box.grown(self.patch_halo), noisy.box)
-        layout = BufferLayout(merged_box, self.patch_halo.plus(Halo(0, signatures.MOTION_BLOCK)))
+        frame_box, extent = box.at(0), noisy.box.at(0)
+        spatial_box = frame_box.grown(self.spatial.halo).within(extent)
+        merged_box = spatial_box.grown(self.events.halo).within(extent)
+        aligner = Aligner(merged_box.grown(self.patch_halo), noisy.box, *self.noise)
         result = np.empty((len(noisy.pixels), *box.shape), np.float32)
-        # Each frame is downsampled once, and kept for as long as it is a neighbour.
-        coarse: dict[int, np.ndarray] = {}
+        # Each frame is prepared once, and kept for as long as it is a neighbour.
+        window: dict[int, _Frame] = {}
         for index, z in enumerate(range(box.start[0], box.stop[0])):
             first = max(z - self.halo.planes, noisy.box.start[0])
             nearby = range(first, min(z + self.halo.planes + 1, noisy.box.stop[0]))
-            coarse = {
-                t: coarse[t] if t in coarse else aligner.downsample(noisy.plane(t)) for t in nearby
-            }
+            window = {t: window.get(t) or _Frame.of(noisy.plane(t), aligner) for t in nearby}
             checkpoint()
-            neighbours: list[tuple[FloatPlanes, np.ndarray]] = []
-            for side in range(z - 1, nearby.start - 1, -1), range(z + 1, nearby.stop):
-                vectors = aligner.coarse_vectors(coarse[z], [coarse[t] for t in side])
-                neighbours += zip(map(noisy.plane, side), vectors, strict=True)
-            merged = self._merge(noisy.plane(z), neighbours, aligner, layout)
+            sides = range(z - 1, nearby.start - 1, -1), range(z + 1, nearby.stop)
+            sums = self._sum_neighbours(window[z], [[window[t] for t in s] for s in sides], aligner)
+            merged = self._average(
+                noisy.plane(z), sums[:, *merged_box.slices(aligner.blocks)], merged_box
+            )
+            restored = self.events(noisy.plane(z), merged, spatial_box, checkpoint)
+            merged.take(spatial_box)[...] = restored
             for strip in _strips(frame_box):
                 denoised = self.spatial(merged, merged, strip, checkpoint)
                 result[:, index : index + 1][:, *strip.slices(frame_box)] = denoised
         return result
 
-    def _merge(
-        self,
-        frame: FloatPlanes,
-        neighbours: list[tuple[FloatPlanes, np.ndarray]],
-        aligner: Aligner,
-        layout: BufferLayout,
-    ) -> FloatPlanes:
-        """Return the weighted mean of a frame and its neighbours, with its remaining variance.
+    def _sum_neighbours(
+        self, own: _Frame, sides: list[list[_Frame]], aligner: Aligner
+    ) -> np.ndarray:
+        """Return the sums of the `merge` kernel over `aligner.blocks`.
 
-        Each neighbour comes with its vectors from `Aligner.coarse_vectors`.
+        `sides` holds the earlier frames and the later ones, each from the nearest on.
         """
-        own = aligner.fine.copy_in(frame)
-        data, variance = layout.copy_in(frame), layout.copy_variance_in(frame)
-        sums = layout.zeros(len(data) + 1)
-        block_variances = aligner.block_variances(frame)
-        for neighbour, vectors in neighbours:
-            other = aligner.fine.copy_in(neighbour)
-            warped = aligner.warp(
-                other, aligner.refine(own, other, vectors), block_variances, layout
-            )
-            self._accumulate(layout, data, warped, variance, sums)
-        changes, totals = sums[:-1], sums[-1:]
-        totals += np.float32(AGGREGATED_PEAK)
-        changes /= totals
-        changes += data
-        remaining = (np.float32(AGGREGATED_PEAK) / totals) ** self.decay
-        if variance is not None:
-            remaining *= variance
-        return FloatPlanes(layout.inner(changes), layout.box, layout.inner(remaining))
+        channels, layout = len(own.fine), aligner.fine
+        sums = aligned(channels + 2, *aligner.blocks.shape)
+        rows, columns = (size // MOTION_BLOCK for size in aligner.blocks.shape[1:])
+        ring_rows = self.patch + self.aggregation_size
+        scratch = aligned(signatures.merge_scratch(channels, columns, ring_rows))
+        has_variance = own.variance is not None
+        sizes = channels, self.patch, self.aggregation_size
+        merge = kernel("merge", *sizes, has_variance, self.table.needs_exact)
 
-    def _accumulate(
-        self,
-        layout: BufferLayout,
-        data: np.ndarray,
-        warped: np.ndarray,
-        variance: np.ndarray | None,
-        sums: np.ndarray,
-    ) -> None:
-        """Add one aligned frame to `sums`, by the `means` kernel with the single offset (0, 0)."""
-        _, height, width = layout.box.shape
-        ring_rows, halo = self.patch + self.aggregation_size, self.patch_halo.pixels
-        args = signatures.MeansArguments(
-            guide_a=layout.origin(data),
-            guide_b=layout.origin(warped),
-            variance_a=layout.optional_origin(variance),
-            variance_b=layout.optional_origin(variance),
-            data_a=layout.origin(data),
-            data_b=layout.origin(warped),
-            sums_a=layout.origin(sums),
-            sums_b=None,
-            channels=len(data),
-            depth=1,
-            height=height,
-            width=width,
-            halo=halo,
-            row_stride=layout.row_stride,
-            z_stride=layout.z_stride,
-            channel_stride=layout.channel_stride,
-            runs=np.array([(0, 0, 1)], np.int32),
-            run_count=1,
-            longest_run=1,
-            weight_table=self.table.rows.view(np.uint8),
-            offset_count=1,
-            ring_rows=ring_rows,
-            scratch=aligned(signatures.means_scratch(width, halo, 1, ring_rows)),
-            rounding_bias=self.table.rounding_bias,
-            term_cap=self.table.term_cap,
-        )
-        sizes = len(data), self.patch, self.aggregation_size
-        is_3d, has_variance = False, variance is not None
-        kernel("means", *sizes, is_3d, has_variance, self.table.needs_exact)(args)
+        def corner(buffer: np.ndarray) -> np.ndarray:
+            return layout.view(buffer, aligner.blocks)[0, 0]
+
+        for side in sides:
+            coarse = aligner.coarse_vectors(own.coarse, [other.coarse for other in side])
+            for other, vectors in zip(side, coarse, strict=True):
+                matches = aligner.refine(own.fine, other.fine, vectors, own.block_variances)
+                variances = own.block_variances, other.block_variances
+                args = signatures.MergeArguments(
+                    own=corner(own.fine),
+                    other=corner(other.fine),
+                    variance=None if own.variance is None else corner(own.variance),
+                    sums=sums,
+                    channels=channels,
+                    rows=rows,
+                    columns=columns,
+                    row_stride=layout.row_stride,
+                    channel_stride=layout.channel_stride,
+                    vectors=np.ascontiguousarray(without_context(matches.vectors)),
+                    terms=block_terms(aligner, matches, *variances),
+                    weight_table=self.table.rows.view(np.uint8),
+                    scratch=scratch,
+                    ring_rows=ring_rows,
+                    rounding_bias=self.table.rounding_bias,
+                    term_cap=self.table.term_cap,
+                )
+                merge(args)
+        return sums
+
+    def _average(self, frame: FloatPlanes, sums: np.ndarray, box: Box) -> FloatPlanes:
+        """Return the weighted mean of a frame and its neighbours over `box`, with its variance.
+
+        The mean of n frames whose noise has the correlation ρ keeps the variance ρ + (1 − ρ) / n.
+        """
+        changes, weights, shared = sums[:-2], sums[-2:-1], sums[-1:]
+        totals = weights + self.centre
+        correlation = shared / np.maximum(weights, 1)
+        remaining = correlation + (1 - correlation) * self.centre / totals
+        if frame.variance is not None:
+            remaining *= frame.with_pixels(frame.variance).take(box)
+        return FloatPlanes(frame.take(box) + changes / totals, box, remaining)

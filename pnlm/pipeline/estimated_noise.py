@@ -2,7 +2,6 @@
 
 from .. import mosaic
 from ..diagnostics import Diagnostic, Kind
-from ..estimation import flicker
 from ..estimation.estimate import estimate
 from ..estimation.outliers import remove_outliers
 from ..estimation.sample import PatchSample
@@ -61,8 +60,8 @@ def _checked_estimate(
     elif model.sigma < estimated.sigma:
         instead = (("sigma", suggest_sigma(patches)),)
         diagnostics.append(Diagnostic(Kind.MODEL_REJECTED, figures, instead))
-    if sample.frame_pairs and not is_mosaic:
-        model = flicker.reveal_hidden_noise(model, sample.frame_pairs)
+    if not is_mosaic:
+        model = sample.frames.correct(model)
     if options.strength > 1 and not model.sigma and patches.varying_channels():
         model = _assumed_model(patches, options)
         asked = (("strength", options.strength),)

@@ -3,13 +3,13 @@
 Nothing else is seen before the image is denoised, unless the sample calls for a map of σ.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation import flicker
+from ..estimation import differences, fades, flicker
 from ..estimation.padding import find_padding
 from ..estimation.sample import (
     PATCHES_TO_ESTIMATE,
@@ -22,6 +22,7 @@ from ..estimation.sample import (
 )
 from ..estimation.volume_sample import VolumeGrid, VolumeSample
 from .channels import ChannelGroup, channels_are_independent
+from .frame_sample import FrameRequest, FrameSample
 from .image import ImageSource, Region, Selection
 from .masks import find_masked, split_mask
 from .resolve import ResolvedImage
@@ -37,14 +38,14 @@ class GroupSample(NamedTuple):
     """The patches of one channel group."""
 
     patches: PatchSample
-    frame_pairs: list[tuple[PatchSample, PatchSample]]  # These are for `estimation.flicker`.
+    frames: FrameSample  # This is empty unless the image is a time series.
     strips: list[PatchSample]  # These are for `estimation.sigma_map`.
     volume: VolumeSample | None  # This is for `estimation.volume`.
 
     def with_channels(self, indices: list[int]) -> "GroupSample":
         return GroupSample(
             self.patches.with_channels(indices),
-            [(a.with_channels(indices), b.with_channels(indices)) for a, b in self.frame_pairs],
+            self.frames.with_channels(indices),
             [each.with_channels(indices) for each in self.strips],
             self.volume and self.volume.with_channels(indices),
         )
@@ -54,14 +55,14 @@ class SampleRequest(NamedTuple):
     """The selections that make up a `GroupSample`. All but the slabs lie in one plane each."""
 
     planes: list[Selection]
-    frame_pairs: list[Selection]  # The two frames of each pair follow one another.
+    frames: FrameRequest
     strips: list[Selection]  # These cross the first plane from edge to edge.
     slabs: list[Selection]  # These hold the blocks of `volume_grid`, volume by volume.
     volume_grid: VolumeGrid | None
 
     @property
     def selections(self) -> list[Selection]:
-        return self.strips + self.planes + self.frame_pairs + self.slabs
+        return self.strips + self.planes + self.frames.selections + self.slabs
 
 
 def request_sample(image: ResolvedImage, group: ChannelGroup) -> SampleRequest:
@@ -73,21 +74,44 @@ def request_sample(image: ResolvedImage, group: ChannelGroup) -> SampleRequest:
         for number in numbers
     ]
 
-    frame_pairs = []
-    may_be_video = options.stack == "time" and flicker.could_be_compressed(image.info.limits)
-    if may_be_video and options.measures_noise and options.noise == "auto":
-        for frame in flicker.frames_to_compare(image.segment):
-            region = list(image.plane_region(0, group))
-            region[image.layout.z or 0] = range(frame, frame + 1)
-            frame_pairs.append(_select_patches(image, tuple(region), PATCHES_TO_PLAN))
-
     grid = _volume_grid(image)
     slabs = _select_slabs(image, group, grid) if grid and options.measures_noise else []
     # The kind "gaussian" ignores brightness, and a map would follow the scene in its place.
     may_vary = options.sigma is None and options.noise != "gaussian"
     may_have_rim = may_vary and options.stack != "time" and _is_deep(image)
     strips = _select_strips(image, group) if may_have_rim and not grid else []
-    return SampleRequest(planes, frame_pairs, strips, slabs, grid if slabs else None)
+    return SampleRequest(
+        planes, _request_frames(image, group), strips, slabs, grid if slabs else None
+    )
+
+
+def _request_frames(image: ResolvedImage, group: ChannelGroup) -> FrameRequest:
+    """Choose the frames that show how a time series' noise behaves in time."""
+    options, segment, axis = image.groups[group], image.segment, image.layout.z
+    if options.stack != "time" or axis is None or len(segment) < 2 or not options.measures_noise:
+        return FrameRequest([], [], [], [])
+
+    def select(frames: Iterable[int], patches: int) -> list[Selection]:
+        first = image.plane_region(0, group)
+        regions = ((*first[:axis], range(t, t + 1), *first[axis + 1 :]) for t in frames)
+        return [_select_patches(image, region, patches) for region in regions]
+
+    may_be_video = options.noise == "auto" and flicker.could_be_compressed(image.info.limits)
+    distant = flicker.frames_to_compare(segment) if may_be_video else []
+    # The kind "gaussian" has one variance, which the differences could not correct.
+    firsts = differences.frames_to_subtract(segment) if options.noise != "gaussian" else []
+    successive = select((t + step for t in firsts for step in (0, 1)), PATCHES_TO_PLAN)
+    positions = [
+        image.stack_positions([part[0] for part in each]).item() for each in successive[::2]
+    ]
+    # A drift runs through all planes, so it can follow the frames only if there is one series.
+    every = spread_indices(len(segment), fades.MOST_FRAMES) * (image.plane_count == len(segment))
+    return FrameRequest(
+        distant_pairs=select(distant, PATCHES_TO_PLAN),
+        successive_pairs=successive,
+        positions=positions,
+        all_frames=select((segment[t] for t in every), fades.PATCHES_PER_FRAME),
+    )
 
 
 def _is_deep(image: ResolvedImage) -> bool:
@@ -169,11 +193,10 @@ def read_sample(source: ImageSource, image: ResolvedImage, group: ChannelGroup) 
     parts = iter(source.read_all(request.selections))
     strips, planes, frames, slabs = (
         [_as_planes(image, group, next(parts)) for _ in selections]
-        for selections in (request.strips, request.planes, request.frame_pairs, request.slabs)
+        for selections in (request.strips, request.planes, request.frames.selections, request.slabs)
     )
     patches = PatchSample.of([plane for (plane,) in planes], limits)
     strip_samples = [PatchSample.of(list(strip), limits) for strip in strips]
-    frame_samples = [PatchSample.of(list(frame), limits) for frame in frames]
 
     padding, volume = None, None
     if _may_have_padding(image, group):
@@ -183,7 +206,7 @@ def read_sample(source: ImageSource, image: ResolvedImage, group: ChannelGroup) 
         volume = VolumeSample(voxels, grid, limits)
     return GroupSample(
         patches.without_padding(padding),
-        list(zip(frame_samples[::2], frame_samples[1::2], strict=True)),
+        request.frames.sample([frame for (frame,) in frames], limits),
         [replace(each, padding=padding) for each in strip_samples],
         volume,
     )

@@ -70,15 +70,42 @@ class _ComponentSource(ImageSource):
         return np.stack([select(frame, selection[1:]) for frame in frames])
 
 
+def _fields_of(components: Sequence[ImageInfo]) -> list[ImageInfo]:
+    """Describe the upper field of each component, and then the lower ones."""
+    return [
+        replace(info, shape=((info.shape[0] + 1 - first) // 2, *info.shape[1:]))
+        for first in (0, 1)
+        for info in components
+    ]
+
+
+def _weave(fields: Frame) -> Frame:
+    """Join the upper and the lower fields, in the order of `_fields_of`, into whole components."""
+    count, woven = len(fields) // 2, []
+    for upper, lower in zip(fields[:count], fields[count:], strict=True):
+        woven.append(
+            whole := np.empty_like(upper, shape=(len(upper) + len(lower), *upper.shape[1:]))
+        )
+        whole[::2], whole[1::2] = upper, lower
+    return woven
+
+
 class VideoPipeline:
     """Denoises a stream of frames. `components` describes each array of a frame.
+
+    The two fields of `interlaced` frames show different moments, so they are denoised as two
+    videos.
 
     After the stream has ended, `models` has the noise models of its noisiest segment, and
     `diagnostics` those of the whole stream.
     """
 
-    def __init__(self, components: Sequence[ImageInfo], options: Options) -> None:
-        self.components = components
+    def __init__(
+        self, components: Sequence[ImageInfo], options: Options, *, interlaced: bool = False
+    ) -> None:
+        self.interlaced = interlaced and min(info.shape[0] for info in components) > 1
+        self._component_count = len(components)
+        self.components = _fields_of(components) if self.interlaced else components
         self.options = options
         self.models: list[NoiseModel] = []
         self.changes_nothing = True
@@ -99,6 +126,12 @@ class VideoPipeline:
 
     def denoise(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         """Yield the denoised frames in order, each as soon as its batch is finished."""
+        if not self.interlaced:
+            return self._denoise(frames)
+        fields = ([plane[first::2] for first in (0, 1) for plane in frame] for frame in frames)
+        return map(_weave, self._denoise(fields))
+
+    def _denoise(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         window, length = _FrameWindow(frames), _segment_length(self._pixels)
         for start in itertools.count(0, length):
             window.read_until(start + length + 1)  # One more shows whether the stream goes on.
@@ -113,7 +146,8 @@ class VideoPipeline:
             self._drop_drift()
         pipeline = Pipeline(self._sources(window), self.options, segment=segment)
         self._found = first_of_each_kind(self._found + pipeline.diagnostics)
-        self.models = max(self.models or pipeline.models, pipeline.models, key=_total_sigma)
+        models = pipeline.models[: self._component_count]  # The upper field stands for both.
+        self.models = max(self.models or models, models, key=_total_sigma)
         self.changes_nothing &= pipeline.changes_nothing
         images = list(pipeline.images.values())
         for first in segment[:: self._batch]:

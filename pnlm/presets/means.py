@@ -9,6 +9,7 @@ from .. import constants
 from ..constants import Pass, Tuned
 from ..methods import weights
 from ..methods.estimators import Mean, Window
+from ..methods.residual import RestoreWide
 from ..methods.stages import Chain, ChromaOnly, Stage
 from ..methods.temporal import Temporal
 from ..methods.wiener import Wiener
@@ -48,7 +49,8 @@ def temporal_average(context: Context, spatial: Stage) -> Stage:
         patch=parameters.patch,
         aggregation_size=parameters.aggregation_size,
         frames=context.options.frames or constants.FRAMES,
-        decay=constants.TIME_DECAY,
+        psd=context.psd,
+        events=RestoreWide(constants.EVENTS, context.psd, context.strength),
         spatial=spatial,
     )
 
