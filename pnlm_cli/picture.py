@@ -1,7 +1,8 @@
 """An image file in any format: frames that are read on demand, and what describes them."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import io
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import IO, Any, NamedTuple
 
@@ -85,6 +86,21 @@ class Frame:
 
     def without_alpha(self, pixels: np.ndarray) -> np.ndarray:
         return np.delete(pixels, self.alphas, -1) if self.alphas else pixels
+
+
+def unreadable() -> np.ndarray:
+    """Serve as `Frame.read` where a frame only describes the frames of a stream."""
+    raise io.UnsupportedOperation("the frames of a stream can be read only in order")
+
+
+class VideoFrame(NamedTuple):
+    """One frame of a video. `planes` has a (height, width, channels) array for each component.
+
+    The writer gets `native` back: a Y4M frame's header line, or FFmpeg's frame.
+    """
+
+    native: Any
+    planes: Sequence[np.ndarray]
 
 
 def plain_frame(pixels: np.ndarray, **details: Any) -> Frame:

@@ -203,7 +203,7 @@ def test_axes(cli, extension):
         ("scan", bytes(128) + b"DICM", "dcm2niix"),
         ("a.exr", b"v/1\x01", "oiiotool"),
         ("a.dm4", struct.pack(">I", 4), "bfconvert"),
-        ("my clip.mp4", b"\0\0\0\x18ftypisom", "-i 'my clip.mp4' -map 0:v -map '1:a?'"),
+        ("my clip.mpg", b"\0\0\x01\xba", "-i 'my clip.mpg' -c copy"),
     ],
 )
 def test_refusals_name_the_remedy(cli, name, head, remedy):

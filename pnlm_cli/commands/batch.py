@@ -38,7 +38,8 @@ Examples:
     "patterns",
     multiple=True,
     metavar="PATTERN",
-    help="Only the names that match; may be repeated. Camera raw is taken only this way.",
+    help="Only the names that match; may be repeated. Raw files and videos such as MP4 are "
+    "taken only this way.",
 )
 @click.option(
     "--overwrite", is_flag=True, help="Replace outputs that exist; without it, a rerun resumes."

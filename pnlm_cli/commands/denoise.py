@@ -16,7 +16,7 @@ Examples:
   pnlm denoise photo.jpg clean.jpg
   pnlm denoise in.png out.png --sigma 30
   pnlm denoise stack.tif clean.tif --stack volume
-  ffmpeg -i in.mp4 -f yuv4mpegpipe - | pnlm denoise - - | ffmpeg -i - out.mp4"""
+  pnlm denoise in.mp4 out.mp4"""
 )
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
@@ -29,7 +29,7 @@ Examples:
 @flags.verbosity
 @click.pass_obj
 def denoise(console: Console, source: str, target: str, residual: str | None, **given: Any) -> None:
-    """Denoise one image, stack, video stream or Zarr store. '-' is stdin or stdout."""
+    """Denoise one image, stack, video or Zarr store. '-' is stdin or stdout."""
     flags.guard_input(source, target, given["overwrite"])
     atomic.check_not_an_input(flags.side_inputs(given), target)
     atomic.check_not_an_input([source, target, *flags.side_inputs(given)], residual)

@@ -151,9 +151,9 @@ writing = _all(
         "--quality",
         type=click.IntRange(1, 100),
         metavar="1-100",
-        help="For JPEG and AVIF (default 95), and for lossy WebP and JPEG XL.",
+        help="For JPEG, AVIF and video (default 95), and for lossy WebP and JPEG XL.",
     ),
-    click.option("--small", is_flag=True, help="Smaller lossless files, more slowly."),
+    click.option("--small", is_flag=True, help="Smaller lossless files and videos, more slowly."),
 )
 limit = click.option(
     "--max-pixels",

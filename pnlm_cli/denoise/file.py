@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from typing import IO
 
-from .. import formats
 from ..formats import Format
 from ..messages.errors import UserError, accessing
 from ..messages.outcome import Outcome
@@ -34,12 +33,14 @@ def denoise_file(
     start = time.perf_counter()
     with contextlib.ExitStack() as resources:
         opened = OpenedInput(source, resources)
-        if opened.format is formats.Y4M and output_format in (None, formats.Y4M):
+        if opened.format.is_video and (output_format or opened.format).is_video:
             from .stream import denoise_stream
 
             if residual:
                 raise UserError(residual, "a video has no residual file", "leave --residual out")
-            outcome = denoise_stream(opened, target, settings)
+            outcome = denoise_stream(
+                opened, target, output_format or opened.format, settings, progress
+            )
         else:
             file = resources.enter_context(replacing(target))
             residual_file = resources.enter_context(replacing(residual)) if residual else None

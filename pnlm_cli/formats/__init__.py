@@ -3,7 +3,7 @@
 A format is one row here and one module, which is imported on first use. The module has
 
     read(Input) -> Picture
-    write(file, picture, pixels, encoding)      unless the row says that another is `written_as`
+    write(file, picture, pixels, encoding)      unless it is `written_as` another, or a container
     adapt(picture, name) -> Picture             optional: refuses it, or adds to its losses, in time
     accepts_metadata(field, value, frame)       optional: limits on the metadata that it `holds`
 """
@@ -38,19 +38,37 @@ class Format:
     # `batch` passes over such a file with a warning if it cannot try it, because an extra is
     # missing or the name of its output is taken. For the other formats, that is an error.
     is_skippable: bool = True
+    is_container: bool = False  # True for the video containers, which share one module.
 
     @property
     def extension(self) -> str:
         return self.extensions.split()[0]
 
+    @property
+    def is_video(self) -> bool:
+        return self.is_container or self.name == "Y4M"
+
     def load(self, file_name: str) -> Any:
         """Import the format's module. An error about a missing extra names `file_name`."""
+        module = "container" if self.is_container else self.name.lower().replace(" ", "_")
         try:
-            return importlib.import_module(f"{__name__}.{self.name.lower().replace(' ', '_')}")
+            return importlib.import_module(f"{__name__}.{module}")
         except ImportError:
             if self.extra is None:
                 raise
             raise missing_extra(file_name, self.extra) from None
+
+
+def _container(name: str, extensions: str, signature: bytes) -> Format:
+    return Format(
+        name,
+        extensions,
+        signature,
+        extra="video",
+        only_from_itself=True,
+        stack="time",
+        is_container=True,
+    )
 
 
 _PHOTO = "icc exif xmp"
@@ -85,6 +103,11 @@ _ROWS = [
     Format("CZI", "czi", rb"ZISRAWFILE", extra="microscopy", written_as="ome.tif"),
     Format("LIF", "lif", rb"\x70\0\0\0....\x2a", extra="microscopy", written_as="ome.tif"),
     Format("Y4M", "y4m", rb"YUV4MPEG2 ", only_from_itself=True, stack="time"),
+    _container("MOV", "mov", rb"....(ftypqt  |moov|mdat|wide)"),
+    _container("MP4", "mp4 m4v", rb"....ftyp"),
+    _container("WebM", "webm", rb"\x1aE\xdf\xa3.{,40}\x42\x82.{1,8}webm"),
+    _container("MKV", "mkv", rb"\x1aE\xdf\xa3"),
+    _container("AVI", "avi", rb"RIFF....AVI "),
 ]
 # fmt: on
 FORMATS = {row.name: row for row in _ROWS}

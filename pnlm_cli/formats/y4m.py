@@ -4,35 +4,23 @@ It is parsed here, without a library. The stream header and each frame's header 
 unchanged.
 """
 
-import io
 import os
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import IO, NamedTuple
+from typing import IO
 
 import numpy as np
 
 from ..messages.errors import decoding
-from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
+from ..picture import Encoding, Frame, Input, Picture, Pixels, Series, VideoFrame, admit, unreadable
 
 MAX_LINE_BYTES = 1024
 # This gives the number of rows and columns that share one chroma sample.
 SUBSAMPLING = {b"420": (2, 2), b"422": (1, 2), b"444": (1, 1), b"411": (1, 4), b"mono": None}
 CHROMA_PLANES, ALPHA_PLANE = (1, 2), 3
 _COLOUR = rb"(420|422|444|411|mono)(?:jpeg|mpeg2|paldv|(alpha)|p?(9|1[0-6]))?"
-
-
-def _unreadable() -> np.ndarray:
-    raise io.UnsupportedOperation("the frames of a stream can be read only in order")
-
-
-class VideoFrame(NamedTuple):
-    """Holds one frame's header line and its planes, each of shape (height, width, 1)."""
-
-    line: bytes
-    planes: list[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -46,7 +34,7 @@ class Header:
     line: bytes
     shapes: list[tuple[int, int]]
     bits: int
-    warnings: list[str]
+    is_interlaced: bool
 
     @classmethod
     def read(cls, stream: IO[bytes]) -> "Header":
@@ -63,13 +51,8 @@ class Header:
             shapes += [(-(-height // factors[0]), -(-width // factors[1]))] * 2
         if alpha:
             shapes.append((height, width))
-        warnings = []
-        if fields.get(b"I", b"p") in (b"t", b"b", b"m"):
-            warnings.append(
-                "is interlaced, and its fields were denoised together; "
-                "deinterlace it first for a sharper result"
-            )
-        return cls(line, shapes, int(bits or 8), warnings)
+        is_interlaced = fields.get(b"I", b"p") in (b"t", b"b", b"m")
+        return cls(line, shapes, int(bits or 8), is_interlaced)
 
     @property
     def peak(self) -> int:
@@ -80,7 +63,7 @@ class Header:
         """The dtype of the samples in the stream."""
         return np.dtype("<u2" if self.bits > 8 else "u1")
 
-    def describe_plane(self, index: int, read: Callable[[], np.ndarray] = _unreadable) -> Frame:
+    def describe_plane(self, index: int, read: Callable[[], np.ndarray] = unreadable) -> Frame:
         """Return a frame for the Y, U, V or alpha plane. Each of them is a series of its own."""
         return Frame(
             shape=(*self.shapes[index], 1),
@@ -112,7 +95,7 @@ class Header:
 
     def write(self, stream: IO[bytes], frame: VideoFrame) -> None:
         """Write one frame's header line and planes."""
-        stream.write(frame.line)
+        stream.write(frame.native)
         for plane in frame.planes:
             stream.write(np.ascontiguousarray(plane, self.stored).data)
 
@@ -123,6 +106,53 @@ def _frame_lines(stream: IO[bytes]) -> Iterator[bytes]:
         if not line.startswith(b"FRAME") or not line.endswith(b"\n"):
             raise ValueError("a frame's header is cut short or wrong")
         yield line
+
+
+def colour_tag(pixel_format: str, chroma_location: str | None) -> str | None:
+    """Return the header's name for one of FFmpeg's planar pixel formats, if Y4M has one."""
+    if pixel_format == "yuva444p":
+        return "444alpha"
+    parts = re.fullmatch(r"(?:yuvj?(420|422|444|411)p|gray)(\d*)(?:le)?", pixel_format)
+    if parts is None:
+        return None
+    layout, bits = parts.groups()
+    if layout == "420" and not bits:
+        return layout + {"center": "jpeg", "topleft": "paldv"}.get(chroma_location or "", "mpeg2")
+    return f"{layout}{'p' * bool(bits)}{bits}" if layout else f"mono{bits}"
+
+
+class Reader:
+    """Reads a stream's frames in order. `size` is its length in bytes, or 0 for a pipe."""
+
+    def __init__(self, name: str, stream: IO[bytes], size: int, max_pixels: int) -> None:
+        self._name, self._stream = name, stream
+        with decoding(name, "Y4M"):
+            self.header = header = Header.read(stream)
+            admit(name, max_pixels, *header.shapes[0])
+        self.components = [header.describe_plane(index) for index in range(len(header.shapes))]
+        self.is_interlaced = header.is_interlaced
+        self.frame_count = size // (len(b"FRAME\n") + sum(map(header.plane_bytes, header.shapes)))
+        self.warnings: list[str] = []
+
+    def frames(self) -> Iterator[VideoFrame]:
+        with decoding(self._name, "Y4M"):
+            yield from self.header.frames(self._stream)
+
+
+class Writer:
+    """Writes the stream header at once, and passes each frame on as soon as it is given."""
+
+    def __init__(self, file: IO[bytes], header: Header) -> None:
+        self._file, self._header = file, header
+        self.warnings: list[str] = []
+        file.write(header.line)
+
+    def write(self, frame: VideoFrame) -> None:
+        self._header.write(self._file, frame)
+        self._file.flush()
+
+    def finish(self) -> None:
+        self._file.flush()
 
 
 def read(source: Input) -> Picture:
@@ -146,9 +176,7 @@ def read(source: Input) -> Picture:
     if not frames or file.tell() > file.seek(0, os.SEEK_END):
         raise ValueError("it ends early")
     all_series = {number: Series("T") for number in range(len(header.shapes))}
-    return Picture(
-        source.name, "Y4M", frames, series=all_series, native=header, warnings=header.warnings
-    )
+    return Picture(source.name, "Y4M", frames, series=all_series, native=header)
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:

@@ -7,9 +7,11 @@ import io
 import numpy as np
 from PIL import Image, ImageCms
 
+from ..formats import FORMATS
 from ..picture import Frame, Picture
 
-PHOTO_FORMATS = "PNG", "JPEG", "WebP", "BMP", "PNM", "AVIF", "HEIC", "JPEG XL", "Y4M"
+PHOTO_FORMATS = "PNG", "JPEG", "WebP", "BMP", "PNM", "AVIF", "HEIC", "JPEG XL"
+VIDEO_FORMATS = [name for name, row in FORMATS.items() if row.is_video]
 MAX_PROFILE_BYTES = 16_000  # The limit is low, as each crop carries its own copy.
 PERCENTILES = 0.1, 50, 99.9  # These give the black point, the median and the white point.
 MID_TONE = 0.25  # The median of a dark scene is raised to this fraction of white.
@@ -33,7 +35,9 @@ class Display:
         self.low, self.high = limits
         self.gamma = 1.0
         is_8_bit = frame.dtype == np.uint8 and frame.peak is None
-        is_photo = frame.colour == "rgb" and (picture.format in PHOTO_FORMATS or bool(self.icc))
+        is_photo = frame.colour == "rgb" and (
+            picture.format in PHOTO_FORMATS or picture.format in VIDEO_FORMATS or bool(self.icc)
+        )
         # An odd stride visits every colour of a 2 × 2 mosaic.
         stride = max(min(pixels.shape[:2]) // SAMPLED_SIDE, 1) | 1
         values = self.colours(pixels[::stride, ::stride]).astype(float)

@@ -42,7 +42,7 @@ class PreviewPlane:
         self.region = self.image.plane_region(number, next(iter(self.image.groups)))
         self.noisy = self.image.layout.as_plane(self.source.read(self.region))
         self.segment = None
-        if picture.format == formats.Y4M.name:  # `denoise` takes it as a stream.
+        if formats.FORMATS[picture.format].is_video:  # `denoise` takes it as a stream.
             self.segment = video_segment(number, count, self.noisy.size)
 
         self.frame = picture.frames[self.source.frame_indices.flat[0]]

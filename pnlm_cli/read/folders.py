@@ -54,7 +54,7 @@ def scan_folder(
         input_format = _format_of(path)
         # A pattern names the extension if it stops matching once that is made an impossible one.
         is_asked_for = bool(patterns) and not _matches(relative.with_suffix(".\1"), patterns)
-        if input_format is None:
+        if input_format is None or (input_format.is_container and not is_asked_for):
             found.pass_over(path)
         elif input_format is formats.RAW and not is_asked_for:
             found.pass_over(path, f"camera raw is taken only if asked for: --glob '*{path.suffix}'")

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import shutil
 import sys
 from collections.abc import Iterator
@@ -51,14 +52,28 @@ class OpenedInput:
         """Return the whole input as a stream, which can be read only once."""
         return io.BufferedReader(_PrefixedStream(self._head, self._file))
 
-    def picture(self, max_pixels: int) -> Picture:
-        """Read the input as a picture. A pipe is first copied to a temporary file."""
-        module, file, path = self.format.load(self.name), self._file, self._path
+    def size(self) -> int:
+        """Return the input's length in bytes, or 0 for a pipe."""
+        return os.fstat(self._file.fileno()).st_size if self._path != STDIO else 0
+
+    def seekable(self) -> tuple[IO[bytes], str]:
+        """Return the input as a seekable file, and its path. A pipe is copied to a temporary file.
+
+        Call this only once.
+        """
+        file, path = self._file, self._path
         if path == STDIO or not file.seekable():
             with accessing(self.name, "read"):
                 path = str(self._resources.enter_context(scratch_file(self.format.extension)))
                 file = self._resources.enter_context(open(path, "r+b"))  # noqa: SIM115
                 shutil.copyfileobj(self.stream(), file)
+                file.flush()
+        return file, path
+
+    def picture(self, max_pixels: int) -> Picture:
+        """Read the input as a picture."""
+        module = self.format.load(self.name)
+        file, path = self.seekable()
         with decoding(self.name, self.format.name):
             file.seek(0)
             picture = module.read(Input(self.name, file, max_pixels, path, self._resources))

@@ -7,10 +7,7 @@ from typing import NamedTuple
 from .. import formats
 from ..messages.errors import UserError
 
-_USE_FFMPEG = (
-    "send it through ffmpeg: ffmpeg -i {name} -f yuv4mpegpipe -strict -1 - | pnlm denoise - - | "
-    "ffmpeg -i - -i {name} -map 0:v -map '1:a?' -c:a copy clean.mp4"
-)
+_USE_FFMPEG = "repack it without loss: ffmpeg -i {name} -c copy repacked.mkv"
 _USE_BIO_FORMATS = "convert it with Bio-Formats: bfconvert {name} converted.ome.tif"
 _USE_IMAGEMAGICK = "convert it with ImageMagick: magick {name} converted.tif"
 _USE_OPENIMAGEIO = "convert it with OpenImageIO: oiiotool {name} -d float -o converted.tif"
@@ -28,8 +25,8 @@ class UnsupportedFormat(NamedTuple):
 UNSUPPORTED_FORMATS = [
     UnsupportedFormat(
         "a video",
-        "mp4 m4v mov avi mkv webm mts mpg wmv",
-        rb"....ftyp|RIFF....AVI |\x1aE\xdf\xa3",
+        "mts m2ts ts mpg mpeg vob wmv flv mxf ogv dv",
+        rb"\0\0\x01\xba|FLV\x01|\x30\x26\xb2\x75",
         _USE_FFMPEG,
     ),
     UnsupportedFormat(

@@ -83,6 +83,9 @@ class Conversion:
         if target.written_as:
             remedy = f"name a .{target.written_as}, or give --format"
             raise UserError(self.name, f"pnlm does not write {target.name} files", remedy)
+        if target.is_container:  # A video that becomes a video does not come through here.
+            cause = f"a .{target.extension} can be written only from a video"
+            raise UserError(self.name, cause, "write a .tif instead")
         if target.only_from_itself and picture.format != target.name:
             cause = f"a .{target.extension} can be written only from a {target.name} file"
             raise UserError(self.name, cause, "write a .tif instead")

@@ -1,0 +1,1 @@
+"""Read and write video containers with PyAV. Only this package knows about codecs and tracks."""
