@@ -55,19 +55,13 @@ ENCODERS = [
     Encoder("rawvideo", "rawvideo"),
 ]
 # Each container has the codecs that replace the input's, best first, and then the others that it
-# can hold. Matroska and AVI take almost any codec, but players do not.
+# takes over from another container. FFmpeg would write more, but players would not read them.
 CONTAINER_CODECS = {
-    "MP4": ("h264 hevc vp9 ffv1", "av1 mpeg4 mpeg2video mjpeg png"),
-    "MOV": ("h264 hevc prores ffv1 png", "mpeg4 mpeg2video mjpeg qtrle v210 rawvideo"),
-    "MKV": (
-        "h264 hevc vp9 ffv1",
-        "av1 vp8 prores mpeg4 mpeg2video mjpeg huffyuv ffvhuff utvideo magicyuv png v210",
-    ),
+    "MP4": ("h264 hevc vp9", "av1 mpeg4 mpeg2video mjpeg"),
+    "MOV": ("h264 hevc prores png", "mpeg4 mpeg2video mjpeg v210"),
+    "MKV": ("h264 hevc vp9 ffv1", "av1 vp8 prores mpeg4 mpeg2video mjpeg"),
     "WebM": ("vp9 av1", "vp8"),
-    "AVI": (
-        "h264 ffv1",
-        "mpeg4 mpeg2video mjpeg huffyuv ffvhuff utvideo magicyuv png v210 rawvideo",
-    ),
+    "AVI": ("h264 ffv1", "mpeg4 mpeg2video mjpeg huffyuv ffvhuff utvideo magicyuv png v210"),
 }
 # Only these containers have a place for the alpha of VP8 and VP9, and only with 8-bit 4:2:0.
 CONTAINERS_WITH_VPX_ALPHA = "MKV", "WebM"
@@ -89,26 +83,44 @@ def same_samples(a: str, b: str) -> bool:
         return False
 
 
-def _has_full_depth(name: str) -> bool:
-    described = av.VideoFormat(name)
-    return not described.has_palette and all(each.bits >= 8 for each in described.components)
-
-
 def encoder_choices(
     reader: ContainerReader, container: str, quality: int | None
 ) -> Iterator[EncoderChoice]:
     """Yield the ways to encode a video for a container, best first. Some may fail to open.
 
-    The input's codec comes first, and those that keep the pixel format before those that do not.
+    The encoders that keep the pixel format come before those that need a conversion.
     """
-    own, source = codec_name(reader.stream), reader.first.format.name
+    source, has_alpha = reader.first.format.name, bool(reader.components[-1].masks)
+    converting = []
+    for encoder in _rank_encoders(reader, container, quality):
+        names = _pixel_formats(encoder, container, source)
+        if exact := [name for name in names if same_samples(name, source)]:
+            # A format yuvj* would stretch a limited range.
+            exact.sort(key=lambda name: (name != source, name.startswith("yuvj")))
+            yield EncoderChoice(encoder, exact[0])
+        elif names:
+            # Players know YUV best, and grey needs no more chroma than 4:2:0.
+            usual = ("gray", "yuv420") if source.startswith("gray") else ("yuv",)
+            names = [name for name in names if name.startswith(usual)] or names
+            nearest, _ = av.codec.find_best_pix_fmt_of_list(names, source, has_alpha)
+            # ProRes 4444 is read at 12 bits and written at 10, and editors need it to stay ProRes.
+            if encoder.codec == codec_name(reader.stream) == "prores":
+                yield EncoderChoice(encoder, nearest.name)
+            else:
+                converting.append(EncoderChoice(encoder, nearest.name))
+    yield from converting
+
+
+def _rank_encoders(reader: ContainerReader, container: str, quality: int | None) -> list[Encoder]:
+    """List the encoders for a container, with the input's codec first if the quality allows."""
+    own = codec_name(reader.stream) if reader.format.name != "Y4M" else None
     replacements, others = (words.split() for words in CONTAINER_CODECS[container])
-    codecs = [own] * (own in replacements + others and reader.format.name != "Y4M") + replacements
-    if "MASTERING_DISPLAY_METADATA" in reader.side_data and own != "vp9":
-        codecs.sort(key=lambda codec: codec == "vp9")  # VP9 has no place of its own for this.
+    if "MASTERING_DISPLAY_METADATA" in reader.side_data:
+        replacements.sort(key=lambda codec: codec == "vp9")  # VP9 has no place for this.
+    keeps_codec = own in replacements + others or reader.format.name == container
     ranked = [
         encoder
-        for codec in dict.fromkeys(codecs)
+        for codec in dict.fromkeys([*[own] * keeps_codec, *replacements])
         for encoder in ENCODERS
         if encoder.codec == codec and encoder.name in av.codecs_available
     ]
@@ -116,31 +128,27 @@ def encoder_choices(
         ranked.sort(key=lambda encoder: not encoder.can_be_lossless)
     elif quality is not None:
         ranked.sort(key=lambda encoder: encoder.scale is None)
-    elif reader.format.name != "Y4M" and any(e.codec == own and not e.scale for e in ENCODERS):
+    elif any(encoder.codec == own and encoder.scale is None for encoder in ENCODERS):
         ranked.sort(key=lambda encoder: encoder.scale is not None)
+    return ranked
 
-    converting = []
-    for encoder in ranked:
-        names = [each.name for each in av.Codec(encoder.name, "w").video_formats or ()] or [source]
-        if encoder.codec in ("vp8", "vp9"):
-            names = [name for name in names if not name.startswith(("yuva", "gbrap"))]
-            names += ["yuva420p"] * (container in CONTAINERS_WITH_VPX_ALPHA)
+
+def _pixel_formats(encoder: Encoder, container: str, source: str) -> list[str]:
+    """List the pixel formats that survive an encoder and a container. Raw video keeps `source`."""
+    known = av.Codec(encoder.name, "w").video_formats or [av.VideoFormat(source)]
+    names = [
+        each.name
+        for each in known
         # A palette, or fewer than 8 bits, cannot hold the denoised values.
-        names = [name for name in names if _has_full_depth(name)] or [reader.layout.planar_name]
-        exact = [name for name in names if same_samples(name, source)]
-        if exact:
-            # A format yuvj* would stretch a limited range.
-            exact.sort(key=lambda name: (name != source, name.startswith("yuvj")))
-            yield EncoderChoice(encoder, exact[0])
-            continue
-        planar = reader.layout.planar_name
-        has_alpha = bool(reader.components[-1].masks)
-        nearest, _ = av.codec.find_best_pix_fmt_of_list(names, planar, has_alpha)
-        if encoder.codec == own == "prores":  # ProRes 4444 is read at 12 bits and written at 10.
-            yield EncoderChoice(encoder, nearest.name)
-        else:
-            converting.append(EncoderChoice(encoder, nearest.name))
-    yield from converting
+        if not each.has_palette and all(component.bits >= 8 for component in each.components)
+    ]
+    if encoder.codec == "h264":  # Decoders return its grey as 4:2:0.
+        return [name for name in names if not name.startswith("gray")]
+    if encoder.scale and encoder.codec != "prores":
+        has_alpha = encoder.codec in ("vp8", "vp9") and container in CONTAINERS_WITH_VPX_ALPHA
+        opaque = [name for name in names if not name.startswith(("yuva", "gbrap"))]
+        return opaque + ["yuva420p"] * has_alpha
+    return names
 
 
 def nominal_rate(reader: ContainerReader) -> Fraction:
@@ -176,6 +184,8 @@ def configure(
         context.colorspace, context.color_range = 1, 1  # RGB becomes BT.709 of limited range.
     elif first.colorspace == RGB_MATRIX:
         context.colorspace = UNSPECIFIED
+    if len(reader.components) == 1 and not was_rgb:  # Grey has full range unless it says otherwise.
+        context.color_range = first.color_range or FULL_RANGE
     context.field_order = reader.stream.field_order
     if reader.is_interlaced and encoder.codes_fields:
         context.flags |= Flags.interlaced_dct

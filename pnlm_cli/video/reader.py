@@ -102,6 +102,7 @@ class ContainerReader:
                 raise ValueError("it has no frames")
             self.layout = PixelLayout(self.first)
         self.side_data = {kind.name: bytes(data) for kind, data in self.first.side_data.items()}
+        self.start: Fraction = self.first.pts * self.stream.time_base  # This is in seconds.
         self.components = self.layout.components
         self.is_interlaced = (
             self.first.interlaced_frame or self.stream.field_order in INTERLACED_FIELD_ORDERS
@@ -214,6 +215,11 @@ class ContainerReader:
                     pending.clear()
                     continue
                 raise
+            # The decoder holds back only this many frames. Any others were skipped, such as
+            # placeholders, or those that refer to a frame before the start.
+            held = self._decoder.reorder_depth + len(frames)
+            while frames and packet is not None and len(pending) > held:
+                heapq.heappop(pending)
             for frame in frames:
                 pts = heapq.heappop(pending) if pending else frame.pts
                 if previous is not None and (pts is None or self.format.name == "AVI"):

@@ -40,6 +40,8 @@ def copy_labels(source: Any, target: Any) -> None:
     """Give a track the tags, such as the language, and the dispositions of another."""
     target.metadata.update(source.metadata)
     target.disposition = source.disposition
+    if "name" in source.metadata:  # FFmpeg reads an MP4 track's title as its name.
+        target.metadata.setdefault("title", target.metadata.pop("name"))
 
 
 class TrackCopier:
@@ -52,11 +54,13 @@ class TrackCopier:
     def __init__(self, reader: ContainerReader, source: Any, output: Any, container: str) -> None:
         self._source, self._output, self._container = source, output, container
         self._is_from_iso = reader.format.name in ("MP4", "MOV")
+        self._start = reader.start if container == "AVI" else None
         self.dropped: list[str] = []
         self.changes: list[str] = []
         self.pairs: list[tuple[int, int]] = []  # These are a track's input and output indices.
         self._targets: dict[int, Any] = {}
         self._encoded: set[int] = set()
+        self._earliest: dict[int, int] = {}  # This is the least time of each track's next packet.
         self._covers: dict[int, Any] = {}
         wanted = {stream.index for stream in reader.other_tracks}
         for stream in source.streams:
@@ -94,7 +98,8 @@ class TrackCopier:
                 self._write(packet)
         while (packet := self._next) is not None:
             if packet.stream.index in self._targets:
-                if packet.dts is not None and packet.dts * packet.time_base > seconds:
+                due = (packet.dts or 0) * packet.time_base - (self._start or 0)
+                if due > seconds:
                     return
                 self._write(packet)
             self._next = next(self._packets, None)
@@ -117,12 +122,20 @@ class TrackCopier:
     def _write(self, packet: Any) -> None:
         index = packet.stream.index
         target = self._targets[index]
+        if self._start is not None and packet.dts is not None:
+            # Every track of an AVI starts at zero, so what precedes the first frame is left out.
+            packet.pts = packet.dts = packet.dts - round(self._start / packet.time_base)
+            if packet.dts < 0:
+                return
         if index in self._encoded:
             for frame in packet.decode():
                 self._output.mux(target.encode(frame))
             return
-        if packet.pts is None:
-            packet.pts = packet.dts
+        if packet.dts is not None:
+            # A recorder's clock may step back, which muxers refuse. MP4 refuses a repeat too.
+            packet.dts = max(packet.dts, self._earliest.get(index, packet.dts))
+            packet.pts = packet.dts if packet.pts is None else max(packet.pts, packet.dts)
+            self._earliest[index] = packet.dts + (self._container not in ("MKV", "WebM"))
         packet.stream = target
         self._output.mux(packet)
 

@@ -59,7 +59,6 @@ class ContainerWriter:
         self._time_base = 1 / self._rate if container == "AVI" else reader.stream.time_base
         self._times: dict[int, tuple[int, int]] = {}  # A frame's number gives its pts and duration.
         self._count, self._first_pts, self._last_pts = 0, 0, 0
-        self._start = reader.first.pts * reader.stream.time_base  # This is in seconds.
         self._moves_frames = False
         self.warnings: list[str] = []
         with self._encoding():
@@ -109,10 +108,7 @@ class ContainerWriter:
             limit = self._settings.max_pixels
             written = ContainerReader(self._name, self._file, self._format, limit, resources)
             lost, changed = find_losses(self._reader, written, pairs)
-        if self._moves_frames:
-            changed.append(f"moves the frames to a constant {float(self._rate):.4g} a second")
-        if self._container == "AVI" and (offset := self._sound_offset()):
-            changed.append(f"shifts the sound by {float(offset):.3f} s")
+            changed += self._changes_of_timing(written)
         self.warnings = as_warnings(self._container, dropped + lost, changed + changes)
 
     def close(self) -> None:
@@ -153,12 +149,13 @@ class ContainerWriter:
 
     def _open_encoder(self) -> tuple[Any, EncoderChoice]:
         """Return the best encoder that opens. H.264 and HEVC refuse odd sizes, for example."""
-        for choice in encoder_choices(
-            self._reader, self._container, self._settings.encoding.quality
-        ):
+        quality = self._settings.encoding.quality
+        for choice in encoder_choices(self._reader, self._container, quality):
             context = av.CodecContext.create(choice.encoder.name, "w")
             self._configure(context, choice)
-            with contextlib.suppress(av.FFmpegError):
+            with contextlib.suppress(av.FFmpegError, ValueError):
+                with av.open(io.BytesIO(), "w", format=MUXERS[self._container]) as trial:
+                    trial.add_mux_stream(choice.encoder.name)  # This fails for an unknown codec.
                 context.open()
                 return context, choice
         cause = f"no encoder for {self._container} takes this video's size and pixel format"
@@ -205,13 +202,15 @@ class ContainerWriter:
             return frame.reformat(
                 format=encoder.pix_fmt, dst_colorspace="ITU709", dst_color_range="MPEG"
             )
-        return frame.reformat(format=encoder.pix_fmt)
+        if len(frame.planes) == 1:
+            frame.color_range = frame.color_range or FULL_RANGE
+        return frame.reformat(format=encoder.pix_fmt, dst_color_range=encoder.color_range or None)
 
     def _record_time(self, frame: Any) -> None:
         """Remember a frame's timestamp and duration, in the output's time base."""
         pts, duration = frame.pts, frame.duration
         if self._container == "AVI":  # Its frames lie on a grid that starts at zero.
-            exact = (frame.pts * frame.time_base - self._start) * self._rate
+            exact = (frame.pts * frame.time_base - self._reader.start) * self._rate
             pts = max(round(exact), self._last_pts + 1) if self._count else 0
             self._moves_frames |= abs(pts - exact) > TIMESTAMP_TOLERANCE * self._rate
             duration = 1
@@ -234,12 +233,22 @@ class ContainerWriter:
                 self._copier.copy_until(packet.dts * self._time_base)
             self._output.mux(packet)
 
-    def _sound_offset(self) -> Fraction:
-        """Return how far the sound moves when every track starts at zero, if that is noticeable."""
-        sounds = [stream for stream in self._reader.other_tracks if stream.type == "audio"]
-        offsets = [self._start - (s.start_time or 0) * s.time_base for s in sounds]
-        worst = max(offsets, key=abs, default=Fraction(0))
-        return worst if abs(worst) * self._rate > 1 else Fraction(0)
+    def _changes_of_timing(self, written: ContainerReader) -> list[str]:
+        """Name the changes to the frames' times, and any shift of more than one frame."""
+        reader = self._reader
+        changes = [_constant_rate(self._rate)] * self._moves_frames
+        if self._container == "AVI":
+            sounds = [stream for stream in reader.other_tracks if stream.type == "audio"]
+            starts = [(stream.start_time or 0) * stream.time_base for stream in sounds]
+            if (lead := max(starts, default=reader.start) - reader.start) * self._rate > 1:
+                changes.append(f"starts the sound {float(lead):.3f} s too early")
+        if abs(shift := written.start - reader.start) * self._rate > 1:
+            changes.append(f"shifts all tracks by {float(shift):.3f} s")
+        return changes
+
+
+def _constant_rate(rate: Fraction) -> str:
+    return f"moves the frames to a constant {float(rate):.4g} a second"
 
 
 def _track_order(stream: Any) -> tuple[bool, int]:
@@ -253,7 +262,7 @@ class Y4mWriter:
 
     def __init__(self, name: str, file: IO[bytes], reader: ContainerReader) -> None:
         self._file, self._reader, self._rate = file, reader, nominal_rate(reader)
-        self._count, self._start = 0, reader.first.time
+        self._count = 0
         self._moves_frames = False
         self._properties = picture_properties(reader)
         first, aspect = reader.first, reader.stream.sample_aspect_ratio
@@ -278,7 +287,7 @@ class Y4mWriter:
         self.warnings: list[str] = []
 
     def write(self, frame: VideoFrame) -> None:
-        error = frame.native.time - self._start - self._count / self._rate
+        error = frame.native.time - self._reader.start - self._count / self._rate
         self._moves_frames |= abs(error) * self._rate > 0.5
         self._count += 1
         self._stream.write(VideoFrame(b"FRAME\n", frame.planes))
@@ -289,5 +298,5 @@ class Y4mWriter:
         dropped += [*self._properties, *["the chapters"] * bool(reader.container.chapters())]
         if not all(map(is_technical, reader.container.metadata)):
             dropped.append("the tags")
-        moved = f"moves the frames to a constant {float(self._rate):.4g} a second"
-        self.warnings = as_warnings("Y4M", dropped, [moved] * self._moves_frames)
+        changes = [_constant_rate(self._rate)] * self._moves_frames
+        self.warnings = as_warnings("Y4M", dropped, changes)
