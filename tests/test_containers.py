@@ -147,6 +147,15 @@ def test_hdr10_and_rotation_are_kept(cli, target):
     assert "the rotation" in lost and "the HDR mastering display" in lost
 
 
+@pytest.mark.parametrize("order", "tb")
+def test_y4m_gets_the_field_order_and_the_aspect_ratio(cli, order):
+    ffmpeg(f"{PICTURE} -vf setsar=4/3,setfield={order}ff -flags +ildct in.mp4")
+    cli("denoise", "in.mp4", "out.y4m", *QUICK)
+    assert f" F25:1 I{order} A4:3 ".encode() in Path("out.y4m").read_bytes()[:60]
+    cli("denoise", "out.y4m", "out.mp4", *QUICK)
+    assert probe("out.mp4")["streams"][0]["field_order"] == order * 2
+
+
 def test_alpha_is_copied(cli):
     alpha = "format=yuva420p,geq=lum='p(X,Y)':a='128+4*mod(X*X*7+Y*Y*13+N*5,9)'"
     ffmpeg(f'{PICTURE} -vf "{alpha}" -c:v libvpx-vp9 -cpu-used 8 in.webm')
@@ -314,8 +323,10 @@ def test_a_truncated_file_gives_one_line_and_no_output(cli, name, muxing):
     assert sorted(os.listdir()) == [name, "out.mkv"] and Path("out.mkv").read_bytes() == old
 
 
-@pytest.mark.parametrize("room", [10, 20_000])
-def test_a_full_disk_gives_one_line_and_no_output(cli, monkeypatch, room):
+@pytest.mark.parametrize(
+    ("target", "room"), [("out.mp4", 10), ("out.mp4", 9000), ("out.avi", 50_000)]
+)
+def test_a_full_disk_gives_one_line_and_no_output(cli, monkeypatch, target, room):
     class SmallDisk(io.FileIO):
         def write(self, data):
             if self.tell() + len(data) > room:
@@ -324,8 +335,8 @@ def test_a_full_disk_gives_one_line_and_no_output(cli, monkeypatch, room):
 
     ffmpeg("-f lavfi -i testsrc2=s=64x48:d=1,noise=alls=30:allf=t -c:v ffv1 in.mkv")
     monkeypatch.setattr(Path, "open", lambda path, mode: SmallDisk(path, mode))
-    (line,) = cli("denoise", "in.mkv", "out.mkv", *QUICK, code=1).lines
-    assert "out.mkv: " in line and "disk is full" in line and os.listdir() == ["in.mkv"]
+    (line,) = cli("denoise", "in.mkv", target, *QUICK, code=1).lines
+    assert f"{target}: " in line and "disk is full" in line and os.listdir() == ["in.mkv"]
 
 
 def test_ctrl_c_leaves_no_output(cli):
@@ -355,6 +366,7 @@ def test_refusals(cli, monkeypatch):
     inputs = sorted(os.listdir())
     assert "has no video track" in refusal("sound.mp4", "out.mp4")
     assert "only from a video" in refusal("still.png", "out.mp4")
+    assert "planes of different sizes" in refusal("in.mp4", "out.tif")
     assert "to 32 × 32" in refusal("two.avi", "out.mp4")
     assert "--max-pixels" in refusal("in.mp4", "out.mp4", "--max-pixels", 100)
     assert "--dtype" in refusal("in.mp4", "out.mp4", "--dtype", "float32")
@@ -397,7 +409,7 @@ def test_a_long_video_takes_no_more_memory(cli):
     for seconds in 0.1, 2, 6:
         ffmpeg(f"-f lavfi -i testsrc2=s=64x48:d={seconds} -f lavfi -i sine=d={seconds} in.mp4")
         tracemalloc.start()
-        cli("denoise", "in.mp4", "out.mp4", *QUICK)
+        cli("denoise", "in.mp4", "out.mkv", "--sigma", 0, "--stack", "planes")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 0.3 * 100 * 64 * 48 * 1.5

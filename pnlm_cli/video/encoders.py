@@ -12,7 +12,7 @@ from av.codec.context import Flags
 
 from ..picture import Encoding
 from .pixels import planar_format
-from .reader import ContainerReader, codec_name
+from .reader import BOTTOM_FIELD_FIRST, ContainerReader, codec_name
 
 DEFAULT_QUALITY = 95
 LAMBDA_PER_QUANTISER = 118  # FFmpeg's own encoders take their quantiser in these units.
@@ -186,7 +186,7 @@ def configure(
         context.colorspace = UNSPECIFIED
     if len(reader.components) == 1 and not was_rgb:  # Grey has full range unless it says otherwise.
         context.color_range = first.color_range or FULL_RANGE
-    context.field_order = reader.stream.field_order
+    context.field_order = reader.field_order
     if reader.is_interlaced and encoder.codes_fields:
         context.flags |= Flags.interlaced_dct
         context.flags |= Flags.interlaced_me if encoder.codec != "prores" else 0
@@ -213,6 +213,7 @@ def _options(
     display, light = _hdr_metadata(reader.side_data, as_integers=encoder.codec != "av1")
     if encoder.codec == "h264":
         params = {"mastering-display": display, "cll": light}
+        params["bff"] = "1" if reader.field_order in BOTTOM_FIELD_FIRST else ""
         rate = {"qp": "0"} if is_lossless else {"crf": str(level)}
         return rate | {"preset": "slow" if encoding.small else "fast", "x264-params": _join(params)}
     if encoder.codec == "hevc":

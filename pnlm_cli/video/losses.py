@@ -9,7 +9,7 @@ from typing import Any
 from av.stream import Disposition
 
 from .encoders import FULL_RANGE, RGB_MATRIX, UNSPECIFIED, mastering_display, same_samples
-from .reader import ContainerReader, codec_name
+from .reader import BOTTOM_FIELD_FIRST, ContainerReader, codec_name
 from .tracks import describe_track
 
 SIDE_DATA_LABELS = {
@@ -55,7 +55,7 @@ def picture_properties(reader: ContainerReader) -> dict[str, Any]:
         # Players assume "left" where nothing is stated.
         "the chroma location": is_subsampled and location != "left" and location,
         "the sample aspect ratio": aspect and aspect != 1 and round(float(aspect), 2),
-        "the field order": reader.is_interlaced,
+        "the field order": reader.is_interlaced and 1 + (reader.field_order in BOTTOM_FIELD_FIRST),
     }
     properties |= {
         label: True for kind, label in SIDE_DATA_LABELS.items() if kind in reader.side_data

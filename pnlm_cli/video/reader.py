@@ -10,6 +10,7 @@ from fractions import Fraction
 from typing import IO, Any
 
 import av
+import av.filter
 from av.stream import Discard, Disposition
 
 from ..formats import Format
@@ -26,7 +27,8 @@ DEMUXERS = {
     "AVI": "avi",
     "Y4M": "yuv4mpegpipe",
 }
-INTERLACED_FIELD_ORDERS = range(2, 6)  # In FFmpeg, 0 means unknown and 1 means progressive.
+# These are FFmpeg's field orders, by the field that is shown first. 0 and 1 mean no fields.
+TOP_FIELD_FIRST, BOTTOM_FIELD_FIRST = (2, 4), (3, 5)
 DEFAULT_RATE = Fraction(25)
 MOST_DECODER_THREADS = 4  # Each holds frames of its own, and decoding is never the slow part.
 # Matroska states the chroma location as a horizontal and a vertical siting.
@@ -97,16 +99,15 @@ class ContainerReader:
             self.rate = self.stream.guessed_rate or self.stream.average_rate or DEFAULT_RATE
             self._decoder = self._make_decoder(threads)
             self._rest = self._decode(self.packets())
-            self.first = next(self._rest, None)
+            self.first: Any = next(self._rest, None)
             if self.first is None:
                 raise ValueError("it has no frames")
             self.layout = PixelLayout(self.first)
+            self.field_order = self._find_field_order()
         self.side_data = {kind.name: bytes(data) for kind, data in self.first.side_data.items()}
         self.start: Fraction = self.first.pts * self.stream.time_base  # This is in seconds.
         self.components = self.layout.components
-        self.is_interlaced = (
-            self.first.interlaced_frame or self.stream.field_order in INTERLACED_FIELD_ORDERS
-        )
+        self.is_interlaced = self.field_order in TOP_FIELD_FIRST + BOTTOM_FIELD_FIRST
         seconds = (self.container.duration or 0) / av.time_base
         rate = self.stream.average_rate or self.rate
         self.frame_count = self.stream.frames or round(seconds * rate)
@@ -187,6 +188,32 @@ class ContainerReader:
         for stream in self.other_tracks:
             stream.discard = Discard.all
         return main
+
+    def _find_field_order(self) -> int:
+        """Return the track's field order, unless its first frame contradicts that.
+
+        PyAV has no attribute for a frame's order, so a filter selects the frame by it.
+        """
+        stated, first = self.stream.field_order, self.first
+        if not first.interlaced_frame:
+            return stated
+        graph = av.filter.Graph()
+        graph.link_nodes(
+            graph.add_buffer(
+                width=first.width,
+                height=first.height,
+                format=first.format,
+                time_base=first.time_base,
+            ),
+            graph.add("select", "eq(interlace_type,BOTTOMFIRST)"),
+            graph.add("buffersink"),
+        ).configure()
+        graph.push(first)
+        try:
+            graph.pull()
+        except BlockingIOError:
+            return stated if stated in TOP_FIELD_FIRST else TOP_FIELD_FIRST[0]
+        return stated if stated in BOTTOM_FIELD_FIRST else BOTTOM_FIELD_FIRST[0]
 
     def _make_decoder(self, threads: int) -> Any:
         decoder = self.stream.codec_context

@@ -3,7 +3,7 @@
 import contextlib
 import io
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import IO, Any
 
@@ -16,14 +16,12 @@ from ..picture import VideoFrame
 from ..read.settings import Settings
 from .encoders import FULL_RANGE, EncoderChoice, configure, encoder_choices, nominal_rate
 from .losses import as_warnings, find_losses, is_technical, picture_properties
-from .reader import ContainerReader, codec_name, is_cover
+from .reader import BOTTOM_FIELD_FIRST, ContainerReader, codec_name, is_cover
 from .tracks import MUXERS, TrackCopier, copy_labels, describe_track, is_timecode
 
 # Matroska rounds times to a millisecond, so a smaller error is not reported.
 TIMESTAMP_TOLERANCE = Fraction(1, 1000)
 MOST_MOVIE_TIMESCALE = 1_000_000
-# In these field orders of FFmpeg's, the bottom field is shown first.
-BOTTOM_FIELD_FIRST = 3, 5
 # A copy of the input's track takes these from the encoder.
 TRACK_PARAMETERS = (
     *("extradata", "framerate", "reorder_depth", "field_order"),
@@ -31,6 +29,39 @@ TRACK_PARAMETERS = (
 )
 # These tags of the video track describe the input's encoding.
 STALE_TAGS = "encoder", "duration", "bps", "number_of_", "_statistics_", "alpha_mode"
+
+
+class _GuardedFile:
+    """Keeps the first failure of a file for `check`, and ignores all writing after it.
+
+    FFmpeg goes on writing after an error, and PyAV would print a traceback for each further one.
+    """
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._failure: OSError | None = None
+
+    def write(self, data: bytes) -> int:
+        self._attempt(self._file.write, data)
+        return len(data)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._attempt(self._file.seek, offset, whence)  # Seeking flushes the buffer.
+
+    def tell(self) -> int:
+        return self._attempt(self._file.tell)
+
+    def check(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def _attempt(self, action: Callable[..., int], *arguments: Any) -> int:
+        if self._failure is None:
+            try:
+                return action(*arguments)
+            except OSError as error:
+                self._failure = error
+        return 0
 
 
 class ContainerWriter:
@@ -53,7 +84,7 @@ class ContainerWriter:
         settings: Settings,
     ) -> None:
         self._name, self._file, self._format, self._reader = name, file, container_format, reader
-        self._settings = settings
+        self._settings, self._guarded = settings, _GuardedFile(file)
         self._container = container = container_format.name
         self._rate = nominal_rate(reader)
         self._time_base = 1 / self._rate if container == "AVI" else reader.stream.time_base
@@ -63,7 +94,7 @@ class ContainerWriter:
         self.warnings: list[str] = []
         with self._encoding():
             self._output = av.open(
-                file,
+                self._guarded,
                 "w",
                 format=MUXERS[container],
                 container_options=self._muxer_options(),
@@ -113,7 +144,7 @@ class ContainerWriter:
 
     def close(self) -> None:
         """Release the muxer while its file is still open. After a failure, it may fail again."""
-        with contextlib.suppress(OSError, av.FFmpegError):
+        with contextlib.suppress(av.FFmpegError):
             self._output.close()
 
     @contextlib.contextmanager
@@ -122,11 +153,13 @@ class ContainerWriter:
         try:
             yield
         except av.FFmpegError as error:
-            if isinstance(error, OSError | MemoryError):
+            self._guarded.check()
+            if isinstance(error, MemoryError):
                 raise
             cause = f"cannot write this video as {self._container} ({summarise_error(error)})"
             remedy = "check the input" if self._container == "MKV" else "write a .mkv instead"
             raise UserError(self._name, cause, remedy) from None
+        self._guarded.check()
 
     def _muxer_options(self) -> dict[str, str]:
         if self._container not in ("MP4", "MOV"):
@@ -269,7 +302,7 @@ class Y4mWriter:
         colour = y4m.colour_tag(reader.layout.planar_name, reader.chroma_location())
         if colour is None:
             raise UserError(name, f"Y4M cannot hold {first.format.name}", "write a .mkv instead")
-        order = "b" if reader.stream.field_order in BOTTOM_FIELD_FIRST else "t"
+        order = "b" if reader.field_order in BOTTOM_FIELD_FIRST else "t"
         words = [
             f"YUV4MPEG2 W{first.width} H{first.height}",
             f"F{self._rate.numerator}:{self._rate.denominator}",

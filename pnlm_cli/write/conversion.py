@@ -83,7 +83,14 @@ class Conversion:
         if target.written_as:
             remedy = f"name a .{target.written_as}, or give --format"
             raise UserError(self.name, f"pnlm does not write {target.name} files", remedy)
-        if target.is_container:  # A video that becomes a video does not come through here.
+        is_video = picture.format in FORMATS and FORMATS[picture.format].is_video
+        if target.is_container and is_video:  # `denoise` streams videos, and does not come here.
+            remedy = "convert the video to .y4m with ffmpeg first"
+            raise UserError(self.name, "only `pnlm denoise` writes this format", remedy)
+        if is_video and not target.is_video and len({f.shape for f in picture.frames}) > 1:
+            cause = f"{target.name} cannot hold a video's planes of different sizes"
+            raise UserError(self.name, cause, "write a video, such as a .mkv")
+        if target.is_container:
             cause = f"a .{target.extension} can be written only from a video"
             raise UserError(self.name, cause, "write a .tif instead")
         if target.only_from_itself and picture.format != target.name:
