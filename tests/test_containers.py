@@ -65,6 +65,7 @@ def picture_facts(name):
     return {key: video.get(key) for key in keys.split()} | {
         "is_full_range": video.get("color_range") == "pc",
         "aspect": video.get("sample_aspect_ratio", "1:1"),
+        "title": video.get("tags", {}).get("title"),
         "fields": (frame["interlaced_frame"], frame["top_field_first"]),
         "times": times(video).round(3).tolist(),
     }
@@ -102,7 +103,8 @@ def about_writing(result):
         ("prores.mov", f"{HLG},setfield=tff -flags +ildct -c:v prores_ks -profile:v 1"),
         ("rgba.mov", "-pix_fmt rgba -c:v png"),
         ("odd.mkv", "-vf scale=63:47,setsar=1 -pix_fmt yuv420p -c:v ffv1"),
-        ("vp9.webm", "-c:v libvpx-vp9 -cpu-used 8"),
+        ("vp9.webm", "-vf setsar=32/27 -c:v libvpx-vp9 -cpu-used 8"),
+        ("wide.mkv", "-vf setsar=8/9 -c:v prores_ks -metadata:s:v title=Wide"),
         ("mjpeg.avi", "-c:v mjpeg -pix_fmt yuvj422p"),
         ("raw.avi", "-c:v rawvideo -pix_fmt bgr24"),
     ],

@@ -36,14 +36,15 @@ class Encoder(NamedTuple):
     codes_fields: bool = False
 
 
-# The presets and speeds in `_options` keep each encoder faster than the denoiser.
+# The usual rate factors, such as 18 for H.264, smear the faint detail of dark footage, so the
+# defaults are lower. `_options` chooses fast presets, which cost size rather than quality.
 ENCODERS = [
-    Encoder("libx264", "h264", (40, 16, 8), codes_fields=True),
-    Encoder("libx264rgb", "h264", (40, 16, 8), codes_fields=True),
-    Encoder("libx265", "hevc", (40, 16, 8)),
-    Encoder("libvpx-vp9", "vp9", (60, 12, 4)),
+    Encoder("libx264", "h264", (40, 12, 6), codes_fields=True),
+    Encoder("libx264rgb", "h264", (40, 12, 6), codes_fields=True),
+    Encoder("libx265", "hevc", (40, 12, 6)),
+    Encoder("libvpx-vp9", "vp9", (60, 8, 3)),
     Encoder("libvpx", "vp8", (60, 6, 4), can_be_lossless=False),
-    Encoder("libsvtav1", "av1", (60, 12, 4), can_be_lossless=False),
+    Encoder("libsvtav1", "av1", (60, 8, 3), can_be_lossless=False),
     Encoder("prores_ks", "prores", (31, 2, 1), can_be_lossless=False, codes_fields=True),
     Encoder("mjpeg", "mjpeg", (31, 2, 1), can_be_lossless=False),
     Encoder("mpeg4", "mpeg4", (31, 2, 1), can_be_lossless=False, codes_fields=True),

@@ -14,6 +14,7 @@ from ..formats import Format, y4m
 from ..messages.errors import UserError, summarise_error
 from ..picture import VideoFrame
 from ..read.settings import Settings
+from . import matroska
 from .encoders import FULL_RANGE, EncoderChoice, configure, encoder_choices, nominal_rate
 from .losses import as_warnings, find_losses, is_technical, picture_properties
 from .reader import BOTTOM_FIELD_FIRST, ContainerReader, codec_name, is_cover
@@ -91,6 +92,8 @@ class ContainerWriter:
         self._times: dict[int, tuple[int, int]] = {}  # A frame's number gives its pts and duration.
         self._count, self._first_pts, self._last_pts = 0, 0, 0
         self._moves_frames = False
+        self._aspect = reader.stream.sample_aspect_ratio or 1
+        self._patches_aspect = self._aspect != 1 and container in ("MKV", "WebM")
         self.warnings: list[str] = []
         with self._encoding():
             self._output = av.open(
@@ -130,6 +133,9 @@ class ContainerWriter:
                 self._copier.finish()
             pairs = [(self._reader.stream.index, self._stream.index)]
             self._output.close()
+        if self._patches_aspect:
+            first = self._reader.first
+            matroska.store_aspect_ratio(self._file, first.width, first.height, self._aspect)
         dropped, changes = [], []
         if self._copier:
             pairs += self._copier.pairs
@@ -163,7 +169,7 @@ class ContainerWriter:
 
     def _muxer_options(self) -> dict[str, str]:
         if self._container not in ("MP4", "MOV"):
-            return {}
+            return {"write_crc32": "0"} if self._patches_aspect else {}
         # An edit list holds each track's start, in the movie's timescale.
         timescale = min(self._time_base.denominator, MOST_MOVIE_TIMESCALE)
         options = {"movie_timescale": str(timescale * -(-1000 // timescale))}
@@ -225,6 +231,10 @@ class ContainerWriter:
         copy_labels(own, self._stream)
         for key in [key for key in own.metadata if key.lower().startswith(STALE_TAGS)]:
             del self._stream.metadata[key]
+        if self._patches_aspect:
+            tags = self._stream.metadata
+            titles = [tags.pop(key) for key in list(tags) if key.lower() == "title"]
+            tags["title"] = "".join(titles[:1]) + matroska.PADDING
 
     def _convert(self, frame: Any) -> Any:
         """Return a planar frame in the encoder's pixel format, range and matrix."""
