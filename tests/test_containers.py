@@ -149,6 +149,15 @@ def test_hdr10_and_rotation_are_kept(cli, target):
     assert "the rotation" in lost and "the HDR mastering display" in lost
 
 
+def test_hdr10_survives_a_change_of_codec(cli):
+    ffmpeg(f"{PICTURE} {HDR10} in.mp4")
+    for source, target in ("in.mp4", "av1.webm"), ("av1.webm", "hevc.mov"):
+        assert "drops" not in about_writing(cli("denoise", source, target, *QUICK))
+    assert picture_facts("hevc.mov") == picture_facts("in.mp4")
+    side_data = probe("hevc.mov")["streams"][0]["frames"][0]["side_data_list"]
+    assert any(each.get("max_luminance") == "10000000/10000" for each in side_data)
+
+
 @pytest.mark.parametrize("order", "tb")
 def test_y4m_gets_the_field_order_and_the_aspect_ratio(cli, order):
     ffmpeg(f"{PICTURE} -vf setsar=4/3,setfield={order}ff -flags +ildct in.mp4")

@@ -116,6 +116,8 @@ def _rank_encoders(reader: ContainerReader, container: str, quality: int | None)
     """List the encoders for a container, with the input's codec first if the quality allows."""
     own = codec_name(reader.stream) if reader.format.name != "Y4M" else None
     replacements, others = (words.split() for words in CONTAINER_CODECS[container])
+    if reader.layout.bits > 8:  # Few devices play H.264 of more than 8 bits.
+        replacements.sort(key=lambda codec: codec != "hevc")
     if "MASTERING_DISPLAY_METADATA" in reader.side_data:
         replacements.sort(key=lambda codec: codec == "vp9")  # VP9 has no place for this.
     keeps_codec = own in replacements + others or reader.format.name == container
