@@ -92,7 +92,7 @@ class ContainerWriter:
         self._times: dict[int, tuple[int, int]] = {}  # A frame's number gives its pts and duration.
         self._count, self._first_pts, self._last_pts = 0, 0, 0
         self._moves_frames = False
-        self._aspect = reader.stream.sample_aspect_ratio or 1
+        self._aspect = Fraction(reader.stream.sample_aspect_ratio or 1)
         self._patches_aspect = self._aspect != 1 and container in ("MKV", "WebM")
         self.warnings: list[str] = []
         with self._encoding():
