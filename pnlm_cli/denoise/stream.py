@@ -146,13 +146,7 @@ def _denoise_frames(
 ) -> Outcome:
     """Send `frames`, which come from `reader`, through the pipeline to `writer`."""
     components = [component.describe() for component in reader.components]
-    video = VideoPipeline(components, options)
-    warnings = []
-    if reader.is_interlaced:
-        warnings.append(
-            "is interlaced, and its fields were denoised together; "
-            "deinterlace it first for a sharper result"
-        )
+    video = VideoPipeline(components, options, interlaced=reader.is_interlaced)
     samples = sum(math.prod(component.shape) for component in components)
     depth = max(min(MOST_QUEUED_SAMPLES // samples, MOST_QUEUED_FRAMES), 1)
     natives: deque[Any] = deque()  # These belong to the frames that are in the pipeline.
@@ -168,5 +162,5 @@ def _denoise_frames(
             if reader.frame_count:
                 progress(1 / reader.frame_count)
     writer.finish()
-    warnings += reader.warnings + writer.warnings
+    warnings = reader.warnings + writer.warnings
     return Outcome(video.models, video.diagnostics, warnings, video.changes_nothing)
