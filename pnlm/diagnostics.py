@@ -80,6 +80,10 @@ class Kind(Enum):
     IGNORED_WITHOUT = "{0} has no effect without {1}"
     IGNORED_WITHOUT_COLOUR = "{0} has no effect on an image without colour"
     SINGLE_PLANE = "the image has one plane per channel, so {0} adds nothing"
+    VOLUMES_ALONE = (
+        "{count} of the {total} volumes were each taken alone, since they show no independent "
+        "noise; they may be empty, very small, copies, or computed from one another"
+    )
     IGNORED_DRIFT = (
         "the profile's drift through a stack does not apply to a stream, whose length is unknown; "
         "leave {0} out to follow the noise as it changes"

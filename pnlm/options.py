@@ -161,6 +161,13 @@ class Options:
         return found
 
 
+class SeriesOptions(Options):
+    """Options under which the volumes of a series also draw on each other.
+
+    No keyword or flag asks for this. It is the default of a format, where no stack mode is stated.
+    """
+
+
 def resolve_sigma(sigma: Any, full_scale: float) -> float:
     """Return σ in sample values, from a number or from text such as "30" or "12%"."""
     is_percentage = isinstance(sigma, str) and sigma.strip().endswith("%")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from .masks import find_masked, preserve_masks, split_mask
 from .noise import GroupNoise, find_group_noise
 from .plan import Plan
 from .resolve import ResolvedImage, resolve_images
+from .series_noise import select_volume
+from .series_plan import SeriesPlan
 from .x_trans_plan import XTransPlan, shift_of
 
 SampleCounter = Callable[[int], object]  # It is called with the number of samples just finished.
@@ -48,16 +51,18 @@ class Pipeline:
         found: list[Diagnostic] = []
         suggestions = []  # These are values of σ to try on the groups in which no noise was found.
         for index in range(len(sources)) if only is None else only:
-            image, plans = resolved[index], {}
+            image, plans, series = resolved[index], {}, None
             found += checks.check_axes(image)
             for group in image.groups:
                 noise = find_group_noise(sources[index], image, group)
                 plans[noise.group] = plan = _make_plan(noise, shift_of(image, group))
+                if noise.windows and plan.stage:
+                    series = SeriesPlan(plan, noise.windows, image.info)
                 self.models.append(noise.reported_model)
                 found += noise.diagnostics + checks.check_plan(plan, noise.sample)
                 if not noise.model.sigma:
                     suggestions.append(suggest_sigma(noise.sample))
-            self.images[index] = PlannedImage(image, plans, options.dtype)
+            self.images[index] = PlannedImage(image, plans, options.dtype, series)
         found += checks.check_options_apply(resolved, self._plans(), options)
         if not any(each.kind is Kind.MODEL_REJECTED for each in found):  # That has said it all.
             found += checks.check_noise_found(self.models, suggestions, options)
@@ -69,6 +74,11 @@ class Pipeline:
     @property
     def changes_nothing(self) -> bool:
         return all(plan.stage is None for plan in self._plans())
+
+    @property
+    def joint_volumes(self) -> int:
+        """The number of volumes that draw on others of their series."""
+        return sum(len(image.series.windows) for image in self.images.values() if image.series)
 
 
 def _make_plan(noise: GroupNoise, x_trans_shift: Shift | None) -> Plan:
@@ -99,6 +109,7 @@ class PlannedImage:
     image: ResolvedImage
     plans: dict[ChannelGroup, Plan]
     dtype: str | None  # This is the type of the result, if it differs from the input's.
+    series: SeriesPlan | None = None  # With this, the image's volumes draw on each other.
 
     @property
     def halo(self) -> list[int]:
@@ -141,7 +152,8 @@ class PlannedImage:
         pixels, array_mask = split_mask(layout.arrange(selected))
         arranged_result = layout.arrange(result)
         for offsets in np.ndindex(pixels.shape[:-4]):
-            stack = _Stack(self, _narrow(outer, layout.outer_axes, offsets), pixels[offsets])
+            part = _narrow(outer, layout.outer_axes, offsets)
+            stack = _Stack(self, source, part, pixels[offsets])
             mask = None if array_mask is None else array_mask[offsets]
             stack.denoise(mask, stack.box_of(region), arranged_result[offsets], progress)
 
@@ -150,6 +162,15 @@ class PlannedImage:
             fill = getattr(selected, "fill_value", None) if self.dtype is None else None
             return np.ma.array(result, mask=mask, fill_value=fill)
         return result
+
+
+def _read_volume(planned: PlannedImage, source: ImageSource, number: int, box: Box) -> PixelBlock:
+    """Read a box of one volume of a series, which has a single channel."""
+    ((group, plan),) = planned.plans.items()
+    region = select_volume(source.info, number, *map(range, *box))
+    pixels, array_mask = split_mask(source.read(region).reshape(*box.shape, 1))
+    mask = find_masked(source.info, pixels, array_mask)
+    return _Stack(planned, source, region, pixels).group_pixels(group, mask, plan)
 
 
 def _narrow(region: Region, axes: Sequence[int], offsets: Sequence[int]) -> Region:
@@ -163,6 +184,7 @@ class _Stack:
     """The noisy `pixels` (z, y, x, channels) of a `region` with one index on each outer axis."""
 
     planned: PlannedImage
+    source: ImageSource
     region: Region
     pixels: np.ndarray
 
@@ -191,7 +213,8 @@ class _Stack:
                 continue
             local = ChannelGroup(tuple(channel - channels.start for channel in group.channels))
             group_out = out[..., local.selector]
-            plan.run(self._group_pixels(local, mask, plan), box, group_out, progress)
+            noisy = self.group_pixels(local, mask, plan)
+            self._adapt_to_series(plan, noisy).run(noisy, box, group_out, progress)
             if not isinstance(local.selector, slice):  # A list of channels gave a copy.
                 out[..., local.selector] = group_out
             uncovered -= set(local.channels)
@@ -203,7 +226,15 @@ class _Stack:
                 progress(out[..., channel].size)
         preserve_masks(info, before, out)
 
-    def _group_pixels(self, group: ChannelGroup, mask: np.ndarray | None, plan: Plan) -> PixelBlock:
+    def _adapt_to_series(self, plan: Plan, noisy: PixelBlock) -> Plan:
+        """Return the plan for this volume if it is one of a series, and else `plan` itself."""
+        if (series := self.planned.series) is None:
+            return plan
+        position = [part.start for part in self.region[:-3]]
+        number = int(np.ravel_multi_index(position, self.source.info.shape[:-3]))
+        return series.for_volume(number, noisy, partial(_read_volume, self.planned, self.source))
+
+    def group_pixels(self, group: ChannelGroup, mask: np.ndarray | None, plan: Plan) -> PixelBlock:
         image = self.planned.image
         info, layout = image.info, image.layout
         sigma_map = None

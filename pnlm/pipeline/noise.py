@@ -23,6 +23,7 @@ from .image import ImageSource
 from .resolve import ResolvedImage, resolve_images
 from .sampling import read_sample, read_whole_planes
 from .second_opinion import lower_if_implausible
+from .series_noise import Window, is_series, plan_series
 from .x_trans_plan import limit_estimate, view_for_sampling
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
@@ -44,6 +45,7 @@ class GroupNoise:
     reported_channels: tuple[int, ...]
     diagnostics: list[Diagnostic]
     outliers: Outliers | None  # If there are any, they have been removed from `sample`.
+    windows: Sequence[Window] = ()  # Only a series of volumes has these.
 
     @property
     def reported_model(self) -> NoiseModel:
@@ -84,15 +86,19 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
     else:
         model = given_model(sample.patches, options)
     model = limit_estimate(model, source, options)
+    windows: list[Window] = []
+    if is_series(image.info, options) and model.sigma and not is_mosaic:
+        windows, model = plan_series(source, model, options, diagnostics)
 
     varying = group._replace(channels=tuple(group.channels[index] for index in kept))
     # An array cannot name its alpha, but one constant channel beside grey or RGB must be that.
     has_one_constant = len(group.channels) in (2, 4) and len(kept) == len(group.channels) - 1
     is_opaque_alpha = image.info.roles is None and has_one_constant
     reported = group if options.measures_noise and not is_opaque_alpha else varying
-    return GroupNoise(
+    noise = GroupNoise(
         varying, sample.patches, options, is_mosaic, model, reported.channels, diagnostics, outliers
     )
+    return replace(noise, windows=windows)
 
 
 def _channels_to_denoise(sample: PatchSample, options: Options) -> list[int]:

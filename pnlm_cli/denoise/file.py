@@ -75,7 +75,9 @@ def _denoise_picture(
         pixels = denoiser.pixels(progress)  # Each frame is denoised when the writer asks for it.
         conversion.write(file, recorder.record(pixels) if recorder else pixels, settings.encoding)
         warnings += conversion.warnings
-    return Outcome(pipeline.models, pipeline.diagnostics, warnings, pipeline.changes_nothing)
+    outcome = Outcome(pipeline.models, pipeline.diagnostics, warnings, pipeline.changes_nothing)
+    outcome.joint_volumes = pipeline.joint_volumes
+    return outcome
 
 
 def _copy(picture: Picture, file: IO[bytes]) -> None:

@@ -21,6 +21,7 @@ class Outcome:
     file_warnings: list[str] = field(default_factory=list)
     is_unchanged: bool = False  # True if no sample was denoised.
     seconds: float = 0.0
+    joint_volumes: int = 0  # This many volumes of a series drew on each other.
 
     @property
     def warnings(self) -> list[str]:
@@ -28,7 +29,8 @@ class Outcome:
 
     def summary(self, options: Options) -> str:
         noise = self._describe_noise(options) if self.models else "nothing to denoise"
-        return f"{noise}; {options.chosen_method}, {options.preset}; {self.seconds:.2f} s"
+        series = f", {self.joint_volumes} volumes together" if self.joint_volumes else ""
+        return f"{noise}; {options.chosen_method}, {options.preset}{series}; {self.seconds:.2f} s"
 
     def _describe_noise(self, options: Options) -> str:
         kinds = "/".join(dict.fromkeys(noise_name(model) for model in self.models))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from pnlm.options import NOISE_KINDS, STACK_METHODS, OptionError, Options
+from pnlm.options import NOISE_KINDS, STACK_METHODS, OptionError, Options, SeriesOptions
 from pnlm.pipeline import ProfileError, check_sigma_map, load_all
 
 from .. import formats
@@ -21,10 +21,14 @@ class Settings:
     stack_is_stated: bool = False
 
     def options_for(self, format_name: str) -> Options:
-        """Return a file's options. By default, a video is a time series and an MRI a volume."""
+        """Return a file's options. By default, a video is a time series and an MRI a volume.
+
+        The volumes of such a file draw on each other, unless a stack mode is stated.
+        """
         if self.stack_is_stated or self.options.chosen_method not in STACK_METHODS:
             return self.options
-        return replace(self.options, stack=formats.FORMATS[format_name].stack)
+        options = replace(self.options, stack=formats.FORMATS[format_name].stack)
+        return SeriesOptions(**vars(options)) if options.stack == "volume" else options
 
 
 def with_files_loaded(options: Options, sigma_map: str | None, max_pixels: int) -> Options:
