@@ -92,14 +92,17 @@ def check_noise_found(
     return [Diagnostic(Kind.NO_NOISE, options=(("strength", 2.0), ("sigma", sigma)))]
 
 
-def check_plan(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
-    """Report what may spoil the result of one channel group."""
+def check_plan(plan: Plan, sample: PatchSample, is_series: bool = False) -> list[Diagnostic]:
+    """Report what may spoil the result of one channel group.
+
+    A probe of single planes cannot tell how much is removed from a series of volumes.
+    """
     if plan.stage is None:
         return []
     return (
         _check_rounding(plan, sample)
         + _check_sigma_units(plan, sample)
-        + _check_removal(plan, sample)
+        + ([] if is_series else _check_removal(plan, sample))
     )
 
 

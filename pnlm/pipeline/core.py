@@ -56,10 +56,10 @@ class Pipeline:
             for group in image.groups:
                 noise = find_group_noise(sources[index], image, group)
                 plans[noise.group] = plan = _make_plan(noise, shift_of(image, group))
-                if noise.windows and plan.stage:
+                if plan.stage and any(window.members for window in noise.windows):
                     series = SeriesPlan(plan, noise.windows, image.info)
                 self.models.append(noise.reported_model)
-                found += noise.diagnostics + checks.check_plan(plan, noise.sample)
+                found += noise.diagnostics + checks.check_plan(plan, noise.sample, bool(series))
                 if not noise.model.sigma:
                     suggestions.append(suggest_sigma(noise.sample))
             self.images[index] = PlannedImage(image, plans, options.dtype, series)

@@ -6,6 +6,7 @@ cancels can, so the usual estimator is applied to that.
 
 import math
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from ..vst.variation import MIN_FACTOR, SMOOTHING_HALO
 from .estimated_noise import estimate_group
 from .image import ArraySource, ImageInfo, ImageSource, Region
 from .resolve import resolve_images
-from .sampling import read_sample
+from .sampling import read_sample, read_whole_planes
 
 # A window holds at most this many volumes, since more would add time and hardly any quality.
 MOST_VOLUMES = 72
@@ -172,4 +173,5 @@ def _estimate_planes(planes: np.ndarray, options: Options) -> NoiseModel:
     plain = Options(noise="gaussian" if options.noise == "gaussian" else "auto", mosaic=False)
     (image,) = resolve_images([source.info], plain)
     (group,) = image.groups
-    return estimate_group(read_sample(source, image, group), list, plain, False, None, [])
+    read_planes = partial(read_whole_planes, source, image, group, [0])
+    return estimate_group(read_sample(source, image, group), read_planes, plain, False, None, [])

@@ -6,18 +6,19 @@ does not grow with the length of the series.
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import reduce
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pnlm_kernels import ahead
 
-from .. import presets
+from .. import constants, presets
 from ..estimation import series
 from ..methods.series import AroundPrediction, BlockGrid, local_signal
 from ..methods.stages import Checkpoint, Stage
-from ..regions import Box, FloatPlanes, Halo, PixelBlock, triple
+from ..options import RANGES
+from ..regions import Box, FloatPlanes, PixelBlock, triple
 from ..tiling import in_parallel, tiles
 from .image import ImageInfo
 from .plan import Plan
@@ -26,7 +27,9 @@ from .series_noise import Window, sampled_planes
 # This function reads a box of the volume with the given number.
 VolumeReader = Callable[[int, Box], PixelBlock]
 
-CONTRAST_PER_DEVIATION = 4  # The central 95% of a component span about this many of its σ.
+# Non-local means needs similar patches, of which a component has fewer than a volume. It gains
+# about 0.6 dB on diffusion series from assuming this much more noise.
+MEANS_STRENGTH = 1.2
 ROWS_AT_ONCE = 32  # The threads work on this many rows of blocks before their results are added.
 
 
@@ -41,23 +44,29 @@ class _Volumes(NamedTuple):
     box: Box
 
 
-class _Component(NamedTuple):
-    """A principal component of a window, and the stage that suits its contrast.
+class _WindowBasis(NamedTuple):
+    """The `means` (volumes,) of a window, and its principal components that stand above the noise.
 
-    It is the sum of the volumes times `analysis` (volumes,), and has noise of about unit variance.
-    Each volume holds `synthesis` (volumes,) times the component.
+    The matrices are (components, volumes). A component is the sum of the volumes times its row of
+    `analysis`, and has noise of about unit variance. `synthesis` says how much each volume holds.
     """
 
+    means: np.ndarray
     analysis: np.ndarray
     synthesis: np.ndarray
-    stage: Stage
 
 
-class _WindowBasis(NamedTuple):
-    """The mean of each volume of a window, and the components that stand above the noise."""
-
-    means: np.ndarray
-    components: list[_Component]
+def _component_stage(plan: Plan) -> Stage:
+    """Build the preset's stage for the components, as for an image of typical contrast."""
+    options, stabiliser, sigma = plan.options, plan.stabiliser, plan.model.sigma
+    if options.chosen_method == "pnlm":
+        strength = min(MEANS_STRENGTH * options.strength, RANGES["strength"][1])
+        options = replace(options, strength=strength)
+    contrast = sigma / constants.TYPICAL_NOISE
+    noise = presets.StabilisedNoise(
+        stabiliser.psd, stabiliser.chroma, stabiliser.scales, sigma, contrast, has_heavy_tails=False
+    )
+    return presets.build_stage(options, noise)
 
 
 class SeriesPlan:
@@ -72,6 +81,7 @@ class SeriesPlan:
         self.windows = {number: window for window in windows for number in window.members}
         self.whole = Box((0, 0, 0), triple(info.shape[-3:]))
         self.grid = BlockGrid(self.whole.shape)
+        self.component_stage = _component_stage(plan)
         self._current: tuple[Window, _WindowBasis, dict[Box, np.ndarray]] | None = None
 
     def for_volume(self, number: int, noisy: PixelBlock, read: VolumeReader) -> Plan:
@@ -120,62 +130,49 @@ class SeriesPlan:
         deviations = np.concatenate([each.deviations for each in planes], 1)
         usable = (series.find_usable(values) & (deviations > 0)).all(0)
         if np.count_nonzero(usable) <= len(values):
-            return _WindowBasis(np.zeros(len(values), np.float32), [])
+            nothing = np.zeros((0, len(values)), np.float32)
+            return _WindowBasis(np.zeros(len(values), np.float32), nothing, nothing)
         samples = values[:, usable]
         scales = np.sqrt(np.square(deviations[:, usable]).mean(1, dtype=float))
         variances, axes = series.principal_components(samples / scales[:, None])
-        edge = series.EDGE_TOLERANCE * self._edge(*samples.shape)
-        components = [
-            _Component(np.float32(axis / scales), np.float32(axis * scales), self._stage(variance))
-            for variance, axis in zip(variances[::-1], axes[::-1], strict=True)
-            if variance > edge
-        ]
-        return _WindowBasis(samples.mean(1, dtype=float).astype(np.float32), components)
+        axes = axes[variances > series.EDGE_TOLERANCE * self._edge(*samples.shape)]
+        parts = samples.mean(1, dtype=float), axes / scales, axes * scales
+        return _WindowBasis(*(part.astype(np.float32) for part in parts))
 
     def _edge(self, volumes: int, voxels: int) -> float:
         """Return the largest eigenvalue of noise. Correlated noise counts as fewer voxels."""
         independent = voxels / np.square(self.plan.stabiliser.psd.power).mean()
         return series.marchenko_pastur_edges(volumes, independent)[1]
 
-    def _stage(self, variance: float) -> Stage:
-        """Build the preset's stage for a component of this variance, which includes its noise."""
-        stabiliser, sigma = self.plan.stabiliser, self.plan.model.sigma
-        contrast = CONTRAST_PER_DEVIATION * sigma * float(np.sqrt(variance))
-        noise = presets.StabilisedNoise(
-            stabiliser.psd, stabiliser.chroma, stabiliser.scales, sigma, contrast, False
-        )
-        return presets.build_stage(self.plan.options, noise)
-
     def _find_remainders(
         self, window: Window, basis: _WindowBasis, box: Box, read: VolumeReader
     ) -> np.ndarray:
         """Return what the series does not explain in each member, as (volumes, z, y, x)."""
-        halos = [Halo(0, 0), *(component.stage.halo for component in basis.components)]
         blocks = box.grown(self.grid.halo).within(self.whole)
-        widest = reduce(lambda a, b: Halo(*map(max, a, b)), halos)
-        volumes = self._stabilise(window, blocks.grown(widest).within(self.whole), read)
+        needed = blocks.grown(self.component_stage.halo).within(self.whole)
+        volumes = self._stabilise(window, needed, read)
         values, deviations, covered = volumes
         values -= basis.means[:, None, None, None]
 
-        estimates = [self._denoise(component, volumes, blocks) for component in basis.components]
+        estimates = [self._denoise(weights, volumes, blocks) for weights in basis.analysis]
         inner = (slice(None), *blocks.slices(covered))
         values, deviations = values[inner], deviations[inner]
         for index, volume in enumerate(values):
-            for component, estimate in zip(basis.components, estimates, strict=True):
-                volume -= component.synthesis[index] * estimate
+            for weight, estimate in zip(basis.synthesis[:, index], estimates, strict=True):
+                volume -= weight * estimate
             volume *= deviations[index] > 0
         del estimates
         return self._without_local_signal(_Volumes(values, deviations, blocks), box)
 
-    def _denoise(self, component: _Component, volumes: _Volumes, box: Box) -> np.ndarray:
-        """Return one denoised component over `box`, as (z, y, x)."""
+    def _denoise(self, weights: np.ndarray, volumes: _Volumes, box: Box) -> np.ndarray:
+        """Return the denoised component with these `weights` (volumes,) over `box`, as (z, y, x)."""
         # The sums are written out, because the rounding of a matrix product depends on its size.
         noisy, variance = np.zeros((2, 1, *volumes.box.shape), np.float32)
-        for weight, values, deviations in zip(component.analysis, *volumes[:2], strict=True):
+        for weight, values, deviations in zip(weights, *volumes[:2], strict=True):
             noisy += weight * values
             variance += np.square(weight * deviations)
         variance[variance == 0] = 1
-        stage, result = component.stage, np.empty(box.shape, np.float32)
+        stage, result = self.component_stage, np.empty(box.shape, np.float32)
 
         def denoise_tile(tile: Box, checkpoint: Checkpoint) -> None:
             outer = tile.grown(stage.halo).within(volumes.box)
