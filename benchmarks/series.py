@@ -68,7 +68,11 @@ def situations(b0: np.ndarray) -> Iterator[Series]:
     levels = rng(0).choice([10, 30, 60], (len(clean), 1, 1, 1))
     yield "σ 10, 30 or 60 by volume", clean, rician(clean, levels)
     y, x = (np.linspace(-1, 1, size) for size in b0.shape[1:])
-    yield "σ 15 to 45 over space", clean, rician(clean, 15 + 30 * np.exp(-3 * (y[:, None] ** 2 + x**2)))
+    yield (
+        "σ 15 to 45 over space",
+        clean,
+        rician(clean, 15 + 30 * np.exp(-3 * (y[:, None] ** 2 + x**2))),
+    )
     noise = rng(1).normal(0, SIGMA, clean.shape)
     yield "spatially correlated noise", clean, clean + 2 * gaussian_filter(noise, (0, 0, 0.7, 0.7))
     yield "background set to 0", clean * (b0 > 300), rician(clean) * (b0 > 300)
@@ -81,7 +85,11 @@ def situations(b0: np.ndarray) -> Iterator[Series]:
     yield "unrelated volumes", unrelated, rician(unrelated)
     yield "every volume twice", clean[:6].repeat(2, 0), rician(clean[:6]).repeat(2, 0)
     for rho in 0.2, 0.5:
-        yield f"noise with correlation {rho} in time", still, still + lfilter([1], [1, -rho], noise, 0)
+        yield (
+            f"noise with correlation {rho} in time",
+            still,
+            still + lfilter([1], [1, -rho], noise, 0),
+        )
     still = np.broadcast_to(b0, (150, *b0.shape))
     yield "150 functional volumes", still, rician(still, 15)
 

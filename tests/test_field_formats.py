@@ -81,7 +81,7 @@ def test_nifti_goes_volume_by_volume(cli, kind, name):
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", b"kept"))
     image.to_filename(f"in.{name}")
     cli("denoise", f"in.{name}", f"same.{name}", "--strength", 0)
-    cli("denoise", f"in.{name}", f"out.{name}", "--sigma", 20)
+    cli("denoise", f"in.{name}", f"out.{name}", "--sigma", 20, "--stack", "volume")
     before, same, after = (nibabel.load(f"{stem}.{name}") for stem in ("in", "same", "out"))
     assert after.header == before.header and after.header.extensions == before.header.extensions
     assert (same.get_fdata() == before.get_fdata()).all()

@@ -20,6 +20,9 @@ FEWEST_CELLS = 128
 DERIVED_RESIDUAL = 0.2
 # Noise counts as independent if its weakest component has this fraction of the median's variance.
 LEAST_FLATNESS = 0.6
+# At this regression weight of adjacent volumes, joining them is no better than taking each alone.
+# In a shorter series, such as a few echoes, the anatomy alone can give them that weight.
+MOST_NEIGHBOUR_WEIGHT, FEWEST_FOR_TIME_FILTER = 0.28, 8
 # The volumes' noise levels are known to a few percent, which widens the distribution by this much.
 EDGE_TOLERANCE = 1.15
 HAAR_SCALES = 3  # Faint anatomy stands above the noise only at the coarser scales.
@@ -66,7 +69,7 @@ def survey(volumes: np.ndarray) -> SeriesSurvey:
     usable = find_usable(volumes)
     counts = usable.sum((1, 2, 3))
     present = np.flatnonzero(2 * counts >= median(counts))
-    cells, *coarser = _haar_cells(volumes, usable[present].all(0))
+    cells, *coarser = _haar_cells(volumes, np.asarray(usable[present].all(0)))
     levels = np.zeros(len(volumes))
     if cells.shape[2] < max(CELLS_PER_VOLUME * len(present), FEWEST_CELLS):
         return SeriesSurvey((), levels, cells[0])
@@ -82,11 +85,13 @@ def survey(volumes: np.ndarray) -> SeriesSurvey:
 
     # A regression on the other volumes removes the fine anatomy. It also fits some of the noise.
     detail, count = detail[members], detail.shape[1]
-    residual = _regression_weights(detail) @ detail
+    weights = _regression_weights(detail)
+    residual = weights @ detail
     levels[members] = _robust_sigmas(residual) * math.sqrt(count / (count - len(members)))
     scales = levels[members, None]
     can_help = (
         scales.all()
+        and not _is_filtered_in_time(weights)
         and _has_flat_spectrum(detail / scales)
         and _components_are_sparser(np.concatenate([cells, *coarser], 2)[:, members] / scales)
     )
@@ -163,6 +168,17 @@ def _without_derived(detail: np.ndarray, members: np.ndarray) -> np.ndarray:
             break
         kept = np.delete(kept, np.where(is_derived, unexplained, np.inf).argmin())
     return members[kept]
+
+
+def _is_filtered_in_time(weights: np.ndarray) -> bool:
+    """Return whether, by `_regression_weights`, a volume's neighbours predict its noise.
+
+    Shared anatomy is predicted as well by the volumes that are two steps away.
+    """
+    if len(weights) < FEWEST_FOR_TIME_FILTER:
+        return False
+    near, far = (-np.mean([weights.diagonal(lag), weights.diagonal(-lag)]) for lag in (1, 2))
+    return bool(near - far > MOST_NEIGHBOUR_WEIGHT)
 
 
 def _has_flat_spectrum(detail: np.ndarray) -> bool:

@@ -15,7 +15,6 @@ import numpy as np
 from ..diagnostics import Diagnostic, Kind
 from ..estimation import series
 from ..estimation.estimate import MIN_VARIATION
-from ..estimation.sample import spread_indices
 from ..estimation.sigma_map import as_factors
 from ..noise.model import NoiseModel
 from ..options import Options, SeriesOptions
@@ -23,7 +22,7 @@ from ..regions import box_sums
 from ..vst import transforms
 from ..vst.variation import MIN_FACTOR, SMOOTHING_HALO
 from .estimated_noise import estimate_group
-from .image import ArraySource, ImageInfo, ImageSource, Region
+from .image import ArraySource, ImageInfo, ImageSource, Region, Selection
 from .resolve import resolve_images
 from .sampling import read_sample, read_whole_planes
 
@@ -31,7 +30,9 @@ from .sampling import read_sample, read_whole_planes
 MOST_VOLUMES = 72
 # A window of large volumes is shortened to this many samples, but not below this many volumes.
 WINDOW_SAMPLES, FEWEST_VOLUMES = 40_000_000, 8
-SAMPLED_VOXELS = 1 << 17  # About this many voxels of each volume are read to plan a window.
+# A window is planned on about this many voxels of each volume, in at least this many planes.
+SAMPLED_VOXELS, FEWEST_PLANES = 1 << 16, 4
+LARGEST_SAMPLE = 1e100  # Larger values are left out, since their squares could overflow.
 
 
 class Window(NamedTuple):
@@ -60,17 +61,20 @@ def select_volume(info: ImageInfo, number: int, *zyx: range) -> Region:
 
 
 def sampled_planes(info: ImageInfo) -> list[int]:
-    """Return the planes of each volume on which a window is planned."""
+    """Return the planes on which a window is planned. The outer ones may be air."""
     depth, height, width = info.shape[-3:]
-    return list(spread_indices(depth, max(SAMPLED_VOXELS // (height * width), 1)))
+    count = min(max(SAMPLED_VOXELS // (height * width), FEWEST_PLANES), depth)
+    return [(2 * index + 1) * depth // (2 * count) for index in range(count)]
 
 
 def _read_volumes(source: ImageSource, numbers: range | tuple[int, ...]) -> np.ndarray:
     """Return the sampled planes of some volumes, as (volumes, planes, y, x) floats."""
     info = source.info
-    zyx = tuple(sampled_planes(info)), *info.whole[-2:]
+    zyx: Selection = tuple(sampled_planes(info)), *info.whole[-2:]
     parts = [source.read((*select_volume(info, number), *zyx)) for number in numbers]
-    return np.array(parts, float).reshape(len(parts), -1, *info.shape[-2:])
+    volumes = np.array(parts, float).reshape(len(parts), -1, *info.shape[-2:])
+    volumes[~(abs(volumes) < LARGEST_SAMPLE)] = np.nan
+    return volumes
 
 
 def _divide(info: ImageInfo) -> list[range]:
@@ -130,7 +134,7 @@ def _corrected(
     """
     chosen = list(members)
     volumes = _read_volumes(source, members)
-    usable = series.find_usable(volumes).all(0)
+    usable = np.asarray(series.find_usable(volumes).all(0))
     direction = series.noise_direction(volumes[:, usable] / levels[chosen, None]) / levels[chosen]
 
     factors = np.where(factors > 0, factors / factors[chosen].mean(), 1)

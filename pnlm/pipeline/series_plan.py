@@ -5,6 +5,7 @@ does not grow with the length of the series.
 """
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,7 +16,15 @@ from pnlm_kernels import ahead
 
 from .. import constants, presets
 from ..estimation import series
-from ..methods.series import AroundPrediction, BlockGrid, local_signal
+from ..estimation.quantiles import median
+from ..methods.series import (
+    CUBE_SIDES,
+    AroundPrediction,
+    BlockGrid,
+    cube_sums,
+    find_differences,
+    local_signal,
+)
 from ..methods.stages import Checkpoint, Stage
 from ..options import RANGES
 from ..regions import Box, FloatPlanes, PixelBlock, triple
@@ -30,6 +39,8 @@ VolumeReader = Callable[[int, Box], PixelBlock]
 # Non-local means needs similar patches, of which a component has fewer than a volume. It gains
 # about 0.6 dB on diffusion series from assuming this much more noise.
 MEANS_STRENGTH = 1.2
+# A sample beyond this many σ counts as missing. Its rounding error would reach the other volumes.
+LARGEST_VALUE = 1e5
 ROWS_AT_ONCE = 32  # The threads work on this many rows of blocks before their results are added.
 
 
@@ -49,11 +60,13 @@ class _WindowBasis(NamedTuple):
 
     The matrices are (components, volumes). A component is the sum of the volumes times its row of
     `analysis`, and has noise of about unit variance. `synthesis` says how much each volume holds.
+    `cube_variances` is for `find_differences`.
     """
 
     means: np.ndarray
     analysis: np.ndarray
     synthesis: np.ndarray
+    cube_variances: list[float]
 
 
 def _component_stage(plan: Plan) -> Stage:
@@ -67,6 +80,17 @@ def _component_stage(plan: Plan) -> Stage:
         stabiliser.psd, stabiliser.chroma, stabiliser.scales, sigma, contrast, has_heavy_tails=False
     )
     return presets.build_stage(options, noise)
+
+
+def _combine(weights: np.ndarray, volumes: _Volumes) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weighted sum of the volumes and the variance of its noise, each as (z, y, x)."""
+    # The sums are written out, because the rounding of a matrix product depends on its size.
+    total, variance = np.zeros((2, *volumes.box.shape), np.float32)
+    for weight, values, deviations in zip(weights, volumes.values, volumes.deviations, strict=True):
+        total += weight * values
+        variance += np.square(weight * deviations)
+    variance[variance == 0] = 1
+    return total, variance
 
 
 class SeriesPlan:
@@ -116,28 +140,53 @@ class SeriesPlan:
             with np.errstate(all="ignore"):
                 planes = stabiliser(block, block.box, block.pixels).planes
             region = box.slices(block.box)
-            values[index] = planes.pixels[0][region]
+            np.clip(planes.pixels[0][region], -LARGEST_VALUE, LARGEST_VALUE, out=values[index])
             if planes.variance is not None:
                 deviations[index] = np.sqrt(planes.variance[0][region])
             is_valid = np.isfinite(block.pixels) & (True if block.mask is None else ~block.mask)
-            deviations[index] *= is_valid[..., 0][region]
+            deviations[index] *= is_valid[..., 0][region] & (abs(values[index]) < LARGEST_VALUE)
         return _Volumes(values, deviations, box)
 
     def _find_basis(self, window: Window, read: VolumeReader) -> _WindowBasis:
         """Find the principal components on fixed planes, so that no region can affect them."""
-        planes = [self._stabilise(window, self.whole.at(z), read) for z in sampled_planes(self.info)]
+        planes = [
+            self._stabilise(window, self.whole.at(z), read) for z in sampled_planes(self.info)
+        ]
         values = np.concatenate([each.values for each in planes], 1)
         deviations = np.concatenate([each.deviations for each in planes], 1)
         usable = (series.find_usable(values) & (deviations > 0)).all(0)
-        if np.count_nonzero(usable) <= len(values):
-            nothing = np.zeros((0, len(values)), np.float32)
-            return _WindowBasis(np.zeros(len(values), np.float32), nothing, nothing)
+        if np.count_nonzero(usable) <= len(values):  # Any orthonormal basis is then as good.
+            usable[...], deviations[...] = True, 1
         samples = values[:, usable]
         scales = np.sqrt(np.square(deviations[:, usable]).mean(1, dtype=float))
         variances, axes = series.principal_components(samples / scales[:, None])
         axes = axes[variances > series.EDGE_TOLERANCE * self._edge(*samples.shape)]
         parts = samples.mean(1, dtype=float), axes / scales, axes * scales
-        return _WindowBasis(*(part.astype(np.float32) for part in parts))
+        means, analysis, synthesis = (part.astype(np.float32) for part in parts)
+        weights = series.noise_direction(samples / scales[:, None]) / scales
+        return _WindowBasis(means, analysis, synthesis, self._cube_variances(weights, window, read))
+
+    def _cube_variances(
+        self, weights: np.ndarray, window: Window, read: VolumeReader
+    ) -> list[float]:
+        """Measure the variance of `cube_sums` on the sum of the volumes that holds only noise.
+
+        This is done on the middle planes, since no model says how noise is correlated along z.
+        """
+        depth, first = self.grid.block[0], (self.whole.shape[0] - self.grid.block[0]) // 2
+        slab = Box((first, 0, 0), (first + depth, *self.whole.stop[1:]))
+        volumes = self._stabilise(window, slab, read)
+        noise, variance = _combine(weights.astype(np.float32), volumes)
+        usable = (series.find_usable(volumes.values) & (volumes.deviations > 0)).all(0)
+        if usable.any():
+            noise = np.where(usable, (noise - noise[usable].mean()) / np.sqrt(variance), np.nan)
+        variances = []
+        for side in CUBE_SIDES:
+            sums = cube_sums(noise, side)
+            sums, voxels = sums[np.isfinite(sums)], math.prod(min(side, n) for n in noise.shape)
+            measured = (series.MAD_TO_SIGMA * median(abs(sums))) ** 2 if sums.size else 0
+            variances.append(max(float(measured), voxels))
+        return variances
 
     def _edge(self, volumes: int, voxels: int) -> float:
         """Return the largest eigenvalue of noise. Correlated noise counts as fewer voxels."""
@@ -160,18 +209,20 @@ class SeriesPlan:
         for index, volume in enumerate(values):
             for weight, estimate in zip(basis.synthesis[:, index], estimates, strict=True):
                 volume -= weight * estimate
-            volume *= deviations[index] > 0
+            volume /= np.where(deviations[index] > 0, deviations[index], np.inf)
         del estimates
-        return self._without_local_signal(_Volumes(values, deviations, blocks), box)
+
+        inner = (slice(None), *box.slices(blocks))
+        is_real = find_differences(values, basis.cube_variances)[inner]
+        remainders = self._local_signal(values, blocks, box)
+        np.subtract(values[inner], remainders, out=remainders)
+        remainders *= deviations[inner]
+        remainders[is_real] = 0
+        return remainders
 
     def _denoise(self, weights: np.ndarray, volumes: _Volumes, box: Box) -> np.ndarray:
-        """Return the denoised component with these `weights` (volumes,) over `box`, as (z, y, x)."""
-        # The sums are written out, because the rounding of a matrix product depends on its size.
-        noisy, variance = np.zeros((2, 1, *volumes.box.shape), np.float32)
-        for weight, values, deviations in zip(weights, *volumes[:2], strict=True):
-            noisy += weight * values
-            variance += np.square(weight * deviations)
-        variance[variance == 0] = 1
+        """Denoise the component with these `weights` (volumes,) over `box`, as (z, y, x)."""
+        noisy, variance = (each[None] for each in _combine(weights, volumes))
         stage, result = self.component_stage, np.empty(box.shape, np.float32)
 
         def denoise_tile(tile: Box, checkpoint: Checkpoint) -> None:
@@ -184,19 +235,15 @@ class SeriesPlan:
         list(in_parallel(denoise_tile, tiles(box, stage.halo, threads), threads))
         return result
 
-    def _without_local_signal(self, volumes: _Volumes, box: Box) -> np.ndarray:
-        """Subtract the mean of the blocks' `local_signal`, and return the volumes over `box`."""
-        values, deviations, covered = volumes
+    def _local_signal(self, values: np.ndarray, covered: Box, box: Box) -> np.ndarray:
+        """Average the blocks' `local_signal` over `box`. The `values` have unit noise."""
         count, rows = len(values), list(self.grid.rows(box))
         edge = self._edge(count, int(np.prod(self.grid.block)))
         found: dict[int, dict[int, np.ndarray]] = {}
 
         def search_row(number: int, checkpoint: Checkpoint) -> None:
             checkpoint()
-            row = Box(rows[number][0].start, rows[number][-1].stop)
-            region = (slice(None), *row.slices(covered))
-            scaled = values[region] / np.maximum(deviations[region], np.finfo(np.float32).tiny)
-            blocks = np.stack([scaled[:, *block.slices(row)] for block in rows[number]])
+            blocks = np.stack([values[:, *block.slices(covered)] for block in rows[number]])
             found[number] = local_signal(blocks.reshape(len(blocks), count, -1), edge)
 
         sums = np.zeros(values.shape, np.float32)
@@ -207,8 +254,6 @@ class SeriesPlan:
                 for index, signal in found.pop(number).items():
                     region = rows[number][index].slices(covered)
                     sums[:, *region] += signal.reshape(count, *self.grid.block)
-        inner = (slice(None), *box.slices(covered))
-        signal = sums[inner]
-        signal *= deviations[inner]
+        signal = sums[:, *box.slices(covered)]
         signal /= self.grid.coverage(box)
-        return np.subtract(values[inner], signal, out=signal)
+        return signal

@@ -89,8 +89,8 @@ denoising = _all(
     click.option(
         "--stack",
         type=click.Choice(STACK_MODES),
-        help="Plane by plane, in 3-D, or across frames. Default: volume for NIfTI, time for video, "
-        "and else planes.",
+        help="Plane by plane, in 3-D, or across frames. Default: volume for NIfTI, whose volumes "
+        "then also draw on each other; time for video; and else planes.",
     ),
     click.option(
         "--spacing",
