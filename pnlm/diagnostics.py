@@ -81,8 +81,8 @@ class Kind(Enum):
     IGNORED_WITHOUT_COLOUR = "{0} has no effect on an image without colour"
     SINGLE_PLANE = "the image has one plane per channel, so {0} adds nothing"
     VOLUMES_ALONE = (
-        "{count} of the {total} volumes were each taken alone, since they have too little in "
-        "common with the others, or no noise of their own, as with copies and computed maps"
+        "took {count} of the {total} volumes alone; such volumes are too small, have too little in "
+        "common with the others, or have no noise of their own, as with copies and computed maps"
     )
     IGNORED_DRIFT = (
         "the profile's drift through a stack does not apply to a stream, whose length is unknown; "

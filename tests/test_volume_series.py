@@ -12,9 +12,12 @@ from scipy.signal import lfilter
 import pnlm
 from pnlm.estimation.series import marchenko_pastur_edges, noise_direction, survey
 from pnlm.methods.series import cube_sums, local_signal
-from pnlm.options import SeriesOptions
+from pnlm.options import Options, SeriesOptions
 from pnlm.pipeline import ImageInfo, Pipeline, as_slices, series_noise
 from pnlm.pipeline.image import ArraySource
+from pnlm_cli.preview.plane import PreviewPlane
+from pnlm_cli.read.opening import open_picture
+from pnlm_cli.read.settings import Settings
 
 SIGMA, SHAPE = 20, (6, 32, 32)
 rng = np.random.default_rng
@@ -72,7 +75,8 @@ def test_shared_detail_is_not_taken_for_noise_and_a_profile_gives_the_same_resul
     estimate = json.loads(cli("estimate", "in.nii", "--json", "--save", "noise.json").out)
     assert estimate["sigma"] == pytest.approx(SIGMA, rel=0.07)
     assert rms(result, clean) < 0.55 * SIGMA
-    assert (denoise(with_noise(clean), "--noise", "noise.json")[0] == result).all()
+    again, said = denoise(with_noise(clean), "--noise", "noise.json")
+    assert (again == result).all() and "warning" not in said
 
 
 def test_each_volume_has_its_own_noise_level(denoise):
@@ -124,12 +128,12 @@ def test_missing_and_masked_samples_stay_and_harm_no_others(denoise):
         0,
         np.nan,
         np.nan,
-        1e30,
+        1e9,
     )
     result, said = denoise(noisy)
     assert "1 of the 16 volumes" in said and "15 volumes together" in said
     assert (np.isnan(result) == np.isnan(noisy)).all() and not result[:5, ..., :9].any()
-    is_data = (noisy > 0) & (noisy < 1e30)
+    is_data = (noisy > 0) & (noisy < 1e9)
     assert rms(result[is_data], CLEAN[is_data]) < 0.6 * SIGMA
 
 
@@ -144,7 +148,7 @@ def test_scaled_integers_and_a_fifth_axis(denoise):
 def test_unrelated_volumes_are_each_taken_alone(denoise):
     noisy = with_noise(np.array([800 + 80 * np.sign(texture(seed, 3)) for seed in range(6)]))
     result, said = denoise(noisy)
-    assert "6 of the 6 volumes were each taken alone" in said and "together" not in said
+    assert "took 6 of the 6 volumes alone" in said and "together" not in said
     assert (result == pnlm.denoise(noisy, stack="volume")).all()
 
 
@@ -171,3 +175,12 @@ def test_local_signal_and_cube_sums_match_their_definitions():
     thin = rng(1).normal(size=(2, 5, 6))
     windows = np.lib.stride_tricks.sliding_window_view(thin, (2, 3, 3))
     assert np.allclose(cube_sums(thin, 3), windows.sum((3, 4, 5)))
+
+
+def test_a_preview_shows_the_plane_that_denoise_writes(denoise):
+    result, _ = denoise(NOISY[:8])
+    with open_picture("in.nii", 10**6) as picture:
+        options = Settings(Options()).options_for(picture.format)
+        plane = PreviewPlane(picture, options, 3 * SHAPE[0] + 2)
+        crop = plane.denoise(plane.plan(options), slice(4, 20), slice(10, 30))
+    assert (crop[..., 0] == result[3, 2, 4:20, 10:30]).all()

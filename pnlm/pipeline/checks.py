@@ -19,6 +19,7 @@ from .second_opinion import consists_of_peaks, measure_residual
 
 NARROW_PLANE = 48  # Planes with fewer columns than this may be a misread stack.
 SIGMA_FAR_TOO_LOW = 3  # The measured σ may be up to this many times the stated one.
+SERIES_SIGMA_FAR_TOO_LOW = 10  # In single planes, a series' fine anatomy measures as noise too.
 SIGMA_FAR_TOO_HIGH = 30  # The opposite bound is lenient, because compression hides noise.
 NOTABLE_ROUNDING_LOSS = 0.02  # This is a fraction of the signal.
 LITTLE_REMOVED = 0.35  # This is a fraction of the noise's standard deviation.
@@ -101,7 +102,7 @@ def check_plan(plan: Plan, sample: PatchSample, is_series: bool = False) -> list
         return []
     return (
         _check_rounding(plan, sample)
-        + _check_sigma_units(plan, sample)
+        + _check_sigma_units(plan, sample, is_series)
         + ([] if is_series else _check_removal(plan, sample))
     )
 
@@ -114,7 +115,7 @@ def _check_rounding(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
     return []
 
 
-def _check_sigma_units(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
+def _check_sigma_units(plan: Plan, sample: PatchSample, is_series: bool) -> list[Diagnostic]:
     """Report a stated σ that is far from the noise, as when 30 was meant for an 8-bit image."""
     options, stated = plan.options, plan.model.sigma
     if options.measures_noise or options.has_sigma_map:
@@ -127,7 +128,8 @@ def _check_sigma_units(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
     is_too_high = stated > max(
         SIGMA_FAR_TOO_HIGH * (measured or sample.typical_deviation()), contrast
     )
-    if is_too_high or measured > SIGMA_FAR_TOO_LOW * stated:
+    tolerance = SERIES_SIGMA_FAR_TOO_LOW if is_series else SIGMA_FAR_TOO_LOW
+    if is_too_high or measured > tolerance * stated:
         figures = {"stated": stated, "measured": measured}
         if options.sigma is None:
             return [Diagnostic(Kind.PROFILE_UNITS, figures, (("noise", None),))]
