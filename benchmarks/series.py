@@ -163,10 +163,10 @@ def anisotropy(b0: np.ndarray) -> Iterator[dict[str, Any]]:
 
 def cost(atlas: np.ndarray) -> Iterator[dict[str, Any]]:
     """Yield the time and the memory for functional series of two lengths."""
-    volume = atlas[:40, ::2, ::2]
+    volume = atlas[32:56:2, ::2, ::2]
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.nii"), Path(folder, "out.nii")
-        for count in 144, 432:
+        for count in 72, 216:
             voxels = np.array([rician(volume, 15, seed).astype(np.int16) for seed in range(count)])
             nibabel.Nifti1Image(voxels.T, np.eye(4)).to_filename(source)
             for mode, options in MODES.items():
