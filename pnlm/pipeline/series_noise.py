@@ -15,7 +15,9 @@ import numpy as np
 from ..diagnostics import Diagnostic, Kind
 from ..estimation import series
 from ..estimation.estimate import MIN_VARIATION
+from ..estimation.sample import spread_indices
 from ..estimation.sigma_map import as_factors
+from ..estimation.volume_field import LONGEST_DRIFT
 from ..noise.model import NoiseModel
 from ..options import Options, SeriesOptions
 from ..regions import box_sums
@@ -150,6 +152,8 @@ def _corrected(
     planes, by_plane = sampled_planes(source.info), np.array(measured.drift or (1.0,))
     by_plane = np.interp(np.linspace(0, 1, len(planes)), np.linspace(0, 1, len(by_plane)), by_plane)
     drift = np.outer(factors, np.interp(range(source.info.size_of("Z")), planes, by_plane)).ravel()
+    # Every plane looks the whole drift up, so an unbounded one would take quadratic time.
+    drift = drift[list(spread_indices(len(drift), LONGEST_DRIFT))]
     return replace(
         model,
         kind="camera" if model.kind == "gaussian" and np.ptp(measured.spectra) else model.kind,
