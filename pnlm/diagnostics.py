@@ -80,6 +80,10 @@ class Kind(Enum):
     IGNORED_WITHOUT = "{0} has no effect without {1}"
     IGNORED_WITHOUT_COLOUR = "{0} has no effect on an image without colour"
     SINGLE_PLANE = "the image has one plane per channel, so {0} adds nothing"
+    VOLUMES_ALONE = (
+        "took {count} of the {total} volumes alone; such volumes are too small, have too little in "
+        "common with the others, or have no noise of their own, as with copies and computed maps"
+    )
     IGNORED_DRIFT = (
         "the profile's drift through a stack does not apply to a stream, whose length is unknown; "
         "leave {0} out to follow the noise as it changes"
