@@ -7,7 +7,7 @@ NEEDS_DATA = $(if $(DATA),,$(error give the folder: make $@ DATA=<folder>; see d
 MAYBE_DATA = $(if $(DATA),--data "$(DATA)")
 
 .PHONY: demo test test-mutations test-oldest test-arm lint fit bench bench-release bench-loops \
-	bench-command bench-stacks bench-quality bench-blind bench-rejection paper check-formats pictures
+	bench-command bench-stacks bench-series bench-quality bench-blind bench-rejection paper check-formats pictures
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
@@ -56,6 +56,9 @@ bench-command: $(VENV)/has-bench
 
 bench-stacks: $(VENV)/has-bench
 	$(RUN).stacks $(MAYBE_DATA)
+
+bench-series: $(VENV)/has-bench
+	$(NEEDS_DATA)$(RUN).series --data "$(DATA)"
 
 bench-quality: $(VENV)/has-bench
 	$(NEEDS_DATA)$(RUN).quality --data "$(DATA)"

@@ -21,6 +21,7 @@ from .common import (
     PNLM,
     Results,
     arguments,
+    images,
     measure_command,
     megapixel,
     noisy,
@@ -74,6 +75,17 @@ def drift(results: Results) -> None:
     results.table(f"Seven frames that drift two pixels each, sigma {SIGMA}: PSNR", rows)
 
 
+def exposures(results: Results, folder: Path) -> None:
+    """Tabulate the PSNR on the FMD set, with the four exposures of each field as a series."""
+    real, mean = (np.stack(images(folder / "fmd", f"*_{kind}.png")) for kind in ("real", "mean"))
+    series = real.astype(np.uint8).reshape(-1, 4, *real.shape[1:])
+    row = {}
+    for stack in "planes", "time":
+        frames = np.concatenate([pnlm.denoise(each, stack=stack) for each in series])
+        row[stack] = np.mean([psnr(*pair) for pair in zip(mean, frames, strict=True)])
+    results.table("FMD, four exposures of each field: PSNR", [row])
+
+
 def larger_than_memory(results: Results) -> None:
     """Denoise a Zarr array of 2 GB with 1 GB of memory.
 
@@ -108,6 +120,7 @@ if __name__ == "__main__":
     drift(report)
     with tempfile.TemporaryDirectory() as scratch:
         if folder:
+            exposures(report, folder)
             video.quality(report, folder / "wild" / "video", Path(scratch))
         video.speed(report, Path(scratch))
     larger_than_memory(report)

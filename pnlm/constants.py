@@ -228,7 +228,7 @@ ROUND = Tuned(
         "ridge": 0.8,
     },
     # Other planes give a clean pilot and many candidates, so a narrow search does.
-    time={"radius": 8, "guide_noise": 0.3, "variance_floor": 0.02, "blend": 0.82},
+    time={"radius": 8, "blend": 0.82},
     volume={"step": 4, "radius": 5, "guide_noise": 0.2, "data_noise": 0.9, "blend": 0.9},
 )
 # A group draws on this many planes to each side. Frames soon move out of the search's reach.

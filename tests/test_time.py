@@ -67,12 +67,13 @@ def test_spacing_shapes_the_patches():
     assert rms(slabs, clean) < rms(cubes, clean)
 
 
-def test_tiles_leave_no_seam_where_motion_is_followed(monkeypatch):
+@pytest.mark.parametrize("preset", ["fast", "balanced", "best"])
+def test_tiles_leave_no_seam_where_motion_is_followed(monkeypatch, preset):
     wide = np.tile(GRASS[:40], 3)
     image = noisy(np.stack([np.roll(wide, 7 * t, 1) for t in range(3)]), 20)
-    whole = pnlm.denoise(image, 20, stack="time", threads=1)
+    whole = pnlm.denoise(image, 20, stack="time", preset=preset, threads=1)
     monkeypatch.setattr("pnlm.tiling.SIDE_FOR_MOTION", 300)
-    assert (pnlm.denoise(image, 20, stack="time", threads=2) == whole).all()
+    assert (pnlm.denoise(image, 20, stack="time", preset=preset, threads=2) == whole).all()
 
 
 def y4m(planes, layout="mono"):

@@ -2,8 +2,10 @@
 
 The decisions rest on the statistics of the blocks around it: how the brightness has changed, how
 strong the neighbour's noise is, how much of that noise the two frames share, and whether a scene
-cut lies between them. Arrays have one value for each block, as (rows, columns).
+cut lies between them. Arrays have one value for each block, as (neighbours, rows, columns).
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -34,14 +36,14 @@ def block_terms(
     aligner: Aligner,
     matches: Matches,
     own_variances: np.ndarray,
-    other_variances: np.ndarray,
+    other_variances: Sequence[np.ndarray],
 ) -> np.ndarray:
-    """Return the terms (rows, columns, 5) that the `merge` kernel takes for `aligner.blocks`.
+    """Return the terms (neighbours, rows, columns, 5) that the `merge` kernel takes for `aligner.blocks`.
 
     The variances come from `Aligner.block_variances`.
     """
-    noise, own = aligner.noise, aligner.at_matches(own_variances)
-    other = aligner.at_matches(other_variances, matches.vectors)
+    noise, own = aligner.noise, aligner.at_matches(own_variances)[None]
+    other = np.stack(list(map(aligner.at_matches, other_variances, matches.vectors)))
     mismatch = matches.mismatch / (noise.mismatch * (own + other))
     is_inside, is_visible = aligner.visibility(matches.vectors)
     is_usable = is_inside & is_visible
@@ -55,7 +57,7 @@ def block_terms(
     correlation = measure_correlation(matches, mismatch, (own + other) / 2, is_usable, noise)
 
     # Only new noise explains a difference between the frames, and only new noise averages out.
-    new_noise = np.maximum(1 - correlation.around, LEAST_NEW_NOISE)
+    new_noise = np.maximum(1 - correlation.visible, LEAST_NEW_NOISE)
     precision = 2 / (1 + noise_ratio) / new_noise
     weight = np.minimum(1 / noise_ratio, LARGEST_WEIGHT) * new_noise
 
@@ -64,7 +66,7 @@ def block_terms(
     weight /= 1 + CUT_PENALTY * _evidence_of_cut(matches, gains, excess, own, is_usable)
     weight[without_context(is_inside & ~is_visible)] = 0
     terms = gains, offsets, precision, weight, correlation.allowance
-    return np.stack(terms, -1, dtype=np.float32)
+    return np.ascontiguousarray(np.stack(terms, -1), np.float32)
 
 
 class _Pooling:

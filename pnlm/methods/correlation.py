@@ -2,7 +2,7 @@
 
 It is measured for each block and each pair of frames, because it is not a constant of the video.
 Some frames are repeats, a codec copies only the still blocks, and a sensor's fixed pattern weighs
-more in the dark. Arrays have one value for each block, as (rows, columns).
+more in the dark. Arrays have one value for each block, as (neighbours, rows, columns).
 
 Where the scene itself is unchanged, the correlation is 1 − the mismatch, relative to that of
 independent noise. Changes in the scene only add to the mismatch, so its lower quartile over the
@@ -35,16 +35,19 @@ USUAL_COVARIANCE, BOUND_SLOPE = 0.07, 1.5
 # So the spatial stages must allow for their variance this many more times.
 STRIPE_FACTOR = 7
 USUAL_DIRECTION = 0.04  # Without stripes, the two gradients' covariances differ by up to this much.
+# Between these powers of texture, relative to the noise, shared noise ceases to be visible. Such
+# faint noise is a codec's, which changes in steps that the average should still smooth over time.
+HIDING_TEXTURE = 4, 8
 
 
 class Correlation(NamedTuple):
-    """The correlation `around` each block, and the `allowance` that the spatial stages make for it.
+    """The `visible` correlation around each block, and the spatial stages' `allowance` for it.
 
     The allowance is higher in a block that was copied, and where the shared noise forms stripes.
     Neither has the context.
     """
 
-    around: np.ndarray
+    visible: np.ndarray
     allowance: np.ndarray
 
 
@@ -77,7 +80,8 @@ def measure_correlation(
     lowest_by_chance = np.exp(-SIGNIFICANCE * noise.deviation)
     is_shared = x + y > min(SIGNIFICANCE * noise.gradient_deviation, 1 / 2)
     own = without_context(np.where(is_shared, 1 - mismatch / lowest_by_chance, 0))
-    return Correlation(around, np.clip(around + STRIPE_FACTOR * stripes, own, 1))
+    visible = around * np.interp(texture, HIDING_TEXTURE, (1, 0))
+    return Correlation(visible, np.clip(around + STRIPE_FACTOR * stripes, own, 1))
 
 
 class _LowerQuartile:
@@ -98,6 +102,6 @@ class _LowerQuartile:
 
 
 def _windows(values: np.ndarray) -> np.ndarray:
-    """Return the values around each block, along a third axis."""
-    windows = sliding_window_view(values, (CONTEXT_SIDE, CONTEXT_SIDE))
-    return windows.reshape(*windows.shape[:2], -1)
+    """Return the values around each block, along a last axis."""
+    windows = sliding_window_view(values, (CONTEXT_SIDE, CONTEXT_SIDE), (1, 2))
+    return windows.reshape(*windows.shape[:3], -1)

@@ -102,8 +102,8 @@ class Matches(NamedTuple):
 
 
 def without_context(values: np.ndarray) -> np.ndarray:
-    """Drop the outer blocks of (rows, columns, ...), which serve only for pooling."""
-    return values[CONTEXT_BLOCKS:-CONTEXT_BLOCKS, CONTEXT_BLOCKS:-CONTEXT_BLOCKS]
+    """Drop the outer blocks of (neighbours, rows, columns, ...), which serve only for pooling."""
+    return values[:, CONTEXT_BLOCKS:-CONTEXT_BLOCKS, CONTEXT_BLOCKS:-CONTEXT_BLOCKS]
 
 
 def _snap_to_grid(box: Box, side: int) -> Box:
@@ -223,7 +223,7 @@ class Aligner:
 
     def visibility(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return masks of the small blocks that lie in the frame, and whose matches do so too."""
-        is_inside, is_visible = np.ones((2, *vectors.shape[:2]), bool)
+        is_inside, is_visible = np.ones((2, *vectors.shape[:-1]), bool)
         for axis in 1, 2:
             low, high = self.frame.start[axis], self.frame.stop[axis]
             starts = np.arange(self.context.start[axis], self.context.stop[axis], MOTION_BLOCK)

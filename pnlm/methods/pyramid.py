@@ -81,3 +81,35 @@ class Pyramid:
         # The correction is the coarse stage's change, less the fine stage's change at that scale.
         change -= halve(fine.with_pixels(fine.pixels - noisy.take(outer)), coarse_box)
         return fine.take(box) + double(FloatPlanes(change * self.blend, coarse_box), box)
+
+
+def low_pass(image: FloatPlanes, box: Box, halvings: int) -> np.ndarray:
+    """Return the image over `box`, after halving it this many times and doubling it again."""
+    if not halvings:
+        return image.take(box)
+    extent = image.box.halved()
+    coarse_box = box.halved().grown(Halo(0, 1)).within(extent)
+    coarse = low_pass(FloatPlanes(halve(image, extent), extent), coarse_box, halvings - 1)
+    return double(FloatPlanes(coarse, coarse_box), box)
+
+
+class KeepBrightness:
+    """The stage that runs `stage`, but keeps the pilot's local brightness.
+
+    Groups that span frames would otherwise pull each frame's brightness towards the others'.
+    """
+
+    HALVINGS = 4
+    FILTER_HALO = Halo(0, 3 << HALVINGS)
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage = stage
+        self.halo = stage.halo.plus(self.FILTER_HALO)
+
+    def __call__(
+        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
+    ) -> np.ndarray:
+        outer = box.grown(self.FILTER_HALO).within(noisy.box)
+        result = FloatPlanes(self.stage(noisy, pilot, outer, checkpoint), outer)
+        change = result.with_pixels(result.pixels - pilot.take(outer))
+        return result.take(box) - low_pass(change, box, self.HALVINGS)

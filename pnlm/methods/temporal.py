@@ -21,7 +21,7 @@ from ..regions import Box, FloatPlanes, Halo
 from . import motion
 from .compensation import block_terms
 from .estimators import AGGREGATED_PEAK
-from .motion import Aligner, NoiseInBlocks, without_context
+from .motion import Aligner, Matches, NoiseInBlocks, without_context
 from .stages import Checkpoint, Stage
 from .weights import Weights, tabulate
 
@@ -130,30 +130,38 @@ class Temporal:
         def corner(buffer: np.ndarray) -> np.ndarray:
             return layout.view(buffer, aligner.blocks)[0, 0]
 
+        others, found = [other for side in sides for other in side], []
         for side in sides:
             coarse = aligner.coarse_vectors(own.coarse, [other.coarse for other in side])
             for other, vectors in zip(side, coarse, strict=True):
-                matches = aligner.refine(own.fine, other.fine, vectors, own.block_variances)
-                variances = own.block_variances, other.block_variances
-                args = signatures.MergeArguments(
-                    own=corner(own.fine),
-                    other=corner(other.fine),
-                    variance=None if own.variance is None else corner(own.variance),
-                    sums=sums,
-                    channels=channels,
-                    rows=rows,
-                    columns=columns,
-                    row_stride=layout.row_stride,
-                    channel_stride=layout.channel_stride,
-                    vectors=np.ascontiguousarray(without_context(matches.vectors)),
-                    terms=block_terms(aligner, matches, *variances),
-                    weight_table=self.table.rows.view(np.uint8),
-                    scratch=scratch,
-                    ring_rows=ring_rows,
-                    rounding_bias=self.table.rounding_bias,
-                    term_cap=self.table.term_cap,
-                )
-                merge(args)
+                found.append(aligner.refine(own.fine, other.fine, vectors, own.block_variances))
+        if not others:
+            return sums
+        matches = Matches(*map(np.stack, zip(*found, strict=True)))
+        variances = [other.block_variances for other in others]
+        all_terms = block_terms(aligner, matches, own.block_variances, variances)
+        for other, vectors, terms in zip(
+            others, without_context(matches.vectors), all_terms, strict=True
+        ):
+            args = signatures.MergeArguments(
+                own=corner(own.fine),
+                other=corner(other.fine),
+                variance=None if own.variance is None else corner(own.variance),
+                sums=sums,
+                channels=channels,
+                rows=rows,
+                columns=columns,
+                row_stride=layout.row_stride,
+                channel_stride=layout.channel_stride,
+                vectors=np.ascontiguousarray(vectors),
+                terms=terms,
+                weight_table=self.table.rows.view(np.uint8),
+                scratch=scratch,
+                ring_rows=ring_rows,
+                rounding_bias=self.table.rounding_bias,
+                term_cap=self.table.term_cap,
+            )
+            merge(args)
         return sums
 
     def _average(self, frame: FloatPlanes, sums: np.ndarray, box: Box) -> FloatPlanes:

@@ -5,6 +5,7 @@ In a `Chain`, each stage takes the result of the one before as its pilot.
 
 from .. import constants
 from ..methods.blend import Blend
+from ..methods.pyramid import KeepBrightness
 from ..methods.residual import Restore
 from ..methods.stages import Chain, Stage
 from .context import Context
@@ -64,5 +65,5 @@ def _video(context: Context) -> list[Stage]:
     plain = context.without_groups()
     average = temporal_average(plain, spatial=multiscale(plain, _one_scale))
     if context.options.chosen_method == "pbm3d":
-        return [average, *grouping_rounds(context)]
+        return [average, *map(KeepBrightness, grouping_rounds(context))]
     return [average]
