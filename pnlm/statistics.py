@@ -5,14 +5,23 @@ where γ and η match its mean and variance. SciPy is not used, because importin
 denoising a photo.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-log_gamma = np.vectorize(math.lgamma, otypes=[float])
+# The logarithm of a critical value is so smooth in log η that this many Chebyshev polynomials give
+# it to about nine digits.
+_DEGREES = np.arange(14)
+
+
+def log_gamma(values: np.ndarray) -> np.ndarray:
+    """Return log Γ of a 1-D array."""
+    return np.fromiter(map(math.lgamma, values.tolist()), float, len(values))
 
 
 @dataclass(frozen=True)
@@ -105,7 +114,7 @@ class PatchDistribution:
         """
         if not 0 < alpha <= 1:
             raise ValueError(f"alpha must be above 0 and at most 1, not {alpha}")
-        low, high = chi2_critical_values(np.array([self.eta]), alpha)
+        low, high = _solve_critical_values(np.array([self.eta]), alpha)
         return float(low[0] * self.gamma), float(high[0] * self.gamma)
 
 
@@ -164,37 +173,100 @@ def distance_moments(
     """Return E[D] and var[D] under correlated noise, each as (count,).
 
     `offsets` is (count, 3) and holds (dz, dy, dx). The patches are depth × patch × patch.
-    `covariances` (channels, 2r + 1, 2r + 1) is the noise's autocovariance R within a plane; planes
-    and channels are independent.
+    `covariances` (channels, 2r + 1, 2r + 1) is the noise's autocovariance R within a plane, which
+    is even along each axis. Planes and channels are independent.
 
     The difference of two patches at offset δ has the autocovariance C(τ) = 2R(τ) − R(τ + δ) − R(τ −
     δ). So E[D] = n C(0) / 2 and var[D] = Σ pairs(τ) C(τ)² / 2, where pairs(τ) counts the pairs of a
     patch's pixels at lag τ.
     """
-    radius = covariances.shape[-1] // 2
-    centre = max(radius, int(np.abs(offsets[:, 1:]).max(initial=0)) + patch)
-    padding = (centre - radius,) * 2
-    lags = np.arange(1 - patch, patch)
-    pairs = np.outer(patch - abs(lags), patch - abs(lags))
-    windows = np.lib.stride_tricks.sliding_window_view(
-        np.pad(covariances, ((0, 0), padding, padding)), pairs.shape, axis=(1, 2)
+    channels, radius = len(covariances), covariances.shape[-1] // 2
+    lags = _lag_table(tuple(offsets.ravel().tolist()), patch, depth, radius)
+    flat = np.zeros((channels, covariances[0].size + 1))
+    flat[:, :-1] = covariances.reshape(channels, -1)
+    shifted = flat.take(lags.shifted, axis=1)
+    difference = 2 * flat.take(lags.unshifted, axis=1) - shifted - shifted[..., ::-1]
+    mean = difference[..., len(lags.pairs) // 2].sum(0) * (depth * patch**2 / 2)
+    variance = np.square(difference).sum(0) @ lags.pairs * (depth / 2)
+    if lags.shared_planes.any():
+        # Where the patches lie in different planes, the planes that they share still correlate.
+        across = np.square(flat.take(lags.across_planes, axis=1)).sum(0) @ lags.pairs
+        variance += lags.shared_planes * across
+    return mean[lags.row_of_offset], variance[lags.row_of_offset]
+
+
+class _LagTable(NamedTuple):
+    """Where `distance_moments` reads a flattened autocovariance R, to which a 0 is appended.
+
+    Offsets that differ only in their signs have the same moments, and share a row. The lags τ are
+    those between two pixels of a patch, in raster order.
+    """
+
+    row_of_offset: np.ndarray  # This is (count,).
+    pairs: np.ndarray  # This is (lags,), and holds pairs(τ).
+    unshifted: np.ndarray  # This is (1, lags), and locates R(τ).
+    shifted: np.ndarray  # This is (rows, lags), and locates R(τ + δ), which is 0 unless dz is.
+    across_planes: np.ndarray  # This is the same, but it ignores dz.
+    shared_planes: np.ndarray  # This is (rows,). It is 0 where dz is.
+
+
+@functools.lru_cache(64)
+def _lag_table(offsets: tuple[int, ...], patch: int, depth: int, radius: int) -> _LagTable:
+    """Build the table for flattened (count, 3) offsets. It does not depend on the noise."""
+    rows: dict[tuple[int, ...], int] = {}
+    unsigned = np.abs(offsets).reshape(-1, 3).tolist()
+    row_of_offset = np.array([rows.setdefault(tuple(each), len(rows)) for each in unsigned], int)
+    dz, dy, dx = np.array(list(rows), int).reshape(-1, 3).T[..., None]
+    lag_y, lag_x = np.indices((2 * patch - 1,) * 2).reshape(2, 1, -1) + 1 - patch
+    side = 2 * radius + 1
+
+    def locate(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        is_inside = np.maximum(abs(y), abs(x)) <= radius
+        return np.where(is_inside, (y + radius) * side + x + radius, side**2)
+
+    shifted = locate(lag_y + dy, lag_x + dx)
+    return _LagTable(
+        row_of_offset,
+        pairs=((patch - abs(lag_y)) * (patch - abs(lag_x))).ravel().astype(float),
+        unshifted=locate(lag_y, lag_x),
+        shifted=np.where(dz == 0, shifted, side**2),
+        across_planes=shifted,
+        shared_planes=((dz != 0) * np.maximum(depth - dz, 0)).ravel(),
     )
-    dz, dy, dx = offsets.T
-    first = centre + 1 - patch
-    unshifted, shifted = windows[:, first, first, None], windows[:, first + dy, first + dx]
-    same_plane = (dz == 0)[:, None, None]
-    difference_covariance = 2 * unshifted - same_plane * (shifted + shifted[..., ::-1, ::-1])
-    variance = depth * (pairs * difference_covariance**2).sum((0, 2, 3)) / 2
-    variance += (dz != 0) * np.maximum(depth - abs(dz), 0) * (pairs * shifted**2).sum((0, 2, 3))
-    return depth * patch**2 * difference_covariance[..., patch - 1, patch - 1].sum(0) / 2, variance
 
 
 def chi2_critical_values(eta: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the quantiles (1 − alpha) / 2 and (1 + alpha) / 2 of χ²(eta), for a 1-D `eta`."""
+    """Return the quantiles (1 − alpha) / 2 and (1 + alpha) / 2 of χ²(eta), for a 1-D `eta`.
+
+    Every image has its own values of η, and solving for them takes longer than the rest of a weight
+    table. So they are interpolated between the powers of 4 that enclose them.
+    """
+    if alpha == 1:
+        return _solve_critical_values(eta, alpha)
+    powers = np.log2(eta) / 2
+    first, last = math.floor(powers.min()), math.floor(powers.max()) + 1
+    angles = np.arccos((powers - first) / (last - first) * 2 - 1)
+    low, high = np.exp(_critical_series(alpha, first, last) @ np.cos(_DEGREES[:, None] * angles))
+    return low, high
+
+
+@functools.lru_cache(64)
+def _critical_series(alpha: float, first: int, last: int) -> np.ndarray:
+    """Return the Chebyshev series (2, degrees) of the log critical values as functions of log η.
+
+    It holds for η from 4 ** `first` to 4 ** `last`.
+    """
+    angles = (_DEGREES + 0.5) * np.pi / len(_DEGREES)
+    eta = 4 ** (first + (last - first) * (np.cos(angles) + 1) / 2)
+    series = np.log(_solve_critical_values(eta, alpha)) @ np.cos(angles[:, None] * _DEGREES)
+    return series * np.where(_DEGREES, 2, 1) / len(_DEGREES)
+
+
+def _solve_critical_values(eta: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+    """Compute what `chi2_critical_values` interpolates."""
     if alpha == 1:
         return np.zeros_like(eta), np.full_like(eta, np.inf)
-    unique, inverse = np.unique(eta, return_inverse=True)
-    a = unique / 2
+    a = eta / 2
     target = np.log([[(1 - alpha) / 2], [(1 + alpha) / 2]])
     terms = a[:, None] + np.arange(1, 80 + int(20 * math.sqrt(a.max())))
     scale = log_gamma(a + 1)
@@ -209,4 +281,4 @@ def chi2_critical_values(eta: np.ndarray, alpha: float) -> tuple[np.ndarray, np.
         if abs(step).max() < 1e-9:
             break
     low, high = 2 * np.exp(log_x)
-    return low[inverse], high[inverse]
+    return low, high

@@ -7,6 +7,7 @@ the noise that the frames share, so it is a lower bound, and a model is only eve
 Motion adds to the differences too, so nothing is corrected unless the scene is demonstrably still.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,12 +16,11 @@ import numpy as np
 
 from ..noise.model import EXPONENTS, OPPONENT, NoiseModel
 from ..noise.psd import dct_matrix
-from ..regions import box_sums
 from ..vst.variation import interpolate_field
 from . import spectra
 from .estimate import normalised_model
 from .quantiles import median, quantile
-from .sample import SIDE, PatchSample, evenly_spaced
+from .sample import SIDE, PatchSample, evenly_spaced, patch_means
 
 MOST_PAIRS = 4
 CELL = 4  # The variance is measured in cells of this side, which fit into small objects.
@@ -40,6 +40,11 @@ MOST_SHIFT_ENERGY = 0.25
 # The typical patch may differ this many times as much as the still ones. A patch that differs the
 # second number of times as much holds a moving object.
 OTHERS_EXCESS, MOVING_EXCESS = 1.5, 2.0
+
+# These matrices (14, 16) sum three neighbours along one axis, and differentiate those sums.
+_BOX_SUM = (abs(np.arange(1, SIDE - 1)[:, None] - np.arange(SIDE)) <= 1).astype(np.float32)
+_BOX_SLOPE = np.gradient(_BOX_SUM, axis=0)
+_CELL_MEAN = np.eye(SIDE // CELL).repeat(CELL, 1) / CELL  # This (4, 16) averages along one axis.
 
 
 class FramePair(NamedTuple):
@@ -93,20 +98,29 @@ def _still_difference(model: NoiseModel, pair: FramePair) -> tuple[np.ndarray, n
 
     The noise is divided by the model's field and drift. Blank and repeated patches are left out.
     """
-    scene = (pair.later.patches + pair.earlier.patches.astype(float)) / 2
-    difference = (pair.later.patches - pair.earlier.patches.astype(float)) / np.sqrt(2)
-    is_usable = np.isfinite(difference).all((0, 2, 3)) & difference.any((0, 2, 3))
+    later, earlier = pair.later.patches, pair.earlier.patches
+    change = later - earlier
+    is_usable = np.isfinite(change).all((0, 2, 3)) & change.any((0, 2, 3))
     if np.count_nonzero(is_usable) * WITNESS_FRACTION < 1:
         return None
-    factors = _variance_factors(model, pair)[is_usable, None, None]
-    scene, difference = scene[:, is_usable], difference[:, is_usable]
+    if not is_usable.all():
+        earlier, change = earlier.compress(is_usable, 1), change.compress(is_usable, 1)
+    scene = earlier + change / 2
+    # In units of σ, the squares stay within the range of float32.
+    contrast, difference = _less_means(scene), _less_means(change)
+    contrast /= model.sigma
+    difference /= model.sigma * math.sqrt(2)
     # A lamp's flicker changes the brightness, which is not noise.
-    contrast, difference = _less_means(scene), _less_means(difference)
-    difference -= contrast * (contrast * difference).sum() / (np.square(contrast).sum() or 1)
-    is_still = _find_still_patches(scene.mean(0), difference.mean(0))
+    flicker = _sum_products(contrast, difference) / (_sum_products(contrast, contrast) or 1)
+    difference -= flicker * contrast
+    is_still = _find_still_patches(contrast.sum(0), difference.sum(0))
     if not is_still.any():
         return None
-    difference /= np.sqrt(factors)
+    factors = _variance_factors(model, pair)[is_usable, None, None]
+    scene, difference = (
+        scene.astype(float),
+        difference * (model.sigma / np.sqrt(factors, dtype=float)),
+    )
     expected = np.maximum(model.variance(scene.mean((0, 2, 3))).mean(-1), _least_variance(model))
     excess = np.square(difference).mean((0, 2, 3)) / expected
     # A caption is still while the scene behind it moves, and must not vouch for that scene.
@@ -122,7 +136,11 @@ def _least_variance(model: NoiseModel) -> float:
 
 
 def _less_means(patches: np.ndarray) -> np.ndarray:
-    return patches - patches.mean((-2, -1), keepdims=True)
+    return patches - patch_means(patches)[..., None, None]
+
+
+def _sum_products(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.einsum("cnyx,cnyx->cn", a, b).sum(dtype=float))
 
 
 def _variance_factors(model: NoiseModel, pair: FramePair) -> np.ndarray:
@@ -140,33 +158,51 @@ def _find_still_patches(scene: np.ndarray, difference: np.ndarray) -> np.ndarray
     difference is a multiple of the scene's gradient, as in the method of Lucas and Kanade. No patch
     is marked unless most of those with contrast are still.
     """
-    scene, difference = box_sums(scene, 3), box_sums(difference, 3)
-    gradients = np.stack(np.gradient(scene, axis=(1, 2)), -1)
-    changes = np.stack(np.gradient(difference, axis=(1, 2)), -1)
-    # Each frame is the scene, plus or minus the difference / √2.
-    common, own = (each.var((1, 2)) for each in (gradients, changes / np.sqrt(2)))
+    (gradients, common), (_, own) = _gradients(scene), _gradients(difference)
+    own /= 2  # Each frame is the scene, plus or minus the difference / √2.
     by_direction, contrast = (common - own) / (common + own), (common + own).sum(-1)
     coherence = (common - own).sum(-1) / contrast
 
-    design, target = gradients.reshape(len(scene), -1, 2), difference.reshape(len(scene), -1, 1)
-    transposed = design.swapaxes(1, 2)
-    normal, moments = transposed @ design, transposed @ target
-    normal += (1e-6 * np.trace(normal, axis1=1, axis2=2) + 1e-300)[:, None, None] * np.eye(2)
-    explained = (np.linalg.solve(normal, moments) * moments).sum((1, 2))
-    shift_energy = explained / np.square(target).sum((1, 2))
-
     is_witness = contrast >= quantile(contrast, 1 - WITNESS_FRACTION)
+    none = np.zeros_like(is_witness)
+    if not is_witness.any():
+        return none
     # An edge that slides along itself stays coherent across its own direction only.
     weaker, stronger = np.sort(median(by_direction[is_witness]))
-    is_coherent = quantile(coherence[is_witness], 0.25) > 0 and weaker > BALANCE * stronger
-    is_unshifted = quantile(shift_energy[is_witness], 0.75) < MOST_SHIFT_ENERGY
-    is_as_still = coherence > quantile(coherence[is_witness], 0.75) / 2
-    return is_witness & is_as_still & is_coherent & is_unshifted
+    if not (quantile(coherence[is_witness], 0.25) > 0 and weaker > BALANCE * stronger):
+        return none
+
+    transposed = gradients[..., is_witness].transpose(2, 0, 1).astype(float, order="C")
+    target = (_BOX_SUM @ difference[is_witness] @ _BOX_SUM.T).reshape(len(transposed), -1, 1)
+    normal, moments = transposed @ transposed.swapaxes(1, 2), transposed @ target
+    normal += (1e-6 * np.trace(normal, axis1=1, axis2=2) + 1e-300)[:, None, None] * np.eye(2)
+    explained = (np.linalg.solve(normal, moments) * moments).sum((1, 2))
+    if not quantile(explained / np.square(target).sum((1, 2)), 0.75) < MOST_SHIFT_ENERGY:
+        return none
+    return is_witness & (coherence > quantile(coherence[is_witness], 0.75) / 2)
+
+
+def _gradients(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gradients of the patches' 3 × 3 sums, and their variances within each patch.
+
+    They are (2, 14 × 14, count) and (count, 2). With the patches along the last axis, each filter is
+    a few matrix products.
+    """
+    count, side = len(patches), len(_BOX_SUM)
+    lines = np.ascontiguousarray(patches.transpose(1, 2, 0))
+    gradients = np.empty((2, side, side, count), patches.dtype)
+    for out, down, across in zip(
+        gradients, (_BOX_SLOPE, _BOX_SUM), (_BOX_SUM, _BOX_SLOPE), strict=True
+    ):
+        np.matmul(down, (across @ lines).swapaxes(0, 1), out=out.swapaxes(0, 1))
+    flat = gradients.reshape(2, side**2, count)
+    means = np.einsum("dpn->nd", flat) / side**2
+    return flat, np.einsum("dpn,dpn->nd", flat, flat) / side**2 - means**2
 
 
 def _cell_means(patches: np.ndarray) -> np.ndarray:
     """Return the means (channels, patches, 4, 4) of the cells of each patch."""
-    return patches.reshape(*patches.shape[:2], -1, CELL, SIDE // CELL, CELL).mean((3, 5))
+    return _CELL_MEAN @ patches @ _CELL_MEAN.T
 
 
 def _ratio_by_level(brightness: np.ndarray, excess: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A fixed-size sample of patches from an image. The noise is estimated on this alone."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -43,12 +44,18 @@ def patch_grid(
     return rows, _grid_lines(width, patches // max(len(rows) // SIDE, 1))
 
 
+@functools.lru_cache(64)
 def _grid_lines(size: int, most_patches: int) -> range | tuple[int, ...]:
     """Return the pixel indices of up to `most_patches` patches along one axis."""
     if size // SIDE <= max(most_patches, 1):
         return range(size // SIDE * SIDE or size)
     blocks = evenly_spaced(size // BLOCK, max(most_patches // 2, 1))
     return tuple(block * BLOCK + offset for block in blocks for offset in range(BLOCK))
+
+
+def patch_means(patches: np.ndarray) -> np.ndarray:
+    """Return the means over the last two axes. On such short rows, `mean` is several times slower."""
+    return np.einsum("...yx->...", patches) / (patches.shape[-2] * patches.shape[-1])
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,9 @@ Both have the form log w = a log D − b D + c, so one kernel serves them both:
    distances, and evaluates each one's weight with `pnlm_kernels.weights`.
 """
 
+import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,9 @@ class Weights:
     tolerance: float = 3e-4
 
 
-_PER_OFFSET = "a", "b", "c", "clamp", "low", "high"
+_FIT_POINTS = np.linspace(0, 1, 48)  # A polynomial is fitted at these fractions of its range.
+_DEGREES = np.arange(7)
+_RIDGE = 1e-13 * np.eye(len(_DEGREES))  # This keeps the fit's normal equations solvable.
 
 
 def probabilistic(
@@ -81,7 +84,7 @@ def probabilistic(
         a=half_eta - 1,
         b=0.5 / scale,
         c=c,
-        clamp=np.zeros_like(c),
+        clamp=np.zeros(len(c)),
         low=low * scale,
         high=high * scale,
         centre=1.0,
@@ -102,8 +105,8 @@ def clamp_below_mode(weights: Weights, sharpness: float = 1.0, centre: float = 1
         high = mode + np.maximum(weights.high - mode, 0) / math.sqrt(sharpness)
     a, b, c = a * sharpness, weights.b * sharpness, c * sharpness
     # A tuned weight needs less precision than the paper's, which lets the polynomial fit it.
-    result = Weights(a, b, c, clamp=mode, low=0 * a, high=high, centre=centre)
-    return result if sharpness == 1 else replace(result, negligible=2.0**-15, tolerance=0.01)
+    precision = {} if sharpness == 1 else {"negligible": 2.0**-15, "tolerance": 0.01}
+    return Weights(a, b, c, clamp=mode, low=0 * a, high=high, centre=centre, **precision)
 
 
 def classic(count: int, h: float) -> Weights:
@@ -172,18 +175,24 @@ def tabulate(weights: Weights, terms: int, peak: float = 1.0) -> WeightTable:
     _fill_exact_form(rows, quantised, peak)
     rows["polynomial"], error = _polynomial_form(quantised, peak)
     rows["exact"] = error > weights.tolerance
-    return WeightTable(rows[row_of_offset], rounding_bias, quantised.term_cap)
+    return WeightTable(rows.take(row_of_offset), rounding_bias, quantised.term_cap)
 
 
 def _distinct(weights: Weights) -> tuple[Weights, np.ndarray]:
     """Return the distinct weight functions, and each offset's index (offsets,) among them.
 
     Offsets whose patches overlap equally have the same distribution, which is fitted only once.
+    They are compared in float32, since transposed offsets differ by rounding errors.
     """
-    keys = weights.a + 1j * weights.b
-    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    distinct = {name: getattr(weights, name)[first] for name in _PER_OFFSET}
-    return replace(weights, **distinct), inverse
+    relative_b = weights.b / weights.b.max(initial=1e-300)
+    keys = zip(*np.array([weights.a, relative_b], np.float32).tolist(), strict=True)
+    firsts: dict[tuple[float, ...], int] = {}
+    first_of_offset = [firsts.setdefault(key, offset) for offset, key in enumerate(keys)]
+    first = np.array(list(firsts.values()), int)
+    fields = np.array([weights.a, weights.b, weights.c, weights.clamp, weights.low, weights.high])
+    a, b, c, clamp, low, high = fields.take(first, axis=1)
+    distinct = Weights(a, b, c, clamp, low, high, weights.centre, weights.negligible)
+    return distinct, first.searchsorted(first_of_offset)
 
 
 def _quantise(weights: Weights, terms: int) -> _Quantised:
@@ -205,7 +214,7 @@ def _quantise(weights: Weights, terms: int) -> _Quantised:
     length = np.ceil(high / quantum) - start
     # A clamp of at least one quantum avoids the logarithm of 0.
     clamp = np.maximum(np.floor(2 * weights.clamp / quantum), 1 if a.any() else 0)
-    clamp = np.clip(clamp - start, 0, np.maximum(length - 1, 0))
+    clamp = np.maximum(np.minimum(clamp - start, length - 1), 0)
     return _Quantised(
         a, b * quantum, c + a * math.log(quantum), start, length, clamp, quantum, term_cap
     )
@@ -217,7 +226,7 @@ def _fill_exact_form(rows: np.ndarray, weights: _Quantised, peak: float) -> None
     The origin is a power of two near the middle of the range. It keeps the logarithm small, and so
     precise in float32.
     """
-    log_origin = np.round(np.log2(np.maximum(weights.start + weights.length / 2, 1)))
+    log_origin = np.rint(np.log2(np.maximum(weights.start + weights.length / 2, 1)))
     rows["origin"] = np.exp2(log_origin).astype(np.float32).view(np.int32)
     rows["a"] = weights.a
     rows["b"] = -weights.b / math.log(2)
@@ -232,10 +241,10 @@ def _polynomial_form(weights: _Quantised, peak: float) -> tuple[np.ndarray, np.n
     a, b, c = weights.a[:, None], weights.b[:, None], weights.c[:, None]
     first = weights.clamp[:, None]
     last = np.maximum(weights.length[:, None], first + 1)
-    u = first + (last - first) * np.linspace(0, 1, 48)
+    u = first + (last - first) * _FIT_POINTS
     v = np.maximum(u + weights.start[:, None], 1e-9)
     coefficients, error = _fit_sixteenth_root(u / last, a * np.log(v) - b * v + c)
-    coefficients = coefficients * peak ** (1 / 16) / last ** np.arange(7)
+    coefficients = coefficients * peak ** (1 / 16) / last**_DEGREES
     # Coefficients that would be subnormal in float32 become 0.
     return np.where(abs(coefficients) < 2e-38, 0, coefficients), error
 
@@ -243,13 +252,17 @@ def _polynomial_form(weights: _Quantised, peak: float) -> tuple[np.ndarray, np.n
 def _support(a: np.ndarray, b: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the distances (offsets,) between which D ** a * exp(−b D) is not negligible."""
     a = np.maximum(a, 1e-9)
-    # With t = D / mode, the two bounds solve t − 1 − log t = drop. Newton's method finds them.
-    drop = -math.log(negligible) / a
-    log_low, high = -1 - drop, 2 + 2 * drop
-    for _ in range(12):
-        log_low -= (np.exp(log_low) - 1 - log_low - drop) / (np.exp(log_low) - 1)
-        high -= (high - 1 - np.log(high) - drop) / (1 - 1 / high)
-    return np.exp(log_low) * a / b, high * a / b
+    # With t = D / mode, the two bounds solve t − 1 − log t = drop.
+    root = np.sqrt(-math.log(negligible) / a)
+    low, high = np.exp(np.interp([-root, root], *_drop_table())) * (a / b)
+    return low, high
+
+
+@functools.cache
+def _drop_table() -> tuple[np.ndarray, np.ndarray]:
+    """Return √(t − 1 − log t), negated for t below 1, and log t. One is smooth in the other."""
+    log_t = np.arange(-40, 26, 1 / 64)
+    return np.sign(log_t) * np.sqrt(np.expm1(log_t) - log_t), log_t
 
 
 def _fit_sixteenth_root(x: np.ndarray, log_weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -260,15 +273,16 @@ def _fit_sixteenth_root(x: np.ndarray, log_weight: np.ndarray) -> tuple[np.ndarr
     """
     peak = log_weight.max(1, keepdims=True)
     relative = np.maximum(log_weight - peak, -60)
-    powers = np.ones((*x.shape, 7))
-    for degree in range(1, 7):
-        powers[..., degree] = powers[..., degree - 1] * x
+    powers = np.empty((len(_DEGREES), *x.shape))
+    powers[0] = 1
+    for degree in range(1, len(powers)):
+        np.multiply(powers[degree - 1], x, out=powers[degree])
     # An error in the root matters most where the weight is large, so the fit is weighted.
-    scaled = powers * (np.exp(relative * 0.6) + 1e-4)[..., None]
-    transposed = np.swapaxes(scaled * scaled[..., :1], 1, 2)
-    normal = transposed @ powers + 1e-13 * np.eye(7)
-    coefficients = np.linalg.solve(normal, transposed @ np.exp(relative / 16)[..., None])
-    error = abs((powers @ coefficients)[..., 0] ** 16 - np.exp(relative)).max(1)
+    weighted = (powers * np.square(np.exp(relative * 0.6) + 1e-4)).swapaxes(0, 1)
+    design = powers.transpose(1, 2, 0)
+    roots = np.exp(relative / 16)[..., None]
+    coefficients = np.linalg.solve(weighted @ design + _RIDGE, weighted @ roots)
+    error = abs((design @ coefficients)[..., 0] ** 16 - np.exp(relative)).max(1)
     # Float32 rounding in the kernel grows with the coefficients.
     error += 2e-7 * abs(coefficients).sum((1, 2))
     return coefficients[..., 0] * np.exp(peak / 16), error

@@ -17,6 +17,36 @@ _COSINES = np.cos(2 * np.pi * np.outer(np.arange(1 - _GRID // 2, _GRID // 2), _A
 
 
 @functools.cache
+def _radial_basis() -> np.ndarray:
+    """Return the (8, 32 × 32) weights that interpolate a radial spectrum on the grid."""
+    radii = _RADIUS.ravel()
+    return np.array([np.interp(radii, FREQUENCIES, unit) for unit in np.eye(len(FREQUENCIES))])
+
+
+@functools.lru_cache(16)
+def _power_responses(basis: bytes, size: int) -> np.ndarray:
+    """Return the (size, 32) power responses of the rows of a square matrix of float64."""
+    waves = np.exp(2j * np.pi * np.outer(np.arange(size), _AXIS))
+    return abs(np.frombuffer(basis).reshape(size, size) @ waves) ** 2 / _GRID
+
+
+@functools.cache
+def _halving_matrix() -> np.ndarray:
+    """Return the (32, 32) matrix that filters and downsamples a spectrum along one axis."""
+    response = np.cos(np.pi * _AXIS) ** 6
+    lags = np.arange(-_GRID // 2 + 2, _GRID // 2, 2)
+    to_lags = np.cos(2 * np.pi * np.outer(lags, _AXIS)) / _GRID * response
+    return np.cos(np.pi * np.outer(_AXIS, lags)) @ to_lags
+
+
+@functools.cache
+def _smoothing_responses(scales: int) -> np.ndarray:
+    """Return the (scales + 1, 32) power responses before and after each smoothing step."""
+    steps = [np.cos(np.pi * _AXIS * 2**scale) ** 4 for scale in range(scales)]
+    return np.cumprod([np.ones(_GRID), *steps], axis=0) / _GRID
+
+
+@functools.cache
 def dct_matrix(size: int) -> np.ndarray:
     """Return the orthonormal DCT-II matrix (size, size), whose rows are the basis functions."""
     k = np.arange(size)
@@ -60,26 +90,30 @@ class NoisePSD:
         `anisotropy` holds the log ratio of horizontal to vertical power at each of them, for all
         channels. Without it the spectrum is isotropic.
         """
-        peaks = np.maximum(spectra.max(1), 1e-300)
-        shapes = np.log(np.maximum(spectra / peaks[:, None], 1e-6))
-        power = np.exp([np.interp(_RADIUS, FREQUENCIES, shape) for shape in shapes])
-        if np.any(anisotropy):
-            power *= _angular_factors(np.asarray(anisotropy))
-        return cls(power * spectra.max(1)[:, None, None])
+        peaks = spectra.max(1, keepdims=True)
+        shapes = np.log(np.maximum(spectra / np.maximum(peaks, 1e-300), 1e-6))
+        power = (np.exp(shapes @ _radial_basis()) * peaks).reshape(-1, _GRID, _GRID)
+        if (anisotropy := np.asarray(anisotropy)).any():
+            power *= _angular_factors(anisotropy)
+        return cls(power)
+
+    @functools.cached_property
+    def _variances(self) -> np.ndarray:
+        return self.power.sum((1, 2)) / _GRID**2
 
     @property
     def deviations(self) -> np.ndarray:
         """The standard deviation of each channel, as (channels,)."""
-        return np.sqrt(self.power.mean((1, 2)))
+        return np.sqrt(self._variances)
 
     @property
     def correlation_area(self) -> np.ndarray:
         """The area in pixels over which each channel's noise is correlated: 1 for white noise."""
-        return self.power[:, 0, 0] / self.power.mean((1, 2))
+        return self.power[:, 0, 0] / self._variances
 
     def normalised(self) -> "NoisePSD":
         """Return the spectrum scaled to unit variance in each channel."""
-        return NoisePSD(self.power / self.power.mean((1, 2), keepdims=True))
+        return NoisePSD(self.power / self._variances[:, None, None])
 
     def covariances(self) -> np.ndarray:
         """Return the centred autocovariance (channels, 2r + 1, 2r + 1). For white noise r is 0."""
@@ -92,23 +126,18 @@ class NoisePSD:
 
         The rows of `basis` (n, n) are the 1-D basis functions. The result is (channels, n, n).
         """
-        response = abs(basis @ np.exp(2j * np.pi * np.outer(np.arange(len(basis)), _AXIS))) ** 2
-        return response @ self.power @ response.T / _GRID**2
+        response = _power_responses(np.asarray(basis, float).tobytes(), len(basis))
+        return response @ self.power @ response.T
 
     def smoothed_variances(self, scales: int) -> np.ndarray:
         """Return the variance before and after each smoothing step of the residual test.
 
         The result is (channels, scales + 1). The steps are those of the `restore` kernel.
         """
-        steps = [np.cos(np.pi * _AXIS * 2**scale) ** 4 for scale in range(scales)]
-        responses = np.cumprod([np.ones(_GRID), *steps], axis=0)
-        return np.einsum("sy,cyx,sx->cs", responses, self.power, responses) / _GRID**2
+        responses = _smoothing_responses(scales)
+        return (responses @ self.power * responses).sum(2)
 
     def halved(self) -> "NoisePSD":
         """Return the spectrum of the noise after the pyramid has downsampled it by two."""
-        response = np.cos(np.pi * _AXIS) ** 6
-        lags = np.arange(-_GRID // 2 + 2, _GRID // 2, 2)
-        to_lags = np.cos(2 * np.pi * np.outer(lags, _AXIS)) / _GRID * response
-        from_lags = np.cos(np.pi * np.outer(_AXIS, lags))
-        power = from_lags @ to_lags @ self.power @ to_lags.T @ from_lags.T
+        power = _halving_matrix() @ self.power @ _halving_matrix().T
         return NoisePSD(np.maximum(power, 1e-4 * power.max((1, 2), keepdims=True)))

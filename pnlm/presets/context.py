@@ -71,15 +71,13 @@ class Context:
             "volume": self.options.stack == "volume",
             **conditions,
         }
-        parameters: Any = table.base
+        base: Any = table.base
+        moved: dict[str, float] = {}
         for condition, changes in table.changes.items():
-            weight = weights[condition]
-            moved = {
-                name: _interpolate(getattr(parameters, name), value, weight)
-                for name, value in changes.items()
-            }
-            parameters = replace(parameters, **moved)
-        return parameters
+            if weight := weights[condition]:
+                for name, value in changes.items():
+                    moved[name] = _interpolate(moved.get(name, getattr(base, name)), value, weight)
+        return replace(base, **moved) if moved else base
 
     @property
     def is_correlated(self) -> bool:

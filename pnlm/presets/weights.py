@@ -1,5 +1,9 @@
 """Builds the search window and the paper's χ² weight, which every preset uses."""
 
+import functools
+
+import numpy as np
+
 from .. import constants
 from ..methods import weights
 from ..methods.estimators import Window
@@ -25,8 +29,13 @@ def chi2_weights(context: Context, window: Window, rho: float = 1) -> weights.We
     The paper's ρ is the product of `rho`, the strength and the user's own ρ.
     """
     options, covariances = context.options, context.psd.covariances()
-    moments = distance_moments(window.forward_offsets(), window.patch, window.depth, covariances)
+    moments = distance_moments(_forward_offsets(window), window.patch, window.depth, covariances)
     alpha = constants.PAPER_ALPHA if options.preset == "paper" else constants.ALPHA
     terms = window.terms * len(covariances)
     rho *= context.strength * (options.rho or 1)
     return weights.probabilistic(*moments, terms, rho, options.alpha or alpha)
+
+
+@functools.lru_cache(32)
+def _forward_offsets(window: Window) -> np.ndarray:
+    return window.forward_offsets()
