@@ -18,6 +18,7 @@ PHASES = 4
 ROTATION = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
 # In the median patch of a mosaic, the pattern has this many times the power of noise and detail.
 CLEAR_PATTERN = 12
+_PHASE_STEP = np.eye(SIDE)[2:] - np.eye(SIDE)[:-2]  # This subtracts neighbours of one phase.
 
 
 def is_mosaic(sample: PatchSample) -> bool:
@@ -35,8 +36,8 @@ def is_mosaic(sample: PatchSample) -> bool:
         chequered = np.square(alternating @ patches @ alternating)
         # Stripes alone, as in interlaced video, are no mosaic.
         pattern = (chequered + 2 * np.minimum(down, across)) / 2
-        steps = patches[:, 2:] - patches[:, :-2]
-        within_a_phase = np.square(steps[..., 2:] - steps[..., :-2]).mean((1, 2)) / 4
+        steps = _PHASE_STEP @ patches @ _PHASE_STEP.T
+        within_a_phase = np.einsum("nyx,nyx->n", steps, steps) / (4 * steps[0].size)
         ratios = pattern / within_a_phase
     ratios = ratios[np.isfinite(ratios)]
     return len(ratios) > len(patches) // 4 and bool(median(ratios) > CLEAR_PATTERN)

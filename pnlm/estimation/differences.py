@@ -185,8 +185,8 @@ def _find_still_patches(scene: np.ndarray, difference: np.ndarray) -> np.ndarray
 def _gradients(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradients of the patches' 3 × 3 sums, and their variances within each patch.
 
-    They are (2, 14 × 14, count) and (count, 2). With the patches along the last axis, each filter is
-    a few matrix products.
+    They are (2, 14 × 14, count) and (count, 2). With the patches along the last axis, each filter
+    is a few matrix products.
     """
     count, side = len(patches), len(_BOX_SUM)
     lines = np.ascontiguousarray(patches.transpose(1, 2, 0))

@@ -54,8 +54,11 @@ def _estimate_model(sample: PatchSample, kind: str, assume_noise: bool) -> Noise
     if kind in ("auto", "poisson") and (count_model := _model_from_counts(sample)):
         return count_model
     # Channels such as an opaque alpha, or the empty blue of a two-stain image, have no noise.
-    varies = (sample.patches[:, :, 1:] != sample.patches[:, :, :-1]).any((1, 2, 3))
-    is_colour = sample.channels == 3 and varies.all()
+    # A few patches usually show that every channel varies.
+    is_colour = sample.channels == 3 and any(
+        (patches[:, :, 1:] != patches[:, :, :-1]).any((1, 2, 3)).all()
+        for patches in (sample.patches[:, :4], sample.patches)
+    )
     joint = run_network(sample) if is_colour else None
     if joint and (
         kind in ("gaussian", "camera")
@@ -84,6 +87,9 @@ def _estimate_model(sample: PatchSample, kind: str, assume_noise: bool) -> Noise
 
 def _model_from_counts(sample: PatchSample) -> NoiseModel | None:
     """Return the exact Poisson model if every channel holds pure photon counts, and else None."""
+    lows, _ = sample.extremes
+    if not (lows == 0).any(1).all():  # Counts are recognised only if they reach 0.
+        return None
     gains = []
     for channel in range(sample.channels):
         if not (function := variance_functions.from_pure_counts(sample.channel(channel))):
@@ -205,6 +211,8 @@ def _add_variation(model: NoiseModel, noise: NoiseEstimate, planes: int) -> Nois
     The patches' factors are split into one pattern for all planes (`field`) and one factor for each
     plane (`drift`). Each is normalised to a mean of 1.
     """
+    if not noise.field.any():
+        return model
     logs = noise.field.reshape(planes, -1, noise.field.shape[1])
     weights = noise.usable.reshape(logs.shape) + 1e-6
     drift = np.average(logs, (1, 2), weights)

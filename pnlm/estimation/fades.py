@@ -10,7 +10,7 @@ import numpy as np
 
 from ..noise.model import NoiseModel
 from .quantiles import median, quantile
-from .sample import SIDE, PatchSample, sampled_planes
+from .sample import SIDE, PatchSample, detail_power, patch_means, sampled_planes
 
 MOST_FRAMES = 256  # In a longer series, frames are measured at equal steps.
 PATCHES_PER_FRAME = 64
@@ -50,12 +50,11 @@ def _detail_levels(model: NoiseModel, frames: PatchSample) -> np.ndarray:
     That is the mixed second difference, which slopes and straight edges hardly affect. The level is
     0 for a blank frame, and NaN for one that is masked.
     """
-    patches = frames.patches.astype(float)
-    detail = np.square(np.diff(np.diff(patches, axis=2), axis=3)).mean((0, 2, 3))
-    expected = model.variance(patches.mean((0, 2, 3))).mean(-1)
-    ratios = detail / np.maximum(expected, FAINTEST * model.sigma**2)
+    detail = detail_power(frames.patches / model.sigma).mean(0)
+    expected = model.variance(patch_means(frames.patches).mean(0)).mean(-1) / model.sigma**2
+    ratios = detail / np.maximum(expected, FAINTEST)
     levels = []
-    for frame in np.split(ratios, frames.planes):
+    for frame in ratios.reshape(frames.planes, -1):
         # Borders and saturated areas have no noise in any frame.
         noisy, blank = frame[frame > 0], 0 if np.isfinite(frame).any() else np.nan
         levels.append(quantile(noisy, 0.25) if len(noisy) else blank)

@@ -43,7 +43,7 @@ import numpy as np
 from ..dtypes import Limits
 from ..noise.model import OPPONENT
 from . import spectra
-from .sample import SIDE
+from .sample import SIDE, backward_difference, patch_extremes, patch_means
 from .spectra import BAND, BAND_FRACTIONS, BAND_MEMBERS, BANDS, FREQUENCY_X, FREQUENCY_Y
 
 FEATURE_COUNT = 57
@@ -56,20 +56,19 @@ _EPSILON = np.float32(1e-9)  # This is negligible in a patch that is scaled to a
 # A patch's power is measured in the five finest bands, where a scene is weakest.
 _POWER_WEIGHTS = (BAND_FRACTIONS * (np.arange(BANDS) >= 3)).astype(np.float32)
 _POWER_WEIGHTS /= _POWER_WEIGHTS.sum()
-# These masks select groups among a patch's 256 DCT coefficients, or among its pixels.
+# These weights average groups of a patch's 256 DCT coefficients, or of its pixels.
+_BANDS = spectra.mean_weights(BAND_MEMBERS)
 _MIDDLE = (BAND >= 2) & (BAND <= 5)
-_DIRECTIONS = np.stack(
-    [
-        _MIDDLE,
-        _MIDDLE & (FREQUENCY_Y > 2 * FREQUENCY_X),
-        _MIDDLE & (FREQUENCY_X > 2 * FREQUENCY_Y),
-        _MIDDLE & (FREQUENCY_Y * FREQUENCY_X == 0),
-    ],
-    axis=1,
+_VERTICAL, _HORIZONTAL = FREQUENCY_Y > 2 * FREQUENCY_X, FREQUENCY_X > 2 * FREQUENCY_Y
+_ON_AXES = FREQUENCY_Y * FREQUENCY_X == 0
+_DIRECTIONS = spectra.mean_weights(
+    np.stack([_MIDDLE, _MIDDLE & _VERTICAL, _MIDDLE & _HORIZONTAL, _MIDDLE & _ON_AXES], axis=1)
 )
-_HIGH_AND_MIDDLE = np.stack([BAND >= 5, (BAND >= 2) & (BAND < 5)], axis=1)
+_HIGH_AND_MIDDLE = spectra.mean_weights(np.stack([BAND >= 5, (BAND >= 2) & (BAND < 5)], axis=1))
 _Y, _X = np.indices((SIDE, SIDE)).reshape(2, -1)
-_QUADRANTS = (2 * (_Y >= SIDE // 2) + (_X >= SIDE // 2))[:, None] == np.arange(4)
+_QUADRANTS = spectra.mean_weights(
+    (2 * (_Y >= SIDE // 2) + (_X >= SIDE // 2))[:, None] == np.arange(4)
+)
 
 # This table gives the variance of a unit Gaussian after a fraction of it is clipped on one side.
 _CLIPPED_FRACTIONS = (0, 0.0013, 0.0228, 0.0668, 0.1587, 0.3085, 0.5, 0.6915)
@@ -134,27 +133,29 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
     """
     channels, count = patches.shape[:2]
     values = patches.reshape(channels, count, PATCH_AREA)
-    means = values.mean(2)
-    centred = values - means[..., None]
-    scales = abs(centred).max((0, 2))
-    varied = (values != values[..., :1]).any((0, 2))
+    means, (lows, highs) = patch_means(patches), patch_extremes(patches)
+    scales = np.maximum(highs - means, means - lows).max(0)
+    varied = (lows != highs).any(0)
     usable = np.isfinite(scales) & varied
     if not usable.any():
         return None
     if not usable.all():
-        values, means, centred = values[:, usable], means[:, usable], centred[:, usable]
-        scales = scales[usable]
+        values, means, scales = values.compress(usable, 1), means[:, usable], scales[usable]
+        lows, highs = lows[:, usable], highs[:, usable]
     # Each patch is scaled to a peak of 1, which keeps fourth powers within float32's range.
-    centred = (centred / scales[:, None]).astype(np.float32, copy=False)
+    centred = values - means[..., None]
+    centred /= scales[:, None]
+    centred = centred.astype(np.float32, copy=False)
 
-    clipped = _clipped_fractions(values, limits)
-    # Clipping weakens the noise, so the coefficients are scaled up to what they were before it.
-    remaining_variance = np.interp(clipped, _CLIPPED_FRACTIONS, _REMAINING_VARIANCES).prod(0)
     dct = spectra.patch_dct(centred.reshape(channels, -1, SIDE, SIDE))
-    dct /= np.sqrt(remaining_variance, dtype=np.float32)[..., None]
+    if (clipped := _clipped_fractions(values, lows, highs, limits)).any():
+        # Clipping weakens the noise, so the coefficients are scaled up to what they were before it.
+        remaining_variance = np.interp(clipped, _CLIPPED_FRACTIONS, _REMAINING_VARIANCES).prod(0)
+        is_clipped = remaining_variance < 1
+        dct[is_clipped] /= np.sqrt(remaining_variance[is_clipped], dtype=np.float32)[:, None]
     components = spectra.mix_channels(OPPONENT, dct) if channels == 3 else dct
-    energy = np.square(components)
-    powers = spectra.group_means(energy, BAND_MEMBERS)
+    energy = np.square(components, out=components)
+    powers = spectra.weighted_sums(energy, _BANDS)
     power = powers.mean(0) @ _POWER_WEIGHTS + _EPSILON
     log_spectrum = np.zeros((len(power), 3, BANDS), np.float32)
     log_spectrum[:, :channels] = np.log(powers / power[:, None] + 1e-3).swapaxes(0, 1)
@@ -162,9 +163,9 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
     log_power = np.log(power) + 2 * np.log(scales, dtype=float)
     sectors = spectra.sector_powers(energy[0]) + 1e-3 * power[:, None]
     anisotropy = np.log(sectors[0] / sectors[1])
-    grey = centred.sum(0).reshape(-1, SIDE, SIDE)
-    dy, dx = _difference(grey, axis=1), _difference(grey, axis=2)
-    dxy = _difference(dy, axis=2)[:, 1:, 1:].copy()
+    grey = (centred.sum(0) if channels == 3 else centred).reshape(-1, SIDE, SIDE)
+    dy, dx = backward_difference(grey, axis=-2), backward_difference(grey, axis=-1)
+    dxy = backward_difference(dy, axis=-1)
 
     equal_fraction, flat_fraction = _flatness(values)
     # Patches with flat cells hold no noise, so they hardly count towards the reference level.
@@ -201,8 +202,10 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
 
     def to_grid(per_patch: np.ndarray, dtype: type = np.float32) -> np.ndarray:
         """Scatter the values of the usable patches into (rows, columns, ...), with 0 elsewhere."""
-        grid: np.ndarray = np.zeros((count, *per_patch.shape[1:]), dtype)
-        grid[usable] = per_patch
+        grid: np.ndarray = per_patch.astype(dtype, copy=False)
+        if len(grid) < count:
+            grid = np.zeros((count, *per_patch.shape[1:]), dtype)
+            grid[usable] = per_patch
         return grid.reshape(-1, columns, *per_patch.shape[1:])
 
     relative_brightness = (rank + scaled_brightness) / 2
@@ -213,13 +216,23 @@ def extract_features(patches: np.ndarray, columns: int, limits: Limits) -> Patch
     )
 
 
-def _clipped_fractions(values: np.ndarray, limits: Limits) -> np.ndarray:
-    """Return the fractions of samples at black and at white, as (2, channels, patches)."""
+def _clipped_fractions(
+    values: np.ndarray, lows: np.ndarray, highs: np.ndarray, limits: Limits
+) -> np.ndarray:
+    """Return the fractions of samples at black and at white, as (2, channels, patches).
+
+    `lows` and `highs` (channels, patches) are the extremes of the `values`.
+    """
     fractions = np.zeros((2, *values.shape[:2]))
     for fraction, limit in zip(fractions, limits or (), strict=False):
-        if (is_clipped := values == limit).any():
-            fraction[:] = is_clipped.sum(2, dtype=np.uint16) / PATCH_AREA
+        if (reaches := (lows <= limit) & (limit <= highs)).any():
+            fraction[reaches] = _count_marked(values[reaches] == limit) / PATCH_AREA
     return fractions
+
+
+def _count_marked(marks: np.ndarray) -> np.ndarray:
+    """Count the true values in each row of (patches, 256), by the bits of eight at a time."""
+    return np.einsum("pw->p", np.bitwise_count(marks.view(np.uint64)), dtype=np.uint16)
 
 
 def _flatness(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -228,13 +241,15 @@ def _flatness(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     The first is the fraction of pixels that equal the next one. The second is the fraction that lie
     in a flat cell of 4 × 4.
     """
-    same = np.zeros(values.shape[1:], bool)
-    same[:, :-1] = (values[..., 1:] == values[..., :-1]).all(0)
-    equal_fraction = same.sum(1, dtype=np.uint16) / PATCH_AREA
-    flat_fraction = np.zeros_like(equal_fraction)
-    if len(candidates := np.flatnonzero(equal_fraction > 0.04)):
-        cells = same[candidates].reshape(-1, 4, 4, 4, 4)[..., :3]
-        flat_fraction[candidates] = cells.all((2, 4)).mean((1, 2))
+    flat = values.reshape(len(values), -1)
+    same = np.empty(values.shape[1:], bool)
+    (flat[:, 1:] == flat[:, :-1]).all(0, out=same.reshape(-1)[:-1])
+    same[:, -1] = False
+    equal_fraction = _count_marked(same) / PATCH_AREA
+    # Each word holds the four marks of one row of a cell. The last compares with the next cell.
+    words = same.view("<u4").reshape(-1, 4, 4, 4)
+    cells = words[:, :, 0] & words[:, :, 1] & words[:, :, 2] & words[:, :, 3]
+    flat_fraction = (cells & 0x010101 == 0x010101).reshape(-1, 16).sum(1) / 16
     return equal_fraction, flat_fraction
 
 
@@ -242,7 +257,8 @@ def _reference_level(log_power: np.ndarray, weights: np.ndarray) -> float:
     """Return the weighted mean of the lowest `REFERENCE_FRACTION` of the patches' log powers."""
     order = np.argsort(log_power)
     below = np.minimum(np.cumsum(weights[order]) / weights.sum(), REFERENCE_FRACTION)
-    return float(np.diff(below, prepend=0) @ log_power[order] / REFERENCE_FRACTION)
+    below[1:] -= below[:-1].copy()
+    return float(below @ log_power[order] / REFERENCE_FRACTION)
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
@@ -259,8 +275,10 @@ def _scale_to_unit_range(values: np.ndarray) -> np.ndarray:
 
 def _quantisation_step(values: np.ndarray) -> float:
     """Return the smallest non-zero difference between neighbours, in a subset of the patches."""
-    steps = abs(np.diff(values[:, :: max(values.shape[1] // 64, 1)]))
-    return float(steps[steps > 0].min(initial=np.inf))
+    subset = values[:, :: max(values.shape[1] // 64, 1)]
+    steps = abs(subset[..., 1:] - subset[..., :-1])
+    steps[steps == 0] = np.inf
+    return float(steps.min())
 
 
 def _log_ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -273,8 +291,8 @@ def _direction_features(energy: np.ndarray) -> list[np.ndarray]:
 
     They tell noise from texture, since most noise favours no direction and no single frequency.
     """
-    middle, vertical, horizontal, on_axes = spectra.group_means(energy, _DIRECTIONS).T
-    fourth_moment = spectra.group_means(np.square(energy), _DIRECTIONS[:, :1])[:, 0]
+    middle, vertical, horizontal, on_axes = spectra.weighted_sums(energy, _DIRECTIONS).T
+    fourth_moment = spectra.weighted_sums(np.square(energy), _DIRECTIONS)[:, 0]
     return [
         abs(_log_ratio(vertical, middle) - _log_ratio(horizontal, middle)) / 2,
         _log_ratio(on_axes, middle),
@@ -282,38 +300,33 @@ def _direction_features(energy: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _difference(patches: np.ndarray, axis: int) -> np.ndarray:
-    """Return the backward difference of (patches, 16, 16) values, with 0 in its first line.
-
-    Subtracting the flattened arrays is several times faster than `np.diff` on such short rows.
-    """
-    values, step = patches.ravel(), SIDE if axis == 1 else 1
-    result = np.empty_like(values)
-    np.subtract(values[step:], values[:-step], out=result[step:])
-    result = result.reshape(patches.shape)
-    result.swapaxes(1, axis)[:, 0] = 0
-    return result
-
-
 def _edge_features(dy: np.ndarray, dx: np.ndarray, dxy: np.ndarray) -> list[np.ndarray]:
     """Return features 28 to 33 from the derivatives (patches, 16, 16) of the sum of the channels.
 
     Noise is Gaussian and stationary within a patch, whereas edges, lines and points are not.
     """
-    laplacian = -(_difference(dy, axis=1)[:, 2:, 1:-1] + _difference(dx, axis=2)[:, 1:-1, 2:])
+    # The Laplacian is negated, so that a bright point is positive. It is 0 on the patch's border.
+    laplacian, down, across = np.zeros_like(dy), dy.ravel(), dx.ravel()
+    inner = laplacian.ravel()[:-SIDE]
+    np.subtract(down[:-SIDE], down[SIDE:], out=inner)
+    inner += across[:-SIDE]
+    inner -= across[1 : 1 - SIDE]
+    laplacian[:, :: SIDE - 1] = laplacian[..., :: SIDE - 1] = 0
 
-    def mean(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.einsum("nyx,nyx->n", a, b) / a[0].size
+    def mean(a: np.ndarray, b: np.ndarray, side: int = SIDE) -> np.ndarray:
+        """Average a product that is 0 outside a square of this side."""
+        return np.einsum("nyx,nyx->n", a, b) / side**2
 
     gradient_squared = dy * dy + dx * dx
     dxy_squared, laplacian_squared = dxy * dxy, laplacian * laplacian
-    quadrants = spectra.group_means(gradient_squared.reshape(-1, PATCH_AREA), _QUADRANTS)
-    gradient_energy, laplacian_energy = quadrants.mean(1), mean(laplacian, laplacian) + _EPSILON
+    quadrants = spectra.weighted_sums(gradient_squared.reshape(-1, PATCH_AREA), _QUADRANTS)
+    gradient_energy = quadrants.mean(1)
+    laplacian_energy = mean(laplacian, laplacian, SIDE - 2) + _EPSILON
     return [
         _log_ratio(mean(gradient_squared, gradient_squared), 2 * gradient_energy**2),
-        _log_ratio(mean(dxy_squared, dxy_squared), 3 * mean(dxy, dxy) ** 2),
-        _log_ratio(mean(laplacian_squared, laplacian_squared), 3 * laplacian_energy**2),
-        np.arcsinh(2 * mean(laplacian_squared, laplacian) / laplacian_energy**1.5),
+        _log_ratio(mean(dxy_squared, dxy_squared, SIDE - 1), 3 * mean(dxy, dxy, SIDE - 1) ** 2),
+        _log_ratio(mean(laplacian_squared, laplacian_squared, SIDE - 2), 3 * laplacian_energy**2),
+        np.arcsinh(2 * mean(laplacian_squared, laplacian, SIDE - 2) / laplacian_energy**1.5),
         _log_ratio(quadrants.min(1), gradient_energy),
         abs(mean(dy, dx) / (gradient_energy + _EPSILON) - 0.25) * 4,
     ]
@@ -326,7 +339,9 @@ def _robust_features(grey: np.ndarray, dxy: np.ndarray, power: np.ndarray) -> li
     darkest pixels and in the smallest differences. Each feature is about 0 for white noise.
     """
     values = np.sort(grey.reshape(len(grey), -1))
-    differences = np.sort(abs(dxy).reshape(len(grey), -1))
+    differences = abs(dxy).reshape(len(grey), -1)
+    differences.sort()
+    differences = differences[:, 2 * SIDE - 1 :]  # This drops the zeros of the first lines.
     variance = np.einsum("np,np->n", values, values) / PATCH_AREA
     third_moment = np.einsum("np,np->n", values * values, values) / PATCH_AREA
     # Each divisor is the value for white Gaussian noise of unit variance.
@@ -343,6 +358,6 @@ def _robust_features(grey: np.ndarray, dxy: np.ndarray, power: np.ndarray) -> li
 
 def _colour_features(dct: np.ndarray) -> list[np.ndarray]:
     """Return features 34 to 37 from the DCT of R, G and B, which is (3, patches, 256)."""
-    powers = spectra.group_means(np.square(dct), _HIGH_AND_MIDDLE)
+    powers = spectra.weighted_sums(np.square(dct), _HIGH_AND_MIDDLE)
     red, _, blue = _log_ratio(powers, powers.mean(0))
     return [*red.T, *blue.T]

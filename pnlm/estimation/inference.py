@@ -6,6 +6,7 @@ therefore continuous in the image, and yet is exactly white and constant where t
 """
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,7 +89,8 @@ class NoiseEstimate:
 
 def _soft_gate(logit: float, gate_range: tuple[float, float] = GATE_RANGE) -> float:
     """Map a logit to a factor from 0 to 1, by a smoothstep between two probabilities."""
-    t = float(np.interp(network.sigmoid(logit), gate_range, (0, 1)))
+    low, high = gate_range
+    t = min(max((network.sigmoid(float(logit), math) - low) / (high - low), 0.0), 1.0)
     return t * t * (3 - 2 * t)
 
 
@@ -144,7 +146,7 @@ def convert_outputs(
 
 def _interpolate_knots(knots: np.ndarray, relative_brightness: np.ndarray) -> np.ndarray:
     """Interpolate linearly between knots that lie at equal steps from 0 to 1."""
-    return np.interp(relative_brightness, np.linspace(0, 1, len(knots)), knots)
+    return np.interp(relative_brightness, np.arange(len(knots)) / (len(knots) - 1), knots)
 
 
 def _curve_levels(
@@ -156,7 +158,7 @@ def _curve_levels(
         relative_brightness.min(), relative_brightness.max(), CURVE_LEVELS
     )
     levels = np.interp(relative_levels, relative_brightness[order], brightness[order])
-    rises = np.diff(levels, prepend=-np.inf) > 0
+    rises = np.concatenate([[True], levels[1:] > levels[:-1]])
     return levels[rises], relative_levels[rises]
 
 

@@ -135,6 +135,9 @@ SHAPES = {
     for part, shape in ((".weights", (inputs, outputs)), (".bias", (outputs,)))
 }
 
+_SLOPES, _CURVATURES = (np.diff(np.eye(KNOTS, dtype=np.float32), n, axis=0) for n in (1, 2))
+_SLOPE_PENALTY, _CURVATURE_PENALTY = _SLOPES.T @ _SLOPES, _CURVATURES.T @ _CURVATURES
+
 
 @functools.cache
 def load_coefficients() -> Coefficients:
@@ -159,11 +162,7 @@ def fit_smooth_curve(
     (patches,). `smoothness` scales a penalty on second differences. A slight penalty on first
     differences keeps the system solvable when all patches are equally bright.
     """
-    second_differences = np.diff(np.eye(KNOTS, dtype=np.float32), 2, axis=0)
-    first_differences = np.diff(np.eye(KNOTS, dtype=np.float32), 1, axis=0)
-    curvature = second_differences.T @ second_differences
-    slope = first_differences.T @ first_differences
-    penalty = smoothness * curvature + np.float32(1e-4) * slope
+    penalty = smoothness * _CURVATURE_PENALTY + np.float32(1e-4) * _SLOPE_PENALTY
     weighted = basis.T * weights
     return xp.linalg.solve(weighted @ basis + penalty, weighted @ values)
 
@@ -175,18 +174,24 @@ def sigmoid(x: Array, xp: Any = np) -> Array:
 def _gaussian_filter(values: Array, sigma: float, xp: Any) -> Array:
     """Filter (rows, columns, values) with an unnormalised Gaussian, padding the grid with zeros."""
     for _ in range(2):
-        steps = np.arange(len(values), dtype=np.float32)
-        kernel = np.exp(np.maximum(-0.5 * ((steps[:, None] - steps) / sigma) ** 2, -40))
-        values = kernel @ xp.swapaxes(values, 0, 1)
+        values = _gaussian_matrix(len(values), sigma) @ xp.swapaxes(values, 0, 1)
     return values
 
 
-def _masked_softmax(scores: Array, usable: Array, xp: Any) -> Array:
-    """Return the softmax of (rows, columns, heads) scores over the usable patches.
+@functools.lru_cache(16)
+def _gaussian_matrix(size: int, sigma: float) -> np.ndarray:
+    steps = np.arange(size, dtype=np.float32)
+    return np.exp(np.maximum(-0.5 * ((steps[:, None] - steps) / sigma) ** 2, -40))
 
-    The scores are softly limited to ±8, so the exponential cannot overflow.
-    """
-    weights = xp.exp(8 * xp.tanh(scores / 8)) * usable[..., None]
+
+def _limited_exp(scores: Array, xp: Any) -> Array:
+    """Return the exponential of scores that are softly limited to ±8, so it cannot overflow."""
+    return xp.exp(8 * xp.tanh(scores / 8))
+
+
+def _masked_softmax(scores: Array, usable: Array, xp: Any) -> Array:
+    """Return the softmax of (rows, columns, 1) scores over the usable patches."""
+    weights = _limited_exp(scores, xp) * usable[..., None]
     return weights / weights.sum((0, 1))
 
 
@@ -197,12 +202,14 @@ def _attention_pool(projected: Array, usable: Array, xp: Any) -> Array:
     head's values. The result holds each head's weighted mean, and then the log of the effective
     fraction of the patches that each head attends to.
     """
-    weights = _masked_softmax(projected[..., :HEADS], usable, xp).reshape(-1, HEADS)
-    values = projected[..., HEADS:].reshape(-1, HEADS, HEAD_WIDTH)
-    log_effective_fraction = -xp.log((weights**2).sum(0) * usable.sum())
-    return xp.concatenate(
-        [(weights[..., None] * values).sum(0).reshape(-1), log_effective_fraction]
-    )
+    # With the heads first, the sums over the patches run along rows, which is several times faster.
+    patches = projected.reshape(-1, _POOLED_WIDTH)
+    scores = xp.stack([patches[:, head] for head in range(HEADS)])
+    weights = _limited_exp(scores, xp) * usable.reshape(-1)
+    weights = weights / weights.sum(1, keepdims=True)
+    values = xp.swapaxes(patches[:, HEADS:].reshape(-1, HEADS, HEAD_WIDTH), 0, 1)
+    log_effective_fraction = -xp.log((weights**2).sum(1) * usable.sum())
+    return xp.concatenate([(weights[:, None] @ values).reshape(-1), log_effective_fraction])
 
 
 def _compare_with_neighbourhoods(projected: Array, inputs: Inputs, basis: Array, xp: Any) -> Array:
@@ -255,11 +262,11 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
         hidden = xp.maximum(hidden + dense(f"context_projection{block}", context), 0)
         state = state + dense(f"residual_projection{block}", hidden)
 
-    score, correction, offset, slope = xp.split(dense("patch_head", state), 4, axis=-1)
+    score, correction, offset, slope = dense("patch_head", state).transpose(2, 0, 1)[..., None]
     weights = _masked_softmax(score, usable, xp)
-    mean_spectrum = (weights * inputs.log_spectrum).sum((0, 1))
+    mean_spectrum = (xp.swapaxes(weights, 1, 2) @ inputs.log_spectrum).sum((0, 1))
     pooled = _attention_pool(dense("final_attention_projection", state), usable, xp)
-    mean_anisotropy = (weights * inputs.anisotropy).sum((0, 1))
+    mean_anisotropy = (xp.swapaxes(weights, 1, 2) @ inputs.anisotropy).sum((0, 1))
     summary = xp.concatenate([pooled, mean_spectrum / 2, abs(mean_anisotropy)])
     summary = dense_relu("summary_layer", summary)
     result = dense("output_head", summary + dense_relu("summary_residual", summary))

@@ -56,11 +56,11 @@ def find_outliers(sample: PatchSample, is_mosaic: bool = False) -> Outliers | No
     step = -(-sample.channels * sample.patches.shape[1] // MOST_SCREENED)
     patches = sample.patches[:, ::step]
     patches = _split_phases(patches) if is_mosaic else np.ascontiguousarray(patches)
-    with np.errstate(all="ignore"):
-        stuck, impulses = _stuck_values(patches), _isolated_peaks(patches, is_mosaic)
-        if not (stuck or len(impulses) or _has_giant_impulse(sample.patches)):
-            return None
     extremes = np.fmin.reduce(patches, None), np.fmax.reduce(patches, None)
+    with np.errstate(all="ignore"):
+        stuck, impulses = _stuck_values(patches, extremes), _isolated_peaks(patches, is_mosaic)
+        if not (stuck or len(impulses) or _has_giant_impulse(sample)):
+            return None
     repeated = [float(v) for v in extremes if np.count_nonzero(impulses == v) >= LEAST_OUTLIERS]
     return Outliers(tuple(sorted({*stuck, *repeated})))
 
@@ -153,6 +153,8 @@ def _isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> np.ndarray:
     at = _spread_out(peaks, patches.shape)
     medians, sigmas = _local_statistics(patches, at)
     excess = patches[at] - medians
+    if np.count_nonzero(abs(excess) > TAIL_SIGMAS * sigmas) < LEAST_OUTLIERS:
+        return none
     lift = _neighbour_lift(patches, at, medians)
     in_tail = (abs(excess) > TAIL_SIGMAS * sigmas) & (lift <= sigmas)  # This leaves out the stars.
     needed = max(LEAST_OUTLIERS, LEAST_OUTLIER_FRACTION * np.count_nonzero(in_tail))
@@ -184,10 +186,13 @@ def _isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> np.ndarray:
     return patches[at][is_far][is_impulse] if np.count_nonzero(is_impulse) >= needed else none
 
 
-def _has_giant_impulse(patches: np.ndarray) -> bool:
+def _has_giant_impulse(sample: PatchSample) -> bool:
     """Return whether an impulse dwarfs the whole scene. Even one of those spoils the estimate."""
-    ranges = np.fmax.reduce(patches, (2, 3)) - np.fmin.reduce(patches, (2, 3))
-    ranges = np.nan_to_num(ranges, posinf=0).max(0)
+    patches, (lows, highs) = sample.patches, sample.extremes
+    if not np.isfinite(ranges := highs - lows).all():
+        ranges = np.fmax.reduce(patches, (2, 3)) - np.fmin.reduce(patches, (2, 3))
+        ranges = np.nan_to_num(ranges, posinf=0)
+    ranges = ranges.max(0)
     limit = GIANT_RANGES * quantile(ranges, 0.95)
     if not limit or not (ranges > limit).any():
         return False
@@ -223,20 +228,27 @@ def _find_peaks(patches: np.ndarray) -> np.ndarray:
     """
     height, width = patches.shape[2:]
     area, samples, found = height * width, patches.ravel(), []
-    is_interior = np.pad(np.ones((height - 2, width - 2), bool), 1).ravel()
+    is_interior = np.zeros((height, width), bool)
+    is_interior[1:-1, 1:-1] = True
+    buffers = np.zeros((2, min(len(samples), 128 * area)), samples.dtype)
     for start in range(0, len(samples), 128 * area):
         piece = samples[start : start + 128 * area]
         centre, above, below = piece[width:-width], piece[: -2 * width], piece[2 * width :]
         left, right = piece[width - 1 : -width - 1], piece[width + 1 : 1 - width]
-        highest = np.maximum(np.maximum(above, below), np.maximum(left, right))
-        lowest = np.minimum(np.minimum(above, below), np.minimum(left, right))
-        heights = np.zeros_like(piece)
-        np.subtract(piece[width:], piece[:-width], out=heights[:-width])
-        limits = PEAK_DIFFERENCES * abs(heights).reshape(-1, area)[:, :-width].mean(1)
-        np.maximum(centre - highest, lowest - centre, out=heights[width:-width])
-        is_peak = (heights.reshape(-1, area) > limits[:, None]) & is_interior
-        found.append(start + np.flatnonzero(is_peak))
-    return np.concatenate(found)
+        heights, spare = buffers[:, : len(piece)]
+        np.subtract(piece[width:], piece[:-width], out=spare[:-width])
+        differences = np.abs(spare, out=spare).reshape(-1, area)[:, :-width]
+        limits = np.einsum("np->n", differences) * (PEAK_DIFFERENCES / (area - width))
+        highest = np.maximum(above, below, out=heights[width:-width])
+        lowest = np.minimum(above, below, out=spare[width:-width])
+        for beside in left, right:
+            np.maximum(highest, beside, out=highest)
+            np.minimum(lowest, beside, out=lowest)
+        lowest -= centre
+        np.maximum(np.subtract(centre, highest, out=highest), lowest, out=highest)
+        found.append(start + np.flatnonzero(heights.reshape(-1, area) > limits[:, None]))
+    peaks = np.concatenate(found)
+    return peaks[is_interior.take(peaks % area)]
 
 
 def _spread_out(indices: np.ndarray, shape: tuple[int, ...]) -> Indices:
@@ -246,7 +258,7 @@ def _spread_out(indices: np.ndarray, shape: tuple[int, ...]) -> Indices:
 
 def _local_statistics(patches: np.ndarray, at: Indices) -> tuple[np.ndarray, np.ndarray]:
     """Return the median and a robust standard deviation of the 7 × 7 window at each position."""
-    ordered = np.sort(windows(patches, at, 3).reshape(49, -1), axis=0)
+    ordered = np.sort(np.ascontiguousarray(windows(patches, at, 3).reshape(49, -1).T)).T
     # For Gaussian noise, these two ranks lie about 1σ to either side of the median.
     return ordered[24], (ordered[41] - ordered[7]) / 2
 
@@ -257,15 +269,15 @@ def _neighbour_lift(patches: np.ndarray, at: Indices, medians: np.ndarray) -> np
     return np.sign(patches[at] - medians) * (neighbours[1:3].mean(0) - medians)
 
 
-def _stuck_values(patches: np.ndarray) -> tuple[float, ...]:
-    """Return the sample's minimum if it is pepper, and its maximum if it is salt.
+def _stuck_values(patches: np.ndarray, extremes: tuple[float, float]) -> tuple[float, ...]:
+    """Return those of the sample's two `extremes` that are pepper or salt.
 
     Strong noise leaves no gap between salt and the other samples, but salt still is a spike in the
     histogram. Clipping gives a spike too, but not without many values just short of it.
     """
     samples, width, ratios = patches.ravel(), patches.shape[3], {}
     least = max(LEAST_STUCK_FRACTION * len(samples), 4 * LEAST_OUTLIERS)
-    for value in np.fmin.reduce(samples), np.fmax.reduce(samples):
+    for value in extremes:
         is_equal = samples == value
         if np.count_nonzero(is_equal) < least:
             continue

@@ -54,8 +54,40 @@ def _grid_lines(size: int, most_patches: int) -> range | tuple[int, ...]:
 
 
 def patch_means(patches: np.ndarray) -> np.ndarray:
-    """Return the means over the last two axes. On such short rows, `mean` is several times slower."""
+    """Return the means over the last two axes. On rows so short, `mean` is several times slower."""
     return np.einsum("...yx->...", patches) / (patches.shape[-2] * patches.shape[-1])
+
+
+def patch_extremes(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the minima and the maxima over the last two axes. A NaN makes both of them NaN."""
+    # `reduceat` has far less overhead for each patch than `min` and `max` have.
+    values, shape = patches.ravel(), patches.shape[:-2]
+    starts = np.arange(0, values.size, patches.shape[-2] * patches.shape[-1])
+    with np.errstate(invalid="ignore"):
+        lows, highs = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    return lows.reshape(shape), highs.reshape(shape)
+
+
+def backward_difference(patches: np.ndarray, axis: int) -> np.ndarray:
+    """Return the difference of (..., y, x) values along axis −2 or −1, with 0 in its first line.
+
+    Subtracting the flattened arrays is several times faster than `np.diff` on such short rows.
+    """
+    values, step = patches.ravel(), patches.shape[-1] if axis == -2 else 1
+    result = np.empty_like(values)
+    np.subtract(values[step:], values[:-step], out=result[step:])
+    result = result.reshape(patches.shape)
+    result.swapaxes(-2, axis)[..., 0, :] = 0
+    return result
+
+
+def detail_power(patches: np.ndarray) -> np.ndarray:
+    """Return the mean square of the mixed second difference of each (..., 16, 16) patch.
+
+    Slopes and straight edges hardly affect it. For white noise it is 4 times the variance.
+    """
+    detail = backward_difference(backward_difference(patches, -2), -1)
+    return np.einsum("...yx,...yx->...", detail, detail) / (SIDE - 1) ** 2
 
 
 @dataclass(frozen=True)
@@ -82,8 +114,11 @@ class PatchSample:
         exact = np.result_type(np.float32, *(grid.dtype for grid in grids))
         patches = np.empty((channels, len(grids), rows, columns, h, w), exact)
         for number, grid in enumerate(grids):
-            cut = grid[: rows * h, : columns * w].reshape(rows, h, columns, w, channels)
-            patches[:, number] = cut.transpose(4, 0, 2, 1, 3)
+            # Each row of a patch is moved as one item, which is far faster than sample by sample.
+            planar = np.ascontiguousarray(grid[: rows * h, : columns * w].transpose(2, 0, 1))
+            lines = planar.view(f"V{w * grid.itemsize}").reshape(channels, rows, h, columns)
+            cut = np.ascontiguousarray(lines.swapaxes(2, 3)).view(grid.dtype)
+            patches[:, number] = cut.reshape(channels, rows, columns, h, w)
         return cls(patches.reshape(channels, -1, h, w), limits, columns, len(grids))
 
     @classmethod
@@ -98,6 +133,16 @@ class PatchSample:
     @property
     def channels(self) -> int:
         return len(self.patches)
+
+    @functools.cached_property
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The minimum and the maximum (channels, count) of each patch. Many checks share them."""
+        return patch_extremes(self.patches)
+
+    @property
+    def is_complete(self) -> np.ndarray:
+        """Whether all of a patch's samples are finite, as (count,)."""
+        return np.isfinite(np.vstack(self.extremes)).all(0)
 
     def channel(self, index: int) -> "PatchSample":
         return replace(self, patches=self.patches[index : index + 1])
@@ -122,7 +167,7 @@ class PatchSample:
 
     def has_enough_complete_patches(self) -> bool:
         """Return whether enough patches for an estimate have no missing sample and no padding."""
-        is_complete = np.isfinite(self.patches).all((0, 2, 3))
+        is_complete = self.is_complete
         if self.padding:
             is_complete &= ~self.padding.find(np.moveaxis(self.patches, 0, -1)).any((1, 2))
         return bool(np.count_nonzero(is_complete) >= FEWEST_COMPLETE_PATCHES)
@@ -153,14 +198,20 @@ class PatchSample:
 
     def varying_channels(self) -> list[int]:
         """Return the channels that hold more than one value, apart from NaN."""
-        values = self.patches.reshape(self.channels, -1)
+        values = np.hstack(self.extremes) if self.is_complete.all() else self.patches
+        values = values.reshape(self.channels, -1)
         return np.flatnonzero(np.fmin.reduce(values, 1) < np.fmax.reduce(values, 1)).tolist()
 
     def is_grey(self) -> bool:
         """Return whether this is a grey image saved as RGB, but for a coloured mark or two."""
         if self.channels != 3:
             return False
+        lows, highs = self.extremes
+        # A patch whose channels have different extremes holds a coloured pixel.
+        is_coloured = ((lows[0] != lows[1]) | (highs[2] != highs[1])) & self.is_complete
         red, green, blue = self.patches
+        if np.count_nonzero(is_coloured) > red.size // 1000:
+            return False
         with np.errstate(all="ignore"):
             finite = np.isfinite(red + green + blue)
         coloured = np.count_nonzero(((red != green) | (green != blue)) & finite)
@@ -176,7 +227,12 @@ class PatchSample:
         Both are taken on the means of the patches' rows, so noise and outliers hardly move them.
         """
         with np.errstate(all="ignore"):
-            rows = self._thinned().mean(axis=(0, 3), dtype=float).ravel()
+            patches = self._thinned()
+            # The sums of integers of up to 16 bits are exact in float32.
+            is_exact = self.limits and max(map(abs, self.limits)) < 2**16
+            ones = np.ones(patches.shape[3], patches.dtype if is_exact else float)
+            sums = (patches @ ones).sum(0, dtype=float)
+        rows = sums.ravel() / (self.channels * self.patches.shape[3])
         if self.padding and (rows != self.padding.value).any():
             rows = rows[rows != self.padding.value]
         rows = np.sort(rows[np.isfinite(rows)])
@@ -191,7 +247,10 @@ class PatchSample:
         It includes the scene's own detail, so it is roughly an upper bound on the noise.
         """
         with np.errstate(all="ignore"):
-            deviations = np.sqrt(self._thinned().var(axis=(2, 3)).mean(0))
+            # Without its first sample, a blank patch is exactly 0, and a high level cancels.
+            patches = self._thinned() - self._thinned()[..., :1, :1]
+            squares = np.einsum("cnyx,cnyx->cn", patches, patches) / patches[0, 0].size
+            deviations = np.sqrt((squares - patch_means(patches) ** 2).mean(0))
         deviations = deviations[np.isfinite(deviations) & (deviations > 0)]
         return float(median(deviations)) if len(deviations) else 0.0
 
@@ -201,8 +260,8 @@ class PatchSample:
         Errors may cancel among the values that round to one integer, but not between integers.
         """
         with np.errstate(all="ignore"):
-            means = self.patches.mean(axis=(2, 3), dtype=float).ravel()
+            means = patch_means(self.patches).ravel().astype(float)
         means = means[np.isfinite(means)]
-        _, bins = np.unique(np.rint(means), return_inverse=True)
-        lost = abs(np.bincount(bins, means - np.rint(means))).sum()
+        rounded = np.rint(means)
+        lost = abs(np.bincount(np.sort(rounded).searchsorted(rounded), means - rounded)).sum()
         return float(lost / (abs(means).sum() or 1))

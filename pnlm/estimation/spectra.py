@@ -21,9 +21,10 @@ BAND_FRACTIONS = BAND_MEMBERS.sum(0) / BAND_MEMBERS.sum()
 # This is 1 for a coefficient of horizontal frequency, −1 for a vertical one and 0 for a diagonal.
 ORIENTATION = orientation(FREQUENCY_Y, FREQUENCY_X)
 # The columns weight each band's horizontal frequencies, and then each band's vertical ones.
-_SECTOR_WEIGHTS = np.hstack(
+_SECTOR_MEMBERS = np.hstack(
     [BAND_MEMBERS * np.maximum(sign * ORIENTATION, 0)[:, None] for sign in (1, -1)]
 )
+_SECTOR_WEIGHTS = (_SECTOR_MEMBERS / _SECTOR_MEMBERS.sum(0)).astype(np.float32)
 
 
 def patch_dct(patches: np.ndarray) -> np.ndarray:
@@ -32,7 +33,8 @@ def patch_dct(patches: np.ndarray) -> np.ndarray:
     It is computed as many small matrix products. One large product would wake BLAS's threads, which
     then spin on the cores that the kernels need.
     """
-    return (_DCT @ patches @ _DCT_T).reshape(*patches.shape[:-2], SIDE**2)
+    blocks = (_DCT @ patches).reshape(-1, math.gcd(patches.size // SIDE, 256), SIDE)
+    return (blocks @ _DCT_T).reshape(*patches.shape[:-2], SIDE**2)
 
 
 def group_means(values: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -40,10 +42,23 @@ def group_means(values: np.ndarray, members: np.ndarray) -> np.ndarray:
 
     `members` is an array (256, groups) whose columns mark or weight the members of each group.
     """
-    weights = (members / members.sum(0)).astype(np.float32)
+    return weighted_sums(values, mean_weights(members))
+
+
+def mean_weights(members: np.ndarray) -> np.ndarray:
+    """Scale each column of `members` (256, groups) to a sum of 1, for `weighted_sums`."""
+    return (members / members.sum(0)).astype(np.float32)
+
+
+def weighted_sums(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Multiply (..., 256) values by (256, groups) weights."""
+    rows = values.reshape(-1, SIDE**2)
     # Small blocks of rows are faster than single rows, and do not yet wake BLAS's threads.
-    blocks = values.reshape(-1, math.gcd(values.size // SIDE**2, 16), SIDE**2)
-    return (blocks @ weights).reshape(*values.shape[:-1], -1)
+    whole = len(rows) // 16 * 16
+    sums = (rows[:whole].reshape(-1, 16, SIDE**2) @ weights).reshape(whole, weights.shape[1])
+    if whole < len(rows):
+        sums = np.concatenate([sums, rows[whole:] @ weights])
+    return sums.reshape(*values.shape[:-1], -1)
 
 
 def sector_powers(energy: np.ndarray) -> np.ndarray:
@@ -51,9 +66,11 @@ def sector_powers(energy: np.ndarray) -> np.ndarray:
 
     The result is (2, patches, bands): the power at horizontal frequencies, and at vertical ones.
     """
-    return group_means(energy, _SECTOR_WEIGHTS).reshape(-1, 2, BANDS).swapaxes(0, 1)
+    return weighted_sums(energy, _SECTOR_WEIGHTS).reshape(-1, 2, BANDS).swapaxes(0, 1)
 
 
 def mix_channels(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
     """Apply a colour matrix along the first axis of (channels, patches, values)."""
-    return (matrix.astype(np.float32) @ planes.swapaxes(0, 1)).swapaxes(0, 1)
+    mixed = np.empty((len(matrix), *planes.shape[1:]), np.result_type(planes, np.float32))
+    np.matmul(matrix.astype(np.float32), planes.swapaxes(0, 1), out=mixed.swapaxes(0, 1))
+    return mixed

@@ -7,7 +7,7 @@ import numpy as np
 
 from .inference import NoiseEstimate
 from .quantiles import median, quantile
-from .sample import SIDE, PatchSample
+from .sample import SIDE, PatchSample, detail_power, patch_extremes, patch_means
 
 ITERATIONS = 5
 OUTLIER_SCALE = 0.25  # A patch with this error in log variance gets half its weight.
@@ -70,16 +70,23 @@ def from_pure_counts(sample: PatchSample) -> VarianceFunction | None:
     like rounding to the network, so this test comes first.
     """
     patches = sample.patches[0, :: max(sample.patches.shape[1] // COUNTING_PATCHES, 1)]
-    patches = patches[np.isfinite(patches).all((1, 2))].astype(float)
-    if patches.shape[1:] != (SIDE, SIDE) or not patches.any() or patches.min() != 0:
+    lows, highs = patch_extremes(patches)
+    if not (is_complete := np.isfinite(lows) & np.isfinite(highs)).all():
+        patches, lows, highs = patches[is_complete], lows[is_complete], highs[is_complete]
+    if patches.shape[1:] != (SIDE, SIDE) or not highs.any() or lows.min() != 0:
         return None
-    gain = patches[patches > 0].min()
+    with_zeros = patches[lows == 0]
+    smallest = with_zeros[with_zeros > 0].min(initial=np.inf), lows[lows > 0].min(initial=np.inf)
+    gain = float(min(smallest))
+    # Most images fail this quick test, which the exact one below implies.
     counts = patches / gain
+    overall_ratio = detail_power(counts).sum() / 4 / patch_means(counts).sum()
+    if not abs(np.log(overall_ratio)) < 2 * COUNTING_TOLERANCE:
+        return None
+    counts = patches.astype(float) / gain
     if counts.max() < 2 or abs(counts - np.rint(counts)).max() > INTEGER_TOLERANCE:
         return None
-    means = counts.mean((1, 2))
-    mixed_differences = np.diff(np.diff(counts, axis=1), axis=2)
-    variances = np.square(mixed_differences).mean((1, 2)) / 4
+    means, variances = patch_means(counts), detail_power(counts) / 4
     # The patches are sorted by brightness, and split into three groups with equally many photons.
     # The variance must equal the mean in each group.
     order = np.argsort(means)

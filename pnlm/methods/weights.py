@@ -185,9 +185,9 @@ def _distinct(weights: Weights) -> tuple[Weights, np.ndarray]:
     They are compared in float32, since transposed offsets differ by rounding errors.
     """
     relative_b = weights.b / weights.b.max(initial=1e-300)
-    keys = zip(*np.array([weights.a, relative_b], np.float32).tolist(), strict=True)
-    firsts: dict[tuple[float, ...], int] = {}
-    first_of_offset = [firsts.setdefault(key, offset) for offset, key in enumerate(keys)]
+    keys = (weights.a + 1j * relative_b).astype(np.complex64).tolist()
+    firsts: dict[complex, int] = {}
+    first_of_offset = list(map(firsts.setdefault, keys, range(len(keys))))
     first = np.array(list(firsts.values()), int)
     fields = np.array([weights.a, weights.b, weights.c, weights.clamp, weights.low, weights.high])
     a, b, c, clamp, low, high = fields.take(first, axis=1)

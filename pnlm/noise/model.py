@@ -1,5 +1,6 @@
 """The noise model, which the estimator produces and the denoiser consumes."""
 
+import functools
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -89,7 +90,7 @@ class NoiseModel:
 
     def psd(self) -> NoisePSD:
         """Return the 2-D power spectrum of each component, with its direction if it has one."""
-        return NoisePSD.from_radial(np.array(self.spectra), self.anisotropy)
+        return _psd_of(tuple(map(tuple, self.spectra)), tuple(self.anisotropy))
 
     def variance(self, brightness: ArrayLike) -> NDArray[np.float64]:
         """Return the noise variance at the given brightness.
@@ -177,6 +178,14 @@ class NoiseModel:
 
     def __repr__(self) -> str:
         return f"NoiseModel(kind={self.kind!r}, sigma={self.sigma:.4g}, channels={self.channels})"
+
+
+@functools.lru_cache(8)
+def _psd_of(spectra: tuple[Numbers, ...], anisotropy: Numbers) -> NoisePSD:
+    """Build a model's spectrum once for all the steps of planning that need it."""
+    psd = NoisePSD.from_radial(np.array(spectra), anisotropy)
+    psd.power.flags.writeable = False
+    return psd
 
 
 def as_profile(models: Sequence[NoiseModel]) -> str:

@@ -190,9 +190,12 @@ def _select_patches(image: ResolvedImage, plane: Region, patches: int) -> Select
 def read_sample(source: ImageSource, image: ResolvedImage, group: ChannelGroup) -> GroupSample:
     """Read a group's patches. Masked samples become NaN, and so does padding beside the data."""
     request, limits = request_sample(image, group), image.info.limits
-    parts = iter(source.read_all(request.selections))
+    # In a short series, the same patches of a frame serve several purposes. They are read once.
+    distinct = list(dict.fromkeys(request.selections))
+    selected = zip(distinct, source.read_all(distinct), strict=True)
+    parts = {selection: _as_planes(image, group, part) for selection, part in selected}
     strips, planes, frames, slabs = (
-        [_as_planes(image, group, next(parts)) for _ in selections]
+        [parts[selection] for selection in selections]
         for selections in (request.strips, request.planes, request.frames.selections, request.slabs)
     )
     patches = PatchSample.of([plane for (plane,) in planes], limits)

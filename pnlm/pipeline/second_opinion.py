@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation.quantiles import median
-from ..estimation.sample import SIDE, PatchSample, evenly_spaced
+from ..estimation.sample import SIDE, PatchSample, evenly_spaced, patch_means
+from ..estimation.spectra import patch_dct
 from ..noise.model import EXPONENTS, OPPONENT, NoiseModel, as_rgb, white
 from ..noise.psd import dct_matrix
 from ..options import Options
@@ -47,9 +48,10 @@ def lower_if_implausible(model: NoiseModel, sample: PatchSample) -> NoiseModel:
     """Return the model if it is plausible. Otherwise return weaker white noise, or no noise."""
     if not model.sigma or (patches := _usable_patches(sample)) is None:
         return model
-    if not (stds := _local_stds(model, patches)).any():
+    means = patch_means(patches).astype(float)
+    if not (stds := _local_stds(model, means)).any():
         return model
-    predicted = _predicted_skewness(model, patches, stds)
+    predicted = _predicted_skewness(model, means, stds)
     if _passes_screening(model, patches, stds, predicted):
         return model
     skewness = measure_residual(Plan(sample, model, Options()), sample).skewness
@@ -91,42 +93,49 @@ def consists_of_peaks(sample: PatchSample, model: NoiseModel) -> bool:
     """Return whether the typical patch is far more skewed than the noise, as among dense stars."""
     if (patches := _usable_patches(sample)) is None:
         return False
-    if not (stds := _local_stds(model, patches)).any():
+    means = patch_means(patches).astype(float)
+    if not (stds := _local_stds(model, means)).any():
         return False
-    centred = patches - patches.mean((2, 3), keepdims=True)
+    centred = patches - means[..., None, None]
     centred /= np.maximum(centred.std((2, 3), keepdims=True), 1e-30)
     skewness = median((centred**3).mean((2, 3)).ravel())
-    return bool(skewness > _predicted_skewness(model, patches, stds) + SKEWNESS_TOLERANCE)
+    return bool(skewness > _predicted_skewness(model, means, stds) + SKEWNESS_TOLERANCE)
 
 
 def _usable_patches(sample: PatchSample) -> np.ndarray | None:
     """Return some patches that vary and are neither masked nor clipped, or None if too few are."""
     if sample.patches.shape[2:] != (SIDE, SIDE):
         return None
-    patches = sample.patches[:, evenly_spaced(sample.patches.shape[1], 2 * SCREENED_PATCHES)]
-    usable = np.isfinite(patches).all((0, 2, 3)) & (patches != patches[..., :1, :1]).any((0, 2, 3))
+    lows, highs = sample.extremes
+    indices = np.array(evenly_spaced(sample.patches.shape[1], 2 * SCREENED_PATCHES))
+    indices = indices[(sample.is_complete & (lows != highs).any(0)).take(indices)]
     if sample.limits:
-        is_clipped = (patches == sample.limits[0]) | (patches == sample.limits[1])
-        usable &= is_clipped.mean((0, 2, 3)) <= MOST_CLIPPED
-    if len(indices := np.flatnonzero(usable)) < FEWEST_PATCHES:
+        black, white_level = sample.limits
+        may_clip = ((lows <= black) | (highs >= white_level))[:, indices].any(0)
+        suspects = sample.patches.take(indices[may_clip], axis=1)
+        is_clipped = (suspects == black) | (suspects == white_level)
+        counts = np.zeros(len(indices))
+        counts[may_clip] = is_clipped.sum(0, np.uint16).sum((1, 2), np.uint32)
+        indices = indices[counts / (sample.channels * SIDE**2) <= MOST_CLIPPED]
+    if len(indices) < FEWEST_PATCHES:
         return None
-    return patches[:, indices[evenly_spaced(len(indices), SCREENED_PATCHES)]].astype(float)
+    return sample.patches.take(indices[evenly_spaced(len(indices), SCREENED_PATCHES)], axis=1)
 
 
-def _local_stds(model: NoiseModel, patches: np.ndarray) -> np.ndarray:
-    """Return the model's σ at the brightness of each patch, as (channels, count)."""
-    variances = np.diagonal(model.variance(patches.mean((2, 3)).T), axis1=-2, axis2=-1).T
+def _local_stds(model: NoiseModel, means: np.ndarray) -> np.ndarray:
+    """Return the model's σ at the patches' `means`. Both are (channels, count)."""
+    variances = np.diagonal(model.variance(means.T), axis1=-2, axis2=-1).T
     return np.sqrt(np.maximum(variances, 1e-6 * variances.max(1, keepdims=True)))
 
 
-def _predicted_skewness(model: NoiseModel, patches: np.ndarray, stds: np.ndarray) -> float:
+def _predicted_skewness(model: NoiseModel, means: np.ndarray, stds: np.ndarray) -> float:
     """Noise with the variance v(x) at brightness x has a skewness of up to (dv/dx) / σ."""
     if exponent := EXPONENTS.get(model.kind):
         gains = model.variance_parameters()[0][:, None]
-        slopes = exponent * gains * abs(patches.mean((2, 3))) ** (exponent - 1)
+        slopes = exponent * gains * abs(means) ** (exponent - 1)
         return float(median(slopes[stds > 0] / stds[stds > 0]))
     # Photon noise can be given a tabulated variance too, if no straight line fits it well.
-    slopes = (_local_stds(model, patches + stds[..., None, None]) ** 2 - stds**2)[stds > 0]
+    slopes = (_local_stds(model, means + stds) ** 2 - stds**2)[stds > 0]
     return max(float(median(slopes / stds[stds > 0] ** 2)), 0.0)
 
 
@@ -137,22 +146,25 @@ def _passes_screening(
 
     For a colour image only luma is tested, and otherwise every channel that has noise.
     """
-    dct = dct_matrix(SIDE)
-    noise = model.psd().coefficient_variances(dct)
+    noise = model.psd().coefficient_variances(dct_matrix(SIDE))
     has_noise = np.flatnonzero(stds.any(1))
-    centred = patches - patches.mean((2, 3), keepdims=True)
-    normalised = centred[has_noise] / stds[has_noise, :, None, None]
-    if model.opponent:
-        normalised = np.einsum("c,cnyx->nyx", OPPONENT[0, has_noise], normalised)[None]
+    normalised = patches[has_noise]
+    normalised -= patch_means(normalised)[..., None, None]
+    normalised /= stds[has_noise, :, None, None].astype(patches.dtype)
+    normalised = normalised.astype(np.float32, copy=False)
+    if model.opponent:  # Luma gives every channel the same weight.
+        normalised = normalised.sum(0, keepdims=True) * np.float32(OPPONENT[0, 0])
     noise = noise[:1, None] if model.opponent else noise[has_noise, None]
 
-    coefficients = dct @ normalised @ dct.T
-    removed = dct.T @ (coefficients * (coefficients**2 < THRESHOLD**2 * noise)) @ dct
-    removed = removed.reshape(-1, SIDE**2)
-    removed /= np.maximum(removed.std(1, keepdims=True), 1e-30)
+    dct = dct_matrix(SIDE).astype(np.float32)
+    coefficients = patch_dct(normalised).reshape(normalised.shape)
+    coefficients *= abs(coefficients) < (THRESHOLD * np.sqrt(noise)).astype(np.float32)
+    removed = (dct.T @ coefficients @ dct).reshape(-1, SIDE, SIDE)
+    # The patches have a mean of 0, and so has what is removed from them.
+    removed /= np.maximum(np.sqrt(patch_means(removed * removed)), 1e-30)[:, None, None]
     squares = removed * removed
-    skewness = float(median((squares * removed).mean(1)))
-    excess_kurtosis = float(median((squares * squares).mean(1))) - 3
+    skewness = float(median(patch_means(squares * removed)))
+    excess_kurtosis = float(median(patch_means(squares * squares))) - 3
     if abs(skewness) <= SKEWNESS_TOLERANCE:
         return True
     has_its_tails = excess_kurtosis <= KURTOSIS_PER_SKEWNESS * skewness**2 + KURTOSIS_TOLERANCE

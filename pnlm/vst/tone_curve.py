@@ -159,13 +159,14 @@ def _bias_table() -> np.ndarray:
     for sigma in np.geomspace(2e-4, 0.5, 40):
         beyond = sigma * np.linspace(0.25, 3.5, 14)
         light = np.concatenate([-beyond[::-1], _decode(truths), 1 + beyond])
-        encoded = _encode(light[:, None] + sigma * normal)
-        mean = (encoded * probabilities).sum(1)
-        variance = (np.square(encoded - mean[:, None]) * probabilities).sum(1)
+        encoded = _encode((light[:, None] + sigma * normal).astype(np.float32)).astype(float)
+        mean = encoded @ probabilities
+        variance = np.square(encoded - mean[:, None]) @ probabilities
         biases.append(np.interp(means, mean, mean - _encode(light)))
         stds.append(np.interp(means, mean, np.sqrt(variance)))
-    steps = np.linspace(0, 0.5, STD_STEPS + 1)
-    rows = zip(np.maximum.accumulate(stds).T, np.transpose(biases), strict=True)
-    table = np.array([np.interp(steps, std, bias) for std, bias in rows], np.float32)
+    # The deviations are below 1. With each row's index added, one interpolation serves all rows.
+    rising, rows = np.maximum.accumulate(stds).T, np.arange(len(means))[:, None]
+    steps = np.minimum(np.linspace(0, 0.5, STD_STEPS + 1), rising[:, -1:]) + rows
+    table = np.interp(steps, (rising + rows).ravel(), np.ravel(biases, "F")).astype(np.float32)
     table[[0, -1]] = 0  # Values at or beyond black and white stay as they are.
     return table
