@@ -158,6 +158,7 @@ def _passes_screening(
 
     dct = dct_matrix(SIDE).astype(np.float32)
     coefficients = patch_dct(normalised).reshape(normalised.shape)
+    coefficients[..., 0, 0] = 0  # At a high level, float32 leaves a part of the mean.
     coefficients *= abs(coefficients) < (THRESHOLD * np.sqrt(noise)).astype(np.float32)
     removed = (dct.T @ coefficients @ dct).reshape(-1, SIDE, SIDE)
     # The patches have a mean of 0, and so has what is removed from them.
