@@ -6,7 +6,7 @@ RUN := $(BIN)/python -m benchmarks
 NEEDS_DATA = $(if $(DATA),,$(error give the folder: make $@ DATA=<folder>; see docs/quality.md))
 MAYBE_DATA = $(if $(DATA),--data "$(DATA)")
 
-.PHONY: demo test test-mutations test-oldest test-arm lint fit bench bench-release bench-loops \
+.PHONY: demo test test-mutations test-oldest test-arm lint fit bench bench-release bench-jobs bench-loops \
 	bench-command bench-stacks bench-series bench-quality bench-blind bench-rejection paper check-formats pictures
 .PRECIOUS: $(VENV)/has-%
 
@@ -44,6 +44,10 @@ bench: $(VENV)/has-bench
 
 bench-release: $(VENV)/has-bench
 	$(RUN).release $(MAYBE_DATA)
+
+# The last table of bench-release alone. For a part of it: JOBS="jpeg batch" ROUNDS=5
+bench-jobs: $(VENV)/has-bench
+	$(RUN).jobs $(MAYBE_DATA) $(if $(JOBS),--jobs $(JOBS)) $(if $(ROUNDS),--rounds $(ROUNDS))
 
 bench-loops: $(VENV)/has-bench
 	$(RUN).loops

@@ -1,11 +1,13 @@
 """Test images, timing and tables that the benchmarks share."""
 
 import argparse
+import io
 import json
 import os
 import statistics
 import subprocess
 import sys
+import tarfile
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -111,6 +113,15 @@ def output(command: Sequence[object], **environment: str) -> str:
     return subprocess.run(
         words, env=os.environ | environment, check=True, stdout=subprocess.PIPE, text=True
     ).stdout
+
+
+def check_out(commit: str, folder: Path) -> Path:
+    """Extract an earlier version into the folder, so that it can be imported from there."""
+    archive = subprocess.run(["git", "archive", commit], check=True, stdout=subprocess.PIPE).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    (folder / "kernels").rename(folder / "pnlm_kernels")
+    return folder
 
 
 class Results:

@@ -1,13 +1,12 @@
 """Times this checkout beside OpenCV and the first release, natively and restricted to AVX2.
 
-Each version of pnlm runs in a process of its own, and all are timed in turn.
+Each version of pnlm runs in a process of its own, and all are timed in turn. The last table, which
+`jobs` makes, times the whole command on everyday jobs.
 """
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -16,7 +15,8 @@ import imageio.v3 as iio
 import numpy as np
 
 from .command import write_photo
-from .common import AVX2, Results, arguments, megapixel, noisy, output, time_interleaved
+from .common import AVX2, Results, arguments, check_out, megapixel, noisy, output, time_interleaved
+from .jobs import time_jobs
 from .peers import peers
 
 RELEASE = "f1d115c"
@@ -37,15 +37,6 @@ CASES = (
     ("balanced", "camera JPEG", 0),
     ("best", "camera JPEG", 0),
 )
-
-
-def check_out(folder: Path) -> Path:
-    """Extract the first release into the folder, so that it can be imported from there."""
-    archive = subprocess.run(["git", "archive", RELEASE], check=True, stdout=subprocess.PIPE).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    (folder / "kernels").rename(folder / "pnlm_kernels")
-    return folder
 
 
 def run_in_worker(worker: subprocess.Popen[str], *request: object) -> None:
@@ -124,10 +115,11 @@ def main() -> None:
     data, results = arguments(__doc__).parse_args().data, Results("release")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        checkouts = {"today": Path.cwd(), RELEASE: check_out(folder / RELEASE)}
+        checkouts = {"today": Path.cwd(), RELEASE: check_out(RELEASE, folder / RELEASE)}
         warm_runs(results, folder, checkouts)
         image = data.absolute() / "wild/photo/Boy.png" if data else folder / "camera.jpg"
         cold_runs(results, folder, checkouts, image)
+        time_jobs(results, folder, data)
 
 
 if __name__ == "__main__":
