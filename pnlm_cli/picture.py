@@ -39,6 +39,8 @@ class Frame:
     series: int = 0
     position: tuple[int, ...] = ()  # This is its index along each axis of its series.
     native: Any = None  # The format's own writer gets this back.
+    # If given, this reads a range of rows, and the frame need never be in memory as a whole.
+    read_rows: Callable[[range], np.ndarray] | None = None
 
     @property
     def colours(self) -> int:
@@ -184,6 +186,7 @@ class Encoding:
     quality: int | None = None
     small: bool = False
     name: str = ""
+    threads: int = 1  # The encoder may use this many. The file's bytes do not depend on it.
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import contextlib
 import shutil
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import IO
 
 from ..formats import Format
@@ -74,7 +75,8 @@ def _denoise_picture(
         _copy(picture, file)
     else:
         pixels = denoiser.pixels(progress)  # Each frame is denoised when the writer asks for it.
-        conversion.write(file, recorder.record(pixels) if recorder else pixels, settings.encoding)
+        encoding = replace(settings.encoding, threads=settings.options.thread_count)
+        conversion.write(file, recorder.record(pixels) if recorder else pixels, encoding)
         warnings += conversion.warnings
     outcome = Outcome(pipeline.models, pipeline.diagnostics, warnings, pipeline.changes_nothing)
     outcome.joint_volumes = pipeline.joint_volumes

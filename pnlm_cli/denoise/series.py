@@ -43,7 +43,7 @@ def _only_frame(task: FileTask, settings: Settings) -> Frame | None:
             if others:
                 return None
             frame.read()
-            return replace(frame, read=partial(_read_pixels, task, settings))
+            return replace(frame, read=partial(_read_pixels, task, settings), read_rows=None)
     except UserError:  # The file will fail again on its own, and will be reported then.
         return None
 
@@ -66,6 +66,7 @@ def denoise_series(
         raise UserError(folder, cause, "choose another output folder")
     with open_picture(str(members[0].source), settings.max_pixels) as first:
         like, spacing = first.frames[0], first.series_of(first.frames[0]).spacing
+    like = replace(like, read_rows=None)
     frames = [
         replace(like, read=partial(_read_pixels, task, settings), series=0, position=(index,))
         for index, task in enumerate(members)

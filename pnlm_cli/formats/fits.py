@@ -1,7 +1,8 @@
 """Read and write FITS.
 
-astropy decodes and encodes the data. Image HDUs are denoised, and keep their header cards, scaling
-and tile compression. Tables, masks and error maps are copied unchanged.
+Image HDUs are denoised, and keep their header cards, scaling and tile compression. Tables, masks
+and error maps are copied unchanged. astropy handles the headers and the tile compression. The
+data of other images goes through `fits_data` in strips, so that it is never in memory whole.
 """
 
 import contextlib
@@ -11,9 +12,11 @@ import math
 import os
 import re
 import shutil
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -25,6 +28,8 @@ from pnlm import __version__
 from ..messages.errors import UserError, decoding
 from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
 from ..write.atomic import scratch_file
+from . import fits_data
+from .fits_data import BLOCK_BYTES
 from .npy import array_shape
 from .scaling import Scaling
 
@@ -36,7 +41,6 @@ AUXILIARY_EXTENSIONS = re.compile(
 )
 SCALING_CARDS = "BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX"
 GZIP_MAGIC = b"\x1f\x8b"
-BLOCK_BYTES = 2880  # Every header and data unit is padded to a multiple of this.
 HISTORY = f"Denoised with pnlm {__version__}"
 
 log.setLevel(logging.CRITICAL)  # astropy would otherwise print to stdout.
@@ -61,6 +65,7 @@ def read(source: Input) -> Picture:
         fits.open(path, do_not_scale_image_data=True, lazy_load_hdus=False)
     )
     _check_not_truncated(hdus, os.path.getsize(path))
+    file = source.resources.enter_context(open(path, "rb"))  # noqa: SIM115
     picture = Picture(source.name, "FITS", [], native=Original(hdus, {}))
     picture.metadata.others = ["the header's cards", *(["the other HDUs"] if len(hdus) > 1 else [])]
     copied = []
@@ -69,7 +74,7 @@ def read(source: Input) -> Picture:
             if number and AUXILIARY_EXTENSIONS.search(hdu.name) and hdu.name != "COMPRESSED_IMAGE":
                 copied.append(hdu.name)
             else:
-                _add_frames(picture, source, number, hdu)
+                _add_frames(picture, source, number, hdu, file)
     if not picture.frames:
         raise UserError(
             source.name, "holds no image of two axes or more", "give a FITS file with one"
@@ -95,11 +100,11 @@ def _check_not_truncated(hdus: Any, size: int) -> None:
                 raise ValueError("it ends in the middle of a header")
 
 
-def _add_frames(picture: Picture, source: Input, number: int, hdu: Any) -> None:
+def _add_frames(picture: Picture, source: Input, number: int, hdu: Any, file: IO[bytes]) -> None:
     """Append the planes of the HDU with index `number` to the picture, as one series.
 
     A (3, height, width) cube is one RGB frame, unless CTYPE3 gives its third axis another meaning.
-    Any other array gives (height, width, 1) frames.
+    Any other array gives (height, width, 1) frames. `file` is the file that holds the HDU.
     """
     header, (*leading, height, width) = hdu.header, hdu.shape
     source.admit(height, width)
@@ -119,8 +124,13 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any) -> None:
             values = scaling.to_physical(np.asarray(hdu.section[(*position, ...)]))
             return np.moveaxis(values.reshape(-1, height, width), 0, -1)
 
+    def read_rows(planes: range, rows: range) -> np.ndarray:
+        with decoding(source.name, "FITS"):
+            return np.moveaxis(scaling.to_physical(unit.read_rows(file, planes, rows)), 0, -1)
+
+    unit = fits_data.DataUnit(hdu.fileinfo()["datLoc"], stored, height, width)
     picture.series[number] = Series("" if is_rgb else "Q" * len(leading))
-    for position in [()] if is_rgb else np.ndindex(*leading):
+    for plane, position in enumerate([()] if is_rgb else np.ndindex(*leading)):
         frame = Frame(
             shape=(height, width, 3 if is_rgb else 1),
             dtype=scaling.dtype,
@@ -131,6 +141,9 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any) -> None:
             series=number,
             position=position,
         )
+        if not isinstance(hdu, fits.CompImageHDU):
+            frame.read_rows = partial(read_rows, range(3) if is_rgb else range(plane, plane + 1))
+            frame.read = partial(frame.read_rows, range(height))
         picture.frames.append(frame)
 
 
@@ -152,13 +165,54 @@ def adapt(picture: Picture, name: str) -> Picture:
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
-    """Write the HDUs, with new checksums if the input had any."""
-    hdus = _replace_hdu_data(picture, pixels) if picture.native else _build_hdus(picture, pixels)
-    has_checksums = picture.native and any(_has_checksum(hdu) for hdu in picture.native.hdus)
+    """Write the HDUs, with new checksums if the input had any.
+
+    astropy writes only whole arrays. So it writes a template, in which each denoised image has a
+    single sample, and the images are put in while the template is copied. That does not work for
+    compressed tiles, so a file that has any is written by astropy alone.
+    """
+    original: Original | None = picture.native
+    images = {
+        number: list(frames)
+        for number, frames in groupby(picture.frames, lambda frame: frame.series if original else 0)
+    }
+    has_tiles = original and any(isinstance(original.hdus[n], fits.CompImageHDU) for n in images)
+    hdus = list(original.hdus) if original else [None]
+    shapes = {n: original.hdus[n].shape if original else _shape_of(picture) for n in images}
+    for number, frames in images.items():
+        values = (
+            _stack_frames(frames, pixels).reshape(shapes[number])
+            if has_tiles
+            else np.zeros([1] * len(shapes[number]), frames[0].dtype)
+        )
+        hdus[number] = _build_hdu(original, frames[0], values)
+    has_checksums = bool(original and any(map(_has_checksum, original.hdus)))
+
+    def write_image(out: IO[bytes], number: int, header: bytes) -> None:
+        frames = images[number]
+        to_stored = partial(_to_stored, original, frames[0])
+        fits_data.write_hdu(out, header, shapes[number], frames, pixels, to_stored, has_checksums)
+
     with scratch_file("fits") as path:  # astropy needs a file that it has opened itself.
-        hdus.writeto(path, output_verify="ignore", overwrite=True, checksum=bool(has_checksums))
-        with path.open("rb") as written, _compress_if_gz(file, encoding) as out:
-            shutil.copyfileobj(written, out)
+        fits.HDUList(hdus).writeto(
+            path, output_verify="ignore", overwrite=True, checksum=has_checksums
+        )
+        with path.open("rb") as template, _compress_if_gz(file, encoding) as out:
+            for number, (start, data_start, end) in _locate(path, () if has_tiles else images):
+                fits_data.copy_bytes(template, out, start - template.tell())
+                write_image(out, number, template.read(data_start - start))
+                template.seek(end)
+            shutil.copyfileobj(template, out)
+
+
+def _locate(path: Path, numbers: Collection[int]) -> list[tuple[int, tuple[int, int, int]]]:
+    """Return each of the numbered HDUs with the offsets of its header, its data and its end."""
+    with fits.open(path, disable_image_compression=True) as hdus:
+        places = {number: hdus[number].fileinfo() for number in numbers}
+    return [
+        (number, (place["hdrLoc"], place["datLoc"], place["datLoc"] + place["datSpan"]))
+        for number, place in places.items()
+    ]
 
 
 def _has_checksum(hdu: Any) -> bool:
@@ -167,11 +221,17 @@ def _has_checksum(hdu: Any) -> bool:
     return any(card in each.header for card in ("CHECKSUM", "DATASUM") for each in (hdu, table))
 
 
-def _compress_if_gz(file: IO[bytes], encoding: Encoding) -> Any:
-    """Return a context that gives `file`, wrapped in gzip if the output's name ends in .gz."""
-    if encoding.name.lower().endswith(".gz"):
-        return gzip.GzipFile("", "wb", 9 if encoding.small else 1, file, mtime=0)
-    return contextlib.nullcontext(file)
+@contextlib.contextmanager
+def _compress_if_gz(file: IO[bytes], encoding: Encoding) -> Iterator[IO[bytes]]:
+    """Yield a seekable file, whose bytes reach `file` in gzip if the output's name ends in .gz."""
+    if not encoding.name.lower().endswith(".gz"):
+        yield file
+        return
+    with scratch_file("fits") as path, path.open("r+b") as uncompressed:
+        yield uncompressed
+        uncompressed.seek(0)
+        with gzip.GzipFile("", "wb", 9 if encoding.small else 1, file, mtime=0) as compressed:
+            shutil.copyfileobj(uncompressed, compressed)
 
 
 def _stack_frames(frames: list[Frame], pixels: Pixels) -> np.ndarray:
@@ -183,36 +243,43 @@ def _stack_frames(frames: list[Frame], pixels: Pixels) -> np.ndarray:
     return values
 
 
-def _build_hdus(picture: Picture, pixels: Pixels) -> Any:
-    """Return an HDU list with one primary HDU, for a picture from another format."""
+def _shape_of(picture: Picture) -> tuple[int, ...]:
+    """Return the shape of the one HDU that holds a picture from another format."""
     height, width, samples = picture.frames[0].shape
     leading = array_shape(picture)[: -3 if samples > 1 else -2]
-    shape = (*leading, *([samples] if samples > 1 else []), height, width)
-    hdu = fits.PrimaryHDU(_stack_frames(picture.frames, pixels).reshape(shape))
-    hdu.header.add_history(HISTORY)
-    return fits.HDUList([hdu])
+    return (*leading, *([samples] if samples > 1 else []), height, width)
 
 
-def _replace_hdu_data(picture: Picture, pixels: Pixels) -> Any:
-    """Return the input's HDU list, with the data of each denoised HDU replaced."""
-    hdus = list(picture.native.hdus)
-    for number, members in groupby(picture.frames, lambda frame: frame.series):
-        old, scaling, frames = hdus[number], picture.native.scalings[number], list(members)
-        values, header = _stack_frames(frames, pixels).reshape(old.shape), old.header.copy()
-        header.add_history(HISTORY)
-        same_dtype = values.dtype == scaling.dtype
-        if not same_dtype:
-            for card in SCALING_CARDS:
-                header.remove(card, ignore_missing=True)
-            if frames[0].no_data is not None and values.dtype.kind == "f":
-                values[values == frames[0].no_data] = np.nan
-        data = scaling.to_stored(values) if same_dtype else values
-        hdus[number] = new = _hdu_like(old, data, header)
-        # astropy has taken the data as unscaled and dropped these cards, so they are put back.
-        for card in SCALING_CARDS if same_dtype else ():
-            if card in header and card not in new.header:
-                new.header.insert(min(header.index(card), len(new.header)), header.cards[card])
-    return fits.HDUList(hdus)
+def _to_stored(original: Original | None, frame: Frame, values: np.ndarray) -> np.ndarray:
+    """Convert denoised values of any shape to the samples of the HDU that holds `frame`."""
+    if original is None:
+        return values
+    if values.dtype == (scaling := original.scalings[frame.series]).dtype:
+        return scaling.to_stored(values)
+    if frame.no_data is not None and values.dtype.kind == "f":
+        values[values == frame.no_data] = np.nan
+    return values
+
+
+def _build_hdu(original: Original | None, frame: Frame, values: np.ndarray) -> Any:
+    """Return the HDU that holds `frame`, with `values` as its data."""
+    if original is None:
+        new = fits.PrimaryHDU(values)
+        new.header.add_history(HISTORY)
+        return new
+    old = original.hdus[frame.series]
+    header = old.header.copy()
+    header.add_history(HISTORY)
+    same_dtype = values.dtype == original.scalings[frame.series].dtype
+    if not same_dtype:
+        for card in SCALING_CARDS:
+            header.remove(card, ignore_missing=True)
+    new = _hdu_like(old, _to_stored(original, frame, values), header)
+    # astropy has taken the data as unscaled and dropped these cards, so they are put back.
+    for card in SCALING_CARDS if same_dtype else ():
+        if card in header and card not in new.header:
+            new.header.insert(min(header.index(card), len(new.header)), header.cards[card])
+    return new
 
 
 def _hdu_like(old: Any, data: np.ndarray, header: Any) -> Any:

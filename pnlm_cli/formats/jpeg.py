@@ -1,21 +1,28 @@
 """Read and write JPEG.
 
-Pillow decodes the pixels, and imagecodecs or Pillow encodes them. From JPEG to JPEG, application
-segments, comments and trailing data are carried over unchanged, except for further embedded images
-and the metadata that refers to them.
+Pillow reads the header, and imagecodecs or Pillow decodes and encodes the pixels. From JPEG to
+JPEG, application segments, comments and trailing data are carried over unchanged, except for
+further embedded images and the metadata that refers to them.
+
+A large image is encoded in strips, which become the restart intervals of one scan. A restart marker
+resets all the state that passes from block to block, so the strips can be encoded independently.
+The file decodes to the same pixels as if it had been encoded at once.
 """
 
+import contextlib
 import io
 import re
 import struct
 from collections.abc import Iterator
+from functools import partial
 from typing import IO, Any, NamedTuple
 
 import imagecodecs
 import numpy as np
 from PIL import Image
 
-from ..picture import Encoding, Frame, Input, Metadata, Picture, Pixels
+from ..picture import Encoding, Frame, Input, Metadata, Picture, Pixels, plain_frame
+from ..strips import map_on_threads, take_strips
 from . import pillow, xmp
 
 QUALITY = 95
@@ -30,6 +37,9 @@ _MARKER = re.compile(rb"\xff[^\x00\xff]")
 _XMP, _EXTENDED_XMP = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/xmp/extension/\0"
 _GAIN_MAP = b"urn:iso:std:iso:ts:21496"
 _MID_GREY = 128
+_SOF0 = 0xC0
+_BLOCK_SIDE = 8  # Without chroma subsampling, a minimum coded unit is one block of each component.
+STRIP_BLOCKS = 1 << 15  # A strip has at most this many. A restart interval can hold 65,535.
 
 Segment = tuple[int, bytes]  # A segment is a marker and its payload.
 
@@ -98,15 +108,28 @@ def _is_scan_truncated(data: bytes, end: int, pixels: np.ndarray) -> bool:
     return thumbnail(b"") != thumbnail(bytes(range(1, 250)))
 
 
+def _decode(image: Image.Image, data: bytes, is_valid: bool) -> Frame:
+    """Decode the opened `image`, whose file holds `data`.
+
+    imagecodecs decodes straight into an array, where Pillow first fills an image of four bytes a
+    pixel. Pillow gets CMYK, whose inversion it knows, and damaged files, which it is stricter with.
+    """
+    if is_valid and image.mode in ("L", "RGB"):
+        shape = (image.height, image.width, 3)[: 2 if image.mode == "L" else 3]
+        with contextlib.suppress(imagecodecs.Jpeg8Error, ValueError):
+            return plain_frame(imagecodecs.jpeg8_decode(data, out=np.empty(shape, np.uint8)))
+    return pillow.as_frame(image)
+
+
 def read(source: Input) -> Picture:
     """Decode the image, warn of a damaged scan, and collect the segments to carry over."""
-    frame, metadata = pillow.decode(source, "JPEG")
-    picture = Picture(source.name, "JPEG", [frame], metadata, lossy=True)
-    segments = [segment for segment in _read_segments(source.file) if _is_metadata(segment[0])]
-    scan = source.file.tell()
     source.file.seek(0)
     data = source.file.read()
-    end, is_valid = _find_eoi(data, scan)
+    with pillow.open_image(source, "JPEG") as image:
+        segments = [segment for segment in _read_segments(source.file) if _is_metadata(segment[0])]
+        end, is_valid = _find_eoi(data, source.file.tell())
+        frame, metadata = _decode(image, data, is_valid), pillow.read_metadata(image)
+    picture = Picture(source.name, "JPEG", [frame], metadata, lossy=True)
     if not is_valid or _is_scan_truncated(data, end, frame.read()):
         picture.warnings.append(
             "its scan is damaged, so part of the picture may be wrong; "
@@ -175,32 +198,59 @@ def _metadata_segments(metadata: Metadata, jfif: bool) -> Iterator[Segment]:
             yield _COM, piece
 
 
-def _encode(frame: Frame, image: np.ndarray, quality: int) -> io.BytesIO:
-    """Encode (height, width, samples) uint8 pixels as a JPEG without chroma subsampling."""
+def _encode(frame: Frame, quality: int, strip: np.ndarray) -> tuple[list[Segment], memoryview]:
+    """Encode (rows, width, samples) uint8 pixels without chroma subsampling.
+
+    Return the segments that describe the coding, and the entropy-coded data. The Huffman tables are
+    the standard ones, so they are the same for every strip.
+    """
     if frame.colour == "rgb":  # Pillow would first copy it, at four bytes a pixel.
-        return io.BytesIO(
-            imagecodecs.jpeg8_encode(np.ascontiguousarray(image), quality, subsampling="444")
-        )
-    pillow.as_image(frame, image).save(
-        stream := io.BytesIO(), "JPEG", quality=quality, subsampling=0
-    )
-    return stream
+        pixels = np.ascontiguousarray(strip)
+        data = imagecodecs.jpeg8_encode(pixels, quality, subsampling="444", optimize=False)
+    else:
+        image = pillow.as_image(frame, strip)
+        image.save(stream := io.BytesIO(), "JPEG", quality=quality, subsampling=0)
+        data = stream.getvalue()
+    stream = io.BytesIO(data)
+    segments = [segment for segment in _read_segments(stream) if not _is_metadata(segment[0])]
+    return segments, memoryview(data)[stream.tell() : -2]  # The last two bytes are the EOI marker.
+
+
+def _with_height(segments: list[Segment], height: int) -> list[Segment]:
+    """Return a strip's segments with the height of the whole image in the frame header."""
+    return [
+        (marker, body[:1] + height.to_bytes(2) + body[3:] if marker == _SOF0 else body)
+        for marker, body in segments
+    ]
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
     """Encode one frame, and replace the encoder's metadata segments with the picture's."""
     frame = picture.frames[0]
-    stream = _encode(frame, next(pixels), encoding.quality or QUALITY)
+    height, width, _ = frame.shape
     original = picture.native
     if original is None:
         original = Original(
             list(_metadata_segments(picture.metadata, jfif=frame.colour != "cmyk")), b""
         )
-    coding_segments = [
-        segment for segment in _read_segments(stream) if not _is_metadata(segment[0])
-    ]
-    file.write(b"\xff\xd8")
-    for marker, body in (*original.segments, *coding_segments):
-        file.write(struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body)
-    file.write(stream.getbuffer()[stream.tell() :])
-    file.write(original.trailer)
+    blocks_across = -(-width // _BLOCK_SIDE)
+    blocks_down = max(STRIP_BLOCKS // blocks_across, 1)
+    rows = blocks_down * _BLOCK_SIDE
+    has_restarts = height > rows
+    restart_interval = [(_DRI, (blocks_across * blocks_down).to_bytes(2))] if has_restarts else []
+
+    encode = partial(_encode, frame, encoding.quality or QUALITY)
+    threads = encoding.threads if has_restarts else 1
+    with map_on_threads(encode, take_strips(pixels, rows), threads) as strips:
+        segments, data = next(strips)
+        *tables, scan_header = coding = _with_height(segments, height)
+        file.write(bytes([0xFF, _SOI]))
+        for marker, body in (*original.segments, *tables, *restart_interval, scan_header):
+            file.write(struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body)
+        file.write(data)
+        for number, (segments, data) in enumerate(strips):
+            if _with_height(segments, height) != coding:
+                raise RuntimeError("the JPEG encoder changed its tables between strips")
+            file.write(bytes([0xFF, _RST0 + number % _RESTART_MARKER_COUNT]))
+            file.write(data)
+    file.write(bytes([0xFF, _EOI]) + original.trailer)

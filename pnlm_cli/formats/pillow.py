@@ -1,5 +1,8 @@
 """Convert between Pillow images and frames, for the formats that Pillow decodes or encodes."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 from PIL import Image
 
@@ -10,33 +13,43 @@ STRIP_ROWS = 256
 
 
 def decode(source: Input, kind: str) -> tuple[Frame, Metadata]:
-    """Decode a file of the Pillow format `kind`, and return its frame and its metadata.
+    """Decode a file of the Pillow format `kind`, and return its frame and its metadata."""
+    with open_image(source, kind) as image:
+        return as_frame(image), read_metadata(image)
 
-    A palette is expanded to RGB or RGBA.
-    """
+
+@contextlib.contextmanager
+def open_image(source: Input, kind: str) -> Iterator[Image.Image]:
+    """Read the header of a file of the Pillow format `kind`. Refuse a huge or animated image."""
     source.file.seek(0)
-    with Image.open(source.file, formats=[kind]) as opened:
-        source.admit(opened.height, opened.width)
-        if kind == "WEBP" and getattr(opened, "n_frames", 1) > 1:
+    with Image.open(source.file, formats=[kind]) as image:
+        source.admit(image.height, image.width)
+        if kind == "WEBP" and getattr(image, "n_frames", 1) > 1:
             source.refuse_animation()
-        image = (
-            opened.convert("RGBA" if opened.has_transparency_data else "RGB")
-            if opened.mode == "P"
-            else opened
-        )
-        pixels, info = _as_array(image), opened.info
-        if image.mode == "1":
-            frame = plain_frame((pixels != 0).astype(np.uint8), peak=1)
-        elif image.mode == "CMYK":
-            frame = plain_frame(pixels, colour="cmyk", alphas=())
-        else:
-            frame = plain_frame(pixels)
+        yield image
+
+
+def as_frame(image: Image.Image) -> Frame:
+    """Decode an opened image. A palette is expanded to RGB or RGBA."""
+    if image.mode == "P":
+        image = image.convert("RGBA" if image.has_transparency_data else "RGB")
+    pixels = _as_array(image)
+    if image.mode == "1":
+        return plain_frame((pixels != 0).astype(np.uint8), peak=1)
+    if image.mode == "CMYK":
+        return plain_frame(pixels, colour="cmyk", alphas=())
+    return plain_frame(pixels)
+
+
+def read_metadata(image: Image.Image) -> Metadata:
+    """Return the metadata that Pillow has found in an opened image."""
+    info = image.info
     # For a JPEG with EXIF but no density, Pillow makes up 72 dpi.
     # JFIF's units 1 and 2 are dots per inch and per centimetre.
-    has_density = kind != "JPEG" or info.get("jfif_unit") in (1, 2)
+    has_density = image.format not in ("JPEG", "MPO") or info.get("jfif_unit") in (1, 2)
     dpi = info.get("dpi") if has_density and min(info.get("dpi", (0,))) > 0 else None
     exif = (info.get("exif") or b"").removeprefix(b"Exif\0\0")
-    return frame, Metadata(info.get("icc_profile"), exif or None, info.get("xmp"), dpi)
+    return Metadata(info.get("icc_profile"), exif or None, info.get("xmp"), dpi)
 
 
 def _as_array(image: Image.Image) -> np.ndarray:

@@ -4,6 +4,7 @@ imagecodecs decodes the pixels, at any depth. From PNG to PNG, the other chunks 
 unchanged, except for unknown ones that are unsafe to copy. A palette is expanded to true colour.
 """
 
+import math
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
@@ -17,12 +18,14 @@ from ..picture import (
     LARGEST_METADATA,
     Cicp,
     Encoding,
+    Frame,
     Input,
     Metadata,
     Picture,
     Pixels,
     plain_frame,
 )
+from ..strips import Strips, map_on_threads, take_strips
 from .packing import pack
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -33,6 +36,11 @@ _KNOWN_CHUNKS = _COLOUR_SPACE_CHUNKS | set(
     b"IDAT PLTE tRNS iCCP sBIT bKGD hIST sPLT tIME sCAL pCAL sTER".split()
 )
 _IDAT_SIZE = 1 << 18
+# libdeflate compresses only whole streams. zlib takes nearly twice the CPU time, but it can work on
+# strips, and so on all threads and with little memory. It gets the images above this many bytes.
+LARGEST_WHOLE_IMAGE = 1 << 24
+STRIP_BYTES = 1 << 20
+_ZLIB_HEADER, _EMPTY_FINAL_BLOCK = b"\x78\x01", b"\x03\x00"
 _PALETTE = 3
 _COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # The key is the number of samples.
 _FILTER_UP = 2
@@ -193,35 +201,89 @@ def _metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:
     yield b"IDAT", b""
 
 
+def _filter_rows(image: np.ndarray, above: np.ndarray | None = None) -> np.ndarray:
+    """Apply the filter Up to (rows, width, samples) pixels, and return their bytes as one array.
+
+    `above` is the (1, width, samples) row above the first, unless that is the top of the image.
+    """
+
+    def as_bytes(pixels: np.ndarray) -> np.ndarray:
+        big_endian = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder(">"))
+        return big_endian.reshape(len(pixels), -1).view(np.uint8)
+
+    rows = as_bytes(image)
+    filtered = np.empty((len(rows), 1 + rows.shape[1]), np.uint8)
+    filtered[:, 0] = _FILTER_UP
+    filtered[:1, 1:] = rows[:1] if above is None else rows[:1] - as_bytes(above)
+    np.subtract(rows[1:], rows[:-1], out=filtered[1:, 1:])
+    return filtered.ravel()
+
+
 def _compress_pixels(image: np.ndarray, small: bool) -> bytes:
     """Filter and compress (height, width, samples) pixels into the zlib stream for IDAT."""
     if small:  # libpng picks a filter for each row.
         stream = imagecodecs.png_encode(np.ascontiguousarray(image), level=9)
         return b"".join(body for kind, body in _parse_chunks(stream)[0] if kind == b"IDAT")
     # One filter for all rows and libdeflate take half the time of libpng's fastest setting.
-    rows = np.ascontiguousarray(image, image.dtype.newbyteorder(">"))
-    rows = rows.reshape(len(rows), -1).view(np.uint8)
-    filtered = np.empty((len(rows), 1 + rows.shape[1]), np.uint8)
-    filtered[:, 0], filtered[0, 1:] = _FILTER_UP, rows[0]
-    np.subtract(rows[1:], rows[:-1], out=filtered[1:, 1:])
-    return imagecodecs.deflate_encode(filtered.ravel(), level=1)
+    return imagecodecs.deflate_encode(_filter_rows(image), level=1)
+
+
+def _write_in_strips(file: IO[bytes], strips: Strips, threads: int) -> None:
+    """Write an image's strips as IDAT chunks, which together hold one zlib stream.
+
+    Each strip is compressed on its own into Deflate blocks that end at a whole byte, of which none
+    is marked as final. They can therefore be joined as they are.
+    """
+    checksum = zlib.adler32(b"")
+
+    def filter_strips() -> Iterator[np.ndarray]:
+        nonlocal checksum
+        above = None
+        for strip in strips:
+            filtered, above = _filter_rows(strip, above), strip[-1:]
+            checksum = zlib.adler32(filtered.data, checksum)
+            yield filtered
+
+    def compress(filtered: np.ndarray) -> bytes:
+        # On photos, run-length matching is faster than zlib's level 1, and compresses as well.
+        compressor = zlib.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
+        data = compressor.compress(filtered.data) + compressor.flush(zlib.Z_SYNC_FLUSH)
+        return _build_chunk(b"IDAT", data)
+
+    file.write(_build_chunk(b"IDAT", _ZLIB_HEADER))
+    with map_on_threads(compress, filter_strips(), threads) as chunks:
+        file.writelines(chunks)
+    file.write(_build_chunk(b"IDAT", _EMPTY_FINAL_BLOCK + checksum.to_bytes(4)))
+
+
+def _write_pixels(
+    file: IO[bytes], frame: Frame, depth: int, pixels: Pixels, encoding: Encoding
+) -> None:
+    """Write the next frame as IDAT chunks, with `depth` bits for each sample."""
+    row_bytes = math.prod(frame.shape[1:]) * frame.dtype.itemsize
+    if depth >= 8 and not encoding.small and frame.shape[0] * row_bytes > LARGEST_WHOLE_IMAGE:
+        strips = take_strips(pixels, max(STRIP_BYTES // row_bytes, 1))
+        _write_in_strips(file, strips, encoding.threads)
+        return
+    image = next(pixels)
+    if depth < 8:  # PNG filters work on bytes, so packed rows encode just as 8-bit grey does.
+        image = pack(image[..., 0], depth)
+    data = _compress_pixels(image, encoding.small)
+    for start in range(0, len(data), _IDAT_SIZE):
+        file.write(_build_chunk(b"IDAT", data[start : start + _IDAT_SIZE]))
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
     """Encode one frame, and write it among the picture's other chunks in their original order."""
-    frame, image = picture.frames[0], next(pixels)
+    frame, has_pixels = picture.frames[0], False
     height, width, samples = frame.shape
     depth = frame.peak.bit_length() if frame.peak else 8 * frame.dtype.itemsize
-    if depth < 8:  # PNG filters work on bytes, so packed rows encode just as 8-bit grey does.
-        image = pack(image[..., 0], depth)
-    data = _compress_pixels(image, encoding.small)
     header = struct.pack(">IIBB3x", width, height, depth, _COLOUR_TYPES[samples])
     file.write(SIGNATURE + _build_chunk(b"IHDR", header))
     for kind, body in picture.native or _metadata_chunks(picture.metadata):
-        if kind == b"IDAT":
-            for start in range(0, len(data), _IDAT_SIZE):
-                file.write(_build_chunk(kind, data[start : start + _IDAT_SIZE]))
-            data = b""
-        else:
+        if kind != b"IDAT":
             file.write(_build_chunk(kind, body))
+        elif not has_pixels:
+            _write_pixels(file, frame, depth, pixels, encoding)
+            has_pixels = True
     file.write(_build_chunk(b"IEND", b""))

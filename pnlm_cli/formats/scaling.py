@@ -49,7 +49,7 @@ class Scaling(NamedTuple):
     def to_physical(self, stored: np.ndarray) -> np.ndarray:
         """Convert stored samples of any shape to physical values. Scaled blanks become NaN."""
         if self.is_offset_binary:
-            return _flip_sign_bit(stored, self.dtype)
+            return flip_sign_bit(stored, self.dtype)
         if not self.is_scaled:
             return stored.astype(self.dtype)
         values = stored.astype(float) * self.slope + self.intercept
@@ -62,7 +62,7 @@ class Scaling(NamedTuple):
         is moved by one step.
         """
         if self.is_offset_binary:
-            return _flip_sign_bit(values, self.stored.newbyteorder("="))
+            return flip_sign_bit(values, self.stored.newbyteorder("="))
         if not self.is_scaled:
             return values
         stored = np.empty(values.shape, self.stored.newbyteorder("="))
@@ -73,7 +73,7 @@ class Scaling(NamedTuple):
         return stored
 
 
-def _flip_sign_bit(integers: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def flip_sign_bit(integers: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Shift integers by half their range to the signed or unsigned `dtype`."""
     bits = integers.astype(f"u{dtype.itemsize}")
     return (bits ^ bits.dtype.type(1 << 8 * dtype.itemsize - 1)).view(dtype)

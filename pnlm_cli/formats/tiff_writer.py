@@ -2,18 +2,19 @@
 
 ImageJ needs the planes of a stack to be contiguous, which this order gives. A page that came from a
 TIFF keeps every tag that does not describe how its pixels were stored. imagecodecs compresses the
-strips and tiles.
+strips and tiles on other threads, while the next ones are denoised.
 """
 
 import math
 from collections.abc import Iterator
-from itertools import product
+from itertools import repeat
 from typing import IO, Any, NamedTuple
 
 import imagecodecs
 import numpy as np
 
 from ..picture import Encoding, Frame, Picture, Pixels
+from ..strips import Strips, map_on_threads, take_strips
 from . import ifd, tags
 from .ifd import LONG, SHORT, Directory, Variant, tag
 from .packing import pack
@@ -52,23 +53,18 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
     # ImageJ cannot open BigTIFF. Its large stacks are uncompressed, and have one IFD beyond 4 GB.
     stays_classic = original is not None and original.is_imagej and not variant.big
     if not pages[-1].offset or (stays_classic and size + RESERVED_TAG_BYTES > CLASSIC_MAX_BYTES):
-        _write_single_ifd(file, variant, tags_for(pages[0]), frames[0], pixels)
+        _write_single_ifd(file, variant, tags_for(pages[0]), frames, pixels)
         return
     if is_large and not stays_classic:
         variant = Variant(variant.order, big=True)
 
     file.write(variant.header(0) + (original.preamble if original else b""))
-    written = []
-    for frame, page, image in zip(frames, pages, pixels, strict=True):
-        storage = (
-            Storage()
-            if is_large and stays_classic
-            else _choose_storage(tags_for(page), encoding.small)
-        )
-        bounds = [file.tell()]
-        for segment in _encode_segments(image, frame, storage, variant.order, encoding.small):
-            bounds.append(bounds[-1] + file.write(segment))
-        written.append((frame, page, storage, np.array(bounds)))
+    storages = [
+        Storage() if is_large and stays_classic else _choose_storage(tags_for(page), encoding.small)
+        for page in pages
+    ]
+    all_bounds = _write_segments(file, frames, storages, pixels, variant.order, encoding)
+    written = list(zip(frames, pages, storages, all_bounds, strict=True))
 
     # The IFDs are written in reverse, so that the offsets that each one holds are already known.
     children: dict[int | None, list[int]] = {}
@@ -83,12 +79,13 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
 
 
 def _write_single_ifd(
-    file: IO[bytes], variant: Variant, page_tags: Directory, frame: Frame, pixels: Pixels
+    file: IO[bytes], variant: Variant, page_tags: Directory, frames: list[Frame], pixels: Pixels
 ) -> None:
     """Write an ImageJ stack with a single IFD, which all planes follow uncompressed.
 
     The IFD is at the start of the file, where a 32-bit offset can reach it.
     """
+    frame = frames[0]
     height, width, samples = frame.shape
     rows = np.array([*range(0, height, _rows_per_strip(frame)), height])
     file.write(variant.header(0))
@@ -101,8 +98,7 @@ def _write_single_ifd(
     file.seek(0)
     file.write(variant.header(first))
     file.seek(start)
-    for image in pixels:
-        file.writelines(_encode_segments(image, frame, Storage(), variant.order, small=False))
+    _write_segments(file, frames, [Storage()] * len(frames), pixels, variant.order, Encoding())
 
 
 def _choose_storage(page_tags: Directory, small: bool) -> Storage:
@@ -133,24 +129,62 @@ def _uses_predictor(frame: Frame, storage: Storage) -> bool:
     return storage.compression != tags.UNCOMPRESSED and is_narrow and frame.peak is None
 
 
-def _encode_segments(
-    image: np.ndarray, frame: Frame, storage: Storage, order: ifd.ByteOrder, small: bool
-) -> Iterator[Any]:
-    """Yield the encoded strips or tiles of a (height, width, samples) image, in file order."""
+def _write_segments(
+    file: IO[bytes],
+    frames: list[Frame],
+    storages: list[Storage],
+    pixels: Pixels,
+    order: ifd.ByteOrder,
+    encoding: Encoding,
+) -> list[np.ndarray]:
+    """Write the strips or tiles of all frames.
+
+    Return an array for each frame, with the offset of each segment and then the end of the last.
+    """
+
+    def all_segments() -> Iterator[tuple[int, np.ndarray]]:
+        for index, (frame, storage) in enumerate(zip(frames, storages, strict=True)):
+            yield from zip(repeat(index), _cut_segments(pixels, frame, storage))
+
+    def encode(segment: tuple[int, np.ndarray]) -> tuple[int, Any]:
+        index, part = segment
+        return index, _encode_segment(part, frames[index], storages[index], order, encoding.small)
+
+    is_compressed = any(storage.compression != tags.UNCOMPRESSED for storage in storages)
+    bounds: dict[int, list[int]] = {}
+    with map_on_threads(encode, all_segments(), encoding.threads if is_compressed else 1) as done:
+        for index, data in done:
+            offsets = bounds.setdefault(index, [file.tell()])
+            offsets.append(offsets[-1] + file.write(data))
+    return [np.array(offsets) for offsets in bounds.values()]
+
+
+def _cut_segments(pixels: Pixels, frame: Frame, storage: Storage) -> Iterator[np.ndarray]:
+    """Return the next frame's strips or tiles as (rows, columns, samples), in file order."""
     height, width, samples = frame.shape
     rows, columns = storage.tile or (_rows_per_strip(frame), width)
-    planes = np.split(image, samples if storage.planar else 1, axis=2)
-    for plane, y, x in product(planes, range(0, height, rows), range(0, width, columns)):
-        part = plane[y : y + rows, x : x + columns]
-        if storage.tile:
-            part = np.pad(part, ((0, rows - part.shape[0]), (0, columns - part.shape[1]), (0, 0)))
-        if _uses_predictor(frame, storage):
-            part = np.diff(part, axis=1, prepend=part.dtype.type(0))
-        if frame.peak:
-            data = pack(part.reshape(len(part), -1), frame.peak.bit_length()).tobytes()
-        else:
-            data = part.astype(part.dtype.newbyteorder(order), copy=False).tobytes()
-        yield _compress(data, storage.compression, small)
+    if storage.planar and samples > 1:  # The file holds all of one plane before the next.
+        planes = np.split(next(pixels), samples, axis=2)
+        strips: Strips = (plane[y : y + rows] for plane in planes for y in range(0, height, rows))
+    else:
+        strips = take_strips(pixels, rows)
+    return (strip[:, x : x + columns] for strip in strips for x in range(0, width, columns))
+
+
+def _encode_segment(
+    part: np.ndarray, frame: Frame, storage: Storage, order: ifd.ByteOrder, small: bool
+) -> Any:
+    """Encode one strip or tile of (rows, columns, samples) pixels."""
+    if storage.tile:
+        rows, columns = storage.tile
+        part = np.pad(part, ((0, rows - part.shape[0]), (0, columns - part.shape[1]), (0, 0)))
+    if _uses_predictor(frame, storage):
+        part = np.diff(part, axis=1, prepend=part.dtype.type(0))
+    if frame.peak:
+        data = pack(part.reshape(len(part), -1), frame.peak.bit_length()).tobytes()
+    else:
+        data = part.astype(part.dtype.newbyteorder(order), copy=False).tobytes()
+    return _compress(data, storage.compression, small)
 
 
 def _compress(data: bytes, compression: int, small: bool) -> Any:

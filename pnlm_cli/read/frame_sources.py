@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from ..picture import Picture
 FORMATS_THAT_MAY_NOT_NAME_AXES = "NPY", "TIFF", "FITS"
 # A file's channel axis holds separately acquired bands. The pipeline knows no other letters.
 PIPELINE_LETTERS = {"T": "T", "Z": "Z", "C": "B"}
+SAMPLES_PER_READ = 1 << 20  # A frame that can be read by rows is read in parts of this size.
 
 
 class FrameSource(ImageSource):
@@ -49,6 +50,8 @@ class FrameSource(ImageSource):
         )
         indices = np.ravel(select(self.frame_indices, leading)).tolist()
         shape = [len(part) for part in selection]
+        if all(self.frames[index].read_rows for index in indices):
+            return self._read_by_rows(indices, within_frame).reshape(shape)
         if len(indices) == 1:
             self._recent = {indices[0]: self._decode(indices[0])}
             return select(self._recent[indices[0]], within_frame).reshape(shape)
@@ -61,6 +64,25 @@ class FrameSource(ImageSource):
         self._recent = dict(zip(indices, stacked, strict=True)) if has_whole_frames else {}
         return stacked.reshape(shape)
 
+    def _read_by_rows(self, indices: list[int], within_frame: Selection) -> np.ndarray:
+        """Read only the selected rows of some frames, and return (frames, y, x[, channels])."""
+        rows, *within_row = within_frame
+        row_shape = self.info.shape[self.frame_indices.ndim + 1 :]
+        runs = list(_split_into_runs(rows, max(SAMPLES_PER_READ // math.prod(row_shape), 1)))
+        stacked = np.empty((len(indices), *map(len, within_frame)), self.info.dtype)
+        for plane, index in zip(stacked, indices, strict=True):
+            read_rows, top = self.frames[index].read_rows, 0
+            assert read_rows is not None
+            for run in runs:
+                pixels = read_rows(run).reshape(len(run), *row_shape)
+                plane[top : top + len(run)] = select(pixels, (range(len(run)), *within_row))
+                top += len(run)
+        return stacked
+
+    def keep(self, index: int, pixels: np.ndarray) -> None:
+        """Keep a frame that the caller has decoded, for the next read."""
+        self._recent = {index: pixels.reshape(self.info.shape[self.frame_indices.ndim :])}
+
     def release(self) -> None:
         """Free the frames that were kept for the next read."""
         self._recent = {}
@@ -69,6 +91,14 @@ class FrameSource(ImageSource):
         if (pixels := self._recent.get(index)) is not None:
             return pixels
         return self.frames[index].read().reshape(self.info.shape[self.frame_indices.ndim :])
+
+
+def _split_into_runs(indices: Sequence[int], longest: int) -> Iterator[range]:
+    """Yield ranges of at most `longest` consecutive indices, which together give `indices`."""
+    for _, pairs in itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0]):
+        run = [index for _, index in pairs]
+        for start in range(run[0], run[-1] + 1, longest):
+            yield range(start, min(start + longest, run[-1] + 1))
 
 
 def frame_sources(picture: Picture, has_stated_axes: bool) -> list[FrameSource]:
