@@ -9,6 +9,7 @@ import subprocess
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -90,8 +91,11 @@ def _bm3d(image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
     return 255 * bm3d.bm3d(image / 255, sigma / 255, profile)
 
 
-def _ispc(image: np.ndarray, h: float, threads: int) -> np.ndarray:
-    """Denoise a grey image with VapourSynth's nlm-ispc plug-in."""
+def _in_vapoursynth(image: np.ndarray, threads: int, apply: Callable[[Any], Any]) -> np.ndarray:
+    """Filter a grey image as a clip of one frame. `apply` takes the clip, and returns a new one.
+
+    VapourSynth gives each frame to one thread, so a single image does not gain from more.
+    """
     import vapoursynth as vs
 
     vs.core.num_threads = threads
@@ -100,8 +104,28 @@ def _ispc(image: np.ndarray, h: float, threads: int) -> np.ndarray:
     )
     frame = blank.get_frame(0).copy()
     np.asarray(frame[0])[:] = image / 255
-    clip = blank.std.ModifyFrame(blank, lambda n, f: frame).nlm_ispc.NLMeans(d=0, a=10, s=3, h=h)
+    clip = apply(blank.std.ModifyFrame(blank, lambda n, f: frame))
     return 255 * np.asarray(clip.get_frame(0)[0])
+
+
+def _ispc(image: np.ndarray, h: float, threads: int) -> np.ndarray:
+    """Denoise a grey image with VapourSynth's nlm-ispc plug-in."""
+    return _in_vapoursynth(image, threads, lambda clip: clip.nlm_ispc.NLMeans(d=0, a=10, s=3, h=h))
+
+
+def _bm3dcpu(steps: int, stride: int, image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
+    """Denoise a grey image with VapourSynth's bm3dcpu plug-in.
+
+    The first step is hard thresholding, and the second is the Wiener filter that it guides.
+    `stride` is the distance between reference blocks, which is 8 by default.
+    """
+
+    def apply(clip: Any) -> Any:
+        settings = {"sigma": sigma, "block_step": stride}
+        basic = clip.bm3dcpu.BM3D(**settings)
+        return basic if steps == 1 else clip.bm3dcpu.BM3D(ref=basic, **settings)
+
+    return _in_vapoursynth(image, threads, apply)
 
 
 def _install_hint(module: str, package: str) -> str:
@@ -109,20 +133,27 @@ def _install_hint(module: str, package: str) -> str:
     return "" if importlib.util.find_spec(module) else f"pip install {package}"
 
 
-def _ispc_install_hint() -> str:
-    """Return how to install nlm-ispc, or "" if it is installed."""
+def _plugin_install_hint(namespace: str) -> str:
+    """Return how to install a VapourSynth plug-in, or "" if it is installed."""
     if not _install_hint("vapoursynth", ""):
         import vapoursynth as vs
 
-        if hasattr(vs.core, "nlm_ispc"):
+        if hasattr(vs.core, namespace):
             return ""
-    return "pip install vapoursynth==78 vapoursynth-nlm-ispc, on Python 3.12"
+    return f"pip install vapoursynth==78 vapoursynth-{namespace.replace('_', '-')}, on Python 3.12"
 
 
 OURS = {
     preset: Denoiser(partial(_pnlm, preset)) for preset in ("paper", "fast", "balanced", "best")
 }
 _STRENGTHS = tuple(np.geomspace(0.25, 1.4, 12).tolist())
+BM3DCPU = {
+    "bm3dcpu, one step": partial(_bm3dcpu, 1, 8),
+    "bm3dcpu, two steps": partial(_bm3dcpu, 2, 8),
+    "bm3dcpu, two steps, stride 2": partial(_bm3dcpu, 2, 2),
+}
+# The plug-in does best when it is given about 1.4 times the true σ.
+_BM3DCPU_STRENGTHS = tuple(np.geomspace(1.1, 1.8, 6).tolist())
 
 
 def peers() -> dict[str, Denoiser]:
@@ -134,7 +165,14 @@ def peers() -> dict[str, Denoiser]:
             _ffmpeg, _STRENGTHS[3:], "" if shutil.which("ffmpeg") else "install ffmpeg", False
         ),
         "nlm-ispc": Denoiser(
-            _ispc, tuple(np.geomspace(0.1, 1.2, 12).tolist()), _ispc_install_hint(), False
+            _ispc,
+            tuple(np.geomspace(0.1, 1.2, 12).tolist()),
+            _plugin_install_hint("nlm_ispc"),
+            False,
         ),
+        **{
+            name: Denoiser(run, _BM3DCPU_STRENGTHS, _plugin_install_hint("bm3dcpu"), False)
+            for name, run in BM3DCPU.items()
+        },
         "bm3d": Denoiser(_bm3d, (1.0,), _install_hint("bm3d", "bm3d"), False),
     }

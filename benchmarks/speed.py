@@ -13,7 +13,7 @@ import pnlm
 from pnlm.options import METHODS, Options
 
 from .common import Results, measure_command, megapixel, noisy, psnr, time_interleaved
-from .peers import OURS, peers
+from .peers import BM3DCPU, OURS, peers
 
 SIGMA = 25
 THREADS = Options().thread_count
@@ -72,9 +72,9 @@ def main() -> None:
     grey = side_by_side(False, THREADS, all_names, memory=True)
     results.table(f"One grey megapixel, sigma {SIGMA}, {THREADS} threads", grey)
     results.table("The same in colour", side_by_side(True, THREADS, all_names, memory=True))
-    results.table(
-        "Grey, one thread", side_by_side(False, 1, ["paper", "OpenCV", "nlm-ispc"], memory=False)
-    )
+    # VapourSynth's plug-ins use one thread for one image, so this table is the fair one for them.
+    names = [*OURS, "OpenCV", "nlm-ispc", *BM3DCPU, "bm3d"]
+    results.table("Grey, one thread", side_by_side(False, 1, names, memory=False))
 
     image, colour = noisy(megapixel(), SIGMA), noisy(megapixel(True), SIGMA)
     results.table(f"paper on {THREADS} threads", [scaling(image)])
