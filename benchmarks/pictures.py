@@ -12,10 +12,11 @@ from skimage import data
 import pnlm
 
 from .common import OUT, PNLM, as_bytes, noisy, output
-from .peers import OURS
+from .peers import BM3DCPU, OURS
 
 CROP = slice(420, 570), slice(380, 530)
 DISPLAY_GAMMA = 0.6
+LABELLED_BELOW = "OpenCV", "nlm-ispc", *BM3DCPU  # Above, they would run into their neighbours.
 
 
 def crops(path: Path) -> None:
@@ -60,7 +61,8 @@ def quality_against_time(path: Path) -> None:
         ours = row["denoiser"] in OURS
         point = row["seconds"], row["PSNR"]
         axes.scatter(*point, color="tab:blue" if ours else "grey")
-        axes.annotate("pnlm " * ours + row["denoiser"], point, (5, 4), textcoords="offset points")
+        offset = (5, -10) if row["denoiser"] in LABELLED_BELOW else (5, 4)
+        axes.annotate("pnlm " * ours + row["denoiser"], point, offset, textcoords="offset points")
     axes.set(title=title, xscale="log", xlabel="seconds", ylabel="PSNR, dB")
     axes.margins(0.12)
     axes.grid(alpha=0.3)

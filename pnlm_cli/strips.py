@@ -8,7 +8,6 @@ import contextlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -77,8 +76,8 @@ def map_on_threads(
 
     def in_order() -> Iterator[Result]:
         pending: deque[Future[Result]] = deque()
-        for future in map(partial(pool.submit, function), items):
-            pending.append(future)
+        for item in items:
+            pending.append(pool.submit(function, item))
             while pending and (len(pending) > QUEUED_PER_THREAD * threads or pending[0].done()):
                 yield pending.popleft().result()
         while pending:

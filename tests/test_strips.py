@@ -148,13 +148,12 @@ def test_a_large_fits_is_never_in_memory_whole(cli, monkeypatch):
     monkeypatch.setattr(frames, "MOST_STRIP_PIXELS", 1 << 16)
     monkeypatch.setattr(frame_sources, "SAMPLES_PER_READ", 1 << 14)
     monkeypatch.setattr(fits_data, "STRIP_SAMPLES", 1 << 14)
-    fits.writeto("small.fits", noisy(64, 64, dtype="f8"))
     fits.writeto("in.fits", image := noisy(8000, 256, dtype="f8"))
-    cli("denoise", "small.fits", "out.fits", *FLAGS)  # This loads the kernels.
     tracemalloc.start()
     try:
-        cli("denoise", "in.fits", "out.fits", *FLAGS, "--threads", 1)
+        cli("denoise", "in.fits", "out.fits", "--sigma", 9, "--strength", 0, "--threads", 1)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < image.nbytes
+    assert "Denoised" in str(fits.getheader("out.fits")["HISTORY"])  # It was not simply copied.

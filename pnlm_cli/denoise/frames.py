@@ -16,7 +16,7 @@ from pnlm.options import Options
 from pnlm.pipeline import Pipeline, Region
 
 from ..messages.errors import checking_options
-from ..picture import Picture, Pixels
+from ..picture import Frame, Picture, Pixels
 from ..read.frame_sources import frame_sources
 from ..strips import StripPixels, Strips
 
@@ -25,7 +25,8 @@ SLAB_DEPTH_PER_HALO = 16  # Deeper slabs would save almost nothing.
 # The threads wait for each other at the end of a strip, so a strip has about 16 tiles for each of
 # them. With many threads, memory sets the limit.
 STRIP_PIXELS_PER_THREAD, MOST_STRIP_PIXELS = 1 << 22, 1 << 25
-FEWEST_STRIP_ROWS = 1024  # Lower strips would give flat tiles, with more of their area in the halo.
+USUAL_PIXEL_BYTES = 4  # A strip of larger pixels has fewer of them.
+FEWEST_STRIP_ROWS = 512  # Lower strips would give flat tiles, with more of their area in the halo.
 # A smaller frame is not worth a thread that decodes it ahead, and a larger one takes much memory.
 DECODED_AHEAD_SAMPLES = range(1 << 16, 1 << 25)
 
@@ -106,8 +107,7 @@ class PictureDenoiser:
             region = (*plane, rows, *source.info.whole[len(plane) + 1 :])
             return image.denoise(source, region, progress).reshape(len(rows), *frame.shape[1:])
 
-        height, width, _ = frame.shape
-        *upper, last = _cut_strips(height, width, self._threads) if in_strips else [range(height)]
+        *upper, last = _cut_strips(frame, self._threads) if in_strips else [range(frame.shape[0])]
         yield from map(denoise, upper)
         # Frames share their file with each other and with the writer. The thread therefore runs
         # only during this call, in which nothing else reads from the file.
@@ -148,9 +148,11 @@ class PictureDenoiser:
         return dict(zip(members, denoised.reshape(-1, *frame_shape), strict=True))
 
 
-def _cut_strips(height: int, width: int, threads: int) -> list[range]:
+def _cut_strips(frame: Frame, threads: int) -> list[range]:
     """Cut a frame's rows into strips of equal height."""
+    height, width, samples = frame.shape
     pixels = min(STRIP_PIXELS_PER_THREAD * threads, MOST_STRIP_PIXELS)
+    pixels //= math.ceil(samples * frame.dtype.itemsize / USUAL_PIXEL_BYTES)
     count = max(min(round(height * width / pixels), height // FEWEST_STRIP_ROWS), 1)
     return [range(height * i // count, height * (i + 1) // count) for i in range(count)]
 
