@@ -1,7 +1,10 @@
 """Works through a folder's files, here or on a cluster. A failure stops no other file or series."""
 
+import contextlib
 import math
 import queue
+import sys
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -10,10 +13,14 @@ from ..messages.errors import UserError, accessing, summarise_error
 from ..messages.outcome import Outcome
 from ..read.folders import FileTask
 from ..read.settings import Settings
+from ..write.atomic import remove_leftovers
 from .file import denoise_file
 from .series import denoise_series, group_into_series
 
 MOST_FILES_AT_ONCE = 8
+# Windows has no fork, and the system libraries of macOS do not survive one.
+CAN_FORK = sys.platform == "linux"
+FEWEST_ITEMS_PER_PROCESS = 4  # With fewer, the first item, which runs alone, would cost too much.
 
 Result = tuple[FileTask, Outcome | UserError]
 Progress = Callable[[float], None]
@@ -84,29 +91,67 @@ def run_locally(
     threads = settings.options.thread_count
     workers = min(threads + (threads > 1), MOST_FILES_AT_ONCE)
     threads_each = threads if len(items) <= workers else math.ceil(threads / workers)
-    settings = replace(settings, options=replace(settings.options, threads=threads_each))
+    shared = replace(settings, options=replace(settings.options, threads=threads_each))
+    if CAN_FORK and workers > 1 and len(items) >= FEWEST_ITEMS_PER_PROCESS * workers:
+        # One item runs first, so that the processes inherit the modules and kernels that it loads.
+        yield from _run_on_threads(items[:1], settings, progress, 1)
+        yield from _run_in_processes(items[1:], shared, progress, workers)
+    else:
+        yield from _run_on_threads(items, shared, progress, workers)
+
+
+def _work_on(
+    item: WorkItem, settings: Settings, progress: Progress, deliver: Callable[[Result], None]
+) -> None:
+    """Process an item. `progress` gets numbers of bytes, which add up to the item's size."""
+    reported = 0.0
+
+    def report(fraction: float) -> None:
+        nonlocal reported
+        reported += fraction
+        progress(fraction * item.size)
+
+    for result in process(item, settings, report):
+        deliver(result)
+    report(1 - reported)
+
+
+def _run_on_threads(
+    items: list[WorkItem], settings: Settings, progress: Progress, workers: int
+) -> Generator[Result, None, None]:
     results: queue.SimpleQueue[Result] = queue.SimpleQueue()
-
-    def work_on(item: WorkItem) -> None:
-        reported = 0.0
-
-        def report(fraction: float) -> None:
-            nonlocal reported
-            reported += fraction
-            progress(fraction * item.size)
-
-        for result in process(item, settings, report):
-            results.put(result)
-        report(1 - reported)
-
     with ThreadPoolExecutor(workers) as pool:
         for item in items:
-            pool.submit(work_on, item)
+            pool.submit(_work_on, item, settings, progress, results.put)
         try:
             for _ in range(sum(len(item.wanted) for item in items)):
                 yield results.get()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _run_in_processes(
+    items: list[WorkItem], settings: Settings, progress: Progress, workers: int
+) -> Generator[Result, None, None]:
+    """Work in forked processes. If one dies, only the files that it had not finished fail."""
+    from .processes import Crash, map_in_processes
+
+    def work(number: int, send: Callable[[object], None]) -> None:
+        _work_on(items[number], settings, send, lambda result: send(result[1]))
+
+    remaining = [deque(item.wanted) for item in items]
+    with contextlib.closing(map_in_processes(work, range(len(items)), workers)) as reports:
+        for number, report in reports:
+            if isinstance(report, Crash):
+                remove_leftovers(task.target for task in remaining[number])
+                cause = f"the process that denoised it died ({report.cause})"
+                remedy = "if memory ran out, run again with fewer --threads; otherwise report it"
+                for task in remaining[number]:
+                    yield task, UserError(task.source, cause, remedy)
+            elif isinstance(report, Outcome | UserError):
+                yield remaining[number].popleft(), report
+            else:
+                progress(report)
 
 
 def run_on_cluster(

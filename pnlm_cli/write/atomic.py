@@ -11,7 +11,7 @@ import stat
 import sys
 import threading
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -21,6 +21,7 @@ STDIO = "-"
 
 _lock = threading.RLock()
 _unfinished: set[Path] = set()
+_cleanups: set[Callable[[], None]] = set()
 
 
 def same_file(a: str | Path, b: str | Path) -> bool:
@@ -215,8 +216,31 @@ def remove_unfinished() -> None:
     The lock is never released, so that no thread can start another file.
     """
     _lock.acquire()
+    for cleanup in _cleanups:
+        cleanup()
     for path in _unfinished:
         remove(path)
+
+
+def add_cleanup(cleanup: Callable[[], None]) -> None:
+    """Have `remove_unfinished` call a function, which removes another process's files."""
+    with _lock:
+        _cleanups.add(cleanup)
+
+
+def run_cleanup(cleanup: Callable[[], None]) -> None:
+    """Call an added function now instead. After `remove_unfinished`, this never returns."""
+    with _lock:
+        cleanup()
+        _cleanups.remove(cleanup)
+
+
+def forget_unfinished() -> None:
+    """Leave the parent's files and processes to the parent. Call this first after a fork."""
+    global _lock
+    _lock = threading.RLock()  # The thread that may have held the old one does not exist here.
+    _unfinished.clear()
+    _cleanups.clear()
 
 
 def remove(path: Path) -> None:
