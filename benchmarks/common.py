@@ -100,7 +100,10 @@ print(time.perf_counter() - start, use.ru_utime + use.ru_stime, use.ru_maxrss)
 
 
 def measure_command(command: Sequence[object]) -> tuple[float, float, float]:
-    """Run a command, and return its wall seconds, CPU seconds and peak megabytes."""
+    """Run a command, and return its wall seconds, CPU seconds and peak megabytes.
+
+    If the command has several processes, as a long batch does, the peak is that of the largest.
+    """
     wall, cpu, peak = map(
         float, output([sys.executable, "-c", _MEASURING_SCRIPT, *command]).split()
     )
