@@ -36,7 +36,7 @@ _KNOWN_CHUNKS = _COLOUR_SPACE_CHUNKS | set(
     b"IDAT PLTE tRNS iCCP sBIT bKGD hIST sPLT tIME sCAL pCAL sTER".split()
 )
 _IDAT_SIZE = 1 << 18
-# libdeflate compresses only whole streams. zlib takes nearly twice the CPU time, but it can work on
+# libdeflate compresses only whole streams. zlib takes about twice the CPU time, but it can work on
 # strips, and so on all threads and with little memory. It gets the images above this many bytes.
 LARGEST_WHOLE_IMAGE = 1 << 24
 STRIP_BYTES = 1 << 20
@@ -245,8 +245,7 @@ def _write_in_strips(file: IO[bytes], strips: Strips, threads: int) -> None:
             yield filtered
 
     def compress(filtered: np.ndarray) -> bytes:
-        # On photos, run-length matching is faster than zlib's level 1, and compresses as well.
-        compressor = zlib.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
+        compressor = zlib.compressobj(1, wbits=-zlib.MAX_WBITS)
         data = compressor.compress(filtered.data) + compressor.flush(zlib.Z_SYNC_FLUSH)
         return _build_chunk(b"IDAT", data)
 
