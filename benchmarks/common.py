@@ -1,11 +1,13 @@
 """Test images, timing and tables that the benchmarks share."""
 
 import argparse
+import io
 import json
 import os
 import statistics
 import subprocess
 import sys
+import tarfile
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -98,7 +100,10 @@ print(time.perf_counter() - start, use.ru_utime + use.ru_stime, use.ru_maxrss)
 
 
 def measure_command(command: Sequence[object]) -> tuple[float, float, float]:
-    """Run a command, and return its wall seconds, CPU seconds and peak megabytes."""
+    """Run a command, and return its wall seconds, CPU seconds and peak megabytes.
+
+    If the command has several processes, as a long batch does, the peak is that of the largest.
+    """
     wall, cpu, peak = map(
         float, output([sys.executable, "-c", _MEASURING_SCRIPT, *command]).split()
     )
@@ -111,6 +116,15 @@ def output(command: Sequence[object], **environment: str) -> str:
     return subprocess.run(
         words, env=os.environ | environment, check=True, stdout=subprocess.PIPE, text=True
     ).stdout
+
+
+def check_out(commit: str, folder: Path) -> Path:
+    """Extract an earlier version into the folder, so that it can be imported from there."""
+    archive = subprocess.run(["git", "archive", commit], check=True, stdout=subprocess.PIPE).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    (folder / "kernels").rename(folder / "pnlm_kernels")
+    return folder
 
 
 class Results:
