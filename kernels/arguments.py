@@ -32,6 +32,7 @@ class ArraySpec(NamedTuple):
 
 Floats = Annotated[Pointer, ArraySpec("float32")]
 Ints = Annotated[Pointer, ArraySpec("int32")]
+Longs = Annotated[Pointer, ArraySpec("int64")]
 Bytes = Annotated[Pointer, ArraySpec("uint8")]
 WrittenFloats = Annotated[Pointer, ArraySpec("float32", writes=True)]
 WrittenInts = Annotated[Pointer, ArraySpec("int32", writes=True)]
@@ -81,42 +82,52 @@ def pack(args: KernelArguments) -> bytes:
     for name, spec in fields(signature).items():
         value = getattr(args, name)
         if isinstance(spec, ArraySpec):
-            value = _address(value, spec, spans[name], f"{signature.__name__}.{name}")
+            value = _address(value, spec, spans[name], signature, name)
         values.append(value)
     return _record_format(signature).pack(*values)
 
 
-def _address(array: Any, spec: ArraySpec, span: Span, name: str) -> int:
+def _address(array: Any, spec: ArraySpec, span: Span, signature: type, field: str) -> int:
     """Return an array's address, or raise if the kernel could not use the array safely."""
     if array is None and spec.optional:
         return 0
+    problem = None
     if not isinstance(array, np.ndarray) or array.dtype != spec.dtype:
-        raise TypeError(f"{name} must be an array of {spec.dtype}")
+        raise TypeError(f"{signature.__name__}.{field} must be an array of {spec.dtype}")
+    size, shape, strides = array.itemsize, array.shape, array.strides
+    has_rows = span.row_stride is not None and len(shape) > 1 and shape[-2] > 1
     if spec.writes and not array.flags.writeable:
-        raise ValueError(f"{name} must be writeable")
-    size = array.itemsize
-    expected_strides = [size] if span.row_stride is None else [size, span.row_stride * size]
-    layout = zip(array.shape[::-1], array.strides[::-1], expected_strides, strict=False)
-    if any(length > 1 and stride != expected for length, stride, expected in layout):
-        raise ValueError(f"{name} has strides {array.strides}, which the kernel does not expect")
-    owner = array
-    while isinstance(owner.base, np.ndarray):
-        owner = owner.base
-    low, high = np.lib.array_utils.byte_bounds(owner)
-    address = array.__array_interface__["data"][0]
+        problem = "must be writeable"
+    elif (shape[-1] > 1 and strides[-1] != size) or (
+        has_rows and strides[-2] // size != span.row_stride
+    ):
+        problem = f"has strides {strides}, which the kernel does not expect"
+    address, (low, high) = array.ctypes.data, _owned_bytes(array)
     if address + span.start * size < low or address + span.stop * size > high:
-        raise ValueError(f"{name} is too small: elements {span.start} to {span.stop} are needed")
+        problem = problem or f"is too small: elements {span.start} to {span.stop} are needed"
+    if problem:
+        raise ValueError(f"{signature.__name__}.{field} {problem}")
     return address
+
+
+def _owned_bytes(array: np.ndarray) -> tuple[int, int]:
+    """Return the range of addresses of the array that `array` is a view of."""
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    if not array.flags.c_contiguous:
+        return np.lib.array_utils.byte_bounds(array)
+    low = array.ctypes.data
+    return low, low + array.nbytes
 
 
 def round_up(length: int, multiple: int = ALIGNMENT) -> int:
     return (length + multiple - 1) // multiple * multiple
 
 
-def aligned(*shape: int, padding: int = 0) -> np.ndarray:
-    """Return float32 zeros that start on a vector boundary, with `padding` more at each end."""
+def aligned(*shape: int, padding: int = 0, is_cleared: bool = True) -> np.ndarray:
+    """Return float32 values that start on a vector boundary, with `padding` more at each end."""
     size, padding = math.prod(shape), round_up(padding)
-    memory = np.zeros(size + 2 * padding + ALIGNMENT, np.float32)
+    memory = (np.zeros if is_cleared else np.empty)(size + 2 * padding + ALIGNMENT, np.float32)
     misalignment = memory.ctypes.data // memory.itemsize % ALIGNMENT
     first = padding + -misalignment % ALIGNMENT
     return memory[first : first + size].reshape(shape)

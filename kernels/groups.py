@@ -1,4 +1,4 @@
-"""The kernel for collaborative filtering of one row of groups.
+"""The kernel for collaborative filtering of groups of blocks.
 
 Each group is transformed, centred, regressed on itself, transformed back and aggregated. A group is
 a matrix (coefficients, blocks) with the blocks along the lanes, so the DCT is plain arithmetic
@@ -197,8 +197,10 @@ def build() -> Callable[[GroupsArguments], None]:
         noisy, pilot = at(scratch, GROUPS.noisy), at(scratch, GROUPS.pilot)
         matrix, blocks = at(scratch, GROUPS.matrix), at(scratch, GROUPS.blocks)
         weights = at(scratch, GROUPS.weights)
-        for n in range(args.column_count):
+        for n in range(args.group_count):
             positions, count, variance = at(args.positions, n * GROUP), args.counts[n], ONE
+            if not count:
+                continue
             if is_given(args.variance):
                 centres, variance = at(args.variance, BLOCK // 2 * (row_stride + 1)), np.float32(0)
                 for i in range(count):

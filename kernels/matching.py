@@ -1,4 +1,4 @@
-"""The block matching kernel, which finds the nearest accepted blocks for one row of references.
+"""The block matching kernel, which finds the nearest accepted blocks for each reference block.
 
 Lanes are candidates at adjacent dx. Adjacent references have most of their columns in common, so
 the squared differences are summed down each column once, into a ring buffer of eight columns. A
@@ -6,6 +6,9 @@ group needs no order, so its members are found by bisecting on a bound, and noth
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
 
 from .arguments import Pointer
 from .signatures import BLOCK, GROUP, MAX_CANDIDATES, MatchingArguments
@@ -37,14 +40,57 @@ INDEX_MASK = MAX_CANDIDATES - 1
 NO_MATCH = 0x7F000000
 # This difference between keys is a quarter of an octave of distance.
 FIRST_STRIDE = 1 << 21
+# These are a block's middle, its area, and the sum of its pixels' squared distances along one axis.
+MIDDLE, AREA_F = np.float32((BLOCK - 1) / 2), np.float32(BLOCK**2)
+MOMENT = np.float32(BLOCK**2 * (BLOCK**2 - 1) / 12)
+
+
+class Row(NamedTuple):
+    """A row of reference blocks that begins at the offset `start`, and its lines in the image.
+
+    `lines` (line_count, 2) holds each line's offset in memory, and its row in the tables.
+    """
+
+    start: int
+    lines: Pointer
+    line_count: int
 
 
 @inlined
-def _sum_column(args: MatchingArguments, x: int, out: Pointer) -> None:
+def _row_at(args: MatchingArguments, y: int, lines: Pointer) -> Row:
+    """Copy those lines of the search window that lie in the image at y to `lines`."""
+    count = 0
+    for line in range(args.line_count):
+        if 0 <= y + args.lines[3 * line + 2] <= args.height - BLOCK:
+            lines[2 * count], lines[2 * count + 1] = args.lines[3 * line], args.lines[3 * line + 1]
+            count += 1
+    return Row(y * args.row_stride, lines, count)
+
+
+@inlined
+def _detail(args: MatchingArguments, corner: int) -> np.float32:
+    """Return the variance of the estimate's block about its fitted plane, over all channels."""
+    total = np.float32(0)
+    for c in range(args.channels):
+        block = at(args.estimate, c * args.channel_stride + corner)
+        sums = squares = along_x = along_y = np.float32(0)
+        for y in range(BLOCK):
+            for x in range(BLOCK):
+                value = block[y * args.row_stride + x] - block[0]
+                sums += value
+                squares += value * value
+                along_x += value * (np.float32(x) - MIDDLE)
+                along_y += value * (np.float32(y) - MIDDLE)
+        total += squares - sums * sums / AREA_F - (along_x * along_x + along_y * along_y) / MOMENT
+    return total / AREA_F
+
+
+@inlined
+def _sum_column(args: MatchingArguments, row: Row, x: int, out: Pointer) -> None:
     """Write each candidate's squared differences, summed down column x of a block, to `out`."""
     row_stride, line_length = args.row_stride, args.line_length
     for c in range(args.channels):
-        reference = at(args.guide, c * args.channel_stride + x)
+        reference = at(args.guide, c * args.channel_stride + row.start + x)
         upper = (
             reference[0],
             reference[row_stride],
@@ -57,8 +103,8 @@ def _sum_column(args: MatchingArguments, x: int, out: Pointer) -> None:
             reference[6 * row_stride],
             reference[7 * row_stride],
         )
-        for line in range(args.line_count):
-            others = at(reference, args.lines[2 * line] - line_length // 2)
+        for line in range(row.line_count):
+            others = at(reference, row.lines[2 * line] - line_length // 2)
             for dx in range(0, line_length, STEP):
                 upper_sum = lower_sum = full(0.0, PARTS)
                 for i in range(BLOCK // 2):
@@ -72,23 +118,18 @@ def _sum_column(args: MatchingArguments, x: int, out: Pointer) -> None:
 
 
 @inlined
-def _rank(args: MatchingArguments, x: int, keys: Pointer) -> None:
+def _rank(args: MatchingArguments, row: Row, x: int, variance: float, keys: Pointer) -> None:
     """Write a key for each candidate of the reference block at x.
 
     Keys are ordered by the distance times `scales`. A candidate beyond `limits`, or outside the
     image, gets NO_MATCH.
     """
     line_length = args.line_length
-    size = args.line_count * args.line_length
+    size = row.line_count * line_length
     lanes = lane_numbers(PARTS)
-    variance = (
-        args.variance[BLOCK // 2 * args.row_stride + x + BLOCK // 2]
-        if is_given(args.variance)
-        else 1.0
-    )
-    for line in range(args.line_count):
+    for line in range(row.line_count):
         for dx in range(0, line_length, STEP):
-            i, entry = line * line_length + dx, args.lines[2 * line + 1] * line_length + dx
+            i, entry = line * line_length + dx, row.lines[2 * line + 1] * line_length + dx
             distance = load(args.scratch, x % BLOCK * size + i, PARTS, LANES)
             for column in range(1, BLOCK):
                 distance += load(args.scratch, (x + column) % BLOCK * size + i, PARTS, LANES)
@@ -124,30 +165,48 @@ def _find_bound(keys: Pointer, size: int, initial: int) -> int:
         stride = min(2 * stride, NO_MATCH)
 
 
+@inlined
+def _collect(
+    args: MatchingArguments, row: Row, keys: Pointer, bound: int, positions: Pointer
+) -> int:
+    """Move the positions after the first to the candidates below `bound`, and count the group."""
+    count, line_length = 1, args.line_length
+    for line in range(row.line_count):
+        for dx in range(0, line_length, STEP):
+            found = lane_bits(load(keys, line * line_length + dx, PARTS, LANES) < bound)
+            while found:
+                positions[count] += row.lines[2 * line] + dx - line_length // 2 + lowest_bit(found)
+                count, found = count + 1, found & (found - 1)
+    return count
+
+
 def build() -> Callable[[MatchingArguments], None]:
     """Return the kernel, which has no variants."""
 
     def matching(args: MatchingArguments) -> None:
-        line_length, size = args.line_length, args.line_count * args.line_length
-        keys, next_column, bound = at(as_ints(args.scratch), BLOCK * size), 0, NO_MATCH // 2
-        for n in range(args.column_count):
-            x, positions = args.columns[n], at(args.positions, n * GROUP)
-            for column in range(max(x, next_column), x + BLOCK):
-                _sum_column(args, column, at(args.scratch, column % BLOCK * size))
-            next_column = x + BLOCK
-            _rank(args, x, keys)
-            bound = _find_bound(keys, size, bound)
-            # The reference block is its own first match.
-            store(positions, 0, full(x, GROUP_PARTS), LANES)
-            count = 1
-            for line in range(args.line_count):
-                for dx in range(0, line_length, STEP):
-                    found = lane_bits(load(keys, line * line_length + dx, PARTS, LANES) < bound)
-                    while found:
-                        positions[count] += (
-                            args.lines[2 * line] + dx - line_length // 2 + lowest_bit(found)
-                        )
-                        count, found = count + 1, found & (found - 1)
-            args.counts[n] = count
+        most = args.line_count * args.line_length
+        keys, bound = at(as_ints(args.scratch), BLOCK * most), NO_MATCH // 2
+        for r in range(args.row_count):
+            row, next_column = _row_at(args, args.rows[r], at(keys, most)), 0
+            size = row.line_count * args.line_length
+            for n in range(r * args.column_count, (r + 1) * args.column_count):
+                x, variance = args.columns[n - r * args.column_count], np.float32(1)
+                if is_given(args.variance):
+                    variance = args.variance[row.start + x + BLOCK // 2 * (args.row_stride + 1)]
+                if (
+                    args.flat_variance
+                    and _detail(args, row.start + x) < args.flat_variance * variance
+                ):
+                    args.counts[n] = 0
+                    continue
+                for column in range(max(x, next_column), x + BLOCK):
+                    _sum_column(args, row, column, at(args.scratch, column % BLOCK * size))
+                next_column = x + BLOCK
+                _rank(args, row, x, variance, keys)
+                bound = _find_bound(keys, size, bound)
+                # The reference block is its own first match.
+                positions = at(args.positions, n * GROUP)
+                store(positions, 0, full(row.start + x, GROUP_PARTS), LANES)
+                args.counts[n] = _collect(args, row, keys, bound, positions)
 
     return matching

@@ -17,6 +17,7 @@ from .arguments import (
     Bytes,
     Floats,
     Ints,
+    Longs,
     OptionalFloats,
     OptionalWrittenFloats,
     Span,
@@ -95,6 +96,7 @@ class ToPlanesArguments(NamedTuple):
     planes: WrittenFloats
     plane_count: int
     channel_stride: int
+    row_stride: int
     level: float
     limit: float
 
@@ -104,7 +106,7 @@ class ToPlanesArguments(NamedTuple):
             "samples": _rows_span(self.samples_stride, self.height, self.width * self.pixel_bytes),
             "matrix": Span(self.plane_count * self.channels),
             "shifts": Span(2 * self.channels),
-            "planes": Span(last_plane + self.height * self.width, row_stride=self.width),
+            "planes": _rows_span(self.row_stride, self.height, last_plane + self.width),
         }
 
 
@@ -333,26 +335,31 @@ def wiener_scratch(height: int) -> int:
 
 
 class MatchingArguments(NamedTuple):
-    """The arguments of `matching`, which finds the groups for one row of reference blocks.
+    """The arguments of `matching`, which finds the groups for a grid of reference blocks.
 
-    `guide` (channels, z, y, x) and `variance` begin at that row and its z-plane. The search window
-    is `line_count` lines of `line_length` candidates, from dx = −line_length / 2 on.
+    `guide` (channels, z, y, x), `estimate` and `variance` begin at the references' z-plane, which
+    is (height, width). The search window is `line_count` lines of `line_length` candidates, from dx
+    = −line_length / 2 on. Every block begins between `min_offset` and `max_offset`.
 
-    - `columns` (column_count,) holds the x of each reference block.
-    - `lines` (line_count, 2) holds each line's offset in memory, which lies between `min_offset`
-      and `max_offset`, and its row in `scales` and `limits`.
+    - `rows` (row_count,) and `columns` (column_count,) hold the y and x of the reference blocks.
+    - `lines` (line_count, 3) holds each line's offset in memory, its row in `scales` and `limits`,
+      and its dy.
     - `scales` and `limits` (table_lines, line_length) hold each candidate's factor for ranking, and
       its largest accepted distance.
-    - `positions` (column_count, GROUP) receives the matched blocks' offsets from the row's start,
-      and `counts` (column_count,) receives the size of each group.
+    - `positions` (groups, GROUP) receives the matched blocks' offsets, and `counts` (groups,) the
+      size of each group. That is 0 where `estimate` varies by less than `flat_variance`.
     """
 
     guide: Floats
+    estimate: Floats
     variance: OptionalFloats
     channels: int
     row_stride: int
     channel_stride: int
+    height: int
     width: int
+    rows: Ints
+    row_count: int
     columns: Ints
     column_count: int
     lines: Ints
@@ -366,39 +373,37 @@ class MatchingArguments(NamedTuple):
     positions: WrittenInts
     counts: WrittenInts
     scratch: WrittenFloats
+    flat_variance: float
 
     def spans(self) -> dict[str, Span]:
-        last = (
-            self.max_offset
-            + (self.channels - 1) * self.channel_stride
-            + (BLOCK - 1) * self.row_stride
+        last = self.max_offset + (self.channels - 1) * self.channel_stride
+        stop = last + (BLOCK - 1) * self.row_stride + BLOCK + self.line_length
+        image = Span(stop, self.min_offset - self.line_length, self.row_stride)
+        table, groups = (
+            Span(self.table_lines * self.line_length),
+            self.row_count * self.column_count,
         )
-        table = Span(self.table_lines * self.line_length)
         return {
-            "guide": Span(
-                last + self.width + self.line_length,
-                self.min_offset - self.line_length,
-                self.row_stride,
-            ),
-            "variance": Span(BLOCK * self.row_stride, row_stride=self.row_stride),
+            **{"guide": image, "estimate": image, "scales": table, "limits": table},
+            "variance": _rows_span(self.row_stride, self.height, self.width),
+            "rows": Span(self.row_count),
             "columns": Span(self.column_count),
-            "lines": Span(2 * self.line_count),
-            **{"scales": table, "limits": table},
-            "positions": Span(self.column_count * GROUP),
-            "counts": Span(self.column_count),
-            "scratch": Span(matching_scratch(self.line_count * self.line_length)),
+            "lines": Span(3 * self.line_count),
+            "positions": Span(groups * GROUP),
+            "counts": Span(groups),
+            "scratch": Span(matching_scratch(self.line_count, self.line_length)),
         }
 
 
-def matching_scratch(candidates: int) -> int:
-    """Return the floats needed for the last eight columns' distances and the candidates' keys."""
-    return (BLOCK + 1) * candidates
+def matching_scratch(line_count: int, line_length: int) -> int:
+    """Return the floats for the last eight columns' distances, the keys, and a row's lines."""
+    return ((BLOCK + 1) * line_length + 2) * line_count
 
 
 class GroupsArguments(NamedTuple):
-    """The arguments of `groups`, which filters the groups that `matching` found for one row.
+    """The arguments of `groups`, which filters the groups that `matching` found.
 
-    All images begin at the row of the reference blocks. `noisy`, `pilot` and `changes` are
+    All images begin at the z-plane of the reference blocks. `noisy`, `pilot` and `changes` are
     (channels, z, y, x). `changes` accumulates the blocks' weighted changes, and `totals` (z, y, x)
     their weights. `positions` lie between `min_offset` and `max_offset`. `deviations` (channels, 8,
     8) is the noise's standard deviation in each DCT coefficient, and `whitening` is its reciprocal.
@@ -415,7 +420,7 @@ class GroupsArguments(NamedTuple):
     channel_stride: int
     positions: Ints
     counts: Ints
-    column_count: int
+    group_count: int
     min_offset: int
     max_offset: int
     deviations: Floats
@@ -436,8 +441,8 @@ class GroupsArguments(NamedTuple):
         )
         return {
             **{"noisy": each, "pilot": each, "changes": each, "variance": one, "totals": one},
-            "positions": Span(self.column_count * GROUP),
-            "counts": Span(self.column_count),
+            "positions": Span(self.group_count * GROUP),
+            "counts": Span(self.group_count),
             **dict.fromkeys(("deviations", "whitening"), Span(self.channels * AREA)),
             "window": Span(AREA),
             "scratch": Span(GROUPS.end),
@@ -501,22 +506,86 @@ class RestoreArguments(NamedTuple):
         }
 
 
-class BlendArguments(NamedTuple):
-    """The arguments of `blend`, which overwrites two arrays (length,).
+SAME_SIZE, HALVE, DOUBLE = range(3)  # These are the variants of `combine`.
 
-    On entry `data` holds the pilot and `guide` the noisy image. Each becomes pilot + f × (noisy −
-    pilot), where f is `data_noise` or `guide_noise`. Then `guide` is multiplied by `gain`.
+
+class CombineArguments(NamedTuple):
+    """The arguments of `combine`: out = base_gain × base + gain × R(a − b) / (divisor + bias).
+
+    `a` and `b` are (channels, depth, source_height, source_width). To be resampled, they include a
+    border of one pixel. The other images are (channels, depth, height, width).
+
+    - `strides` (5, 3) holds the strides of the five images, in their order here, along the
+      channels, z and y.
+    - `gains` (2, channels) holds the gains, and then the base gains.
+    - A phase is 1 if a doubled image begins with the second fine pixel of a coarse one.
     """
 
-    data: WrittenFloats
-    guide: WrittenFloats
-    length: int
-    data_noise: float
-    guide_noise: float
-    gain: float
+    a: Floats
+    b: OptionalFloats
+    divisor: OptionalFloats
+    base: OptionalFloats
+    out: WrittenFloats
+    strides: Longs
+    gains: Floats
+    channels: int
+    depth: int
+    height: int
+    width: int
+    source_height: int
+    source_width: int
+    phase_y: int
+    phase_x: int
+    scratch: WrittenFloats
+    bias: float
 
     def spans(self) -> dict[str, Span]:
-        return dict.fromkeys(("data", "guide"), Span(round_up(self.length)))
+        spans = {
+            "strides": Span(15),
+            "gains": Span(2 * self.channels),
+            "scratch": Span(2 * combine_pitch(self.width, self.source_width)),
+        }
+        sizes = [(self.source_height, self.source_width)] * 2 + [(self.height, self.width)] * 3
+        table = np.asarray(self.strides).tolist()
+        for name, (channel, z, row), (height, width) in zip(
+            self._fields, table, sizes, strict=False
+        ):
+            last_plane = (self.channels - 1) * channel + (self.depth - 1) * z
+            spans[name] = _rows_span(row, height, last_plane + round_up(width))
+        return spans
+
+
+def combine_pitch(width: int, source_width: int) -> int:
+    """Return the length of each of the two lines in the scratch memory of `combine`."""
+    return max(width, source_width) + OVERRUN
+
+
+class LocalMeanArguments(NamedTuple):
+    """The arguments of `local_mean`, which fills `out` (height, width) with windows' means.
+
+    `values` begins at the corner of the first window. If `table_size` is not 0, each mean is
+    replaced by the entry of `table` at its integer part.
+    """
+
+    values: Floats
+    row_stride: int
+    out: WrittenFloats
+    out_stride: int
+    height: int
+    width: int
+    side: int
+    table: OptionalFloats
+    table_size: int
+    scratch: WrittenFloats
+
+    def spans(self) -> dict[str, Span]:
+        rows, columns = self.height + self.side - 1, round_up(self.width + self.side - 1)
+        return {
+            "values": _rows_span(self.row_stride, rows, columns),
+            "out": _rows_span(self.out_stride, self.height, round_up(self.width)),
+            "table": Span(self.table_size),
+            "scratch": Span(max(columns, round_up(self.width) + self.side)),
+        }
 
 
 class MotionArguments(NamedTuple):

@@ -23,6 +23,6 @@ def build(sample_bytes: int, channels: int, planes: int) -> Callable[[ToPlanesAr
                 )
                 v = transform(args.matrix, v - args.level, planes)
                 v = maximum(minimum(v, args.limit), -args.limit)
-                store(args.planes, y * args.width + x, v, args.channel_stride)
+                store(args.planes, y * args.row_stride + x, v, args.channel_stride)
 
     return to_planes

@@ -1,85 +1,165 @@
-"""The memory layout of the buffers that kernels read and write."""
+"""The memory in which a tile stays from its stabilisation to its result.
+
+At each scale of the pyramid, all buffers of a tile have one *extent*: the tile, its halo and a
+margin. So they have the same strides, and a kernel can read one stage's result where it lies. At
+the image's edge, the margin is filled by mirroring. A stage that needs more room than the margin,
+as a 3-D search does, works on a copy.
+
+A buffer is not cleared, and holds arbitrary values outside the box that was written. Kernels read
+some of those into lanes whose results nobody uses.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pnlm_kernels.arguments import aligned, round_up
-from pnlm_kernels.loader import kernel
-from pnlm_kernels.signatures import OVERRUN, WRITTEN_MULTIPLE, BlendArguments
+from pnlm_kernels.arguments import ALIGNMENT, aligned, round_up
+from pnlm_kernels.signatures import OVERRUN, WRITTEN_MULTIPLE
 
-from .regions import Box, FloatPlanes, Halo
+from .regions import Box, FloatPlanes, Halo, mirror_outwards
+
+MARGIN = Halo(0, 16)  # This holds the halo of any one 2-D stage, at the presets' own sizes.
+
+
+@dataclass(frozen=True, kw_only=True)
+class BufferedPlanes(FloatPlanes):
+    """Planes whose `pixels` and `variance` are views of buffers that cover `extent`."""
+
+    extent: Box
+    buffer: np.ndarray
+    variance_buffer: np.ndarray | None = None
+
+    def plane(self, z: int) -> "BufferedPlanes":
+        one = slice(z - self.extent.start[0], z - self.extent.start[0] + 1)
+        variance = None if self.variance_buffer is None else self.variance_buffer[:, one]
+        layout = BufferLayout(self.box.at(0), Halo(0, 0), self.extent.at(0))
+        return layout.wrap(self.buffer[:, one], variance)
+
+    def channels(self, chosen: slice) -> "BufferedPlanes":
+        return replace(self, pixels=self.pixels[chosen], buffer=self.buffer[chosen])
 
 
 class BufferLayout:
-    """The layout of float32 buffers that cover `box` and a halo around it.
+    """The layout of float32 buffers in which a stage reads `outer`, and writes `box`.
 
-    A buffer has the shape (channels, z, y, row_stride). Its rows are padded so that the box's first
-    column lies on a vector boundary. `outer` is the box with its halo. `row_stride`, `z_stride` and
-    `channel_stride` count elements.
+    `outer` is the box with its halo. A buffer has the shape (channels, *`extent`.shape). Columns
+    whose x is a multiple of 16 lie on a vector boundary. The strides count elements.
     """
 
-    def __init__(self, box: Box, halo: Halo) -> None:
-        self.box = box
-        self.halo = halo
-        self.outer = box.grown(halo)
-        depth, height, _ = self.outer.shape
-        width = box.shape[2]
-        self._left = round_up(halo.pixels)
-        written = round_up(width, WRITTEN_MULTIPLE)
-        self.row_stride = round_up(self._left + max(width + halo.pixels, written))
+    def __init__(self, box: Box, halo: Halo, extent: Box | None = None) -> None:
+        self.box, self.halo, self.outer = box, halo, box.grown(halo)
+        self.extent = extent or _extent_around(self.outer)
+        depth, height, self.row_stride = self.extent.shape
         self.z_stride = height * self.row_stride
         self.channel_stride = depth * self.z_stride
 
+    @classmethod
+    def beside(cls, image: FloatPlanes, box: Box, halo: Halo) -> "BufferLayout":
+        """Return a layout with the extent of the buffers of `image`, if there is room in that."""
+        if isinstance(image, BufferedPlanes):
+            needed = _with_overrun(box.grown(halo))
+            if needed.within(image.extent) == needed:
+                return cls(box, halo, image.extent)
+        return cls(box, halo)
+
+    def empty(self, channels: int) -> np.ndarray:
+        """Return a new buffer. Kernels may read, but never use, a little memory beyond it."""
+        padding = 2 * (self.row_stride + OVERRUN)
+        return aligned(channels, *self.extent.shape, padding=padding, is_cleared=False)
+
     def zeros(self, channels: int) -> np.ndarray:
-        """Return a buffer of zeros. Kernels may read, but never use, a little memory beyond it."""
-        depth, height, _ = self.outer.shape
-        padding = 2 * (self.row_stride + self._left + OVERRUN)
-        return aligned(channels, depth, height, self.row_stride, padding=padding)
+        """Return a new buffer that is 0 over the outer box."""
+        buffer = self.empty(channels)
+        self.view(buffer, _with_overrun(self.outer)).fill(0)
+        return buffer
 
-    def copy_in(self, image: FloatPlanes) -> np.ndarray:
-        """Return a new buffer that holds `image` over the outer box, mirrored beyond its edges."""
-        planes = self.zeros(len(image.pixels))
-        image.take(self.outer, self.view(planes, self.outer))
-        return planes
+    def read(self, image: FloatPlanes) -> np.ndarray:
+        """Return a buffer that holds `image` over the outer box, mirrored beyond its edges.
 
-    def copy_variance_in(self, image: FloatPlanes) -> np.ndarray | None:
-        """Return a new buffer that holds the image's variance map, or None if it has none."""
-        return None if image.variance is None else self.copy_in(image.with_pixels(image.variance))
+        That is the image's own buffer if it has this layout, so it must not be written to.
+        """
+        own = image.buffer if isinstance(image, BufferedPlanes) else None
+        return self._read(image, image.pixels, own)
 
-    def view(self, planes: np.ndarray, box: Box) -> np.ndarray:
+    def read_variance(self, image: FloatPlanes) -> np.ndarray | None:
+        """Do the same for the image's variance map. Return None if it has none."""
+        own = image.variance_buffer if isinstance(image, BufferedPlanes) else None
+        return None if image.variance is None else self._read(image, image.variance, own)
+
+    def _read(self, image: FloatPlanes, pixels: np.ndarray, own: np.ndarray | None) -> np.ndarray:
+        inside = self.outer.within(image.box)
+        if own is None or not self._fits(image, own):
+            own = self.empty(len(pixels))
+            self.view(own, inside)[...] = pixels[:, *inside.slices(image.box)]
+        mirror_outwards(self.view(own, self.outer), inside, self.outer)
+        return own
+
+    def _fits(self, image: FloatPlanes, buffer: np.ndarray) -> bool:
+        has_stride = len(buffer) == 1 or buffer.strides[0] == self.channel_stride * buffer.itemsize
+        return isinstance(image, BufferedPlanes) and image.extent == self.extent and has_stride
+
+    def wrap(self, buffer: np.ndarray, variance: np.ndarray | None = None) -> BufferedPlanes:
+        """Return the planes that a buffer holds over the box, with an optional variance buffer."""
+        return BufferedPlanes(
+            self.inner(buffer),
+            self.box,
+            None if variance is None else self.inner(variance),
+            extent=self.extent,
+            buffer=buffer,
+            variance_buffer=variance,
+        )
+
+    def view(self, buffer: np.ndarray, box: Box) -> np.ndarray:
         """Return the view (channels, z, y, x) of a buffer that holds `box`."""
-        return planes[..., self._left - self.halo.pixels :][:, *box.slices(self.outer)]
+        return buffer[:, *box.slices(self.extent)]
 
-    def inner(self, planes: np.ndarray) -> np.ndarray:
-        """Return the view (channels, z, y, x) of a buffer without its halo."""
-        return self.view(planes, self.box)
+    def inner(self, buffer: np.ndarray) -> np.ndarray:
+        """Return the view (channels, z, y, x) of a buffer over the box."""
+        return self.view(buffer, self.box)
 
-    def origin(self, planes: np.ndarray, z: int = 0, y: int = 0, channel: int = 0) -> np.ndarray:
+    def origin(self, buffer: np.ndarray, z: int = 0, y: int = 0, channel: int = 0) -> np.ndarray:
         """Return the view (y, x) that a kernel takes, which begins at (z, y, 0) of the box."""
-        return planes[channel, self.halo.planes + z, self.halo.pixels + y :, self._left :]
+        (first, top, left), (z0, y0, x0) = self.box.start, self.extent.start
+        return buffer[channel, first - z0 + z, top - y0 + y :, left - x0 :]
 
     def optional_origin(
-        self, planes: np.ndarray | None, z: int = 0, y: int = 0
+        self, buffer: np.ndarray | None, z: int = 0, y: int = 0
     ) -> np.ndarray | None:
         """Return the `origin` of a buffer, or None if there is no buffer."""
-        return None if planes is None else self.origin(planes, z, y)
+        return None if buffer is None else self.origin(buffer, z, y)
 
 
-def add_noise_back(
-    pilot: np.ndarray, noisy: np.ndarray, data_noise: float, guide_noise: float, gains: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Turn two buffers, in place, into the data that is averaged and the guide that is matched.
+def padded_view(image: FloatPlanes, box: Box) -> np.ndarray:
+    """Return `image.take(box)` within a buffer, so that a kernel may read beyond its rows' ends."""
+    layout = BufferLayout.beside(image, box, Halo(0, 0))
+    if isinstance(image, BufferedPlanes) and layout.extent == image.extent:
+        mirror_outwards(layout.inner(image.buffer), box.within(image.box), box)
+        return layout.inner(image.buffer)
+    return layout.inner(layout.read(image))
 
-    Each result is pilot + f × (noisy − pilot), where the fraction f is `data_noise` or
-    `guide_noise`. The guide is then multiplied by `gains` (channels,). Return (data, guide).
-    """
-    for data, guide, gain in zip(pilot, noisy, gains, strict=True):
-        args = BlendArguments(
-            data=data,
-            guide=guide,
-            length=data.size,
-            data_noise=data_noise,
-            guide_noise=guide_noise,
-            gain=gain,
-        )
-        kernel("blend")(args)
-    return pilot, noisy
+
+def variance_of(image: FloatPlanes) -> FloatPlanes | None:
+    """Return an image's variance map as planes of its own, or None if it has none."""
+    if isinstance(image, BufferedPlanes) and image.variance_buffer is not None:
+        return BufferLayout(image.box, Halo(0, 0), image.extent).wrap(image.variance_buffer)
+    return None if image.variance is None else FloatPlanes(image.variance, image.box)
+
+
+def aligned_within(box: Box, limit: Box) -> Box:
+    """Extend `box` leftwards to a vector boundary, which is faster, and cut it to `limit`."""
+    z, y, x = box.start
+    return Box((z, y, x - x % ALIGNMENT), box.stop).within(limit)
+
+
+def _with_overrun(box: Box) -> Box:
+    """Extend a box by the columns that a kernel may write beyond its rows' ends."""
+    z, y, x = box.stop
+    return Box(box.start, (z, y, x + WRITTEN_MULTIPLE))
+
+
+def _extent_around(box: Box) -> Box:
+    (first, top, left), (stop, bottom, right) = _with_overrun(box)
+    left -= left % ALIGNMENT
+    # An odd number of vectors keeps successive rows from competing for the same lines of cache.
+    width = round_up(right - left) | ALIGNMENT
+    return Box((first, top, left), (stop, bottom, left + width))

@@ -1,7 +1,7 @@
 """Boxes in image coordinates, and the two kinds of pixel data that fill them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,8 @@ class Box(NamedTuple):
 
     @property
     def shape(self) -> Triple:
-        return triple(b - a for a, b in zip(self.start, self.stop, strict=True))
+        (z0, y0, x0), (z1, y1, x1) = self
+        return z1 - z0, y1 - y0, x1 - x0
 
     def grown(self, halo: Halo) -> "Box":
         """Return the box with a halo added on every side."""
@@ -36,9 +37,9 @@ class Box(NamedTuple):
 
     def within(self, other: "Box") -> "Box":
         """Return the intersection of the two boxes."""
-        return Box(
-            triple(map(max, self.start, other.start)), triple(map(min, self.stop, other.stop))
-        )
+        (z0, y0, x0), (z1, y1, x1) = self
+        (c0, b0, a0), (c1, b1, a1) = other
+        return Box((max(z0, c0), max(y0, b0), max(x0, a0)), (min(z1, c1), min(y1, b1), min(x1, a1)))
 
     def at(self, z: int) -> "Box":
         """Return the same rectangle in the single plane z."""
@@ -59,8 +60,8 @@ class Box(NamedTuple):
 
     def slices(self, outer: "Box") -> tuple[slice, ...]:
         """Return the slices that cut this box from an array that covers `outer`."""
-        bounds = zip(self.start, self.stop, outer.start, strict=True)
-        return tuple(slice(a - origin, b - origin) for a, b, origin in bounds)
+        (z0, y0, x0), (z1, y1, x1), (z, y, x) = *self, outer.start
+        return slice(z0 - z, z1 - z), slice(y0 - y, y1 - y), slice(x0 - x, x1 - x)
 
 
 def triple(values: Iterable[int]) -> Triple:
@@ -130,17 +131,11 @@ class FloatPlanes:
                 return pixels
             out = np.empty((len(pixels), *box.shape), self.pixels.dtype)
         out[:, *inner.slices(box)] = pixels
-        for axis in 2, 1, 0:
-            lines = np.moveaxis(out, axis + 1, 0)
-            first, size = inner.start[axis] - box.start[axis], inner.shape[axis]
-            if size < len(lines):
-                outside = np.r_[:first, first + size : len(lines)]
-                phase = (outside - first) % (2 * size)
-                lines[outside] = lines[first + np.minimum(phase, 2 * size - 1 - phase)]
+        mirror_outwards(out, inner, box)
         return out
 
     def with_pixels(self, pixels: np.ndarray) -> "FloatPlanes":
-        return replace(self, pixels=pixels)
+        return FloatPlanes(pixels, self.box, self.variance)
 
     def plane(self, z: int) -> "FloatPlanes":
         """Return a view of the plane z, with its box moved to z = 0."""
@@ -148,8 +143,24 @@ class FloatPlanes:
         variance = None if self.variance is None else self.variance[:, one]
         return FloatPlanes(self.pixels[:, one], self.box.at(0), variance)
 
-    def channel(self, index: int) -> "FloatPlanes":
-        return self.with_pixels(self.pixels[index : index + 1])
+    def channels(self, chosen: slice) -> "FloatPlanes":
+        return self.with_pixels(self.pixels[chosen])
+
+
+def mirror_outwards(pixels: np.ndarray, inner: Box, box: Box) -> None:
+    """Fill (channels, z, y, x) over `box` by mirroring its part `inner`, with the edge repeated."""
+    if inner == box:
+        return
+    for axis in 2, 1, 0:
+        lines = pixels.swapaxes(0, axis + 1)
+        start, stop = inner.start[axis] - box.start[axis], inner.stop[axis] - box.start[axis]
+        # A part that is narrower than the border is mirrored several times.
+        while start < stop and (count := min(start, stop - start)):
+            lines[start - count : start] = lines[start : start + count][::-1]
+            start -= count
+        while start < stop and (count := min(len(lines) - stop, stop - start)):
+            lines[stop : stop + count] = lines[stop - count : stop][::-1]
+            stop += count
 
 
 def box_sums(values: np.ndarray, size: int) -> np.ndarray:

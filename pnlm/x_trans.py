@@ -63,7 +63,7 @@ class AttenuateFaintDetail:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
+    ) -> FloatPlanes:
         windows = box.grown(ENERGY_HALO)
         blurred = box_sums(box_sums(pilot.take(box.grown(self.halo)), BLUR_SIDE), BLUR_SIDE)
         detail = pilot.take(windows) - blurred / BLUR_SIDE**4
@@ -71,7 +71,7 @@ class AttenuateFaintDetail:
         if noisy.variance is not None:
             energy /= np.maximum(noisy.variance[:, *box.slices(noisy.box)], 1e-12)
         faintness = 1 / (1 + np.square(energy / max(self.threshold**2, 1e-12)))
-        return pilot.take(box) - faintness * detail[:, *box.slices(windows)]
+        return FloatPlanes(pilot.take(box) - faintness * detail[:, *box.slices(windows)], box)
 
 
 class XTransStage:
@@ -90,12 +90,12 @@ class XTransStage:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
+    ) -> FloatPlanes:
         needed = box.grown(self.grey.halo).within(noisy.box)
         pattern = FloatPlanes(self._chroma_pattern(noisy, needed, checkpoint), needed)
         variance = None if noisy.variance is None else noisy.variance[:, *needed.slices(noisy.box)]
         grey = FloatPlanes(noisy.take(needed) - pattern.pixels, needed, variance)
-        return self.grey(grey, grey, box, checkpoint) + pattern.take(box)
+        return FloatPlanes(self.grey(grey, grey, box, checkpoint).pixels + pattern.take(box), box)
 
     def _chroma_pattern(self, noisy: FloatPlanes, box: Box, checkpoint: Checkpoint) -> np.ndarray:
         """Return what the denoised chroma adds to each sample over `box`, as (1, z, y, x).
@@ -110,7 +110,7 @@ class XTransStage:
             cells = self._bin(noisy, offset)
             covering = _cells_of(padded, offset)
             wanted = covering.within(cells.box)
-            chroma = FloatPlanes(self.colour(cells, cells, wanted, checkpoint)[1:], wanted)
+            chroma = self.colour(cells, cells, wanted, checkpoint).channels(slice(1, None))
             repeated = chroma.take(covering).repeat(CELL, -1).repeat(CELL, -2)
             total += repeated[:, *padded.slices(_pixels_of(covering, offset))]
         red_blue, green_magenta = box_sums(total, CELL) / (len(GRIDS) * CELL**2)

@@ -37,7 +37,9 @@ def run(stage, image, pilot=None, variance=None):
     box = Box((0, 0, 0), (1, *image.shape[:2]))
     block = FloatPlanes(planes(image), box, None if variance is None else planes(variance))
     pilot = block if pilot is None else block.with_pixels(planes(pilot))
-    return np.moveaxis(stage(block, pilot, box, lambda: None)[:, 0], 0, -1).reshape(image.shape)
+    return np.moveaxis(stage(block, pilot, box, lambda: None).pixels[:, 0], 0, -1).reshape(
+        image.shape
+    )
 
 
 def correlated_psd(channels=1):
@@ -257,8 +259,9 @@ def test_merging_a_moved_frame(channels, varies):
     ids=["type", "size", "stride", "read-only", "none"],
 )
 def test_a_wrong_array_is_an_exception(wrong):
-    with pytest.raises((TypeError, ValueError), match=r"BlendArguments\.data"):
-        kernel("blend")(signatures.BlendArguments(wrong, aligned(64), 64, 1, 1, 1))
+    args = signatures.LocalMeanArguments(aligned(64), 64, wrong, 64, 1, 64, 1, None, 0, aligned(96))
+    with pytest.raises((TypeError, ValueError), match=r"LocalMeanArguments\.out"):
+        kernel("local_mean")(args)
 
 
 @pytest.mark.parametrize("add", [noisy, grainy], ids=["white", "grainy"])

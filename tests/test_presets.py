@@ -113,13 +113,13 @@ def test_wider_correlation_gets_more_scales(preset, counts):
 
 def test_blend_averages_an_estimate_with_its_refinement():
     def double(noisy, pilot, box, checkpoint):
-        return 2 * pilot.take(box)
+        return FloatPlanes(2 * pilot.take(box), box)
 
     double.halo = Halo(0, 1)
     image = FloatPlanes(np.ones((1, 1, 6, 6), np.float32), Box((0, 0, 0), (1, 6, 6)))
     stage = Blend(double, double, fraction=0.25)
     assert stage.halo == Halo(0, 2)
-    assert (stage(image, image, image.box, lambda: None) == 0.25 * 2 + 0.75 * 4).all()
+    assert (stage(image, image, image.box, lambda: None).pixels == 0.25 * 2 + 0.75 * 4).all()
 
 
 def test_the_constants_stay_few():

@@ -88,7 +88,7 @@ def test_coefficient_and_pyramid_variances_by_simulation(correlated_noise):
         FloatPlanes(field[None, None].astype("f4"), Box((0, 0, 0), (1, 1400, 1400))),
         Box((0, 0, 0), (1, 700, 700)),
     )
-    assert small.std() == pytest.approx(psd.halved().deviations[0], rel=0.02)
+    assert small.pixels.std() == pytest.approx(psd.halved().deviations[0], rel=0.02)
 
 
 @pytest.mark.parametrize("channels", [None, 3])

@@ -4,31 +4,29 @@ Non-local means and collaborative filtering err in different places, so a little
 improves the latter.
 """
 
-import numpy as np
-
-from ..regions import Box, FloatPlanes
+from ..arithmetic import mix
+from ..buffers import BufferLayout, aligned_within
+from ..regions import Box, FloatPlanes, Halo
 from .stages import Checkpoint, Stage
 
 
 class Blend:
     """Runs `first`, then `refinement` with that result as its pilot, and averages the two.
 
-    `first` has the weight `fraction` in the average, which has the shape (channels, z, y, x).
+    `first` has the weight `fraction` in the average.
     """
 
     def __init__(self, first: Stage, refinement: Stage, fraction: float) -> None:
         self.first = first
         self.refinement = refinement
-        self.fraction = np.float32(fraction)
+        self.fraction = fraction
         self.halo = first.halo.plus(refinement.halo)
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        outer = box.grown(self.refinement.halo).within(noisy.box)
-        first = FloatPlanes(self.first(noisy, pilot, outer, checkpoint), outer)
-        refined = self.refinement(noisy, first, box, checkpoint)
-        result = first.take(box) - refined
-        result *= self.fraction
-        result += refined
-        return result
+    ) -> FloatPlanes:
+        outer = aligned_within(box.grown(self.refinement.halo), noisy.box)
+        first = self.first(noisy, pilot, outer, checkpoint)
+        layout = BufferLayout.beside(noisy, box, Halo(0, 0))
+        refined = layout.read(self.refinement(noisy, first, box, checkpoint))
+        return layout.wrap(mix(layout, refined, layout.read(first), self.fraction))

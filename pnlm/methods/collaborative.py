@@ -6,6 +6,7 @@ coefficients that are fitted on the pilot (Herbreteau and Kervrann, 2022). All c
 group and one regression in common.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -17,7 +18,8 @@ from pnlm_kernels.arguments import ALIGNMENT, aligned, round_up
 from pnlm_kernels.loader import kernel
 from pnlm_kernels.signatures import BLOCK, GROUP, WINDOW
 
-from ..buffers import BufferLayout, add_noise_back
+from ..arithmetic import combine, mix
+from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD, dct_matrix
 from ..regions import Box, FloatPlanes, Halo
 from ..statistics import chi2_critical_values, distance_moments
@@ -26,6 +28,9 @@ from .stages import Checkpoint
 _WINDOW_2D = np.outer(WINDOW, WINDOW)
 NO_LIMIT = 1e30
 REJECTED = -1
+GROUPS_PER_CALL = 2000  # These take about 50 ms, which is the time between two checkpoints.
+# The pilot enters the aggregation with this weight, so it is the result where no group lies.
+PILOT_WEIGHT, TINY_WEIGHT = 1e-5, 1e-30
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class GroupingRound:
     - The larger `weight_offset` is, the more alike are the blocks' aggregation weights.
     - `blend` is the fraction of the change to the pilot that is applied.
     - `chroma` multiplies the noise's standard deviation in the channels that are not matched.
+    - A block gets no group if the pilot varies by less than `flat_variance` about its slopes.
     """
 
     step: int
@@ -57,6 +63,7 @@ class GroupingRound:
     weight_offset: float
     blend: float
     chroma: float = 1.0
+    flat_variance: float = 0.0
 
 
 class Search(NamedTuple):
@@ -130,80 +137,82 @@ class Collaborative:
         deviations = strength * np.sqrt(psd.coefficient_variances(dct_matrix(BLOCK)))
         deviations[matched:] *= round_.chroma
         self.deviations = deviations.astype(np.float32)
+        self.flat_variance = round_.flat_variance * strength**2
         self.whitening = 1 / self.deviations
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        """Return the estimate (channels, z, y, x) over `box`."""
+    ) -> FloatPlanes:
+        """Return the estimate over `box`."""
         available = box.grown(self.halo).within(noisy.box)
         (_, top, left), (z_stop, bottom, right) = available
         # An image smaller than a block is mirrored out to one block.
         domain = Box(available.start, (z_stop, max(bottom, top + BLOCK), max(right, left + BLOCK)))
-        layout = BufferLayout(domain, Halo(0, 0))
+        layout = BufferLayout.beside(noisy, domain, Halo(0, 0))
         buffers = self._buffers(layout, noisy, pilot)
         self._filter(layout, buffers, box, checkpoint)
 
-        result = layout.view(buffers.changes, box)
-        result /= layout.view(buffers.totals, box)
-        result += layout.view(buffers.data, box)
-        if self.round.blend != 1:
-            result -= pilot.take(box)
-            result *= np.float32(self.round.blend)
-            result += pilot.take(box)
-        return result
+        # The groups' changes are relative to the data. Where no group lies, the pilot stays.
+        changes, totals, data, before = (
+            layout.view(each, box)
+            for each in (buffers.changes, buffers.totals, buffers.data, layout.read(pilot))
+        )
+        combine(data, data, before)
+        combine(changes, changes, base=data, divisor=totals, bias=TINY_WEIGHT)
+        combine(totals, totals, divisor=totals, bias=PILOT_WEIGHT)
+        changes *= totals
+        combine(changes, changes, gain=self.round.blend, base=before)
+        return BufferLayout(box, Halo(0, 0), layout.extent).wrap(buffers.changes)
 
     def _buffers(self, layout: BufferLayout, noisy: FloatPlanes, pilot: FloatPlanes) -> "_Buffers":
         """Return the round's three mixtures of the pilot and the noise, and its empty sums."""
         round_, matched = self.round, self.matched
-        pilot_buffer, noisy_buffer = layout.copy_in(pilot), layout.copy_in(noisy)
-        channels = len(pilot_buffer)
-        guide = layout.zeros(matched)
-        np.subtract(noisy_buffer[:matched], pilot_buffer[:matched], out=guide)
-        guide *= np.float32(round_.guide_noise)
-        guide += pilot_buffer[:matched]
-        data, regression_pilot = add_noise_back(
-            pilot_buffer, noisy_buffer, round_.data_noise, round_.pilot_noise, np.ones(channels)
-        )
+        estimate, original = layout.read(pilot), layout.read(noisy)
         return _Buffers(
-            guide=guide,
-            data=data,
-            pilot=regression_pilot,
-            variance=layout.copy_variance_in(noisy),
-            changes=layout.zeros(channels),
+            guide=mix(layout, estimate[:matched], original[:matched], round_.guide_noise),
+            data=mix(layout, estimate, original, round_.data_noise),
+            pilot=mix(layout, estimate, original, round_.pilot_noise),
+            estimate=estimate,
+            variance=layout.read_variance(noisy),
+            changes=layout.zeros(len(estimate)),
             totals=layout.zeros(1),
         )
 
     def _filter(
         self, layout: BufferLayout, buffers: "_Buffers", box: Box, checkpoint: Checkpoint
     ) -> None:
-        """Match, filter and aggregate into `buffers`, one row of reference blocks at a time."""
+        """Match, filter and aggregate into `buffers`, in bands of rows of reference blocks."""
         search, round_ = self.search, self.round
         depth, height, width = layout.box.shape
         dz, dy = search.lines.T
-        table = np.stack(
-            [dz * layout.z_stride + dy * layout.row_stride, np.arange(len(dz))], 1, dtype="i4"
-        )
-        keys = aligned(signatures.matching_scratch(len(table) * search.line_length))
+        offsets = dz * layout.z_stride + dy * layout.row_stride
+        table = np.stack([offsets, np.arange(len(dz)), dy], 1, dtype="i4")
+        keys = aligned(signatures.matching_scratch(len(table), search.line_length))
         matrices = aligned(signatures.GROUPS.end)
         match, filter_groups = kernel("matching"), kernel("groups")
         for z in self._reference_planes(layout.box, box):
             rows, columns = (self._reference_positions(layout.box, box, z, axis) for axis in (1, 2))
-            positions = np.zeros((len(columns), GROUP), np.int32)
-            counts = np.zeros(len(columns), np.int32)
-            plane_exists = (z + dz >= 0) & (z + dz < depth)
-            for y in rows.tolist():
+            lines = table[(z + dz >= 0) & (z + dz < depth)]
+            # These are the offsets of the first block and the last that a group can hold.
+            first = max(-search.planes, -z) * layout.z_stride
+            last = min(search.planes, depth - 1 - z) * layout.z_stride
+            last += (height - BLOCK) * layout.row_stride + width - BLOCK
+            variance = layout.optional_origin(buffers.variance, z)
+            for band in np.array_split(rows, math.ceil(len(rows) * len(columns) / GROUPS_PER_CALL)):
                 checkpoint()
-                lines = table[plane_exists & (y + dy >= 0) & (y + dy <= height - BLOCK)]
-                min_offset, max_offset = int(lines[0, 0]), int(lines[-1, 0])
-                variance = layout.optional_origin(buffers.variance, z, y)
+                positions = np.zeros((len(band) * len(columns), GROUP), np.int32)
+                counts = np.zeros(len(positions), np.int32)
                 matching = signatures.MatchingArguments(
-                    guide=layout.origin(buffers.guide, z, y),
+                    guide=layout.origin(buffers.guide, z),
+                    estimate=layout.origin(buffers.estimate, z),
                     variance=variance,
                     channels=self.matched,
                     row_stride=layout.row_stride,
                     channel_stride=layout.channel_stride,
+                    height=height,
                     width=width,
+                    rows=band,
+                    row_count=len(band),
                     columns=columns,
                     column_count=len(columns),
                     lines=lines,
@@ -212,27 +221,28 @@ class Collaborative:
                     scales=self.acceptance.scales,
                     limits=self.acceptance.limits,
                     table_lines=len(table),
-                    min_offset=min_offset,
-                    max_offset=max_offset,
+                    min_offset=first,
+                    max_offset=last,
                     positions=positions,
                     counts=counts,
                     scratch=keys,
+                    flat_variance=self.flat_variance,
                 )
                 match(matching)
                 groups = signatures.GroupsArguments(
-                    noisy=layout.origin(buffers.data, z, y),
-                    pilot=layout.origin(buffers.pilot, z, y),
+                    noisy=layout.origin(buffers.data, z),
+                    pilot=layout.origin(buffers.pilot, z),
                     variance=variance,
-                    changes=layout.origin(buffers.changes, z, y),
-                    totals=layout.origin(buffers.totals, z, y),
+                    changes=layout.origin(buffers.changes, z),
+                    totals=layout.origin(buffers.totals, z),
                     channels=len(buffers.data),
                     row_stride=layout.row_stride,
                     channel_stride=layout.channel_stride,
                     positions=positions,
                     counts=counts,
-                    column_count=len(columns),
-                    min_offset=min_offset,
-                    max_offset=max_offset + width - BLOCK,
+                    group_count=len(counts),
+                    min_offset=first,
+                    max_offset=last,
                     deviations=self.deviations,
                     whitening=self.whitening,
                     window=_WINDOW_2D,
@@ -269,12 +279,14 @@ class _Buffers(NamedTuple):
     """The buffers of one round, which all have the same layout.
 
     Blocks are matched on `guide`, `data` is filtered, and the regression is fitted on `pilot`.
-    `changes` sums the weighted changes to `data`, and `totals` sums the weights.
+    `estimate` is the pilot without any noise. `changes` sums the weighted changes to `data`, and
+    `totals` sums the weights.
     """
 
     guide: np.ndarray
     data: np.ndarray
     pilot: np.ndarray
+    estimate: np.ndarray
     variance: np.ndarray | None
     changes: np.ndarray
     totals: np.ndarray

@@ -38,7 +38,7 @@ def block_terms(
     own_variances: np.ndarray,
     other_variances: Sequence[np.ndarray],
 ) -> np.ndarray:
-    """Return the terms (neighbours, rows, columns, 5) that the `merge` kernel takes for `aligner.blocks`.
+    """Return the `merge` kernel's terms (neighbours, rows, columns, 5) for `aligner.blocks`.
 
     The variances come from `Aligner.block_variances`.
     """

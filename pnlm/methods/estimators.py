@@ -17,7 +17,8 @@ from pnlm_kernels import signatures
 from pnlm_kernels.arguments import aligned
 from pnlm_kernels.loader import kernel
 
-from ..buffers import BufferLayout, add_noise_back
+from ..arithmetic import combine, mix
+from ..buffers import BufferLayout
 from ..regions import Box, FloatPlanes, Halo, box_sums
 from .stages import Checkpoint
 from .weights import Weights, tabulate
@@ -118,32 +119,28 @@ class Mean:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        """Return the weighted mean (channels, z, y, x) over `box`."""
-        layout = BufferLayout(box, self.halo)
+    ) -> FloatPlanes:
+        """Return the weighted mean over `box`."""
+        layout = BufferLayout.beside(noisy, box, self.halo)
         data, guide = self._data_and_guide(layout, noisy, pilot)
         sums = self._weighted_sums(layout, noisy, guide, data, checkpoint)
-        # The mean is pixel + Σ w (neighbour − pixel) / Σ w. It is computed over whole buffers, halo
-        # included, because those are contiguous and so faster for NumPy.
-        result, totals = sums[:-1], sums[-1]
-        totals += np.float32(self.centre)
-        result /= totals
-        result += data
-        return layout.inner(result)
+        # The mean is pixel + Σ w (neighbour − pixel) / Σ w.
+        result, totals = layout.wrap(sums[:-1]), layout.inner(sums[-1:])
+        changes = result.pixels
+        combine(changes, changes, base=layout.inner(data), divisor=totals, bias=self.centre)
+        return result
 
     def _data_and_guide(
         self, layout: BufferLayout, noisy: FloatPlanes, pilot: FloatPlanes
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the buffer that is averaged, and the one whose patches are compared."""
-        data = layout.copy_in(pilot)
-        if pilot is not noisy:
-            gains = np.ones(len(data)) if self.gains is None else self.gains
-            return add_noise_back(
-                data, layout.copy_in(noisy), self.data_noise, self.guide_noise, gains
-            )
-        if self.gains is None:
-            return data, data
-        return data, np.multiply(data, self.gains[:, None, None, None], out=layout.zeros(len(data)))
+        gains, original = 1 if self.gains is None else self.gains, layout.read(noisy)
+        if pilot is noisy:
+            guide = original if self.gains is None else mix(layout, original, original, 0, gains)
+            return original, guide
+        estimate = layout.read(pilot)
+        data = mix(layout, estimate, original, self.data_noise)
+        return data, mix(layout, estimate, original, self.guide_noise, gains)
 
     def _weighted_sums(
         self,
@@ -160,7 +157,7 @@ class Mean:
         """
         window = self.window
         _, height, width = layout.box.shape
-        variance = layout.copy_variance_in(noisy)
+        variance = layout.read_variance(noisy)
         is_3d, has_variance = window.depth > 1, variance is not None
         sizes = len(data), window.patch, self.aggregation_size
         means = kernel("means", *sizes, is_3d, has_variance, self.table.needs_exact)
@@ -211,7 +208,7 @@ class Mean:
         so that a call compares about PAIRS_PER_CALL pairs of patches at most.
         """
         window, planes = self.window, layout.box.shape[0]
-        pairs_in_a_run = layout.z_stride * window.search * window.depth
+        pairs_in_a_run = math.prod(layout.outer.shape[1:]) * window.search * window.depth
         runs_per_call = math.ceil(PAIRS_PER_CALL / pairs_in_a_run)
         first = available.start[0] - layout.box.start[0]
         stop = min(available.stop[0] - layout.box.start[0], planes + window.frames // 2)
@@ -244,19 +241,18 @@ class JamesStein:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        """Return the estimate (channels, z, y, x) over `box`."""
+    ) -> FloatPlanes:
+        """Return the estimate over `box`."""
         outer = box.grown(self.block_halo).within(noisy.box)
-        mean = FloatPlanes(self.mean(noisy, pilot, outer, checkpoint), outer)
+        mean = self.mean(noisy, pilot, outer, checkpoint)
         residual = mean.with_pixels(noisy.take(outer) - mean.pixels)
         squares = np.square(residual.pixels).sum(0, keepdims=True)
         if noisy.variance is not None:
             squares /= noisy.with_pixels(noisy.variance).take(outer)
         energy = box_sums(mean.with_pixels(squares).take(box.grown(self.block_halo)), self.BLOCK)
         degrees_of_freedom = np.float32(len(noisy.pixels) * self.BLOCK**2 - 2)
-        return mean.take(box) + (
-            1 - degrees_of_freedom / np.maximum(energy, degrees_of_freedom)
-        ) * residual.take(box)
+        kept = 1 - degrees_of_freedom / np.maximum(energy, degrees_of_freedom)
+        return FloatPlanes(mean.take(box) + kept * residual.take(box), box)
 
 
 class Median:
@@ -282,13 +278,13 @@ class Median:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        """Return the estimate (channels, z, y, x) over `box`. The pilot is not used."""
+    ) -> FloatPlanes:
+        """Return the estimate over `box`. The pilot is not used."""
         window, channels = self.window, len(noisy.pixels)
         layout = BufferLayout(box, self.halo)
-        data, change = layout.copy_in(noisy), layout.zeros(channels)
-        variance = layout.zeros(1)
-        variance += 1
+        data, change = layout.read(noisy), layout.zeros(channels)
+        variance = layout.empty(1)
+        variance.fill(1)
         if noisy.variance is not None:
             layout.inner(variance)[:] = noisy.with_pixels(noisy.variance).take(box)
         scratch = aligned(signatures.median_scratch(channels, window.patch, window.search))
@@ -313,4 +309,4 @@ class Median:
                 epsilon=self.EPSILON,
             )
             kernel("median")(args)
-        return layout.inner(data) + layout.inner(change)
+        return FloatPlanes(layout.inner(data) + layout.inner(change), box)

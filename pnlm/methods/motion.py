@@ -155,8 +155,8 @@ class Aligner:
     def downsample(self, frame: FloatPlanes) -> np.ndarray:
         """Return a coarse buffer with the sums of the first channel's 4 × 4 cells."""
         cells = _snap_to_grid(frame.box, DOWNSAMPLING)
-        small = _cell_sums(frame.channel(0).take(cells))
-        return self.coarse.copy_in(FloatPlanes(small, _scale_down(cells, DOWNSAMPLING)))
+        small = _cell_sums(frame.channels(slice(1)).take(cells))
+        return self.coarse.read(FloatPlanes(small, _scale_down(cells, DOWNSAMPLING)))
 
     def coarse_vectors(self, own: np.ndarray, others: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
         """Yield the large blocks' vectors (rows, columns, 2), in pixels, into each of `others`.

@@ -6,41 +6,89 @@ tile.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from pnlm_kernels.signatures import DOUBLE, HALVE
+
+from ..arithmetic import combine
+from ..buffers import (
+    MARGIN,
+    BufferedPlanes,
+    BufferLayout,
+    aligned_within,
+    padded_view,
+    variance_of,
+)
 from ..regions import Box, FloatPlanes, Halo
 from .stages import Checkpoint, Stage
 
+ONE_PIXEL = Halo(0, 1)
 
-def halve(image: FloatPlanes, box: Box) -> np.ndarray:
-    """Return the coarse pixels (channels, z, y, x) over the coarse `box`.
+
+def halve(
+    image: FloatPlanes,
+    box: Box,
+    *,
+    less: FloatPlanes | None = None,
+    gain: ArrayLike = 1.0,
+    base: FloatPlanes | None = None,
+) -> BufferedPlanes:
+    """Return base + gain × the halved (image − less) over the coarse `box`, in new buffers.
 
     The filter is (1, 3, 3, 1) / 8 along y and along x.
     """
-    v = image.take(box.doubled().grown(Halo(0, 1)))
-    v = (v[..., 1:-1:2, :] + v[..., 2::2, :]) * np.float32(3) + (v[..., :-3:2, :] + v[..., 3::2, :])
-    v = (v[..., 1:-1:2] + v[..., 2::2]) * np.float32(3) + (v[..., :-3:2] + v[..., 3::2])
-    return v * np.float32(1 / 64)
+    fine, layout = box.doubled().grown(ONE_PIXEL), BufferLayout(box, MARGIN)
+    result = layout.wrap(layout.empty(len(image.pixels)))
+    combine(
+        result.pixels,
+        padded_view(image, fine),
+        padded_view(less, fine) if less else None,
+        gain=gain,
+        base=padded_view(base, box) if base else None,
+        resampling=HALVE,
+    )
+    return result
 
 
-def double(image: FloatPlanes, box: Box) -> np.ndarray:
-    """Return the fine pixels (channels, z, y, x) over the fine `box`, by linear interpolation."""
-    coarse = box.halved()
-    v = image.take(coarse.grown(Halo(0, 1))) * np.float32(1 / 16)
-    for axis in 3, 2:
-        lines = np.moveaxis(v, axis, 0)
-        v = np.empty((*v.shape[:axis], 2 * len(lines) - 4, *v.shape[axis + 1 :]), np.float32)
-        out, near = np.moveaxis(v, axis, 0), lines[1:-1] * np.float32(3)
-        np.add(near, lines[:-2], out=out[::2])
-        np.add(near, lines[2:], out=out[1::2])
-    return v[:, *box.slices(coarse.doubled())]
+def halve_with_variance(
+    image: FloatPlanes, box: Box, *, less: FloatPlanes | None = None, gain: ArrayLike = 1.0
+) -> BufferedPlanes:
+    """Halve an image as `halve` does, and its variance map too."""
+    halved, variance = halve(image, box, less=less, gain=gain), variance_of(image)
+    return BufferLayout(box, MARGIN).wrap(
+        halved.buffer, halve(variance, box).buffer if variance else None
+    )
+
+
+def double(
+    out: np.ndarray,
+    image: FloatPlanes,
+    box: Box,
+    *,
+    less: FloatPlanes | None = None,
+    gain: ArrayLike = 1.0,
+    base: np.ndarray | None = None,
+) -> None:
+    """Write base + gain × (image − less), interpolated linearly, to `out` over the fine `box`."""
+    coarse = box.halved().grown(ONE_PIXEL)
+    combine(
+        out,
+        padded_view(image, coarse),
+        padded_view(less, coarse) if less else None,
+        gain=gain,
+        base=base,
+        resampling=DOUBLE,
+        phase=(box.start[1] % 2, box.start[2] % 2),
+    )
 
 
 class Pyramid:
     """The stage that runs `fine` on the image and `coarse` on the halved image, and merges them.
 
-    `deviations` (channels,) is the standard deviation of the halved image's noise. `shares`
-    (channels,) is the fraction of its low frequencies that each channel takes from the coarse
-    result.
+    `deviations` (channels,) is the standard deviation of the halved image's noise. `shares` is the
+    fraction of its low frequencies that each of the first channels takes from the coarse result.
+    `fine` runs on those channels only. Any further ones are chroma, and are the coarse result,
+    enlarged. The residual test then brings back their small details.
     """
 
     RESAMPLING_HALO = Halo(0, 4)
@@ -49,8 +97,7 @@ class Pyramid:
         self, fine: Stage, coarse: Stage, deviations: np.ndarray, shares: np.ndarray
     ) -> None:
         self.fine, self.coarse = fine, coarse
-        self.deviations = deviations.astype(np.float32)[:, None, None, None]
-        self.blend = shares.astype(np.float32)[:, None, None, None]
+        self.deviations, self.shares = deviations, shares
         self.halo = Halo(
             max(fine.halo.planes, coarse.halo.planes),
             max(fine.halo.pixels, 2 * coarse.halo.pixels) + self.RESAMPLING_HALO.pixels,
@@ -58,39 +105,31 @@ class Pyramid:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        """Return the estimate (channels, z, y, x) over `box`. The pilot is not used."""
+    ) -> FloatPlanes:
+        """Return the estimate over `box`. The pilot is not used."""
         coarse_extent = noisy.box.halved()
-        coarse_box = box.halved().grown(Halo(0, 1)).within(coarse_extent)
+        coarse_box = aligned_within(box.halved().grown(ONE_PIXEL), coarse_extent)
         coarse_outer = coarse_box.grown(self.coarse.halo).within(coarse_extent)
-        variance = (
-            None
-            if noisy.variance is None
-            else halve(noisy.with_pixels(noisy.variance), coarse_outer)
-        )
-        coarse_noisy = FloatPlanes(
-            halve(noisy, coarse_outer) / self.deviations, coarse_outer, variance
-        )
-        change = (
-            self.coarse(coarse_noisy, coarse_noisy, coarse_box, checkpoint)
-            - coarse_noisy.take(coarse_box)
-        ) * self.deviations
+        coarse_noisy = halve_with_variance(noisy, coarse_outer, gain=1 / self.deviations)
+        coarse = self.coarse(coarse_noisy, coarse_noisy, coarse_box, checkpoint)
 
+        full, half = slice(len(self.shares)), slice(len(self.shares), None)
+        fine_noisy, deviations = noisy.channels(full), self.deviations[full]
         outer = box.grown(self.RESAMPLING_HALO).within(noisy.box)
-        fine = FloatPlanes(self.fine(noisy, noisy, outer, checkpoint), outer)
-        # The correction is the coarse stage's change, less the fine stage's change at that scale.
-        change -= halve(fine.with_pixels(fine.pixels - noisy.take(outer)), coarse_box)
-        return fine.take(box) + double(FloatPlanes(change * self.blend, coarse_box), box)
-
-
-def low_pass(image: FloatPlanes, box: Box, halvings: int) -> np.ndarray:
-    """Return the image over `box`, after halving it this many times and doubling it again."""
-    if not halvings:
-        return image.take(box)
-    extent = image.box.halved()
-    coarse_box = box.halved().grown(Halo(0, 1)).within(extent)
-    coarse = low_pass(FloatPlanes(halve(image, extent), extent), coarse_box, halvings - 1)
-    return double(FloatPlanes(coarse, coarse_box), box)
+        fine = self.fine(fine_noisy, fine_noisy, outer, checkpoint)
+        # The correction is the coarse result, less what the fine result holds at that scale. Only
+        # the change is halved, which keeps the precision where there is none.
+        needed = box.halved().grown(ONE_PIXEL).within(coarse_extent)
+        held = halve(
+            fine, needed, less=fine_noisy, gain=1 / deviations, base=coarse_noisy.channels(full)
+        )
+        layout = BufferLayout.beside(noisy, box, Halo(0, 0))
+        result = layout.wrap(layout.empty(len(noisy.pixels)))
+        gain, base = deviations * self.shares, padded_view(fine, box)
+        double(result.pixels[full], coarse.channels(full), box, less=held, gain=gain, base=base)
+        if len(self.shares) < len(self.deviations):
+            double(result.pixels[half], coarse.channels(half), box, gain=self.deviations[half])
+        return result
 
 
 class KeepBrightness:
@@ -108,8 +147,16 @@ class KeepBrightness:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
+    ) -> FloatPlanes:
         outer = box.grown(self.FILTER_HALO).within(noisy.box)
-        result = FloatPlanes(self.stage(noisy, pilot, outer, checkpoint), outer)
-        change = result.with_pixels(result.pixels - pilot.take(outer))
-        return result.take(box) - low_pass(change, box, self.HALVINGS)
+        result = self.stage(noisy, pilot, outer, checkpoint)
+        # The change is halved several times, and each level is then replaced by the next, enlarged.
+        levels = [halve(result, outer.halved(), less=pilot)]
+        while len(levels) < self.HALVINGS:
+            levels.append(halve(levels[-1], levels[-1].box.halved()))
+        for finer, coarser in zip(levels[-2::-1], levels[:0:-1], strict=True):
+            double(finer.pixels, coarser, finer.box)
+        layout = BufferLayout.beside(noisy, box, Halo(0, 0))
+        kept = layout.wrap(layout.empty(len(noisy.pixels)))
+        double(kept.pixels, levels[0], box, gain=-1, base=padded_view(result, box))
+        return kept

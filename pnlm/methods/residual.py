@@ -11,7 +11,7 @@ from pnlm_kernels.signatures import RESTORE_HALO, SCALES
 from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD
 from ..regions import Box, FloatPlanes, Halo
-from .pyramid import double, halve
+from .pyramid import double, halve_with_variance
 from .stages import Checkpoint
 
 
@@ -31,8 +31,8 @@ class Thresholds:
 class Restore:
     """The stage that restores significant detail from the residual, noisy − pilot.
 
-    It ends a chain. Each channel is tested on its own, so colour counts as much as luma.
-    `pnlm_kernels.restore` describes the test.
+    It ends a chain, and overwrites the pilot. Each channel is tested on its own, so colour counts
+    as much as luma. `pnlm_kernels.restore` describes the test.
     """
 
     halo = Halo(0, RESTORE_HALO)
@@ -48,19 +48,19 @@ class Restore:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        """Return the pilot (channels, z, y, x) over `box`, with the detail restored."""
+    ) -> FloatPlanes:
+        """Return the pilot over `box`, with the detail restored."""
         depth, height, width = box.shape
-        layout = BufferLayout(box, self.halo)
-        variance, result = layout.copy_variance_in(noisy), layout.copy_in(pilot)
-        scratch_layout = BufferLayout(Box((0, 0, 0), (1, height, width)), self.halo)
-        scratch = scratch_layout.zeros(signatures.RESTORE_PLANES)
+        layout = BufferLayout.beside(noisy, box, self.halo)
+        variance, result = layout.read_variance(noisy), layout.read(pilot)
+        data = layout.read(noisy)
+        scratch_layout = BufferLayout(box.at(0), self.halo, layout.extent.at(0))
+        scratch = scratch_layout.empty(signatures.RESTORE_PLANES)
         for channel in range(len(result)):
-            data = layout.copy_in(noisy.channel(channel))
             for z in range(depth):
                 checkpoint()
                 args = signatures.RestoreArguments(
-                    noisy=layout.origin(data, z),
+                    noisy=layout.origin(data, z, channel=channel),
                     result=layout.origin(result, z, channel=channel),
                     variance=layout.optional_origin(variance, z),
                     height=height,
@@ -72,13 +72,14 @@ class Restore:
                     scratch=scratch_layout.origin(scratch),
                 )
                 kernel("restore")(args)
-        return layout.inner(result)
+        return layout.wrap(result)
 
 
 class RestoreWide:
     """The stage that runs the residual test at half the size, where it sees twice as far.
 
-    It restores what is too faint for a patch, but significant over tens or hundreds of pixels.
+    It restores what is too faint for a patch, but significant over tens or hundreds of pixels. It
+    overwrites the pilot over the box.
     """
 
     halo = Halo(0, 2 * RESTORE_HALO + 4)
@@ -88,16 +89,16 @@ class RestoreWide:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        """Return the pilot (channels, z, y, x) over `box`, with the detail restored."""
-        outer = box.grown(self.halo).within(noisy.box)
-        coarse_box = box.halved().grown(Halo(0, 1)).within(outer.halved())
-        coarse_outer = coarse_box.grown(self.test.halo).within(outer.halved())
-        residual = FloatPlanes(noisy.take(outer) - pilot.take(outer), outer)
-        variance = None
-        if noisy.variance is not None:
-            variance = halve(noisy.with_pixels(noisy.variance), coarse_outer)
-        coarse = FloatPlanes(halve(residual, coarse_outer), coarse_outer, variance)
-        nothing = coarse.with_pixels(np.zeros_like(coarse.pixels))
-        detail = self.test(coarse, nothing, coarse_box, checkpoint)
-        return pilot.take(box) + double(FloatPlanes(detail, coarse_box), box)
+    ) -> FloatPlanes:
+        """Return the pilot over `box`, with the detail restored."""
+        coarse_extent = box.grown(self.halo).within(noisy.box).halved()
+        coarse_box = box.halved().grown(Halo(0, 1)).within(coarse_extent)
+        coarse_outer = coarse_box.grown(self.test.halo).within(coarse_extent)
+        residual = halve_with_variance(noisy, coarse_outer, less=pilot)
+        layout = BufferLayout.beside(residual, coarse_outer, Halo(0, 0))
+        nothing = layout.wrap(layout.zeros(len(residual.pixels)))
+        detail = self.test(residual, nothing, coarse_box, checkpoint)
+        layout = BufferLayout.beside(pilot, box, Halo(0, 0))
+        result = layout.wrap(layout.read(pilot), layout.read_variance(pilot))
+        double(result.pixels, detail, box, base=result.pixels)
+        return result

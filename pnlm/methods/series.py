@@ -38,10 +38,10 @@ class AroundPrediction:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
+    ) -> FloatPlanes:
         remainder = noisy.with_pixels(np.ascontiguousarray(self.remainder.take(noisy.box)))
-        removed = remainder.take(box) - self.stage(remainder, remainder, box, checkpoint)
-        return noisy.take(box) - removed
+        removed = remainder.take(box) - self.stage(remainder, remainder, box, checkpoint).pixels
+        return FloatPlanes(noisy.take(box) - removed, box)
 
 
 class BlockGrid:

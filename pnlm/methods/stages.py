@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..buffers import BufferLayout, aligned_within
 from ..regions import Box, FloatPlanes, Halo
 
 # Stages call a checkpoint between kernel calls. It raises if the work has been cancelled.
@@ -19,11 +20,12 @@ class Stage(Protocol):
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        """Return the estimate (channels, z, y, x) over `box`.
+    ) -> FloatPlanes:
+        """Return the estimate over `box`.
 
         `pilot` is the estimate so far, or `noisy` itself. Both cover `box` grown by `halo`, as far
         as the image goes. A pixel's result must not depend on `box`, down to its last bit.
+        The caller may write to the result.
         """
 
 
@@ -36,12 +38,14 @@ class Chain:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        for done, stage in enumerate(self.stages, 1):
-            # Each stage also computes the halo that the later stages will read.
-            needed = box.grown(_total_halo(self.stages[done:])).within(noisy.box)
-            pilot = FloatPlanes(stage(noisy, pilot, needed, checkpoint), needed)
-        return pilot.take(box)
+    ) -> FloatPlanes:
+        # Each stage also computes the halo that the next one will read.
+        boxes = [box]
+        for stage in self.stages[:0:-1]:
+            boxes.append(aligned_within(boxes[-1].grown(stage.halo), noisy.box))
+        for stage, needed in zip(self.stages, boxes[::-1], strict=True):
+            pilot = stage(noisy, pilot, needed, checkpoint)
+        return pilot
 
 
 def _total_halo(stages: Sequence[Stage]) -> Halo:
@@ -62,10 +66,11 @@ class LumaAndChroma:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        colour = self.colour(noisy, pilot, box, checkpoint) if self.colour else noisy.take(box)
-        luma = self.luma(noisy, pilot, box, checkpoint)
-        return np.where(self.chroma[:, None, None, None], colour, luma)
+    ) -> FloatPlanes:
+        colour = self.colour(noisy, pilot, box, checkpoint) if self.colour else noisy
+        result = self.luma(noisy, pilot, box, checkpoint)
+        result.pixels[self.chroma] = colour.take(box)[self.chroma]
+        return result
 
 
 class ChromaOnly:
@@ -81,11 +86,11 @@ class ChromaOnly:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        variance = (
-            None if noisy.variance is None else noisy.with_pixels(noisy.variance).take(pilot.box)
-        )
-        colour = FloatPlanes(pilot.pixels[self.luma :], pilot.box, variance)
-        result = pilot.take(box)
-        result[self.luma :] = self.stage(colour, colour, box, checkpoint)
+    ) -> FloatPlanes:
+        chroma = slice(self.luma, None)
+        layout = BufferLayout.beside(noisy, pilot.box, Halo(0, 0))
+        buffer = layout.read(pilot)
+        colour = layout.wrap(buffer[chroma], layout.read_variance(noisy))
+        result = BufferLayout(box, Halo(0, 0), layout.extent).wrap(buffer)
+        result.pixels[chroma] = self.stage(colour, colour, box, checkpoint).pixels
         return result

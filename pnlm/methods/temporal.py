@@ -5,8 +5,6 @@ the part of the noise that the frames share, tell how much noise is left at each
 sudden event or a repeated frame gets the full spatial filter.
 """
 
-import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -25,17 +23,6 @@ from .motion import Aligner, Matches, NoiseInBlocks, without_context
 from .stages import Checkpoint, Stage
 from .weights import Weights, tabulate
 
-# The spatial stage holds a dozen copies of its input at once, so it is given strips of this height.
-STRIP_ROWS = 384
-
-
-def _strips(box: Box) -> list[Box]:
-    """Split `box` into horizontal strips of at most STRIP_ROWS rows."""
-    (_, top, left), (_, bottom, right) = box
-    count = math.ceil((bottom - top) / STRIP_ROWS)
-    edges = (top + (bottom - top) * i // count for i in range(count + 1))
-    return [Box((0, upper, left), (1, lower, right)) for upper, lower in pairwise(edges)]
-
 
 class _Frame(NamedTuple):
     """A frame in the forms that the motion search and the `merge` kernel read."""
@@ -48,8 +35,8 @@ class _Frame(NamedTuple):
     @classmethod
     def of(cls, frame: FloatPlanes, aligner: Aligner) -> "_Frame":
         return cls(
-            aligner.fine.copy_in(frame),
-            aligner.fine.copy_variance_in(frame),
+            aligner.fine.read(frame),
+            aligner.fine.read_variance(frame),
             aligner.downsample(frame),
             aligner.block_variances(frame),
         )
@@ -85,8 +72,8 @@ class Temporal:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        """Return the estimate (channels, z, y, x) over `box`, where z is time."""
+    ) -> FloatPlanes:
+        """Return the estimate over `box`, where z is time."""
         frame_box, extent = box.at(0), noisy.box.at(0)
         spatial_box = frame_box.grown(self.spatial.halo).within(extent)
         merged_box = spatial_box.grown(self.events.halo).within(extent)
@@ -104,12 +91,11 @@ class Temporal:
             merged = self._average(
                 noisy.plane(z), sums[:, *merged_box.slices(aligner.blocks)], merged_box
             )
-            restored = self.events(noisy.plane(z), merged, spatial_box, checkpoint)
-            merged.take(spatial_box)[...] = restored
-            for strip in _strips(frame_box):
-                denoised = self.spatial(merged, merged, strip, checkpoint)
-                result[:, index : index + 1][:, *strip.slices(frame_box)] = denoised
-        return result
+            merged = self.events(noisy.plane(z), merged, spatial_box, checkpoint)
+            result[:, index : index + 1] = self.spatial(
+                merged, merged, frame_box, checkpoint
+            ).pixels
+        return FloatPlanes(result, box)
 
     def _sum_neighbours(
         self, own: _Frame, sides: list[list[_Frame]], aligner: Aligner

@@ -54,21 +54,19 @@ class Wiener:
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> np.ndarray:
-        """Return the filtered planes (channels, z, y, x) over `box`."""
+    ) -> FloatPlanes:
+        """Return the filtered planes over `box`."""
         depth, height, width = box.shape
-        layout = BufferLayout(box, Halo(0, BLOCK))
-        variance = layout.copy_variance_in(noisy)
-        out = layout.zeros(len(noisy.pixels))
+        layout = BufferLayout.beside(noisy, box, Halo(0, BLOCK))
+        variance = layout.read_variance(noisy)
+        out = layout.empty(len(noisy.pixels))
+        noisy_buffer, pilot_buffer = layout.read(noisy), layout.read(pilot)
         for channel, noise in enumerate(self.noise):
-            noisy_buffer, pilot_buffer = (
-                layout.copy_in(image.channel(channel)) for image in (noisy, pilot)
-            )
             for z in range(depth):
                 checkpoint()
                 args = signatures.WienerArguments(
-                    noisy=layout.origin(noisy_buffer, z),
-                    pilot=layout.origin(pilot_buffer, z),
+                    noisy=layout.origin(noisy_buffer, z, channel=channel),
+                    pilot=layout.origin(pilot_buffer, z, channel=channel),
                     variance=layout.optional_origin(variance, z),
                     out=layout.origin(out, z, channel=channel),
                     height=height,
@@ -82,4 +80,4 @@ class Wiener:
                     pilot_shrinkage=self.parameters.pilot_shrinkage,
                 )
                 kernel("wiener")(args)
-        return layout.inner(out)
+        return layout.wrap(out)

@@ -116,6 +116,12 @@ def select(array: Any, selection: Selection) -> Any:
     slices = (slice(s.start, s.stop) if isinstance(s, range) else slice(None) for s in selection)
     array = array[(*slices, ...)]
     for axis, indices in enumerate(selection):
-        if not isinstance(indices, range):
+        if (
+            type(array) is np.ndarray
+            and not isinstance(indices, range)
+            and array.flags.c_contiguous
+        ):
+            array = array.take(indices, axis)  # This is several times faster than indexing.
+        elif not isinstance(indices, range):
             array = array[(*[slice(None)] * axis, np.array(indices))]
     return array

@@ -119,7 +119,7 @@ class Plan:
         def denoise(with_halo: PixelBlock, inner: Box, into: np.ndarray) -> None:
             stabilised, wanted, write_result = self.stabiliser(with_halo, inner, into)
             # `presets.sequences` lists the stages. The first one's pilot is the noisy tile itself.
-            write_result(stage(stabilised, stabilised, wanted, checkpoint))
+            write_result(stage(stabilised, stabilised, wanted, checkpoint).pixels)
 
         with_halo = noisy.cut(tile.grown(self.halo).within(noisy.box))
         if self.padding:

@@ -229,7 +229,7 @@ class SeriesPlan:
             outer = tile.grown(stage.halo).within(volumes.box)
             region = (slice(None), *outer.slices(volumes.box))
             planes = FloatPlanes(noisy[region].copy(), outer, variance[region].copy())
-            result[tile.slices(box)] = stage(planes, planes, tile, checkpoint)[0]
+            result[tile.slices(box)] = stage(planes, planes, tile, checkpoint).pixels[0]
 
         threads = self.plan.options.thread_count
         list(in_parallel(denoise_tile, tiles(box, stage.halo, threads), threads))

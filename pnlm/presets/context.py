@@ -65,8 +65,8 @@ class Context:
         value by the condition's weight. A size takes its new value if the weight exceeds a half.
         """
         weights = {
-            **self.conditions,
             "multichannel": len(self.chroma) > 1,
+            **self.conditions,
             "time": self.options.stack == "time",
             "volume": self.options.stack == "volume",
             **conditions,
@@ -98,6 +98,18 @@ class Context:
             return self
         plain = Options(stack=options.stack, frames=options.frames, spacing=options.spacing)
         return replace(self, options=plain)
+
+    def luma_only(self) -> "Context":
+        """Leave out the chroma channels."""
+        is_luma = ~self.chroma
+        psd, conditions = NoisePSD(self.psd.power[is_luma]), self.conditions | {"multichannel": 1}
+        return replace(
+            self,
+            psd=psd,
+            chroma=self.chroma[is_luma],
+            scales=self.scales[is_luma],
+            conditions=conditions,
+        )
 
     def in_planes(self, pixels: int) -> int:
         """Convert a length to planes. Planes that lie very close count as half a pixel apart."""

@@ -32,9 +32,11 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
     scales_with_groups = min(constants.SCALES_WITH_GROUPS, 1 + correlated_halvings)
 
     def from_scale(scale: int, here: Context) -> Stage:
-        fine = one_scale(here if scale < scales_with_groups else here.without_groups())
+        at_this_scale = here if scale < scales_with_groups else here.without_groups()
         if scale + 1 == count:
-            return fine
+            return one_scale(at_this_scale)
+        if scale == 0 and _has_coarse_chroma(context):
+            at_this_scale = at_this_scale.luma_only()
         halved = here.psd.halved()
         below = replace(
             here, psd=halved.normalised(), strength=strength * constants.COARSE_STRENGTH
@@ -48,9 +50,21 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
             # residual test restores. At half the size, the test sees the whole star.
             thresholds = context.resolve(constants.RESIDUAL)
             coarse = Chain([coarse, Restore(thresholds, below.psd, context.strength)])
-        return Pyramid(fine, coarse, halved.deviations, blends)
+        shares = blends[: len(at_this_scale.chroma)]
+        return Pyramid(one_scale(at_this_scale), coarse, halved.deviations, shares)
 
     return from_scale(0, replace(context, strength=strength))
+
+
+def _has_coarse_chroma(context: Context) -> bool:
+    """Return whether chroma's noise is so coarse that chroma can be denoised at half the size.
+
+    A camera or a codec that has smoothed the noise this much has smoothed the colours too.
+    """
+    areas = context.psd.correlation_area[context.chroma]
+    return (
+        not context.chroma[0] and len(areas) > 0 and bool(areas.min() > constants.HALVING_AREAS[-1])
+    )
 
 
 def _halvings_for_correlation(context: Context) -> int:

@@ -60,6 +60,7 @@ def to_planes(
             planes=planes[0, z],
             plane_count=len(planes),
             channel_stride=planes.strides[0] // planes.itemsize,
+            row_stride=planes.strides[2] // planes.itemsize,
             level=level,
             limit=MAX_MAGNITUDE,
         )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..buffers import MARGIN, BufferLayout
 from ..dtypes import Limits, cast_into, limits_of
 from ..noise.model import OPPONENT, NoiseModel
 from ..noise.psd import NoisePSD
@@ -30,8 +31,8 @@ CAUTIOUS_SIGMA = 1.25
 FLOAT32_SIGMAS = 1e-15, 1e15  # Beyond these, the squares of the noise leave float32's range.
 LEVEL_STEP = 256  # The level is rounded to this many σ, so that no single pixel can move it.
 
-# This function takes a matrix and a level, and returns matrix @ (samples − level).
-Projection = Callable[[np.ndarray, float], np.ndarray]
+# This function takes a matrix, a level and planes, and writes matrix @ (samples − level) to those.
+Projection = Callable[[np.ndarray, float, np.ndarray], object]
 # This function takes an output array and the denoised planes, and fills the first from the second.
 Inverse = Callable[[np.ndarray, np.ndarray], None]
 
@@ -69,6 +70,7 @@ class VarianceStabiliser:
         rotation: np.ndarray | None = None,
     ) -> None:
         self.model = model
+        self.margin = MARGIN  # The planes' buffers extend this far beyond a tile.
         self.limits = limits
         self.impulses = impulses or outliers is not None
         self.keep_impulses = not impulses
@@ -112,16 +114,17 @@ class VarianceStabiliser:
         It works plane by plane, so that a deep tile is held in memory only once.
         """
         wanted = inner.grown(self.inverse_halo).within(tile.box)
-        planes = np.empty((len(self.forward), *tile.box.shape), np.float32)
-        variance = None
+        layout = BufferLayout(tile.box, self.margin)
+        buffer, variance = layout.empty(len(self.forward)), None
+        planes = layout.inner(buffer)
         inverses = []
         for index, z in enumerate(range(tile.box.start[0], tile.box.stop[0])):
             layer, here = tile.cut(tile.box.at(z)), slice(index, index + 1)
             convert = self._with_kernels if self._suits_kernels(layer, out) else self._with_numpy
             project, inverse = convert(layer, inner.at(z), planes[:, here])
             if (layer_variance := self._variance(project, layer)) is not None:
-                variance = np.empty_like(planes[:1]) if variance is None else variance
-                variance[:, here] = layer_variance
+                variance = layout.empty(1) if variance is None else variance
+                layout.inner(variance)[:, here] = layer_variance
             if inner.start[0] <= z < inner.stop[0]:
                 inverses.append(inverse)
 
@@ -129,7 +132,7 @@ class VarianceStabiliser:
             for index, inverse in enumerate(inverses):
                 inverse(out[index : index + 1], denoised[:, index : index + 1])
 
-        return StabilisedTile(FloatPlanes(planes, tile.box, variance), wanted, write_result)
+        return StabilisedTile(layout.wrap(buffer, variance), wanted, write_result)
 
     def _suits_kernels(self, layer: PixelBlock, out: np.ndarray) -> bool:
         """Return whether the conversion is linear, and the arrays have a layout that is usual."""
@@ -149,8 +152,11 @@ class VarianceStabiliser:
         shifts = np.zeros((2, self.model.channels), np.float32)
         for shift, (_, overshoot) in zip(shifts, self._overshoots(None), strict=False):
             shift[:] = overshoot.ravel()
-        project = partial(packed.to_planes, layer.pixels, shifts=shifts)
-        project(self.forward, self.level, planes=planes)
+
+        def project(matrix: np.ndarray, level: float, out: np.ndarray) -> None:
+            packed.to_planes(layer.pixels, matrix, level, shifts, out)
+
+        project(self.forward, self.level, planes)
         if self.tone_curve:
             return project, partial(self._invert_tone_curve, layer, inner, planes, shifts)
         before = planes[:, *region]
@@ -185,7 +191,7 @@ class VarianceStabiliser:
         values, missing = self._repair(samples.astype(dtype, order="C"), missing, layer.sigma_map)
         transformed = transform.forward(values)
         level = 0 if transform.gives_unit_variance else self.level
-        planes[...] = _project(transformed, self.forward, level)
+        _project(transformed, self.forward, level, planes)
 
         wanted = inner.grown(self.inverse_halo).within(layer.box)
         region = (slice(None), *wanted.slices(layer.box))
@@ -261,7 +267,10 @@ class VarianceStabiliser:
         factors = variation.from_position(self.model, layer)
         if (table := self.variance_table) is None:
             return factors
-        variance = table(project(table.matrix, table.black), layer.box)
+        layout = BufferLayout(layer.box, variation.SMOOTHING_HALO)
+        positions = layout.wrap(layout.empty(1))
+        project(table.matrix, table.black, positions.pixels)
+        variance = table(positions)
         return variance if factors is None else variance * factors
 
 
@@ -273,11 +282,10 @@ def _missing_samples(layer: PixelBlock) -> np.ndarray | None:
     return None if missing is None else np.moveaxis(missing, -1, 0)
 
 
-def _project(values: np.ndarray, matrix: np.ndarray, level: float) -> np.ndarray:
-    """Return matrix @ (values − level) as float32, clipped so that its squares stay finite."""
+def _project(values: np.ndarray, matrix: np.ndarray, level: float, out: np.ndarray) -> None:
+    """Write matrix @ (values − level) to `out`, clipped so that its squares stay finite."""
     planes = _multiply(matrix, values - values.dtype.type(level) if level else values)
-    np.clip(planes, -packed.MAX_MAGNITUDE, packed.MAX_MAGNITUDE, out=planes)
-    return planes.astype(np.float32, copy=False)
+    np.clip(planes, -packed.MAX_MAGNITUDE, packed.MAX_MAGNITUDE, out=out, casting="same_kind")
 
 
 def _multiply(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:

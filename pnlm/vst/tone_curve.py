@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arithmetic import local_mean
 from ..dtypes import Limits
 from ..noise.model import NoiseModel
-from ..regions import Box, FloatPlanes, Halo, box_sums
+from ..regions import Box, FloatPlanes, Halo
 
 # Each of these pairs holds the value at which a sign of a tone curve begins to count, and the value
 # from which it counts in full. They are wide, so that similar models give similar results.
@@ -62,11 +63,11 @@ class ToneCurve:
         because it differs between the channels of a coloured surface. For the same reason, the
         correction shrinks with the strength, and vanishes where nothing was removed.
         """
-        squares = np.square(removed * np.float32(2 * STD_STEPS / WINDOW / self.white))
-        padded = FloatPlanes(squares, known).take(box.grown(self.halo))
+        squares = np.square(removed * np.float32(2 * STD_STEPS / self.white))
+        variances = local_mean(FloatPlanes(squares, known), box, WINDOW).pixels
         index = _nearest_step(denoised * np.float32(MEAN_STEPS / self.white), MEAN_STEPS)
         index *= STD_STEPS + 1
-        index += _nearest_step(np.sqrt(box_sums(padded, WINDOW)), STD_STEPS)
+        index += _nearest_step(np.sqrt(variances), STD_STEPS)
         return denoised - _bias_table().take(index) * np.float32(self.weight * self.white)
 
 

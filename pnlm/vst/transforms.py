@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from ..arithmetic import local_mean
 from ..noise.model import NoiseModel
 from ..regions import Box, FloatPlanes, Halo, box_sums
 
@@ -29,6 +30,8 @@ def _per_channel(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 def _local_means(values: np.ndarray, known: Box, box: Box) -> np.ndarray:
     """Return the box-filtered values over `box`, given values that cover `known`."""
+    if values.dtype == np.float32:
+        return local_mean(FloatPlanes(values, known), box, MEAN_WINDOW).pixels
     padded = FloatPlanes(values, known).take(box.grown(Halo(0, MEAN_WINDOW // 2)))
     return box_sums(padded, MEAN_WINDOW) / MEAN_WINDOW**2
 

@@ -5,8 +5,9 @@ The variance may still depend on brightness, on the position in the frame, and o
 
 import numpy as np
 
+from ..arithmetic import local_mean
 from ..noise.model import NoiseModel, Numbers
-from ..regions import Box, FloatPlanes, Halo, PixelBlock, box_sums
+from ..regions import FloatPlanes, Halo, PixelBlock
 
 # The brightness is averaged over this halo before its variance is looked up.
 SMOOTHING_HALO = Halo(0, 2)
@@ -30,17 +31,13 @@ class VarianceTable:
         table = np.interp(np.linspace(levels[0], levels[-1], TABLE_SIZE), levels, variances)
         self.table = np.maximum(table, MIN_FACTOR).astype(np.float32)
 
-    def __call__(self, positions: np.ndarray, box: Box) -> np.ndarray:
-        """Return the relative variance over `box`, as (1, z, y, x).
+    def __call__(self, positions: FloatPlanes) -> np.ndarray:
+        """Return the relative variance (1, z, y, x) at each pixel's position in the table.
 
-        `positions` has the same shape. It is `matrix` @ (samples − `black`), which is each pixel's
-        position in the table.
+        A position is `matrix` @ (samples − `black`).
         """
         side = 2 * SMOOTHING_HALO.pixels + 1
-        index = box_sums(FloatPlanes(positions, box).take(box.grown(SMOOTHING_HALO)), side)
-        index *= np.float32(1 / side**2)
-        np.clip(index, 0, TABLE_SIZE - 1, out=index)
-        return self.table.take(index.astype(np.uint8))
+        return local_mean(positions, positions.box, side, self.table).pixels
 
 
 def from_position(model: NoiseModel, tile: PixelBlock) -> np.ndarray | None:
