@@ -23,6 +23,10 @@ of adjacent dx at one dy. For each run, the rows stream through four steps:
 Distances need shuffles and additions, and weights need multiplications, so one loop computes both
 and keeps all execution units busy. They work on different rows because, chained, they are too long
 for the CPU to overlap. Accumulating a whole run at once saves two stores per channel and offset.
+
+The tuned presets need less precision than the paper's equations. For them, `short_means` replaces
+the first three steps by faster ones in 16-bit lanes, and the weights stay shorts until they are
+accumulated.
 """
 
 from collections.abc import Callable
@@ -31,12 +35,16 @@ from typing import NamedTuple
 from . import signatures
 from .arguments import Pointer, round_up
 from .box_sums import PARTS, STEP, IntegralRows, integral_rows, make_box_sum
+from .short_means import make_short_weights
+from .shorts import load_as_floats
 from .shuffles import history_parts
 from .signatures import DISCARD_LINES, DISTANCE_LINES, RING_LINES, WEIGHT_LINES, MeansArguments
 from .target import LANES, accumulation_vectors
 from .vectors import (
     any_lane,
+    as_floats,
     as_ints,
+    as_shorts,
     at,
     below,
     bits,
@@ -80,19 +88,28 @@ def _exact_weights(distances: Pointer, line: Pointer, length: int, weight_row: W
 
 
 def build(
-    channels: int, patch: int, aggregation_size: int, is_3d: bool, has_variance: bool, exact: bool
+    channels: int,
+    patch: int,
+    aggregation_size: int,
+    is_3d: bool,
+    has_variance: bool,
+    exact: bool,
+    short: bool,
 ) -> Callable[..., None]:
     """Return the kernel for one number of channels, patch size and aggregation size.
 
     If `is_3d`, patches span several z-planes. If `has_variance`, each squared difference is divided
     by the mean of the two pixels' variances. Unless `exact` is set, every row of the weight table
-    must have a polynomial that fits.
+    must have a polynomial that fits. If `short`, distances and weights are 16-bit integers.
     """
     weight_halo = patch // 2 + aggregation_size // 2
     patch_sum, patch_history = make_box_sum(patch), history_parts(patch)
     aggregation_sum = patch_sum if aggregation_size == patch else make_box_sum(aggregation_size)
     aggregation_history = history_parts(aggregation_size)
     vector_count = accumulation_vectors(channels)
+    short_weights = make_short_weights(channels, patch, aggregation_size, is_3d, has_variance)
+    # The weights are this many rows behind the distances, and have the type of this cast.
+    lag, as_weights = (0, as_shorts) if short else (1, as_floats)
 
     @inlined
     def distances_and_weights(
@@ -158,13 +175,14 @@ def build(
             pixel = load_planes(own, x, channels, channel_stride, vector_count)
             change = load_planes(sums, x, channels, channel_stride, vector_count)
             total = load(totals, x, vector_count, LANES)
-            for k in range(run.length):
-                weight = load(run.weights, x + k * step, vector_count, LANES)
-                neighbour = load_planes(
-                    other, x + k * run.direction, channels, channel_stride, vector_count
-                )
+            # LLVM would unroll a counted loop, and then run out of registers on AVX2.
+            i, j = 0, x
+            while i < run.length * step:
+                weight = load_as_floats(run.weights, x + i, vector_count)
+                neighbour = load_planes(other, j, channels, channel_stride, vector_count)
                 change = fma(weight, neighbour - pixel, change)
                 total += weight
+                i, j = i + step, j + run.direction
             store_planes(sums, x, change, channel_stride, vector_count)
             store(totals, x, total, LANES)
 
@@ -176,28 +194,33 @@ def build(
             dy, first_dx, count = entry[0], entry[1], entry[2]
             group_stride = count * pitch
             left_padding = _round_up(max(first_dx + count, 0) + 2 * weight_halo, LANES)
-            weights = at(args.scratch, WEIGHT_LINES * group_stride + left_padding)
+            weights = at(as_weights(args.scratch), WEIGHT_LINES * group_stride + left_padding)
             discard = at(args.scratch, DISCARD_LINES * group_stride)
             distances = at(as_ints(args.scratch), DISTANCE_LINES * group_stride)
             ring_buffers = at(as_ints(args.scratch), RING_LINES * group_stride)
-            for step in range(height + abs(dy) + 2 * weight_halo + 1):
+            for step in range(height + abs(dy) + 2 * weight_halo + lag):
                 # This step completes the weights of row y.
-                y = step - max(dy, 0) - 2 * weight_halo - 1
+                y = step - max(dy, 0) - 2 * weight_halo - lag
                 for k in range(count):
                     dx = first_dx + k
                     start = -max(dx, 0) - 2 * weight_halo
                     length = width + max(-dx, 0) - start
                     line, previous = at(weights, k * pitch + start), at(distances, k * pitch)
+                    # p and q index the first pair of pixels whose squared differences are added.
+                    p = (y + weight_halo + lag) * row_stride + start + weight_halo
+                    q = p + dy * row_stride + dx
+                    if short:
+                        rings = at(ring_buffers, (patch + aggregation_size) // 2 * k * pitch)
+                        offset = first_offset + k
+                        short_weights(args, p, q, offset, step, as_shorts(rings), line, length)
+                        continue
                     weight_row = read_weight_row(args.weight_table, first_offset + k)
                     # Where no polynomial fits, the exact weights are used and the polynomial's are
                     # discarded.
                     if exact and weight_row.is_exact:
                         _exact_weights(previous, line, length, weight_row)
-                    # p and q index the first pair of pixels whose squared differences are added.
-                    p = (y + weight_halo + 1) * row_stride + start + weight_halo
                     rows = integral_rows(at(ring_buffers, k * pitch), step, patch, group_stride)
                     polynomial_line = discard if exact and weight_row.is_exact else line
-                    q = p + dy * row_stride + dx
                     distances_and_weights(
                         args, p, q, rows, previous, polynomial_line, length, weight_row
                     )

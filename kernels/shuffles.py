@@ -6,6 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from .shorts import saturating_sum
 from .signatures import BLOCK
 from .target import LANES
 from .vectors import INT64, Pack, join, shuffle, split, unary
@@ -21,9 +22,9 @@ def _window_steps(size: int) -> list[int]:
     return [*_window_steps(size - 1), 0] if size % 2 else [*_window_steps(size // 2), size // 2]
 
 
-def history_parts(size: int) -> int:
-    """Return how many vectors of history `sliding_sum` needs."""
-    return max(1, sum(-(-max(step, 1) // LANES) for step in _window_steps(size)))
+def history_parts(size: int, lanes: int = LANES) -> int:
+    """Return how many vectors of history `sliding_sum` needs, if each has this many lanes."""
+    return max(1, sum(-(-max(step, 1) // lanes) for step in _window_steps(size)))
 
 
 @intrinsic(prefer_literal=True)
@@ -31,22 +32,26 @@ def sliding_sum(_: Any, x: Any, history: Any, size: Any) -> Any:
     """Sum each integer lane and the `size` − 1 before it, in a row that is fed in pack by pack.
 
     Return the sums, and the history to pass in with the next pack. This takes about log2(size)
-    shuffles, where a prefix sum along the row takes 6 and a trip through memory.
+    shuffles, where a prefix sum along the row takes 6 and a trip through memory. Sums of int32
+    wrap around, and sums of uint16 saturate.
     """
-    result = types.Tuple([x, history])
+    result, width = types.Tuple([x, history]), x.vector.count
+
+    def add(builder: Any, u: Any, v: Any) -> Any:
+        return saturating_sum(builder, u, v) if x.dtype == types.uint16 else builder.add(u, v)
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         values = sums = split(context, builder, args[0], x, x)
         old, new = split(context, builder, args[1], history, history), []
         for step in _window_steps(size.literal_value):
             delay = max(step, 1)
-            kept = -(-delay // LANES)
+            kept = -(-delay // width)
             stream, old = old[:kept] + sums, old[kept:]
             new += stream[-kept:]
-            lanes = range(kept * LANES - delay, (kept + 1) * LANES - delay)
+            lanes = range(kept * width - delay, (kept + 1) * width - delay)
             earlier = [shuffle(builder, stream[i], stream[i + 1], lanes) for i in range(x.parts)]
             sums = [
-                builder.add(u, v) for u, v in zip(sums if step else values, earlier, strict=True)
+                add(builder, u, v) for u, v in zip(sums if step else values, earlier, strict=True)
             ]
         return context.make_tuple(builder, result, [join(builder, sums), join(builder, new or old)])
 

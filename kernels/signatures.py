@@ -57,6 +57,13 @@ WEIGHT_ROW = np.dtype(
     [("polynomial", "f4", 7), ("a", "f4"), ("b", "f4"), ("c", "f4")]
     + [(name, "i4") for name in ("biased_start", "length", "clamp", "exact", "origin", "start")]
 )
+# The table for 16-bit lanes has these rows, padded to the same size. `pnlm.methods.short_weights`
+# fills it, and `pnlm_kernels.short_means.ShortRow` explains its fields.
+SHORT_ROW = np.dtype(
+    [("polynomial", "i4", 5)]
+    + [(name, "i4") for name in ("clamp", "stop", "scale", "shift")]
+    + [("padding", "i4", 7)]
+)
 
 
 def of(module: str) -> type:
@@ -160,7 +167,7 @@ class MeansArguments(NamedTuple):
       channel, and then Σ w. If `sums_b` is None, only A's pixels accumulate.
     - `runs` (run_count, 3) holds dy, the first dx and the length of each run of adjacent offsets.
     - `weight_table` holds a `WEIGHT_ROW` for each of the `offset_count` offsets, in the runs'
-      order.
+      order. For 16-bit lanes it holds a `SHORT_ROW`.
     - `ring_rows` is the number of integral-image rows that an offset keeps: patch +
       aggregation_size.
     - Each pixel's squared difference is rounded to a multiple of `rounding_bias` / 2**23, and

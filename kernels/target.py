@@ -51,6 +51,8 @@ LANES, REGISTERS = TARGETS[NAME]
 # The distance loop of `means` takes this many vectors of a row at once, so that their dependency
 # chains overlap.
 DISTANCE_VECTORS = 4 if LANES == 4 and REGISTERS == 32 else 3
+# In 16-bit lanes it takes this many. Wider steps would waste more at the end of a row.
+SHORT_VECTORS = 1 if LANES == 16 else 3
 # A matrix product holds rows × vectors sums in half of the registers, and operands in the rest.
 PRODUCT_VECTORS = 2
 PRODUCT_ROWS = REGISTERS // 2 // PRODUCT_VECTORS

@@ -55,16 +55,22 @@ _OPTIONS = {name: value for name, value in _STANDALONE.items() if name not in UN
 inlined = njit(forceinline=True, error_model="numpy", **_OPTIONS)
 outlined = njit(error_model="numpy", **_OPTIONS)
 
-INT32, INT64 = ir.IntType(32), ir.IntType(64)
-_ELEMENTS = {types.float32: ir.FloatType(), types.int32: INT32, types.boolean: ir.IntType(1)}
+INT16, INT32, INT64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
+_ELEMENTS = {
+    types.float32: ir.FloatType(),
+    types.int32: INT32,
+    types.uint16: INT16,
+    types.boolean: ir.IntType(1),
+}
 
 
 class Pack(types.Type):
-    """The Numba type of `parts` vectors, each with LANES elements of `dtype`."""
+    """The Numba type of `parts` vectors, each with LANES elements, or twice as many of uint16."""
 
     def __init__(self, dtype: Any, parts: int) -> None:
         self.dtype, self.parts = dtype, parts
-        self.vector = ir.VectorType(_ELEMENTS[dtype], LANES)
+        self.vector = ir.VectorType(_ELEMENTS[dtype], 2 * LANES if dtype == types.uint16 else LANES)
+        self.alignment = 2 if dtype == types.uint16 else 4
         super().__init__(f"Pack({dtype}, {parts})")
 
 
@@ -88,7 +94,7 @@ def split(context: Any, builder: Any, value: Any, kind: Any, like: Pack) -> list
         return [builder.extract_value(value, i % kind.parts) for i in range(like.parts)]
     scalar = context.cast(builder, value, kind, like.dtype)
     vector = builder.insert_element(ir.Constant(like.vector, ir.Undefined), scalar, INT32(0))
-    return [shuffle(builder, vector, vector, [0] * LANES)] * like.parts
+    return [shuffle(builder, vector, vector, [0] * like.vector.count)] * like.parts
 
 
 def join(builder: Any, parts: list[Any]) -> Any:
@@ -105,7 +111,7 @@ def _broadcast_type(kinds: Any) -> Pack:
     return Pack(packs[-1].dtype, max(pack.parts for pack in packs))
 
 
-def _lanewise(emit: Callable[..., Any], kinds: Any, dtype: Any = None) -> tuple[Any, Any]:
+def lanewise(emit: Callable[..., Any], kinds: Any, dtype: Any = None) -> tuple[Any, Any]:
     """Return a signature and a generator that apply `emit(builder, *vectors)` to each part."""
     like = _broadcast_type(kinds)
 
@@ -137,11 +143,11 @@ def _define_operator(symbols: list[Any], emit: Callable[..., Any], dtype: Any = 
 
     def infer(x: Any, y: Any) -> Any:
         if isinstance(x, Pack) or isinstance(y, Pack):
-            return _lanewise(emit, [types.unliteral(x), types.unliteral(y)], dtype)[0]
+            return lanewise(emit, [types.unliteral(x), types.unliteral(y)], dtype)[0]
         return None
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return _lanewise(emit, sig.args, dtype)[1](context, builder, sig, args)
+        return lanewise(emit, sig.args, dtype)[1](context, builder, sig, args)
 
     for symbol in symbols:
         type_callable(symbol)(lambda context: infer)
@@ -178,7 +184,7 @@ def fused(builder: Any, x: Any, y: Any, z: Any) -> Any:
 @intrinsic
 def fma(_: Any, x: Any, y: Any, z: Any) -> Any:
     """Return x * y + z, fused where the CPU can do so."""
-    return _lanewise(fused, (x, y, z))
+    return lanewise(fused, (x, y, z))
 
 
 @intrinsic
@@ -197,7 +203,7 @@ def outer_product(_: Any, x: Any, y: Any, sums: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, x: Any) -> Any:
-    return _lanewise(
+    return lanewise(
         lambda builder, v: call_llvm(builder, f"llvm.sqrt.v{LANES}f32", FLOATS, v), (x,)
     )
 
@@ -205,46 +211,46 @@ def sqrt(_: Any, x: Any) -> Any:
 @intrinsic
 def minimum(_: Any, x: Any, y: Any) -> Any:
     """Return the smaller value in each lane, or y where x is NaN."""
-    return _lanewise(lambda builder, u, v: builder.select(_less(builder, u, v), u, v), (x, y))
+    return lanewise(lambda builder, u, v: builder.select(_less(builder, u, v), u, v), (x, y))
 
 
 @intrinsic
 def maximum(_: Any, x: Any, y: Any) -> Any:
     """Return the larger value in each lane, or y where x is NaN."""
-    return _lanewise(lambda builder, u, v: builder.select(_less(builder, v, u), u, v), (x, y))
+    return lanewise(lambda builder, u, v: builder.select(_less(builder, v, u), u, v), (x, y))
 
 
 @intrinsic
 def where(_: Any, mask: Any, x: Any, y: Any) -> Any:
-    return _lanewise(lambda builder, m, u, v: builder.select(m, u, v), (mask, x, y))
+    return lanewise(lambda builder, m, u, v: builder.select(m, u, v), (mask, x, y))
 
 
 @intrinsic
 def below(_: Any, x: Any, y: Any) -> Any:
     """Return the mask 0 <= x < y, which takes one unsigned comparison."""
-    return _lanewise(lambda builder, u, v: builder.icmp_unsigned("<", u, v), (x, y), types.boolean)
+    return lanewise(lambda builder, u, v: builder.icmp_unsigned("<", u, v), (x, y), types.boolean)
 
 
 @intrinsic
 def to_float(_: Any, x: Any) -> Any:
-    return _lanewise(lambda builder, v: builder.sitofp(v, FLOATS), (x,), types.float32)
+    return lanewise(lambda builder, v: builder.sitofp(v, FLOATS), (x,), types.float32)
 
 
 @intrinsic
 def to_int(_: Any, x: Any) -> Any:
-    return _lanewise(lambda builder, v: builder.fptosi(v, INTS), (x,), types.int32)
+    return lanewise(lambda builder, v: builder.fptosi(v, INTS), (x,), types.int32)
 
 
 @intrinsic
 def bits(_: Any, x: Any) -> Any:
     """Reinterpret float32 lanes as int32."""
-    return _lanewise(lambda builder, v: builder.bitcast(v, INTS), (x,), types.int32)
+    return lanewise(lambda builder, v: builder.bitcast(v, INTS), (x,), types.int32)
 
 
 @intrinsic
 def from_bits(_: Any, x: Any) -> Any:
     """Reinterpret int32 lanes as float32."""
-    return _lanewise(lambda builder, v: builder.bitcast(v, FLOATS), (x,), types.float32)
+    return lanewise(lambda builder, v: builder.bitcast(v, FLOATS), (x,), types.float32)
 
 
 def unary(pack: Pack, result: Any, emit: Callable[..., Any], *literals: Any) -> tuple[Any, Any]:
@@ -323,7 +329,7 @@ def full(_: Any, value: Any, parts: Any) -> Any:
     )
 
 
-def _addresses(
+def vector_addresses(
     builder: Any, base: Any, index: Any, stride: Any, count: int, vector: Any
 ) -> list[Any]:
     """Emit `count` pointers to the type `vector`, from `base[index]` on and `stride` apart."""
@@ -337,8 +343,8 @@ def load(_: Any, pointer: Any, index: Any, parts: Any, stride: Any) -> Any:
     pack = Pack(pointer.dtype, parts.literal_value)
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        addresses = _addresses(builder, args[0], args[1], args[3], pack.parts, pack.vector)
-        return join(builder, [builder.load(address, align=4) for address in addresses])
+        addresses = vector_addresses(builder, args[0], args[1], args[3], pack.parts, pack.vector)
+        return join(builder, [builder.load(address, align=pack.alignment) for address in addresses])
 
     return pack(pointer, types.int64, parts, types.int64), generate
 
@@ -348,11 +354,11 @@ def store(_: Any, pointer: Any, index: Any, pack: Any, stride: Any) -> Any:
     """Store a pack's parts, from `pointer[index]` on and `stride` elements apart."""
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        addresses = _addresses(builder, args[0], args[1], args[3], pack.parts, pack.vector)
+        addresses = vector_addresses(builder, args[0], args[1], args[3], pack.parts, pack.vector)
         for part, address in zip(
             split(context, builder, args[2], pack, pack), addresses, strict=True
         ):
-            builder.store(part, address, align=4)
+            builder.store(part, address, align=pack.alignment)
 
     return types.void(pointer, types.int64, pack, types.int64), generate
 
@@ -363,7 +369,9 @@ def splats(_: Any, pointer: Any, index: Any, parts: Any, stride: Any) -> Any:
     pack, one = Pack(pointer.dtype, parts.literal_value), Pack(pointer.dtype, 1)
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        addresses = _addresses(builder, args[0], args[1], args[3], pack.parts, pack.vector.element)
+        addresses = vector_addresses(
+            builder, args[0], args[1], args[3], pack.parts, pack.vector.element
+        )
         return join(
             builder,
             [split(context, builder, builder.load(p), pack.dtype, one)[0] for p in addresses],
@@ -379,7 +387,7 @@ def load_planes(_: Any, pointer: Any, index: Any, planes: Any, stride: Any, part
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         addresses = _plane_addresses(builder, args[0], args[1], args[3], pack, parts.literal_value)
-        return join(builder, [builder.load(address, align=4) for address in addresses])
+        return join(builder, [builder.load(address, align=pack.alignment) for address in addresses])
 
     return pack(pointer, types.int64, planes, types.int64, parts), generate
 
@@ -393,7 +401,7 @@ def store_planes(_: Any, pointer: Any, index: Any, pack: Any, stride: Any, parts
         for part, address in zip(
             split(context, builder, args[2], pack, pack), addresses, strict=True
         ):
-            builder.store(part, address, align=4)
+            builder.store(part, address, align=pack.alignment)
 
     return types.void(pointer, types.int64, pack, types.int64, parts), generate
 
@@ -403,7 +411,9 @@ def _plane_addresses(
 ) -> list[Any]:
     """Emit the address of each part for `load_planes` and `store_planes`."""
     starts = [builder.add(index, builder.mul(stride, INT64(i))) for i in range(pack.parts // parts)]
-    rows = [_addresses(builder, base, start, INT64(LANES), parts, pack.vector) for start in starts]
+    rows = [
+        vector_addresses(builder, base, start, INT64(LANES), parts, pack.vector) for start in starts
+    ]
     return [address for row in rows for address in row]
 
 
@@ -420,7 +430,7 @@ def _cast_to(dtype: Any) -> Any:
     return cast
 
 
-as_floats, as_ints = _cast_to(types.float32), _cast_to(types.int32)
+as_floats, as_ints, as_shorts = map(_cast_to, (types.float32, types.int32, types.uint16))
 
 
 @intrinsic

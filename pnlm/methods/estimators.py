@@ -19,8 +19,9 @@ from pnlm_kernels.loader import kernel
 
 from ..buffers import BufferLayout, add_noise_back
 from ..regions import Box, FloatPlanes, Halo, box_sums
+from .short_weights import PATCH_SIZES, ShortTable, tabulate_shorts
 from .stages import Checkpoint
-from .weights import Weights, tabulate
+from .weights import Weights, WeightTable, tabulate
 
 # This many pairs of patches take about 0.1 s, which is the time between two checkpoints.
 PAIRS_PER_CALL = 2e8
@@ -91,6 +92,9 @@ class Mean:
     pilot with a fraction of the noise added back: `data_noise` and `guide_noise`. The guide's
     channels are multiplied by `gains` (channels,). If `aggregation_size` exceeds 1, each weight
     also counts for the `aggregation_size`² pixels around its patch's centre.
+
+    `short` lets the kernel use 16-bit lanes if the patch is small, which is faster and less
+    precise. The weights must then come from `weights.clamp_below_mode`.
     """
 
     def __init__(
@@ -101,14 +105,22 @@ class Mean:
         gains: np.ndarray | None = None,
         guide_noise: float = 1.0,
         data_noise: float = 1.0,
+        short: bool = False,
     ) -> None:
         self.window = window
         self.aggregation_size = aggregation_size
         self.gains = gains
         self.guide_noise = guide_noise
         self.data_noise = data_noise
-        peak = 1.0 if aggregation_size == 1 else AGGREGATED_PEAK / aggregation_size**2
-        self.table = tabulate(weights, window.patch**2, peak)
+        self.short = short and window.patch in PATCH_SIZES
+        self.table: ShortTable | WeightTable
+        if self.short:
+            self.table = tabulate_shorts(weights, aggregation_size)
+            peak, self.exact = self.table.peak, False
+        else:
+            peak = 1.0 if aggregation_size == 1 else AGGREGATED_PEAK / aggregation_size**2
+            self.table = tabulate(weights, window.patch**2, peak)
+            self.exact = self.table.needs_exact
         self.centre = weights.centre * peak * aggregation_size**2
         self.runs = list(_offset_runs(window.forward_offsets()))
         self.halo = Halo(
@@ -163,7 +175,7 @@ class Mean:
         variance = layout.copy_variance_in(noisy)
         is_3d, has_variance = window.depth > 1, variance is not None
         sizes = len(data), window.patch, self.aggregation_size
-        means = kernel("means", *sizes, is_3d, has_variance, self.table.needs_exact)
+        means = kernel("means", *sizes, is_3d, has_variance, self.exact, self.short)
         sums = layout.zeros(len(data) + 1)
         ring_rows = window.patch + self.aggregation_size
         scratch = aligned(
