@@ -45,7 +45,7 @@ class ShortRow(NamedTuple):
 
     A distance counts quanta. The weight is 0 from `stop` on, and a distance below `clamp` is raised
     to `clamp`. Then x = distance × `scale` + `shift` (wrapping around) lies between −1 and 1, and
-    the weight is polynomial(x) ** 8, with five coefficients from the lowest on. The coefficients,
+    the weight is polynomial(x) ** 8, with six coefficients from the lowest on. The coefficients,
     x and the weight are in units of 2**−15.
     """
 
@@ -60,7 +60,8 @@ class ShortRow(NamedTuple):
 def _weight(distance: Lanes, row: ShortRow) -> Lanes:
     """Return the weights of a pack of distances."""
     x, p = at_least(distance, row.clamp) * row.scale + row.shift, row.polynomial
-    w = multiply_fractions(x, multiply_fractions(x, p[4]) + p[3]) + p[2]
+    w = multiply_fractions(x, p[5]) + p[4]
+    w = multiply_fractions(x, multiply_fractions(x, w) + p[3]) + p[2]
     w = multiply_fractions(x, multiply_fractions(x, w) + p[1]) + p[0]
     for _ in range(3):
         w = multiply_fractions(w, w)
@@ -143,8 +144,8 @@ def make_short_weights(
 
         # In one loop, the chain of operations would be too long for the CPU to overlap its passes.
         entry = as_ints(at(args.weight_table, offset * ROW_BYTES))
-        polynomial = entry[0], entry[1], entry[2], entry[3], entry[4]
-        row = ShortRow(polynomial, entry[5], entry[6], entry[7], entry[8])
+        polynomial = entry[0], entry[1], entry[2], entry[3], entry[4], entry[5]
+        row = ShortRow(polynomial, entry[6], entry[7], entry[8], entry[9])
         ring = at(ring, _round_up(length, STEP) * (patch - 1))
         carried, oldest = full_shorts(0, aggregation_history), step % max(aggregation_size - 1, 1)
         for x in range(0, length, STEP):

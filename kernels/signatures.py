@@ -60,9 +60,9 @@ WEIGHT_ROW = np.dtype(
 # The table for 16-bit lanes has these rows, padded to the same size. `pnlm.methods.short_weights`
 # fills it, and `pnlm_kernels.short_means.ShortRow` explains its fields.
 SHORT_ROW = np.dtype(
-    [("polynomial", "i4", 5)]
+    [("polynomial", "i4", 6)]
     + [(name, "i4") for name in ("clamp", "stop", "scale", "shift")]
-    + [("padding", "i4", 7)]
+    + [("padding", "i4", 6)]
 )
 
 

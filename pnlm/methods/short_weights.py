@@ -26,8 +26,8 @@ NEGLIGIBLE = 16 * math.log(2)
 # The polynomial is fitted at these Chebyshev nodes, with −1 at the mode. An error in the root
 # matters most where the weight is large, so the least squares are weighted towards the mode.
 _NODES = np.cos(np.linspace(0, np.pi, 16))
-_EMPHASIS = np.exp(-3 * _NODES)
-_POWERS = np.arange(5)
+_EMPHASIS = np.exp(-1.5 * _NODES)
+_POWERS = np.arange(6)
 
 
 class ShortTable(NamedTuple):
