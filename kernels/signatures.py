@@ -49,6 +49,7 @@ MEDIAN_BLOCK = 7
 SCALES = 3
 RESTORE_HALO = 2**SCALES - 1 + 2 ** (SCALES - 1)
 RESTORE_PLANES = 2 * SCALES + 1
+RESTORE_BAND = 96  # This many rows are tested at once.
 # Overlapping blocks are aggregated under this window.
 WINDOW = np.kaiser(BLOCK, 2.6).astype(np.float32)
 
@@ -485,15 +486,16 @@ GROUPS = GroupsScratch(
 
 
 class RestoreArguments(NamedTuple):
-    """The arguments of `restore`, which returns to `result` the detail found in noisy − result.
+    """The arguments of `restore`, which adds to the pilot the detail found in noisy − pilot.
 
-    Both are one plane (height, width). `limits` (SCALES + 1,) is the power at which each scale's
+    Each image is one plane (height, width). `limits` (SCALES + 1,) is the power at which each scale's
     mask begins to rise from 0, and `slopes` is its rise per unit of power. `scratch` is laid out
-    like an image of RESTORE_PLANES planes that lie `plane_stride` apart.
+    like RESTORE_PLANES bands of the image that lie `plane_stride` apart.
     """
 
     noisy: Floats
-    result: WrittenFloats
+    pilot: Floats
+    out: WrittenFloats
     variance: OptionalFloats
     height: int
     width: int
@@ -507,9 +509,9 @@ class RestoreArguments(NamedTuple):
         image = _image_span(self.row_stride, self.height, RESTORE_HALO)
         last = (RESTORE_PLANES - 1) * self.plane_stride
         return {
-            **dict.fromkeys(("noisy", "result", "variance"), image),
+            **dict.fromkeys(("noisy", "pilot", "out", "variance"), image),
             **dict.fromkeys(("limits", "slopes"), Span(SCALES + 1)),
-            "scratch": _image_span(self.row_stride, self.height, RESTORE_HALO, last),
+            "scratch": _image_span(self.row_stride, RESTORE_BAND, RESTORE_HALO, last),
         }
 
 

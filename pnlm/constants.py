@@ -88,7 +88,7 @@ FIRST_PASS = Tuned(
     # A faint source in strong noise has few true neighbours, and keeps its flux by its own weight.
     high_noise={"rho": 0.91, "centre": 0.3},
     # The pyramid's coarser scales do the work of the wide patch.
-    correlated={"patch": 5, "aggregation_size": 3, "rho": 1.0, "centre": 0.3},
+    correlated={"patch": 5, "search": 5, "aggregation_size": 3, "rho": 1.0, "centre": 0.3},
 )
 # The pilot guides a narrow patch in a wide search. It has little noise left, so ρ is small.
 SECOND_PASS = Tuned(
@@ -182,7 +182,7 @@ EVENTS = Thresholds(lower=2.6, upper=3.8, single_pixel_extra=3.0)
 # alike, so the test is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
 # One more round gains more than a finer grid does. Channels and the pyramid's scales cost time.
-ROUND_COUNTS = {"grey": 4, "multichannel": 3, "correlated": 2}
+ROUND_COUNTS = {"grey": 2, "multichannel": 3, "correlated": 2}
 # The base is the first round, and the others are interpolated up to the last. A stack has only one
 # round, which is the last. `presets.groups` sets each round's phase.
 ROUND = Tuned(

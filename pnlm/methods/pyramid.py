@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pnlm_kernels.signatures import DOUBLE, HALVE
 
-from ..arithmetic import combine
+from ..arithmetic import combine, local_mean
 from ..buffers import (
     MARGIN,
     BufferedPlanes,
@@ -23,6 +23,8 @@ from ..regions import Box, FloatPlanes, Halo
 from .stages import Checkpoint, Stage
 
 ONE_PIXEL = Halo(0, 1)
+# An unsharp mask of 3 × 3 with this gain flattens the response up to half of the coarse band.
+SHARPENING = 0.8
 
 
 def halve(
@@ -82,6 +84,14 @@ def double(
     )
 
 
+def _sharpen(image: FloatPlanes, box: Box) -> FloatPlanes:
+    """Undo the blur of halving and doubling, by an unsharp mask on the coarse image."""
+    result = local_mean(image, box, 3)
+    pixels = padded_view(image, box)
+    combine(result.pixels, pixels, result.pixels, gain=SHARPENING, base=pixels)
+    return result
+
+
 class Pyramid:
     """The stage that runs `fine` on the image and `coarse` on the halved image, and merges them.
 
@@ -91,7 +101,7 @@ class Pyramid:
     enlarged. The residual test then brings back their small details.
     """
 
-    RESAMPLING_HALO = Halo(0, 4)
+    RESAMPLING_HALO = Halo(0, 6)
 
     def __init__(
         self, fine: Stage, coarse: Stage, deviations: np.ndarray, shares: np.ndarray
@@ -108,7 +118,7 @@ class Pyramid:
     ) -> FloatPlanes:
         """Return the estimate over `box`. The pilot is not used."""
         coarse_extent = noisy.box.halved()
-        coarse_box = aligned_within(box.halved().grown(ONE_PIXEL), coarse_extent)
+        coarse_box = aligned_within(box.halved().grown(Halo(0, 2)), coarse_extent)
         coarse_outer = coarse_box.grown(self.coarse.halo).within(coarse_extent)
         coarse_noisy = halve_with_variance(noisy, coarse_outer, gain=1 / self.deviations)
         coarse = self.coarse(coarse_noisy, coarse_noisy, coarse_box, checkpoint)
@@ -128,7 +138,8 @@ class Pyramid:
         gain, base = deviations * self.shares, padded_view(fine, box)
         double(result.pixels[full], coarse.channels(full), box, less=held, gain=gain, base=base)
         if len(self.shares) < len(self.deviations):
-            double(result.pixels[half], coarse.channels(half), box, gain=self.deviations[half])
+            chroma = _sharpen(coarse.channels(half), needed)
+            double(result.pixels[half], chroma, box, gain=self.deviations[half])
         return result
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pnlm_kernels import signatures
 from pnlm_kernels.loader import kernel
-from pnlm_kernels.signatures import RESTORE_HALO, SCALES
+from pnlm_kernels.signatures import RESTORE_BAND, RESTORE_HALO, SCALES
 
 from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD
@@ -31,7 +31,7 @@ class Thresholds:
 class Restore:
     """The stage that restores significant detail from the residual, noisy − pilot.
 
-    It ends a chain, and overwrites the pilot. Each channel is tested on its own, so colour counts
+    It ends a chain. Each channel is tested on its own, so colour counts
     as much as luma. `pnlm_kernels.restore` describes the test.
     """
 
@@ -52,16 +52,21 @@ class Restore:
         """Return the pilot over `box`, with the detail restored."""
         depth, height, width = box.shape
         layout = BufferLayout.beside(noisy, box, self.halo)
-        variance, result = layout.read_variance(noisy), layout.read(pilot)
+        variance, estimate = layout.read_variance(noisy), layout.read(pilot)
         data = layout.read(noisy)
-        scratch_layout = BufferLayout(box.at(0), self.halo, layout.extent.at(0))
+        result = layout.empty(len(data))
+        band = Box((0, 0, box.start[2]), (1, RESTORE_BAND, box.stop[2]))
+        (_, top, _), (_, bottom, _) = band.grown(self.halo)
+        (_, _, left), (_, _, right) = layout.extent
+        scratch_layout = BufferLayout(band, self.halo, Box((0, top, left), (1, bottom, right)))
         scratch = scratch_layout.empty(signatures.RESTORE_PLANES)
         for channel in range(len(result)):
             for z in range(depth):
                 checkpoint()
                 args = signatures.RestoreArguments(
                     noisy=layout.origin(data, z, channel=channel),
-                    result=layout.origin(result, z, channel=channel),
+                    pilot=layout.origin(estimate, z, channel=channel),
+                    out=layout.origin(result, z, channel=channel),
                     variance=layout.optional_origin(variance, z),
                     height=height,
                     width=width,

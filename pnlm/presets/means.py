@@ -76,6 +76,7 @@ def _means_pass(context: Context, parameters: Pass) -> Stage:
         gains,
         parameters.guide_noise,
         parameters.data_noise,
+        short=True,
     )
 
 
@@ -84,7 +85,8 @@ def _chroma_pass(context: Context, widest_search: int) -> Stage:
     parameters = constants.CHROMA_PASS
     window = Window(parameters.patch, min(parameters.search, widest_search))
     chroma_only = replace(context, psd=NoisePSD(context.psd.power[context.chroma]))
-    return ChromaOnly(Mean(window, _tuned_weights(chroma_only, parameters, window)), context.chroma)
+    mean = Mean(window, _tuned_weights(chroma_only, parameters, window), short=True)
+    return ChromaOnly(mean, context.chroma)
 
 
 def _distance_gains(context: Context) -> np.ndarray | None:
