@@ -10,7 +10,7 @@ import numpy as np
 from .arguments import Pointer
 from .signatures import MATCH_STATISTICS, MOTION_BLOCK, MotionArguments
 from .target import LANES
-from .vectors import at, fma, full, inlined, load, load_planes, sum_lanes
+from .vectors import at, fma, full, inlined, is_given, load, load_planes, sum_lanes
 
 PARTS = MOTION_BLOCK // LANES
 # This many partial sums are kept, so that their additions overlap.
@@ -20,15 +20,19 @@ ROWS = SUMS // PARTS
 
 @inlined
 def _mismatch(own: Pointer, other: Pointer, row_stride: int, side: int) -> float:
-    """Return the variance of the difference between two side × side blocks."""
+    """Return the variance of the difference between two side × side blocks.
+
+    Of a block that is larger than MOTION_BLOCK, only every second row is compared.
+    """
     sums, squares = full(0.0, SUMS), full(0.0, SUMS)
-    for y in range(0, side * row_stride, ROWS * row_stride):
+    rows, row_stride = (side >> 1, 2 * row_stride) if side > MOTION_BLOCK else (side, row_stride)
+    for y in range(0, rows * row_stride, ROWS * row_stride):
         for i in range(y, y + side, MOTION_BLOCK):
             d = load_planes(other, i, ROWS, row_stride, PARTS)
             d -= load_planes(own, i, ROWS, row_stride, PARTS)
             sums += d
             squares = fma(d, d, squares)
-    area = np.float32(side * side)
+    area = np.float32(rows * side)
     mean = sum_lanes(sums) / area
     return sum_lanes(squares) / area - mean * mean
 
@@ -83,17 +87,22 @@ def build() -> Callable[[MotionArguments], None]:
                         # Some offset always matches the noise a little better, so a move must gain
                         # clearly.
                         threshold = cost if k else cost * args.move_ratio
-            best_y, best_x = y, x
-            radius = args.radius if best_cost > early_exit else -1
-            for dy in range(y - radius, y + radius + 1):
-                for dx in range(x - radius, x + radius + 1):
-                    cost = _mismatch(own, at(other, dy * row_stride + dx), row_stride, side)
-                    if cost < threshold:
-                        best_cost, threshold, best_y, best_x = cost, cost, dy, dx
-            vector, statistics = at(args.vectors, 2 * n), at(args.statistics, MATCH_STATISTICS * n)
-            vector[0], vector[1] = best_y, best_x
-            statistics[0] = best_cost
-            match = at(other, best_y * row_stride + best_x)
-            _describe(own, match, row_stride, side, at(statistics, 1))
+            best_y, best_x, radius, stride = y, x, args.radius, args.stride
+            for _ in range(args.steps if best_cost > early_exit else 0):
+                for dy in range(y - radius, y + radius + 1, stride):
+                    for dx in range(x - radius, x + radius + 1, stride):
+                        if dy != y or dx != x:
+                            cost = _mismatch(own, at(other, dy * row_stride + dx), row_stride, side)
+                            if cost < threshold:
+                                best_cost, threshold, best_y, best_x = cost, cost, dy, dx
+                if best_y == y and best_x == x and stride == 1:
+                    break
+                y, x, radius, stride = best_y, best_x, 1, 1
+            args.vectors[2 * n], args.vectors[2 * n + 1] = best_y, best_x
+            if is_given(args.statistics):
+                statistics = at(args.statistics, MATCH_STATISTICS * n)
+                statistics[0] = best_cost
+                match = at(other, best_y * row_stride + best_x)
+                _describe(own, match, row_stride, side, at(statistics, 1))
 
     return motion

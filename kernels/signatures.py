@@ -488,9 +488,9 @@ GROUPS = GroupsScratch(
 class RestoreArguments(NamedTuple):
     """The arguments of `restore`, which adds to the pilot the detail found in noisy − pilot.
 
-    Each image is one plane (height, width). `limits` (SCALES + 1,) is the power at which each scale's
-    mask begins to rise from 0, and `slopes` is its rise per unit of power. `scratch` is laid out
-    like RESTORE_PLANES bands of the image that lie `plane_stride` apart.
+    Each image is one plane (height, width). `limits` (SCALES + 1,) is the power at which each
+    scale's mask begins to rise from 0, and `slopes` is its rise per unit of power. `scratch` is
+    laid out like RESTORE_PLANES bands of the image that lie `plane_stride` apart.
     """
 
     noisy: Floats
@@ -602,8 +602,9 @@ class MotionArguments(NamedTuple):
 
     There are `rows` × `columns` blocks, and their `side` is a multiple of MOTION_BLOCK. Each takes
     the best of its `candidates` (rows, columns, candidate_count, 2), and then searches within
-    `radius` of that. A mismatch within `early_exits` (rows, columns) ends the search. The first
-    candidate is replaced only by one with less than `move_ratio` times its mismatch.
+    `radius` of that, at every `stride` pixels. Then it moves to the best adjacent position, in up to `steps` searches in all. A
+    mismatch within `early_exits` (rows, columns) ends the search. The first candidate is replaced
+    only by one with less than `move_ratio` times its mismatch.
 
     `vectors` (rows, columns, 2) receives (dy, dx). `statistics` (rows, columns, MATCH_STATISTICS)
     receives the mismatch, the two blocks' means, and the mean products of their x and y gradients.
@@ -618,13 +619,18 @@ class MotionArguments(NamedTuple):
     candidates: Ints
     candidate_count: int
     radius: int
+    stride: int
+    steps: int
     early_exits: Floats
     move_ratio: float
     vectors: WrittenInts
-    statistics: WrittenFloats
+    statistics: OptionalWrittenFloats
 
     def spans(self) -> dict[str, Span]:
-        blocks, max_shift = self.rows * self.columns, _largest_shift(self.candidates) + self.radius
+        blocks, max_shift = (
+            self.rows * self.columns,
+            _largest_shift(self.candidates) + self.radius + self.steps - 1,
+        )
         height, width = self.rows * self.side, self.columns * self.side
         return {
             "own": _blocks_span(self.row_stride, height, width, 1),

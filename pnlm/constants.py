@@ -102,7 +102,7 @@ SECOND_PASS = Tuned(
         data_noise=0.5,
     ),
     # The average of several frames is clean enough for a narrower search, and a stricter one.
-    time={"search": 13, "aggregation_size": 3, "rho": 0.22},
+    time={"search": 9, "aggregation_size": 3, "rho": 0.22},
     # The pilot is nearly right under weak noise, so this pass changes it less.
     low_noise={"rho": 0.14, "data_noise": 0.3},
     # Strong noise misleads the matching more than it shows lost detail.
@@ -168,10 +168,11 @@ SCALES_WITH_GROUPS = 2  # Groups at a third scale would double the halo.
 
 # ---- Video
 
-FRAMES = 9  # By default, this many frames are averaged. The time grows in proportion.
+# By default this many frames are averaged, and with `fast` fewer. The time grows in proportion.
+FRAMES, FAST_FRAMES = 9, 5
 # Across frames, only a wide patch tells the same spot from one that looks like it. The frames are
 # aligned, so nothing is searched.
-TEMPORAL_PASS = Pass(patch=9, search=1, aggregation_size=7, rho=1.0, sharpness=0.64, centre=0.9)
+TEMPORAL_PASS = Pass(patch=9, search=1, aggregation_size=7, rho=1.0, sharpness=0.64, centre=0.96)
 # A faint event in one frame passes every patch's test, and shows only over a wider area. A false
 # alarm costs little here, as the spatial stages follow, so these are lower than those of RESIDUAL.
 EVENTS = Thresholds(lower=2.6, upper=3.8, single_pixel_extra=3.0)
@@ -181,10 +182,8 @@ EVENTS = Thresholds(lower=2.6, upper=3.8, single_pixel_extra=3.0)
 # The test's null hypothesis is a perfect match, but a group also gains from blocks that are merely
 # alike, so the test is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
-# One more round gains more than a finer grid does. Channels and the pyramid's scales cost time.
-ROUND_COUNTS = {"grey": 2, "multichannel": 3, "correlated": 2}
-# The base is the first round, and the others are interpolated up to the last. A stack has only one
-# round, which is the last. `presets.groups` sets each round's phase.
+# The base is the first of two rounds; two more would gain 0.04 dB. A stack has only one round,
+# which is the last. `presets.groups` sets each round's phase.
 ROUND = Tuned(
     GroupingRound(
         step=6,
@@ -199,7 +198,8 @@ ROUND = Tuned(
         ridge_base=20.0,
         weight_offset=0.4,
         blend=1.0,
-        chroma=1.8,
+        chroma=1.6,
+        flat_variance=0.006,
     ),
     # The pilot improves with each round. It then needs less noise put back to show lost detail, its
     # faint coefficients can be trusted, a wider search finds true matches, and less of it changes.

@@ -172,7 +172,7 @@ def _window_sums(values: np.ndarray, size: int, axis: int) -> np.ndarray:
     """Sum `size` neighbours by doubling. A running sum's rounding would depend on the tile."""
     if size == 1:
         return values
-    half, lines = size // 2, np.moveaxis(values, axis, 0)
-    halves = np.moveaxis(_window_sums(values, half, axis), axis, 0)
+    half, lines = size // 2, values.swapaxes(axis, 0)
+    halves = _window_sums(values, half, axis).swapaxes(axis, 0)
     sums = halves[:-half] + halves[half:]
-    return np.moveaxis(sums[:-1] + lines[size - 1 :] if size % 2 else sums, 0, axis)
+    return (sums[:-1] + lines[size - 1 :] if size % 2 else sums).swapaxes(0, axis)

@@ -215,14 +215,14 @@ def match_block(own, other, top, left, side, radius):
     def block(image, dy, dx):
         return image[top + dy :, left + dx :][:side, :side].astype(float)
 
-    a = block(own, 0, 0)
-    dy, dx = min(offsets(2 * radius + 1), key=lambda k: (block(other, *k) - a).var())
+    a, rows = block(own, 0, 0), slice(None, None, 2 if side > 16 else 1)
+    dy, dx = min(offsets(2 * radius + 1), key=lambda k: (block(other, *k) - a)[rows].var())
     b = block(other, dy, dx)
     products = [
         ((block(own, y, x) - a) * (block(other, dy + y, dx + x) - b)).mean()
         for y, x in ((0, 1), (1, 0))
     ]
-    return (dy, dx), [(b - a).var(), a.mean(), b.mean(), *products]
+    return (dy, dx), [(b - a)[rows].var(), a.mean(), b.mean(), *products]
 
 
 def merge(own, other, variance, vectors, terms, margin):

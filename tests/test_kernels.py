@@ -202,6 +202,8 @@ def test_block_motion(side):
         candidates=0 * vectors,
         candidate_count=1,
         radius=4,
+        stride=1,
+        steps=1,
         early_exits=np.zeros((2, 3), "f4"),
         move_ratio=1,
         vectors=vectors,

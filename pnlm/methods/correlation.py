@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..regions import box_sums
 from .motion import CONTEXT_SIDE, Matches, NoiseInBlocks, without_context
 
 # A block with less mismatch is a copy or is blank, and says nothing about the blocks around it.
@@ -65,8 +66,10 @@ def measure_correlation(
     quartile = _LowerQuartile(is_moving, is_usable & (mismatch > COPY_MISMATCH))
     to_mean = QUARTILE * noise.gradient_deviation
 
-    deficit = 1 - quartile(mismatch) / (1 - QUARTILE * noise.deviation)
-    covariance = quartile(x + y) + to_mean
+    deficit = 1 - quartile(mismatch, np.ones_like(without_context(is_moving))) / (
+        1 - QUARTILE * noise.deviation
+    )
+    covariance = quartile(x + y, deficit > MODEL_ERROR) + to_mean
     texture = np.maximum(covariance - np.maximum(deficit, 0), 0)
     model_error = np.minimum(MODEL_ERROR + TEXTURE_ERROR * texture, LARGEST_ERROR)
     model_error[without_context(is_moving)] = LARGEST_ERROR
@@ -74,7 +77,11 @@ def measure_correlation(
     around = np.minimum(deficit, 2 * (deficit - model_error))
     around = np.maximum(np.minimum(around, BOUND_SLOPE * (covariance - USUAL_COVARIANCE)), 0)
 
-    direction = np.maximum(quartile(x - y), quartile(y - x)) + to_mean - USUAL_DIRECTION
+    direction = (
+        np.maximum(quartile(x - y, around > 0), quartile(y - x, around > 0))
+        + to_mean
+        - USUAL_DIRECTION
+    )
     stripes = np.where(without_context(is_moving), 0, np.clip(direction, 0, around))
 
     lowest_by_chance = np.exp(-SIGNIFICANCE * noise.deviation)
@@ -92,16 +99,18 @@ class _LowerQuartile:
     """
 
     def __init__(self, is_moving: np.ndarray, is_evidence: np.ndarray) -> None:
-        is_alike = _windows(is_moving) == without_context(is_moving)[..., None]
-        self.is_pooled = is_alike & _windows(is_evidence)
-        self.ranks = self.is_pooled.sum(-1, keepdims=True) // 4
+        self.is_moving, self.is_evidence = is_moving, is_evidence
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        pooled = np.where(self.is_pooled, _windows(values.astype(np.float32)), np.inf)
-        return np.take_along_axis(np.sort(pooled), self.ranks, -1)[..., 0]
-
-
-def _windows(values: np.ndarray) -> np.ndarray:
-    """Return the values around each block, along a last axis."""
-    windows = sliding_window_view(values, (CONTEXT_SIDE, CONTEXT_SIDE), (1, 2))
-    return windows.reshape(*windows.shape[:3], -1)
+    def __call__(self, values: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+        """Return the quartile around the blocks that `is_wanted` marks, and 0 elsewhere."""
+        result = np.zeros(is_wanted.shape)
+        for motion in False, True:
+            if not (chosen := is_wanted & (without_context(self.is_moving) == motion)).any():
+                continue
+            is_pooled = self.is_evidence & (self.is_moving == motion)
+            pooled = np.where(is_pooled, values, np.inf).astype(np.float32)
+            windows = sliding_window_view(pooled, (CONTEXT_SIDE, CONTEXT_SIDE), (1, 2))[chosen]
+            ordered = np.sort(windows.reshape(len(windows), -1))
+            ranks = box_sums(is_pooled.astype(np.uint8), CONTEXT_SIDE)[chosen] // 4
+            result[chosen] = ordered[np.arange(len(ordered)), ranks]
+        return result

@@ -8,9 +8,9 @@ nothing.
 A block's *mismatch* is the variance of its difference from the block that it is matched with.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from pnlm_kernels.signatures import MOTION_BLOCK
 from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD, dct_matrix
 from ..regions import Box, FloatPlanes, Halo
+from .pyramid import halve
 
 
 class NoiseInBlocks(NamedTuple):
@@ -51,9 +52,17 @@ class NoiseInBlocks(NamedTuple):
             float(np.linalg.norm(gradients) / gradients.sum()),
         )
 
+    @property
+    def explained(self) -> float:
+        """The mismatch up to which two blocks with noise of variance 1 count as the same."""
+        return 2 * self.mismatch * (1 + EXPLAINED * self.deviation)
+
 
 class SearchLevel(NamedTuple):
     """The settings of one level of the search, for blocks of `side` pixels within ±`radius`.
+
+    The first search tries every `stride` pixels. Each further one, up to `steps` in all, tries the
+    positions next to the best so far.
 
     Some offset always matches the noise a little better. So a move must lower the first candidate's
     mismatch by `significance` times its standard deviation under pure noise.
@@ -62,23 +71,26 @@ class SearchLevel(NamedTuple):
     side: int
     radius: int
     significance: float
+    steps: int = 1
+    stride: int = 1
 
     def move_ratio(self, noise: NoiseInBlocks) -> float:
-        return math.exp(-self.significance * noise.deviation * MOTION_BLOCK / self.side)
+        area = self.side**2 / (2 if self.side > MOTION_BLOCK else 1)  # The kernel skips rows.
+        return math.exp(-self.significance * noise.deviation * MOTION_BLOCK / math.sqrt(area))
 
 
 DOWNSAMPLING = 4
 LARGE_BLOCK = DOWNSAMPLING * MOTION_BLOCK
-COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, significance=3.3)
-COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, significance=2.5)
+COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, significance=3.3, steps=2, stride=2)
+COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, significance=2.5, steps=2, stride=2)
 MAX_COARSE_SHIFT = 20
-LARGE = SearchLevel(side=LARGE_BLOCK, radius=2, significance=2)
-CONSENSUS = SearchLevel(side=LARGE_BLOCK, radius=0, significance=4)
-SMALL = SearchLevel(side=MOTION_BLOCK, radius=2, significance=1)
-# A small block is not searched for if its mismatch is within this many deviations of the noise's.
+LARGE = SearchLevel(side=LARGE_BLOCK, radius=1, significance=1.4, steps=2)
+CONSENSUS = SearchLevel(side=LARGE_BLOCK, radius=0, significance=2.2)
+SMALL = SearchLevel(side=MOTION_BLOCK, radius=1, significance=1, steps=2)
+# A block is not searched for if its mismatch is within this many deviations of the noise's.
 EXPLAINED = 1.5
 # This is the largest motion between two frames, in pixels.
-MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.radius + SMALL.radius
+MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.steps + SMALL.steps
 REACH_BLOCKS = (MAX_SHIFT + MOTION_BLOCK // 2) // MOTION_BLOCK
 # Vectors propagate from neighbouring large blocks this many times.
 NEIGHBOUR_ROUNDS = 3
@@ -119,12 +131,6 @@ def _scale_down(box: Box, factor: int) -> Box:
     return Box((0, top // factor, left // factor), (1, bottom // factor, right // factor))
 
 
-def _cell_sums(values: np.ndarray) -> np.ndarray:
-    """Return the sums of the 4 × 4 cells along the last two axes, in a fixed order."""
-    values = reduce(np.add, (values[..., i::DOWNSAMPLING, :] for i in range(DOWNSAMPLING)))
-    return reduce(np.add, (values[..., i::DOWNSAMPLING] for i in range(DOWNSAMPLING)))
-
-
 class Aligner:
     """The motion compensation of frames over `box`, in an image whose extent is `frame`.
 
@@ -153,27 +159,28 @@ class Aligner:
         )
 
     def downsample(self, frame: FloatPlanes) -> np.ndarray:
-        """Return a coarse buffer with the sums of the first channel's 4 × 4 cells."""
-        cells = _snap_to_grid(frame.box, DOWNSAMPLING)
-        small = _cell_sums(frame.channels(slice(1)).take(cells))
-        return self.coarse.read(FloatPlanes(small, _scale_down(cells, DOWNSAMPLING)))
+        """Return a coarse buffer with the first channel, halved twice."""
+        half = halve(frame.channels(slice(1)), frame.box.halved())
+        return self.coarse.read(halve(half, half.box.halved()))
 
-    def coarse_vectors(self, own: np.ndarray, others: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    def coarse_vectors(
+        self, own: np.ndarray, others: Sequence[np.ndarray], variances: np.ndarray
+    ) -> Iterator[np.ndarray]:
         """Yield the large blocks' vectors (rows, columns, 2), in pixels, into each of `others`.
 
         All frames are downsampled, and `others` are ordered by their distance from `own`. After the
-        first, each is searched where steady motion would have taken the block.
+        first, each is searched where steady motion would have taken the block. `variances` has the
+        noise variance of each large block.
         """
         rows, columns = (size // LARGE_BLOCK for size in self.large_blocks.shape[1:])
         vectors = zero = np.zeros((rows, columns, 2), np.int32)
         for distance, other in enumerate(others, 1):
             level = COARSE if distance == 1 else COARSE_PREDICTED
-            limit = MAX_COARSE_SHIFT - level.radius
+            limit = MAX_COARSE_SHIFT - level.radius - 1
             expected = np.clip(np.rint(vectors * distance / max(distance - 1, 1)), -limit, limit)
             candidates = np.stack([zero, expected], axis=2)
-            vectors = _search(
-                self.coarse, self.coarse.box, own, other, candidates, level, self.coarse_noise
-            ).vectors
+            search = _Search(self.coarse, self.coarse.box, own, other, self.coarse_noise)
+            vectors = search.run(candidates, level, variances)
             yield vectors * DOWNSAMPLING
 
     def refine(
@@ -183,36 +190,39 @@ class Aligner:
 
         `variances` are the `block_variances` of `own`.
         """
-        rows, columns, _ = vectors.shape
-        zero = np.zeros((rows, columns, 1, 2), np.int32)
+        search = _Search(self.fine, self.large_blocks, own, other, self.noise)
+        zero = np.zeros_like(vectors[:, :, None])
         for level in LARGE, CONSENSUS:
-            around = _neighbours(vectors)
+            around = self._around(vectors)
             median = np.sort(around, axis=2)[:, :, around.shape[2] // 2, None]
-            candidates = np.concatenate([median, around, zero], axis=2)
-            vectors = _search(
-                self.fine, self.large_blocks, own, other, candidates, level, self.noise
-            ).vectors
+            vectors = search.run(np.concatenate([median, around, zero], axis=2), level)
 
-        parent_rows, parent_columns = self._parents(1, rows), self._parents(2, columns)
-        candidates = _neighbours(vectors)[parent_rows][:, parent_columns]
-        explained = 2 * self.noise.mismatch * (1 + EXPLAINED * self.noise.deviation)
-        early_exits = explained * self.at_matches(variances)
-        return _search(
-            self.fine, self.context, own, other, candidates, SMALL, self.noise, early_exits
-        )
+        candidates = self._around(vectors)[self._parents(1)][:, self._parents(2)]
+        statistics = np.zeros((*candidates.shape[:2], signatures.MATCH_STATISTICS), np.float32)
+        search = search._replace(box=self.context)
+        vectors = search.run(candidates, SMALL, self.at_matches(variances), statistics)
+        return Matches(vectors, *statistics.astype(float).transpose(2, 0, 1))
 
-    def _parents(self, axis: int, count: int) -> np.ndarray:
+    def _around(self, vectors: np.ndarray) -> np.ndarray:
+        """Return each large block's vector and then its neighbours', as (rows, columns, 9, 2)."""
+        return vectors.reshape(-1, 2)[_neighbours(*vectors.shape[:2])]
+
+    def _parents(self, axis: int) -> np.ndarray:
         """Return the index of the nearest large block for each small block along an axis."""
         corners = np.arange(self.context.start[axis], self.context.stop[axis], MOTION_BLOCK)
-        return np.clip((corners - self.large_blocks.start[axis]) // LARGE_BLOCK, 0, count - 1)
+        last = self.large_blocks.shape[axis] // LARGE_BLOCK - 1
+        return ((corners - self.large_blocks.start[axis]) // LARGE_BLOCK).clip(0, last)
 
     def block_variances(self, frame: FloatPlanes) -> np.ndarray:
         """Return the mean noise variance of each small block in `reach`."""
-        if frame.variance is None:
-            return np.ones([size // MOTION_BLOCK for size in self.reach.shape[1:]], np.float32)
-        # The variance is smooth, so every fourth pixel of every fourth row is enough.
-        points = frame.with_pixels(frame.variance).take(self.reach)[0, 0, 2::4, 2::4]
-        return _cell_sums(points) / 16
+        # The variance is smooth, so four of a block's pixels are enough.
+        points = _sample_variance(frame, self.reach, MOTION_BLOCK // 2)
+        rows = points[::2] + points[1::2]
+        return (rows[:, ::2] + rows[:, 1::2]) / 4
+
+    def large_block_variances(self, frame: FloatPlanes) -> np.ndarray:
+        """Return the noise variance in the middle of each large block."""
+        return _sample_variance(frame, self.large_blocks, LARGE_BLOCK)
 
     def at_matches(self, values: np.ndarray, vectors: np.ndarray | None = None) -> np.ndarray:
         """Look up `values`, one for each block in `reach`, at the context's blocks or matches."""
@@ -234,44 +244,67 @@ class Aligner:
         return is_inside, is_visible
 
 
-def _neighbours(vectors: np.ndarray) -> np.ndarray:
-    """Return each block's own vector and then its eight neighbours', as (rows, columns, 9, 2)."""
-    rows, columns, _ = vectors.shape
-    padded = np.pad(vectors, ((1, 1), (1, 1), (0, 0)), "reflect")
+def _sample_variance(frame: FloatPlanes, box: Box, step: int) -> np.ndarray:
+    """Return the variance in the middle of each cell of `box`, or at the frame's nearest pixel."""
+    y, x = (
+        np.arange(box.start[axis] + step // 2, box.stop[axis], step) - frame.box.start[axis]
+        for axis in (1, 2)
+    )
+    if frame.variance is None:
+        return np.ones((len(y), len(x)), np.float32)
+    _, height, width = frame.box.shape
+    return frame.variance[0, 0][np.ix_(y.clip(0, height - 1), x.clip(0, width - 1))]
+
+
+@functools.lru_cache(16)
+def _neighbours(rows: int, columns: int) -> np.ndarray:
+    """Return the flat index of each block and then of its neighbours, as (rows, columns, 9)."""
+    own = np.arange(rows * columns).reshape(rows, columns)
+    padded = np.pad(own, 1, "reflect")
     beside = (
         padded[y : y + rows, x : x + columns] for y, x in np.ndindex(3, 3) if (y, x) != (1, 1)
     )
-    return np.stack([vectors, *beside], axis=2)
+    return np.stack([own, *beside], axis=2)
 
 
-def _search(
-    layout: BufferLayout,
-    box: Box,
-    own: np.ndarray,
-    other: np.ndarray,
-    candidates: np.ndarray,
-    level: SearchLevel,
-    noise: NoiseInBlocks,
-    early_exits: np.ndarray | float = 0,
-) -> Matches:
-    """Run the motion kernel on the blocks of `box`, from `candidates` (rows, columns, n, 2)."""
-    rows, columns, count, _ = candidates.shape
-    vectors = np.zeros((rows, columns, 2), np.int32)
-    statistics = np.zeros((rows, columns, signatures.MATCH_STATISTICS), np.float32)
-    args = signatures.MotionArguments(
-        own=layout.view(own, box)[0, 0],
-        other=layout.view(other, box)[0, 0],
-        row_stride=layout.row_stride,
-        side=level.side,
-        rows=rows,
-        columns=columns,
-        candidates=np.ascontiguousarray(candidates, np.int32),
-        candidate_count=count,
-        radius=level.radius,
-        early_exits=np.full((rows, columns), early_exits, np.float32),
-        move_ratio=level.move_ratio(noise),
-        vectors=vectors,
-        statistics=statistics,
-    )
-    kernel("motion")(args)
-    return Matches(vectors, *np.moveaxis(statistics.astype(float), -1, 0))
+class _Search(NamedTuple):
+    """The search for the blocks of `box` in the buffer `own`, within the buffer `other`."""
+
+    layout: BufferLayout
+    box: Box
+    own: np.ndarray
+    other: np.ndarray
+    noise: NoiseInBlocks
+
+    def run(
+        self,
+        candidates: np.ndarray,
+        level: SearchLevel,
+        variances: np.ndarray | float = 0,
+        statistics: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the vectors (rows, columns, 2), starting from `candidates` (rows, columns, n, 2).
+
+        A match that noise of the blocks' `variances` explains ends the search.
+        """
+        rows, columns, count, _ = candidates.shape
+        vectors = np.zeros((rows, columns, 2), np.int32)
+        args = signatures.MotionArguments(
+            own=self.layout.view(self.own, self.box)[0, 0],
+            other=self.layout.view(self.other, self.box)[0, 0],
+            row_stride=self.layout.row_stride,
+            side=level.side,
+            rows=rows,
+            columns=columns,
+            candidates=np.ascontiguousarray(candidates, np.int32),
+            candidate_count=count,
+            radius=level.radius,
+            stride=level.stride,
+            steps=level.steps,
+            early_exits=np.full((rows, columns), self.noise.explained * variances, np.float32),
+            move_ratio=level.move_ratio(self.noise),
+            vectors=vectors,
+            statistics=statistics,
+        )
+        kernel("motion")(args)
+        return vectors

@@ -14,6 +14,8 @@ from pnlm_kernels.arguments import aligned
 from pnlm_kernels.loader import kernel
 from pnlm_kernels.signatures import MOTION_BLOCK
 
+from ..arithmetic import combine
+from ..buffers import MARGIN, BufferLayout, padded_view
 from ..noise.psd import NoisePSD
 from ..regions import Box, FloatPlanes, Halo
 from . import motion
@@ -25,21 +27,17 @@ from .weights import Weights, tabulate
 
 
 class _Frame(NamedTuple):
-    """A frame in the forms that the motion search and the `merge` kernel read."""
+    """A frame, and the forms of it that the motion search and the `merge` kernel read."""
 
+    planes: FloatPlanes
     fine: np.ndarray
-    variance: np.ndarray | None
     coarse: np.ndarray
     block_variances: np.ndarray
 
     @classmethod
     def of(cls, frame: FloatPlanes, aligner: Aligner) -> "_Frame":
-        return cls(
-            aligner.fine.read(frame),
-            aligner.fine.read_variance(frame),
-            aligner.downsample(frame),
-            aligner.block_variances(frame),
-        )
+        fine, coarse = aligner.fine.read(frame), aligner.downsample(frame)
+        return cls(frame, fine, coarse, aligner.block_variances(frame))
 
 
 class Temporal:
@@ -61,7 +59,7 @@ class Temporal:
     ) -> None:
         self.patch = patch
         self.aggregation_size = aggregation_size
-        self.centre = np.float32(weights.centre * AGGREGATED_PEAK)
+        self.centre = weights.centre * AGGREGATED_PEAK
         self.noise = NoiseInBlocks.of(psd), NoiseInBlocks.of(psd.halved().halved())
         self.events = events
         self.spatial = spatial
@@ -105,11 +103,15 @@ class Temporal:
         `sides` holds the earlier frames and the later ones, each from the nearest on.
         """
         channels, layout = len(own.fine), aligner.fine
-        sums = aligned(channels + 2, *aligner.blocks.shape)
+        sums = aligned(channels + 2, *aligner.blocks.shape, padding=signatures.OVERRUN)
         rows, columns = (size // MOTION_BLOCK for size in aligner.blocks.shape[1:])
         ring_rows = self.patch + self.aggregation_size
         scratch = aligned(signatures.merge_scratch(channels, columns, ring_rows))
-        has_variance = own.variance is not None
+        variance = BufferLayout(aligner.blocks, Halo(0, 0), layout.extent).read_variance(own.planes)
+        has_variance, coarse_variances = (
+            variance is not None,
+            aligner.large_block_variances(own.planes),
+        )
         sizes = channels, self.patch, self.aggregation_size
         merge = kernel("merge", *sizes, has_variance, self.table.needs_exact)
 
@@ -118,7 +120,9 @@ class Temporal:
 
         others, found = [other for side in sides for other in side], []
         for side in sides:
-            coarse = aligner.coarse_vectors(own.coarse, [other.coarse for other in side])
+            coarse = aligner.coarse_vectors(
+                own.coarse, [other.coarse for other in side], coarse_variances
+            )
             for other, vectors in zip(side, coarse, strict=True):
                 found.append(aligner.refine(own.fine, other.fine, vectors, own.block_variances))
         if not others:
@@ -132,7 +136,7 @@ class Temporal:
             args = signatures.MergeArguments(
                 own=corner(own.fine),
                 other=corner(other.fine),
-                variance=None if own.variance is None else corner(own.variance),
+                variance=None if variance is None else corner(variance),
                 sums=sums,
                 channels=channels,
                 rows=rows,
@@ -154,11 +158,15 @@ class Temporal:
         """Return the weighted mean of a frame and its neighbours over `box`, with its variance.
 
         The mean of n frames whose noise has the correlation ρ keeps the variance ρ + (1 − ρ) / n.
+        That is the weighted mean of the correlations, where the frame's own is 1.
         """
         changes, weights, shared = sums[:-2], sums[-2:-1], sums[-1:]
-        totals = weights + self.centre
-        correlation = shared / np.maximum(weights, 1)
-        remaining = correlation + (1 - correlation) * self.centre / totals
+        layout = BufferLayout(box, MARGIN)
+        mean = layout.wrap(layout.empty(len(changes)), variance := layout.empty(1))
+        own, remaining = padded_view(frame, box), layout.inner(variance)
+        combine(mean.pixels, changes, base=own, divisor=weights, bias=self.centre)
+        shared += self.centre
+        combine(remaining, shared, divisor=weights, bias=self.centre)
         if frame.variance is not None:
-            remaining *= frame.with_pixels(frame.variance).take(box)
-        return FloatPlanes(frame.take(box) + changes / totals, box, remaining)
+            remaining *= frame.variance[:, *box.slices(frame.box)]
+        return mean

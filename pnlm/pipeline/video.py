@@ -21,7 +21,7 @@ from .resolve import load_profile
 
 SEGMENT_FRAMES = 16
 LARGE_FRAME_PIXELS = 1 << 20  # Larger frames get segments of half the length, to save memory.
-BATCH_PIXELS = 1 << 22  # The frames that are denoised at once hold about this many pixels.
+BATCH_PIXELS = 1 << 23  # The frames that are denoised at once hold about this many pixels.
 SHORTEST_BATCH_FOR_BM3D = 8  # pbm3d also denoises the frames in a batch's halo.
 
 Frame = Sequence[np.ndarray]  # It has a (y, x, 1) array for each component, such as Y, U and V.

@@ -28,21 +28,11 @@ def grouping_rounds(context: Context) -> list[Stage]:
 
 
 def _schedule(context: Context) -> list[GroupingRound]:
-    """Interpolate the rounds between the first and the last. A stack has only the last."""
+    """Return two rounds, each with its grid between the other's. A stack has only the last."""
     if context.options.stack != "planes":
         return [context.resolve(constants.ROUND, last_round=1, multichannel=0, correlated=0)]
-    kind = "grey" if len(context.chroma) == 1 else "multichannel"
-    count = constants.ROUND_COUNTS["correlated" if context.is_correlated else kind]
-    rounds = []
-    for index, progress in enumerate(np.linspace(0, 1, count).tolist()):
-        round_ = context.resolve(constants.ROUND, last_round=progress)
-        rounds.append(replace(round_, phase=int(round_.step * _van_der_corput(index))))
-    return rounds
-
-
-def _van_der_corput(index: int) -> float:
-    """Return 0, 1/2, 1/4, 3/4 and so on, which puts each round's grid between the earlier ones."""
-    return (index % 2 + _van_der_corput(index // 2)) / 2 if index else 0
+    first, last = (context.resolve(constants.ROUND, last_round=each) for each in (0, 1))
+    return [first, replace(last, phase=last.step // 2)]
 
 
 def _searched_planes(context: Context) -> int:

@@ -43,12 +43,13 @@ def wiener_filter(context: Context) -> Stage:
 def temporal_average(context: Context, spatial: Stage) -> Stage:
     """Return the stage that averages aligned frames, and then runs `spatial` on the average."""
     parameters = constants.TEMPORAL_PASS
+    frames = constants.FAST_FRAMES if context.options.preset == "fast" else constants.FRAMES
     next_frame = Window(parameters.patch, parameters.search, frames=3)
     return Temporal(
         weights=_tuned_weights(context, parameters, next_frame),
         patch=parameters.patch,
         aggregation_size=parameters.aggregation_size,
-        frames=context.options.frames or constants.FRAMES,
+        frames=context.options.frames or frames,
         psd=context.psd,
         events=RestoreWide(constants.EVENTS, context.psd, context.strength),
         spatial=spatial,
