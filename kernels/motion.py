@@ -88,15 +88,20 @@ def build() -> Callable[[MotionArguments], None]:
                         # clearly.
                         threshold = cost if k else cost * args.move_ratio
             best_y, best_x, radius, stride = y, x, args.radius, args.stride
+            tried_y, tried_x, tried_radius = y, x, 0
             for _ in range(args.steps if best_cost > early_exit else 0):
                 for dy in range(y - radius, y + radius + 1, stride):
                     for dx in range(x - radius, x + radius + 1, stride):
-                        if dy != y or dx != x:
+                        # The square that the previous step covered is skipped.
+                        if max(abs(dy - tried_y), abs(dx - tried_x)) > tried_radius:
                             cost = _mismatch(own, at(other, dy * row_stride + dx), row_stride, side)
                             if cost < threshold:
                                 best_cost, threshold, best_y, best_x = cost, cost, dy, dx
                 if best_y == y and best_x == x and stride == 1:
                     break
+                tried_y, tried_x, tried_radius = (
+                    (y, x, radius) if stride == 1 else (best_y, best_x, 0)
+                )
                 y, x, radius, stride = best_y, best_x, 1, 1
             args.vectors[2 * n], args.vectors[2 * n + 1] = best_y, best_x
             if is_given(args.statistics):

@@ -602,9 +602,9 @@ class MotionArguments(NamedTuple):
 
     There are `rows` × `columns` blocks, and their `side` is a multiple of MOTION_BLOCK. Each takes
     the best of its `candidates` (rows, columns, candidate_count, 2), and then searches within
-    `radius` of that, at every `stride` pixels. Then it moves to the best adjacent position, in up to `steps` searches in all. A
-    mismatch within `early_exits` (rows, columns) ends the search. The first candidate is replaced
-    only by one with less than `move_ratio` times its mismatch.
+    `radius` of that, at every `stride` pixels. Then it moves to the best adjacent position, in up
+    to `steps` searches in all. A mismatch within `early_exits` (rows, columns) ends the search. The
+    first candidate is replaced only by one with less than `move_ratio` times its mismatch.
 
     `vectors` (rows, columns, 2) receives (dy, dx). `statistics` (rows, columns, MATCH_STATISTICS)
     receives the mismatch, the two blocks' means, and the mean products of their x and y gradients.
@@ -629,7 +629,7 @@ class MotionArguments(NamedTuple):
     def spans(self) -> dict[str, Span]:
         blocks, max_shift = (
             self.rows * self.columns,
-            _largest_shift(self.candidates) + self.radius + self.steps - 1,
+            _largest_shift(self.candidates) + self.radius + max(self.steps - 1, 0),
         )
         height, width = self.rows * self.side, self.columns * self.side
         return {

@@ -58,7 +58,9 @@ class BufferLayout:
         """Return a layout with the extent of the buffers of `image`, if there is room in that."""
         if isinstance(image, BufferedPlanes):
             needed = _with_overrun(box.grown(halo))
-            if needed.within(image.extent) == needed:
+            # A buffer for all frames of a long halo would be mostly unused.
+            is_compact = image.extent.shape[0] < 2 * needed.shape[0]
+            if is_compact and needed.within(image.extent) == needed:
                 return cls(box, halo, image.extent)
         return cls(box, halo)
 

@@ -76,7 +76,9 @@ FAST_PASS = Tuned(
     Pass(patch=5, search=7, aggregation_size=3, rho=0.91, sharpness=0.4, centre=0.5),
     # Real camera images came out best with the χ² model's own scale.
     correlated={"rho": 1.0},
-    # The other planes add neighbours, so a narrower search does. Every preset uses this pass there.
+    # The other planes add neighbours, so a narrower search does. Every preset uses this pass in a
+    # volume.
+    time={"search": 5},
     volume={"search": 5, "rho": 0.95, "centre": 0.3},
 )
 # `balanced` begins with a wide patch in a narrow search. That result is only a pilot, so it is

@@ -18,9 +18,9 @@ STOPPING_SIGNALS = "SIGINT", "SIGTERM", "SIGHUP"
 IMPORTED_OBJECTS = 45_000  # The imports create about this many objects that can form cycles.
 # Each entry holds the parameter number for glibc's mallopt, and the value to set.
 MALLOC_SETTINGS = {
-    "trim threshold": (-1, 64 << 20),
+    "trim threshold": (-1, 128 << 20),
     "top pad": (-2, 16 << 20),
-    "mmap threshold": (-3, 8 << 20),
+    "mmap threshold": (-3, 16 << 20),
     "arenas": (-8, 1),  # Otherwise each thread keeps its own free memory.
 }
 

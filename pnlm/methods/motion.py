@@ -92,7 +92,7 @@ EXPLAINED = 1.5
 # This is the largest motion between two frames, in pixels.
 MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.steps + SMALL.steps
 REACH_BLOCKS = (MAX_SHIFT + MOTION_BLOCK // 2) // MOTION_BLOCK
-# Vectors propagate from neighbouring large blocks this many times.
+# Vectors propagate from neighbouring large blocks once for each level of the search at full size.
 NEIGHBOUR_ROUNDS = 3
 # The statistics of the blocks are pooled over this many blocks each way.
 CONTEXT_BLOCKS = 2
@@ -138,18 +138,27 @@ class Aligner:
     `context` adds the blocks over which statistics are pooled. `reach` adds those that their
     matches can lie in. `fine` and `coarse` are the layouts of full-size and downsampled frames,
     whose noise `noise` and `coarse_noise` describe.
+
+    If `is_quick`, small blocks only choose among the vectors of the large blocks around them.
     """
 
     def __init__(
-        self, box: Box, frame: Box, noise: NoiseInBlocks, coarse_noise: NoiseInBlocks
+        self,
+        box: Box,
+        frame: Box,
+        noise: NoiseInBlocks,
+        coarse_noise: NoiseInBlocks,
+        is_quick: bool,
     ) -> None:
         self.frame = frame
+        self.large_levels = (LARGE,) if is_quick else (LARGE, CONSENSUS)
+        self.small_level = SMALL._replace(steps=0) if is_quick else SMALL
         self.noise, self.coarse_noise = noise, coarse_noise
         self.blocks = _snap_to_grid(box, MOTION_BLOCK)
         self.context = self.blocks.grown(Halo(0, CONTEXT_BLOCKS * MOTION_BLOCK))
         self.reach = self.context.grown(Halo(0, REACH_BLOCKS * MOTION_BLOCK))
         around = _snap_to_grid(
-            self.context.grown(Halo(0, NEIGHBOUR_ROUNDS * LARGE_BLOCK)), LARGE_BLOCK
+            self.context.grown(Halo(0, (len(self.large_levels) + 1) * LARGE_BLOCK)), LARGE_BLOCK
         )
         self.large_blocks = around.within(_snap_to_grid(frame, LARGE_BLOCK))
         padding = (CONTEXT_BLOCKS + 1) * MOTION_BLOCK
@@ -192,7 +201,7 @@ class Aligner:
         """
         search = _Search(self.fine, self.large_blocks, own, other, self.noise)
         zero = np.zeros_like(vectors[:, :, None])
-        for level in LARGE, CONSENSUS:
+        for level in self.large_levels:
             around = self._around(vectors)
             median = np.sort(around, axis=2)[:, :, around.shape[2] // 2, None]
             vectors = search.run(np.concatenate([median, around, zero], axis=2), level)
@@ -200,7 +209,7 @@ class Aligner:
         candidates = self._around(vectors)[self._parents(1)][:, self._parents(2)]
         statistics = np.zeros((*candidates.shape[:2], signatures.MATCH_STATISTICS), np.float32)
         search = search._replace(box=self.context)
-        vectors = search.run(candidates, SMALL, self.at_matches(variances), statistics)
+        vectors = search.run(candidates, self.small_level, self.at_matches(variances), statistics)
         return Matches(vectors, *statistics.astype(float).transpose(2, 0, 1))
 
     def _around(self, vectors: np.ndarray) -> np.ndarray:

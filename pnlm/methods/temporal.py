@@ -44,7 +44,8 @@ class Temporal:
     """The stage that averages a window of `frames` aligned frames, and then runs `spatial`.
 
     `weights` has one offset, for two patches with independent noise, and `psd` describes that
-    noise. `events` restores what the average has lost of a frame's own content.
+    noise. `events` restores what the average has lost of a frame's own content. `is_quick` chooses
+    a shorter search for motion.
     """
 
     def __init__(
@@ -54,19 +55,21 @@ class Temporal:
         aggregation_size: int,
         frames: int,
         psd: NoisePSD,
-        events: Stage,
+        events: Stage | None,
         spatial: Stage,
+        is_quick: bool,
     ) -> None:
         self.patch = patch
         self.aggregation_size = aggregation_size
         self.centre = weights.centre * AGGREGATED_PEAK
         self.noise = NoiseInBlocks.of(psd), NoiseInBlocks.of(psd.halved().halved())
-        self.events = events
+        self.events, self.events_halo = events, events.halo if events else Halo(0, 0)
+        self.is_quick = is_quick
         self.spatial = spatial
         self.table = tabulate(weights, patch**2, AGGREGATED_PEAK / aggregation_size**2)
         self.patch_halo = Halo(0, patch // 2 + aggregation_size // 2)
         self.halo = Halo(frames // 2, motion.HALO).plus(self.patch_halo)
-        self.halo = self.halo.plus(events.halo).plus(spatial.halo)
+        self.halo = self.halo.plus(self.events_halo).plus(spatial.halo)
 
     def __call__(
         self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
@@ -74,8 +77,8 @@ class Temporal:
         """Return the estimate over `box`, where z is time."""
         frame_box, extent = box.at(0), noisy.box.at(0)
         spatial_box = frame_box.grown(self.spatial.halo).within(extent)
-        merged_box = spatial_box.grown(self.events.halo).within(extent)
-        aligner = Aligner(merged_box.grown(self.patch_halo), noisy.box, *self.noise)
+        merged_box = spatial_box.grown(self.events_halo).within(extent)
+        aligner = Aligner(merged_box.grown(self.patch_halo), noisy.box, *self.noise, self.is_quick)
         result = np.empty((len(noisy.pixels), *box.shape), np.float32)
         # Each frame is prepared once, and kept for as long as it is a neighbour.
         window: dict[int, _Frame] = {}
@@ -89,7 +92,8 @@ class Temporal:
             merged = self._average(
                 noisy.plane(z), sums[:, *merged_box.slices(aligner.blocks)], merged_box
             )
-            merged = self.events(noisy.plane(z), merged, spatial_box, checkpoint)
+            if self.events:
+                merged = self.events(noisy.plane(z), merged, spatial_box, checkpoint)
             result[:, index : index + 1] = self.spatial(
                 merged, merged, frame_box, checkpoint
             ).pixels

@@ -43,7 +43,8 @@ def wiener_filter(context: Context) -> Stage:
 def temporal_average(context: Context, spatial: Stage) -> Stage:
     """Return the stage that averages aligned frames, and then runs `spatial` on the average."""
     parameters = constants.TEMPORAL_PASS
-    frames = constants.FAST_FRAMES if context.options.preset == "fast" else constants.FRAMES
+    is_fast = context.options.preset == "fast"
+    frames = constants.FAST_FRAMES if is_fast else constants.FRAMES
     next_frame = Window(parameters.patch, parameters.search, frames=3)
     return Temporal(
         weights=_tuned_weights(context, parameters, next_frame),
@@ -51,8 +52,9 @@ def temporal_average(context: Context, spatial: Stage) -> Stage:
         aggregation_size=parameters.aggregation_size,
         frames=context.options.frames or frames,
         psd=context.psd,
-        events=RestoreWide(constants.EVENTS, context.psd, context.strength),
+        events=None if is_fast else RestoreWide(constants.EVENTS, context.psd, context.strength),
         spatial=spatial,
+        is_quick=is_fast,
     )
 
 
