@@ -28,14 +28,16 @@ def _wiener_operations(args: signatures.WienerArguments) -> float:
 
 
 def _matching_operations(args: signatures.MatchingArguments) -> float:
+    # Each reference block of `best` in grey adds six columns.
     summing, ranking = 2 * signatures.BLOCK + 1, 26
-    return args.line_count * args.line_length * (args.width * summing + args.column_count * ranking)
+    candidates = args.line_count * args.line_length
+    return int(args.counts.astype(bool).sum()) * candidates * (6 * summing + ranking)
 
 
 def _groups_operations(args: signatures.GroupsArguments) -> float:
     # Besides its three DCTs, each coefficient is transposed, centred and aggregated.
     per_block = 3 * BLOCK_DCT + (9 + 8 + 5) * signatures.AREA
-    return args.column_count * (
+    return int(args.counts.astype(bool).sum()) * (
         signatures.GROUP * args.channels * per_block + 2 * signatures.GROUP**3
     )
 

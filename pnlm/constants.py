@@ -104,7 +104,7 @@ SECOND_PASS = Tuned(
         data_noise=0.5,
     ),
     # The average of several frames is clean enough for a narrower search, and a stricter one.
-    time={"search": 9, "aggregation_size": 3, "rho": 0.22},
+    time={"search": 7, "aggregation_size": 3, "rho": 0.22},
     # The pilot is nearly right under weak noise, so this pass changes it less.
     low_noise={"rho": 0.14, "data_noise": 0.3},
     # Strong noise misleads the matching more than it shows lost detail.

@@ -5,7 +5,6 @@ Not even an interruption ends in a traceback.
 
 import atexit
 import contextlib
-import ctypes
 import gc
 import io
 import os
@@ -14,22 +13,17 @@ import sys
 import threading
 from types import FrameType
 
+from .allocator import reuse_tile_memory
+
 STOPPING_SIGNALS = "SIGINT", "SIGTERM", "SIGHUP"
 IMPORTED_OBJECTS = 45_000  # The imports create about this many objects that can form cycles.
-# Each entry holds the parameter number for glibc's mallopt, and the value to set.
-MALLOC_SETTINGS = {
-    "trim threshold": (-1, 128 << 20),
-    "top pad": (-2, 16 << 20),
-    "mmap threshold": (-3, 16 << 20),
-    "arenas": (-8, 1),  # Otherwise each thread keeps its own free memory.
-}
 
 
 def main() -> None:
     """Run the command on a worker thread, while the main thread waits for signals."""
     # BLAS's threads take time to start, and then spin on the cores that the kernels need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    _reuse_freed_memory()
+    reuse_tile_memory()
     _postpone_garbage_collection()
     _prepare_streams()
     for name in STOPPING_SIGNALS:
@@ -47,16 +41,6 @@ def main() -> None:
     while worker.is_alive():
         worker.join(0.1)
     sys.exit(exit_codes[-1])
-
-
-def _reuse_freed_memory() -> None:
-    """Tell glibc to keep freed memory for reuse.
-
-    By default it returns a tile's arrays to the system, and the next tile pays for page faults.
-    """
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for setting, value in MALLOC_SETTINGS.values():
-            mallopt(setting, value)
 
 
 def _postpone_garbage_collection() -> None:

@@ -160,6 +160,24 @@ def restore(noisy, result, bounds, variance):
     return result + restored
 
 
+def about_plane(block):
+    """Return the variance of a block about the plane that fits it best."""
+    design = np.column_stack([np.ones(block.size), *np.indices(block.shape).reshape(2, -1)])
+    return (block.ravel() - design @ np.linalg.lstsq(design, block.ravel())[0]).var()
+
+
+def halve(image):
+    """Return (y, x) filtered by (1, 3, 3, 1) / 8 each way, at every second pixel."""
+    padded = np.pad(image, ((1, 2), (1, 2)), "symmetric")
+    taps = np.outer([1, 3, 3, 1], [1, 3, 3, 1]) / 64
+    return (sliding_window_view(padded, (4, 4))[::2, ::2] * taps).sum((2, 3))
+
+
+def double(image):
+    """Return (y, x) at twice the size, by linear interpolation."""
+    return ndimage.zoom(image, 2, order=1, mode="reflect", grid_mode=True)
+
+
 def collaborate(noisy, pilot, round_, deviations, acceptance):
     """Return one round of pbm3d, matched on the first channel. `deviations` is (channels, 8, 8)."""
     guide, data, regression_pilot = (
@@ -175,6 +193,8 @@ def collaborate(noisy, pilot, round_, deviations, acceptance):
     for y, x in product(
         *(sorted({0, *range(round_.phase, n, round_.step), n - 1}) for n in (rows, columns))
     ):
+        if about_plane(pilot[y : y + 8, x : x + 8, 0]) < round_.flat_variance:
+            continue
         found = []
         for i, (dy, dx) in enumerate(product(range(-radius, radius + 1), range(-half, half))):
             if 0 <= y + dy < rows and 0 <= x + dx < columns:
@@ -206,7 +226,7 @@ def collaborate(noisy, pilot, round_, deviations, acceptance):
             block = np.moveaxis(DCT.T @ (column.reshape(-1, 8, 8) * deviations) @ DCT, 0, -1)
             sums[top : top + 8, left : left + 8] += weight * WINDOW[..., None] * block
             totals[top : top + 8, left : left + 8] += weight * WINDOW[..., None]
-    return pilot + round_.blend * (sums / totals - pilot)
+    return pilot + round_.blend * (sums - totals * pilot) / (totals + 1e-5)
 
 
 def match_block(own, other, top, left, side, radius):

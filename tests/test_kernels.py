@@ -6,15 +6,18 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scenes import grainy, noisy, rms, scene
+from scipy.ndimage import uniform_filter
 
 import pnlm
 from pnlm import constants
-from pnlm.methods import collaborative, weights
+from pnlm.arithmetic import combine, local_mean
+from pnlm.buffers import BufferLayout, padded_view
+from pnlm.methods import collaborative, pyramid, weights
 from pnlm.methods.estimators import Mean, Window
 from pnlm.methods.residual import Restore
 from pnlm.methods.wiener import Wiener, WienerParameters
 from pnlm.noise.psd import NoisePSD, dct_matrix
-from pnlm.regions import Box, FloatPlanes
+from pnlm.regions import Box, FloatPlanes, Halo
 from pnlm.statistics import distance_moments
 from pnlm.vst import packed
 from pnlm_kernels import signatures
@@ -159,6 +162,59 @@ def test_collaborative_filtering(channels, rho, radius):
     assert rms(expected, clean) < 0.7
 
 
+def test_a_flat_pilot_gets_no_groups():
+    pilot = np.add.outer(np.arange(30) / 9, np.arange(60) / 7)[..., None]
+    pilot[:, 40:] = noisy(pilot[:, 40:], 0.5, 1)
+    image, round_, psd = noisy(pilot, 1), constants.ROUND.base, correlated_psd()
+    acceptance = collaborative.chi2_acceptance(psd, collaborative.Search(5), 3, 0.999)
+    deviations = np.sqrt(psd.coefficient_variances(dct_matrix(8)))
+    got = run(collaborative.Collaborative(round_, acceptance, psd, 1, 1.0), image, pilot)
+    error = abs(got - naive.collaborate(image, pilot, round_, deviations, acceptance))
+    assert np.quantile(error, 0.9) < 1e-3 and error.max() < 0.05
+    assert abs(got - pilot)[:, :24].max() < 1e-5 < 0.1 < abs(got - pilot)[:, 40:].max()
+
+
+def as_planes(*shape, seed=0):
+    return FloatPlanes(noisy(np.zeros(shape), 1, seed).astype("f4"), Box((0, 0, 0), shape[1:]))
+
+
+@given(st.integers(1, 12), st.integers(1, 40), st.integers(0, 1))
+def test_halving_and_doubling(height, width, start):
+    a, b = (as_planes(2, 2, height, width, seed=seed) for seed in (0, 1))
+    difference, gains = (a.pixels - b.pixels).astype(float), [0.5, 3]
+    halved = pyramid.halve(a, a.box.halved(), less=b, gain=gains).pixels
+    fine = Box((0, start, start), a.box.doubled().stop)
+    layout = BufferLayout(fine, Halo(0, 0))
+    out = layout.inner(layout.zeros(2))
+    out += 7
+    pyramid.double(out, a, fine, less=b, gain=gains, base=out)
+    for c, z in np.ndindex(2, 2):
+        assert halved[c, z] == pytest.approx(gains[c] * naive.halve(difference[c, z]), abs=1e-5)
+        doubled = 7 + gains[c] * naive.double(difference[c, z])[start:, start:]
+        assert out[c, z] == pytest.approx(doubled, abs=1e-5)
+
+
+@given(st.integers(1, 9), st.integers(1, 40))
+def test_combining_planes(height, width):
+    images = [as_planes(3, 2, height, width, seed=seed) for seed in range(4)]
+    a, b, divisor, base = (padded_view(each, each.box) for each in images)
+    expected = 2 * base + 0.5 * (a - b) / (divisor[:1] + 9)
+    combine(a, a, b, gain=0.5, base=base, base_gain=2, divisor=divisor[:1], bias=9)
+    assert a == pytest.approx(expected, abs=1e-5)
+
+
+@given(st.integers(1, 30), st.integers(1, 40), st.sampled_from([1, 5, 21]))
+def test_local_means_and_their_table(height, width, side):
+    image = as_planes(2, 1, height, width)
+    image.pixels[...] = 6 * image.pixels + 3
+    means = local_mean(image, image.box, side).pixels
+    expected = uniform_filter(image.pixels.astype(float), (1, 1, side, side), mode="reflect")
+    assert means == pytest.approx(expected, abs=1e-4)
+    table = np.arange(8, dtype="f4") ** 2
+    looked_up = local_mean(image, image.box, side, table).pixels
+    assert (looked_up == table[np.clip(means, 0, 7).astype(int)]).all()
+
+
 @given(st.integers(1, 20), st.integers(1, 40), st.booleans())
 def test_the_wiener_filter(height, width, varies):
     clean, psd, gains = (
@@ -174,6 +230,7 @@ def test_the_wiener_filter(height, width, varies):
 
 
 @given(st.integers(12, 30), st.integers(12, 50), st.booleans())
+@example(2 * signatures.RESTORE_BAND + 3, 20, True)
 def test_restoring_detail_from_the_residual(height, width, varies):
     result = scene(height, width) / SIGMA
     image = noisy(result, 1)
@@ -214,6 +271,23 @@ def test_block_motion(side):
         vector, expected = naive.match_block(own, other, 8 + side * i, 8 + side * j, side, 4)
         assert tuple(vectors[i, j]) == vector
         assert statistics[i, j] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(("radius", "stride", "steps"), [(1, 1, 5), (6, 2, 2)])
+def test_a_descent_finds_what_the_full_search_does(radius, stride, steps):
+    own = uniform_filter(noisy(np.zeros((64, 96)), 20), 7).astype("f4")
+    other = noisy(np.roll(own, (3, -5), (0, 1)), 0.1, 1).astype("f4")
+    vectors = np.zeros((2, 4, 2), "i4")
+    args = signatures.MotionArguments(
+        *(own[16:, 16:], other[16:, 16:], 96, 16, 2, 4, 0 * vectors + np.int32([1, -2]), 1),
+        *(radius, stride, steps, np.zeros((2, 4), "f4"), 1, vectors, None),
+    )
+    kernel("motion")(args)
+    for i, j in np.ndindex(2, 4):
+        assert (
+            tuple(vectors[i, j])
+            == naive.match_block(own, other, 16 + 16 * i, 16 + 16 * j, 16, 7)[0]
+        )
 
 
 @pytest.mark.parametrize(("channels", "varies"), [(1, False), (3, True)])

@@ -212,7 +212,7 @@ def test_every_targets_widths_pass_the_kernels_tests(target):
     if target == NAME:
         pytest.skip("the other tests have these widths")
     tests = "any_size or aggregated or (collaborative and 3.0-9)"
-    tests += " or wiener or residual or motion or merging"
+    tests += " or wiener or residual or motion or merging or halving or local_means"
     kernels = Path(__file__).with_name("test_kernels.py")
     call(sys.executable, "-m", "pytest", "-q", kernels, "-k", tests, PNLM_TARGET=target)
 

@@ -15,6 +15,7 @@ import numpy as np
 from pnlm.options import Options
 from pnlm.pipeline import VideoPipeline
 
+from ..allocator import reuse_all_memory
 from ..formats import Y4M, Format, y4m
 from ..messages.errors import UserError, checking_options, decoding
 from ..messages.outcome import Outcome
@@ -63,6 +64,7 @@ def denoise_stream(
     if options.dtype or options.has_sigma_map or options.axes:
         cause = "is a video, which takes no --dtype, --axes or --sigma-map"
         raise UserError(opened.name, cause, "leave it out")
+    reuse_all_memory()
     with checking_options(opened.name):
         if opened.format is output_format is Y4M:
             return _denoise_y4m(opened, target, settings, progress)
