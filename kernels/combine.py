@@ -21,6 +21,8 @@ _pitch = inlined(combine_pitch)
 
 
 class Position(NamedTuple):
+    """A row of an image."""
+
     channel: int
     z: int
     y: int

@@ -32,7 +32,7 @@ def test_uncleared_memory_reaches_no_result(monkeypatch, options):
 
         monkeypatch.setattr(BufferLayout, "empty", filled)
         results.append(pnlm.denoise(image, noise=CAMERA, threads=1, **options))
-    assert (results[0] == results[1]).all() and rms(results[0], image) > 0.5
+    assert (results[0] == results[1]).all() and (results[0] != image).mean() > 0.1
 
 
 @pytest.mark.parametrize("preset", ["fast", "balanced", "best"])

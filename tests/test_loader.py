@@ -117,19 +117,23 @@ def test_entries_that_no_longer_link_are_deleted():
 def test_plain_numba_gives_the_same_bytes_from_every_kernel():
     frames = np.stack([np.roll(photo(None)[:40, :48], t, 1) for t in range(3)]).astype("f4")
     np.save("frames.npy", frames)
-    cases = [{"preset": "best", "stack": "time"}, {"method": "pnlem", "stack": "planes"}]
+    cases = [
+        {"sigma": 20, "preset": "best", "stack": "time"},
+        {"sigma": 20, "method": "pnlem", "stack": "planes"},
+        {"noise": "speckle", "preset": "fast", "stack": "planes"},
+    ]
     done = python(
         "import hashlib, sys, numpy as np, pnlm",
         "sys.modules['pnlm_kernels.compiler'] = None",
         f"for options in {cases}:",
-        "    result = pnlm.denoise(np.load('frames.npy'), 20, **options)",
+        "    result = pnlm.denoise(np.load('frames.npy'), **options)",
         "    print(hashlib.sha256(result.tobytes()).hexdigest())",
         "from pnlm_kernels import loader",
         "print(len({name.split('-')[0] for name in loader._loaded}))",
         NUMBA_DISABLE_JIT="1",
     )
     *digests, kernel_count = done.stdout.split()
-    results = [pnlm.denoise(frames, 20, **options) for options in cases]
+    results = [pnlm.denoise(frames, **options) for options in cases]
     assert digests == [hashlib.sha256(result.tobytes()).hexdigest() for result in results]
     sources = Path(loader.__file__).parent.glob("*.py")
     kernels = [path for path in sources if "\ndef build(" in path.read_text("utf-8")]

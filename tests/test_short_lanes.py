@@ -31,7 +31,7 @@ def test_short_lanes_agree_with_the_equations(channels, patch, aggregation_size)
     clean = scene(25, 110, channels) / 20
     image, pilot, window = noisy(clean, 1), noisy(clean, 0.3, 1), Window(patch, 7)
     stage = Mean(window, tuned(window, channels, 0.5), aggregation_size, None, 0.25, 0.5, True)
-    got = stage(planes(image), planes(pilot), planes(image).box, lambda: None)
+    got = stage(planes(image), planes(pilot), planes(image).box, lambda: None).pixels
     guide, data = (pilot + fraction * (image - pilot) for fraction in (0.25, 0.5))
     expected = naive.aggregated_pass(guide, data, patch, 7, aggregation_size, 0.5, 0.4, 0.3)
     error = got - planes(expected).pixels
@@ -48,9 +48,9 @@ def test_a_volume_with_a_variance_map_and_hot_pixels_in_any_tile():
     block = planes(image, random.uniform(0.5, 2, (1, depth, 30, 70)).astype("f4"))
     window = Window(3, 5, depth, depth)
     short, precise = (Mean(window, tuned(window, 1, 1), 3, short=flag) for flag in (True, False))
-    whole = short(block, block, block.box, lambda: None)
-    assert abs(whole - precise(block, block, block.box, lambda: None)).max() < 0.02
-    tile = short(block, block, Box((0, 7, 13), (depth, 22, 64)), lambda: None)
+    whole = short(block, block, block.box, lambda: None).pixels
+    assert abs(whole - precise(block, block, block.box, lambda: None).pixels).max() < 0.02
+    tile = short(block, block, Box((0, 7, 13), (depth, 22, 64)), lambda: None).pixels
     assert (tile == whole[..., 7:22, 13:64]).all()
 
 
