@@ -22,9 +22,9 @@ BLOCK_DCT = 2 * signatures.BLOCK * DCT
 
 
 def _wiener_operations(args: signatures.WienerArguments) -> float:
-    rows = signatures.WIENER_STEP * (3 * DCT + 5 * signatures.BLOCK)
+    rows = args.step * (3 * DCT + 5 * signatures.BLOCK)
     columns = signatures.BLOCK * 3 * DCT + 12 * signatures.AREA
-    return args.height * args.width * (rows + columns) / signatures.WIENER_STEP
+    return args.height * args.width * (rows + columns) / args.step
 
 
 def _matching_operations(args: signatures.MatchingArguments) -> float:

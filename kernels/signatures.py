@@ -284,7 +284,8 @@ def median_scratch(channels: int, patch: int, search: int) -> int:
 class WienerArguments(NamedTuple):
     """The arguments of `wiener`, which filters one plane (height, width).
 
-    Blocks begin at every x, and at every second y from `phase` − 8 on. `scratch` must hold zeros.
+    Blocks begin at every x, and at every `step` rows from `phase` − 8 on, where `phase` < `step` ≤
+    MAX_WIENER_STEP. `scratch` must hold zeros.
 
     - `noise` (8, 8) is the power at which each coefficient's gain is one half.
     - `blend` (8, 8) is the fraction of each coefficient's change that is applied.
@@ -299,6 +300,7 @@ class WienerArguments(NamedTuple):
     height: int
     width: int
     row_stride: int
+    step: int
     phase: int
     noise: Floats
     blend: Floats
@@ -307,6 +309,8 @@ class WienerArguments(NamedTuple):
     pilot_shrinkage: float
 
     def spans(self) -> dict[str, Span]:
+        if not 0 <= self.phase < self.step <= MAX_WIENER_STEP:
+            raise ValueError(f"wiener cannot take the step {self.step} at the phase {self.phase}")
         image = _image_span(self.row_stride, self.height, BLOCK)
         return {
             **{"noisy": image, "pilot": image, "variance": image, "out": image},
@@ -331,9 +335,8 @@ class WienerScratch(NamedTuple):
     carries: int
 
 
-# Blocks begin at rows that lie this far apart.
-WIENER_STEP = 2
-_SUMMED = BLOCK + WIENER_STEP
+MAX_WIENER_STEP = BLOCK // 2
+_SUMMED = BLOCK + MAX_WIENER_STEP
 WIENER = WienerScratch(*accumulate([0, 2 * AREA, 2 * AREA, _SUMMED * BLOCK, _SUMMED, AREA]))
 
 

@@ -1,8 +1,8 @@
 """The kernel for an empirical Wiener filter in a sliding 8 × 8 DCT.
 
 The pilot supplies each coefficient's signal power. Lanes are blocks at adjacent x, and a strip of
-them runs down the plane. Each row is transformed along x once, into a ring buffer, and serves the
-four blocks that cover it. The changes to the pilot are summed over those four, and are transformed
+them runs down the plane. Each row is transformed along x once, into a ring buffer, and serves all
+the blocks that cover it. The changes to the pilot are summed over those blocks, and are transformed
 back along x once a row is complete.
 """
 
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from .arguments import Pointer, round_up
 from .dct import dct, inverse_dct
 from .shuffles import overlap_add, sum_of_neighbours
-from .signatures import AREA, BLOCK, WIENER, WIENER_STEP, WINDOW, WienerArguments
+from .signatures import AREA, BLOCK, WIENER, WINDOW, WienerArguments
 from .target import LANES
 from .vectors import (
     Lanes,
@@ -81,7 +81,7 @@ def build() -> Callable[[WienerArguments], None]:
                 slot, top = (y - first) % BLOCK, y - BLOCK + 1
                 _push_row(at(scratch, WIENER.pilot * LANES), slot, pilot)
                 _push_row(at(scratch, WIENER.residual * LANES), slot, residual)
-                if top < first or (top - first) % WIENER_STEP:
+                if top < first or (top - first) % args.step:
                     continue
                 variance = full(1.0, 1)
                 if is_given(args.variance):
@@ -90,11 +90,11 @@ def build() -> Callable[[WienerArguments], None]:
                     )
                 weights = _window() * _filter_block(args, (slot + 1) % BLOCK, variance)
                 # The sums move up as the strip moves down. Rows of zeros lie below them.
-                store(totals, 0, load(totals, WIENER_STEP * LANES, BLOCK, LANES) + weights, LANES)
+                store(totals, 0, load(totals, args.step * LANES, BLOCK, LANES) + weights, LANES)
                 for u in range(0, LINE, LANES):
-                    earlier = load(changes, WIENER_STEP * LINE + u, BLOCK, LINE)
+                    earlier = load(changes, args.step * LINE + u, BLOCK, LINE)
                     store(changes, u, fma(load(block, u, BLOCK, LINE), weights, earlier), LINE)
-                for finished_y in range(max(top, 0), min(top + WIENER_STEP, args.height)):
+                for finished_y in range(max(top, 0), min(top + args.step, args.height)):
                     carries = at(scratch, (WIENER.carries + 2 * BLOCK * finished_y) * LANES)
                     change = inverse_dct(load(changes, (finished_y - top) * LINE, BLOCK, LANES))
                     change = overlap_add(change * _window(), carries)

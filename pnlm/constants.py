@@ -21,8 +21,9 @@ class Tuned(Generic[Parameters]):
     """A stage's `base` parameters, and the values that replace them under each named condition.
 
     The base is for a grey image with typical white noise. The conditions `low_noise`, `high_noise`,
-    `correlated`, `heavy_tails` and `last_round` hold to a degree, and `multichannel`, `time` and
-    `volume` either hold or do not. `presets.context.Context.resolve` interpolates.
+    `correlated`, `correlated_grey`, `heavy_tails` and `last_round` hold to a degree, and
+    `multichannel`, `time` and `volume` either hold or do not.
+    `presets.context.Context.resolve` interpolates.
     """
 
     def __init__(self, base: Parameters, **changes: dict[str, float]) -> None:
@@ -81,6 +82,7 @@ FAST_PASS = Tuned(
     time={"search": 5},
     volume={"search": 5, "rho": 0.95, "centre": 0.3},
 )
+SMALL_WINDOW = {"patch": 5, "search": 5, "aggregation_size": 3}
 # `balanced` begins with a wide patch in a narrow search. That result is only a pilot, so it is
 # better smooth than detailed, and the pixel's own weight is small.
 FIRST_PASS = Tuned(
@@ -90,7 +92,11 @@ FIRST_PASS = Tuned(
     # A faint source in strong noise has few true neighbours, and keeps its flux by its own weight.
     high_noise={"rho": 0.91, "centre": 0.3},
     # The pyramid's coarser scales do the work of the wide patch.
-    correlated={"patch": 5, "search": 5, "aggregation_size": 3, "rho": 1.0, "centre": 0.3},
+    correlated={**SMALL_WINDOW, "rho": 1.0, "centre": 0.3},
+    # A grey image has no other channel to confirm a match, and gains 0.1 dB from more candidates.
+    correlated_grey={"search": 7},
+    # In a video, the other frames do the work of the wide window.
+    time={**SMALL_WINDOW},
 )
 # The pilot guides a narrow patch in a wide search. It has little noise left, so ρ is small.
 SECOND_PASS = Tuned(
@@ -103,8 +109,8 @@ SECOND_PASS = Tuned(
         guide_noise=0.28,
         data_noise=0.5,
     ),
-    # The average of several frames is clean enough for a narrower search, and a stricter one.
-    time={"search": 7, "aggregation_size": 3, "rho": 0.22},
+    # The average of several frames is clean enough for a narrower search.
+    time={"search": 7, "aggregation_size": 3},
     # The pilot is nearly right under weak noise, so this pass changes it less.
     low_noise={"rho": 0.14, "data_noise": 0.3},
     # Strong noise misleads the matching more than it shows lost detail.
@@ -136,7 +142,8 @@ WIENER = Tuned(
         noise_scale=0.4, neighbours=0.01, pilot_shrinkage=1.0, blend=0.77, dc_blend=0.03
     ),
     # A pilot that draws on other planes knows more than this 2-D filter, which must change it less.
-    time={"noise_scale": 0.6},
+    # In a video, half as many blocks then cost only 0.03 dB.
+    time={"noise_scale": 0.6, "step": 4},
     volume={"noise_scale": 1.0, "pilot_shrinkage": 0.2, "blend": 0.4},
     # Correlated noise survives in the pilot and passes for signal. The pyramid corrects the
     # blocks' means, so they may change.
@@ -184,12 +191,13 @@ EVENTS = Thresholds(lower=2.6, upper=3.8, single_pixel_extra=3.0)
 # The test's null hypothesis is a perfect match, but a group also gains from blocks that are merely
 # alike, so the test is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
-# The base is the first of two rounds; two more would gain 0.04 dB. A stack has only one round,
-# which is the last. `presets.groups` sets each round's phase.
+# A fourth round would gain 0.025 dB. Correlated noise gets only the first round and the last, at
+# each of two scales, and a stack gets only the last.
+ROUNDS_FOR_WHITE_NOISE = 3
+# The base is the first round. `presets.groups` sets each round's phase.
 ROUND = Tuned(
     GroupingRound(
         step=6,
-        phase=0,
         radius=16,
         guide_noise=0.9,
         data_noise=0.7,
@@ -199,7 +207,6 @@ ROUND = Tuned(
         ridge=0.26,
         ridge_base=20.0,
         weight_offset=0.4,
-        blend=1.0,
         chroma=1.6,
         flat_variance=0.006,
     ),
@@ -221,6 +228,7 @@ ROUND = Tuned(
     # A regression that is fitted to such noise draws worm-like streaks on plain surfaces, so next
     # to none is put back into the pilot, and the penalty is higher.
     correlated={
+        "step": 8,
         "radius": 16,
         "noise_scale": 0.4,
         "variance_floor": 0.04,

@@ -116,12 +116,12 @@ WINDOW = np.outer(*[np.kaiser(8, 2.6)] * 2)
 
 
 def wiener(noisy, pilot, gains, noise, variance):
-    """Return the sliding-DCT Wiener filter of (y, x). `noise` is (8, 8); blocks begin at even y."""
+    """Return the sliding-DCT Wiener filter of (y, x). `noise` is (8, 8)."""
     y, p, v = (np.pad(image, 8, "symmetric") for image in (noisy, pilot, variance))
     sums, totals = np.zeros_like(y), np.zeros_like(y)
     blend = np.full((8, 8), gains.blend)
     blend[0, 0] = gains.dc_blend
-    for top, left in product(range(0, len(y) - 7, 2), range(y.shape[1] - 7)):
+    for top, left in product(range(0, len(y) - 7, gains.step), range(y.shape[1] - 7)):
         block = slice(top, top + 8), slice(left, left + 8)
         Y, P = DCT @ y[block] @ DCT.T, DCT @ p[block] @ DCT.T
         adjacent = (P**2)[[1, 2, 1, 2, 3, 4, 5, 6]] + (P**2)[[1, 2, 3, 4, 5, 6, 7, 6]]

@@ -215,12 +215,13 @@ def test_local_means_and_their_table(height, width, side):
     assert (looked_up == table[np.clip(means, 0, 7).astype(int)]).all()
 
 
+@pytest.mark.parametrize("step", [2, 4])
 @given(st.integers(1, 20), st.integers(1, 40), st.booleans())
-def test_the_wiener_filter(height, width, varies):
+def test_the_wiener_filter(step, height, width, varies):
     clean, psd, gains = (
         scene(height, width) / SIGMA,
         correlated_psd(),
-        WienerParameters(0.6, 0.1, 0.7, 0.8, 0.3),
+        WienerParameters(0.6, 0.1, 0.7, 0.8, 0.3, step),
     )
     image, pilot = noisy(clean, 1), noisy(clean, 0.3, 1)
     variance = clean / 5 if varies else np.ones_like(clean)

@@ -103,7 +103,7 @@ def test_rounds_run_from_the_first_to_the_last_on_different_grids():
     first, last = constants.ROUND.base, constants.ROUND.changes["last_round"]
     expected = np.geomspace(first.pilot_noise, last["pilot_noise"], len(rounds))
     assert [each.pilot_noise for each in rounds] == pytest.approx(expected)
-    assert [each.phase for each in rounds] == [0, first.step // 2]
+    assert [each.phase for each in rounds] == [0, 2, 4]
 
 
 @pytest.mark.parametrize(("preset", "counts"), [("fast", [1, 2, 2]), ("balanced", [1, 2, 3])])

@@ -51,7 +51,6 @@ class GroupingRound:
     """
 
     step: int
-    phase: int
     radius: int
     guide_noise: float
     data_noise: float
@@ -61,7 +60,8 @@ class GroupingRound:
     ridge: float
     ridge_base: float
     weight_offset: float
-    blend: float
+    phase: int = 0
+    blend: float = 1.0
     chroma: float = 1.0
     flat_variance: float = 0.0
 

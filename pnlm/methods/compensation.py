@@ -49,7 +49,8 @@ def block_terms(
     is_usable = is_inside & is_visible
 
     # A block counts less in a pooled mean the worse it matches.
-    weights = np.where(is_usable, 1, NEGLIGIBLE) / np.maximum(mismatch, 1) ** 3
+    worse = np.maximum(mismatch, 1)
+    weights = np.where(is_usable, 1, NEGLIGIBLE) / (worse * worse * worse)
     pooled = _Pooling(weights)
     gains, offsets = _fit_brightness(matches, pooled)
     noise_ratio = gains**2 * pooled.mean(other) / pooled.mean(own)
@@ -79,16 +80,15 @@ class _Pooling:
     def mean(self, values: np.ndarray) -> np.ndarray:
         return box_sums(self.weights * values, CONTEXT_SIDE) / self.totals
 
-    def covariance(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.mean(x * y) - self.mean(x) * self.mean(y)
-
 
 def _fit_brightness(matches: Matches, pooled: _Pooling) -> tuple[np.ndarray, np.ndarray]:
     """Fit, around each block, the line that maps the other frame's means to this one's."""
     own, other = matches.own_means, matches.other_means
-    covariance, variance = pooled.covariance(own, other), pooled.covariance(other, other)
+    own_mean, other_mean = pooled.mean(own), pooled.mean(other)
+    covariance = pooled.mean(own * other) - own_mean * other_mean
+    variance = pooled.mean(other * other) - other_mean**2
     gains = np.clip((covariance + GAIN_PRIOR) / (variance + GAIN_PRIOR), MIN_GAIN, 1 / MIN_GAIN)
-    return gains, pooled.mean(own) - gains * pooled.mean(other)
+    return gains, own_mean - gains * other_mean
 
 
 def _evidence_of_cut(
@@ -105,8 +105,10 @@ def _evidence_of_cut(
     """
     pooled = _Pooling(np.where(is_usable, 1, NEGLIGIBLE))
     own, other = matches.own_means, matches.other_means
-    scatter = pooled.covariance(own, own) - 2 * gains * pooled.covariance(own, other)
-    scatter += gains**2 * pooled.covariance(other, other)
-    unexplained = scatter / (pooled.covariance(own, own) + pooled.mean(variances))
+    own_mean, other_mean = pooled.mean(own), pooled.mean(other)
+    own_variance = pooled.mean(own * own) - own_mean**2
+    scatter = own_variance - 2 * gains * (pooled.mean(own * other) - own_mean * other_mean)
+    scatter += gains**2 * (pooled.mean(other * other) - other_mean**2)
+    unexplained = scatter / (own_variance + pooled.mean(variances))
     unusual_excess = np.maximum(pooled.mean(excess) - USUAL_EXCESS, 0)
     return np.maximum(unexplained - USUAL_SCATTER, 0) * unusual_excess

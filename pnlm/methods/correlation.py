@@ -62,17 +62,20 @@ def measure_correlation(
     """Measure the correlation from the relative `mismatch` of blocks with these noise variances."""
     unit = noise.gradient_power * variances
     x, y = matches.x_product / unit, matches.y_product / unit
-    is_moving = abs(matches.vectors).sum(-1) > 0
+    is_moving = (matches.vectors[..., 0] | matches.vectors[..., 1]) != 0
     quartile = _LowerQuartile(is_moving, is_usable & (mismatch > COPY_MISMATCH))
     to_mean = QUARTILE * noise.gradient_deviation
 
-    deficit = 1 - quartile(mismatch, np.ones_like(without_context(is_moving))) / (
-        1 - QUARTILE * noise.deviation
+    # Sorting is slow, so a quartile is taken only where it can lead to a correlation.
+    independent = 1 - QUARTILE * noise.deviation
+    least_error = np.where(is_moving, LARGEST_ERROR, MODEL_ERROR)
+    is_low = quartile.is_below(mismatch, independent * (1 - least_error))
+    deficit = np.where(is_low, 1 - quartile(mismatch, is_low) / independent, 0)
+    covariance = quartile(x + y, is_low) + to_mean
+    texture = np.maximum(covariance - deficit, 0)
+    model_error = np.clip(
+        MODEL_ERROR + TEXTURE_ERROR * texture, without_context(least_error), LARGEST_ERROR
     )
-    covariance = quartile(x + y, deficit > MODEL_ERROR) + to_mean
-    texture = np.maximum(covariance - np.maximum(deficit, 0), 0)
-    model_error = np.minimum(MODEL_ERROR + TEXTURE_ERROR * texture, LARGEST_ERROR)
-    model_error[without_context(is_moving)] = LARGEST_ERROR
     # A deficit within the model's error counts for nothing, and one of twice that counts in full.
     around = np.minimum(deficit, 2 * (deficit - model_error))
     around = np.maximum(np.minimum(around, BOUND_SLOPE * (covariance - USUAL_COVARIANCE)), 0)
@@ -99,18 +102,29 @@ class _LowerQuartile:
     """
 
     def __init__(self, is_moving: np.ndarray, is_evidence: np.ndarray) -> None:
-        self.is_moving, self.is_evidence = is_moving, is_evidence
+        self.is_moving = without_context(is_moving)
+        self.pools = is_evidence & ~is_moving, is_evidence & is_moving
+        self.ranks = self._count(is_evidence) // 4
 
     def __call__(self, values: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
         """Return the quartile around the blocks that `is_wanted` marks, and 0 elsewhere."""
         result = np.zeros(is_wanted.shape)
-        for motion in False, True:
-            if not (chosen := is_wanted & (without_context(self.is_moving) == motion)).any():
+        for motion, is_pooled in enumerate(self.pools):
+            if not (chosen := is_wanted & (self.is_moving == motion)).any():
                 continue
-            is_pooled = self.is_evidence & (self.is_moving == motion)
             pooled = np.where(is_pooled, values, np.inf).astype(np.float32)
             windows = sliding_window_view(pooled, (CONTEXT_SIDE, CONTEXT_SIDE), (1, 2))[chosen]
             ordered = np.sort(windows.reshape(len(windows), -1))
-            ranks = box_sums(is_pooled.astype(np.uint8), CONTEXT_SIDE)[chosen] // 4
-            result[chosen] = ordered[np.arange(len(ordered)), ranks]
+            result[chosen] = ordered[np.arange(len(ordered)), self.ranks[chosen]]
         return result
+
+    def is_below(self, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """Return where the quartile lies below `bounds`, which may differ between the two pools."""
+        return self._count(values < bounds) > self.ranks
+
+    def _count(self, is_marked: np.ndarray) -> np.ndarray:
+        """Count the marked blocks in each block's own pool."""
+        still, moving = (
+            box_sums((is_marked & pool).view(np.uint8), CONTEXT_SIDE) for pool in self.pools
+        )
+        return np.where(self.is_moving, moving, still)

@@ -82,6 +82,7 @@ class SearchLevel(NamedTuple):
 DOWNSAMPLING = 4
 LARGE_BLOCK = DOWNSAMPLING * MOTION_BLOCK
 COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, significance=3.3, steps=2, stride=2)
+QUICK_COARSE = COARSE._replace(stride=3)
 COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, significance=2.5, steps=2, stride=2)
 MAX_COARSE_SHIFT = 20
 LARGE = SearchLevel(side=LARGE_BLOCK, radius=1, significance=1.4, steps=2)
@@ -139,7 +140,8 @@ class Aligner:
     matches can lie in. `fine` and `coarse` are the layouts of full-size and downsampled frames,
     whose noise `noise` and `coarse_noise` describe.
 
-    If `is_quick`, small blocks only choose among the vectors of the large blocks around them.
+    If `is_quick`, the first search has wider steps, and small blocks only choose among the vectors
+    of the large blocks around them.
     """
 
     def __init__(
@@ -151,6 +153,7 @@ class Aligner:
         is_quick: bool,
     ) -> None:
         self.frame = frame
+        self.coarse_level = QUICK_COARSE if is_quick else COARSE
         self.large_levels = (LARGE,) if is_quick else (LARGE, CONSENSUS)
         self.small_level = SMALL._replace(steps=0) if is_quick else SMALL
         self.noise, self.coarse_noise = noise, coarse_noise
@@ -184,7 +187,7 @@ class Aligner:
         rows, columns = (size // LARGE_BLOCK for size in self.large_blocks.shape[1:])
         vectors = zero = np.zeros((rows, columns, 2), np.int32)
         for distance, other in enumerate(others, 1):
-            level = COARSE if distance == 1 else COARSE_PREDICTED
+            level = self.coarse_level if distance == 1 else COARSE_PREDICTED
             limit = MAX_COARSE_SHIFT - level.radius - 1
             expected = np.clip(np.rint(vectors * distance / max(distance - 1, 1)), -limit, limit)
             candidates = np.stack([zero, expected], axis=2)
@@ -206,7 +209,7 @@ class Aligner:
             median = np.sort(around, axis=2)[:, :, around.shape[2] // 2, None]
             vectors = search.run(np.concatenate([median, around, zero], axis=2), level)
 
-        candidates = self._around(vectors)[self._parents(1)][:, self._parents(2)]
+        candidates = self._around(vectors).take(self._parents(2), 1).take(self._parents(1), 0)
         statistics = np.zeros((*candidates.shape[:2], signatures.MATCH_STATISTICS), np.float32)
         search = search._replace(box=self.context)
         vectors = search.run(candidates, self.small_level, self.at_matches(variances), statistics)
@@ -214,7 +217,7 @@ class Aligner:
 
     def _around(self, vectors: np.ndarray) -> np.ndarray:
         """Return each large block's vector and then its neighbours', as (rows, columns, 9, 2)."""
-        return vectors.reshape(-1, 2)[_neighbours(*vectors.shape[:2])]
+        return vectors.reshape(-1, 2).take(_neighbours(*vectors.shape[:2]), axis=0)
 
     def _parents(self, axis: int) -> np.ndarray:
         """Return the index of the nearest large block for each small block along an axis."""
@@ -235,10 +238,11 @@ class Aligner:
 
     def at_matches(self, values: np.ndarray, vectors: np.ndarray | None = None) -> np.ndarray:
         """Look up `values`, one for each block in `reach`, at the context's blocks or matches."""
-        index = np.indices([size // MOTION_BLOCK for size in self.context.shape[1:]])
-        if vectors is not None:
-            index += (np.moveaxis(vectors, -1, 0) + MOTION_BLOCK // 2) // MOTION_BLOCK
-        return values[tuple(index + REACH_BLOCKS)]
+        if vectors is None:
+            return values[REACH_BLOCKS:-REACH_BLOCKS, REACH_BLOCKS:-REACH_BLOCKS]
+        moves = (vectors + MOTION_BLOCK // 2) // MOTION_BLOCK + REACH_BLOCKS
+        y, x = np.ogrid[: vectors.shape[0], : vectors.shape[1]]
+        return values.take((y + moves[..., 0]) * values.shape[1] + x + moves[..., 1])
 
     def visibility(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return masks of the small blocks that lie in the frame, and whose matches do so too."""

@@ -7,7 +7,7 @@ import numpy as np
 from pnlm_kernels import signatures
 from pnlm_kernels.arguments import aligned
 from pnlm_kernels.loader import kernel
-from pnlm_kernels.signatures import BLOCK, WIENER_STEP
+from pnlm_kernels.signatures import BLOCK
 
 from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD, dct_matrix
@@ -26,6 +26,7 @@ class WienerParameters:
     - `pilot_shrinkage` is the fraction of the pilot that is also removed where the gain is 0.
     - `blend` is the fraction of the change to the pilot that is applied.
     - `dc_blend` is the same fraction for a block's mean.
+    - `step` is the distance between the rows at which blocks begin. They begin at every column.
     """
 
     noise_scale: float
@@ -33,6 +34,7 @@ class WienerParameters:
     pilot_shrinkage: float
     blend: float
     dc_blend: float
+    step: int = 2
 
 
 class Wiener:
@@ -72,7 +74,8 @@ class Wiener:
                     height=height,
                     width=width,
                     row_stride=layout.row_stride,
-                    phase=box.start[1] % WIENER_STEP,
+                    step=self.parameters.step,
+                    phase=-box.start[1] % self.parameters.step,
                     noise=noise,
                     blend=self.blend,
                     scratch=aligned(signatures.wiener_scratch(height)),

@@ -36,6 +36,7 @@ def noise_conditions(
         * (1 - correlated),
         "dominant_noise": _ramp(level, *constants.DOMINANT_NOISE),
         "correlated": correlated,
+        "correlated_grey": correlated if len(psd.power) == 1 else 0,
         "heavy_tails": 1 if has_heavy_tails else _ramp(psd.correlation_area.max(), *areas),
     }
     return {name: round(weight * WEIGHT_STEPS) / WEIGHT_STEPS for name, weight in weights.items()}

@@ -28,11 +28,14 @@ def grouping_rounds(context: Context) -> list[Stage]:
 
 
 def _schedule(context: Context) -> list[GroupingRound]:
-    """Return two rounds, each with its grid between the other's. A stack has only the last."""
+    """Return the rounds, each with its grid between the others'. A stack has only the last."""
     if context.options.stack != "planes":
-        return [context.resolve(constants.ROUND, last_round=1, multichannel=0, correlated=0)]
-    first, last = (context.resolve(constants.ROUND, last_round=each) for each in (0, 1))
-    return [first, replace(last, phase=last.step // 2)]
+        last = context.resolve(constants.ROUND, last_round=1, multichannel=0, correlated=0)
+        # Other planes can improve a block that looks flat, so none is skipped.
+        return [replace(last, flat_variance=0)]
+    count = 2 if context.is_correlated else constants.ROUNDS_FOR_WHITE_NOISE
+    rounds = [context.resolve(constants.ROUND, last_round=i / (count - 1)) for i in range(count)]
+    return [replace(each, phase=i * each.step // count) for i, each in enumerate(rounds)]
 
 
 def _searched_planes(context: Context) -> int:

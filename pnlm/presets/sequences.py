@@ -45,10 +45,14 @@ def _balanced(context: Context) -> Stage:
 
 
 def _best(context: Context) -> Stage:
-    """Refine `balanced` by collaborative filtering, and blend some non-local means back in."""
+    """Refine `balanced` by collaborative filtering, and blend some non-local means back in.
+
+    Under correlated noise the groups gain nothing from the Wiener filter, so it is left out.
+    """
+    wiener = [] if context.is_correlated else [wiener_filter(context)]
     return Blend(
         first=_two_passes(context.without_groups()),
-        refinement=Chain([wiener_filter(context), *grouping_rounds(context)]),
+        refinement=Chain([*wiener, *grouping_rounds(context)]),
         fraction=0 if context.options.stack == "volume" else constants.MEANS_BLEND,
     )
 
