@@ -228,7 +228,6 @@ ROUND = Tuned(
     # A regression that is fitted to such noise draws worm-like streaks on plain surfaces, so next
     # to none is put back into the pilot, and the penalty is higher.
     correlated={
-        "step": 8,
         "radius": 16,
         "noise_scale": 0.4,
         "variance_floor": 0.04,

@@ -16,7 +16,8 @@ Item = TypeVar("Item")
 
 # These are the sides of a tile in pixels. Halos are computed twice, so a larger tile wastes less
 # time, but a smaller one needs less memory.
-SMALLEST_SIDE, USUAL_SIDE, SIDE_FOR_BM3D = 256, 512, 700
+SMALLEST_SIDE, USUAL_SIDE, SIDE_FOR_PYRAMID, SIDE_FOR_BM3D = 256, 512, 720, 900
+WIDEST_USUAL_HALO = 64  # Only a pyramid or the groups of pbm3d need more.
 SIDE_FOR_MOTION = 1024
 LARGE_IMAGE, SIDE_IN_A_LARGE_IMAGE = 16e6, 600  # Such an image takes enough memory by itself.
 PIXELS_IN_FLIGHT = 2 * 1024**2  # This bounds the tiles of all threads together.
@@ -24,6 +25,13 @@ VOXELS_IN_A_TILE = 4 * 1024**2
 DEPTH_PER_HALO = 16  # Deeper tiles would save almost nothing.
 THINNEST_STRIP = 64
 TILES_PER_THREAD = 8  # With more tiles than this, an uneven split hardly matters.
+
+
+def preferred_tile_side(halo: Halo, has_groups: bool, image_pixels: int) -> int:
+    """Return the best side of a tile, which is larger where the halo costs more time."""
+    side = SIDE_FOR_PYRAMID if halo.pixels > WIDEST_USUAL_HALO else USUAL_SIDE
+    side = SIDE_FOR_BM3D if has_groups else side
+    return min(side, SIDE_IN_A_LARGE_IMAGE) if image_pixels > LARGE_IMAGE else side
 
 
 def _side(halo: Halo, threads: int, preferred: int) -> int:
@@ -35,8 +43,6 @@ def _side(halo: Halo, threads: int, preferred: int) -> int:
 def tiles(box: Box, halo: Halo, threads: int, preferred_side: int = USUAL_SIDE) -> list[Box]:
     """Cut a box into tiles that keep all threads busy. The result does not depend on the tiles."""
     depth, height, width = box.shape
-    if height * width > LARGE_IMAGE:
-        preferred_side = min(preferred_side, SIDE_IN_A_LARGE_IMAGE)
     side = _side(halo, threads, preferred_side)
     rows, columns = (max(round(size / side), 1) for size in (height, width))
     affordable = VOXELS_IN_A_TILE * rows * columns // (height * width)

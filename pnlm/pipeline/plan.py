@@ -15,7 +15,7 @@ from ..methods.stages import Checkpoint, Stage
 from ..noise.model import NoiseModel, repeat_channels, white
 from ..options import Options
 from ..regions import Box, Halo, PixelBlock
-from ..tiling import SIDE_FOR_BM3D, USUAL_SIDE, in_parallel, tiles
+from ..tiling import in_parallel, preferred_tile_side, tiles
 from ..vst.impulses import Outliers
 from ..vst.stabilise import VarianceStabiliser
 
@@ -87,7 +87,8 @@ class Plan:
         threads = self.options.thread_count
         if self.stage is not None:
             ahead.compile_in_parallel(lambda: self.trace_kernels(noisy, out.dtype), threads)
-        side = SIDE_FOR_BM3D if self.options.chosen_method == "pbm3d" else USUAL_SIDE
+        has_groups = self.options.chosen_method == "pbm3d"
+        side = preferred_tile_side(self.halo, has_groups, math.prod(noisy.frame_size))
         for tile in in_parallel(denoise_tile, tiles(box, self.halo, threads, side), threads):
             if progress:
                 progress(math.prod(tile.shape) * out.shape[-1])

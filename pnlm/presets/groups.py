@@ -35,6 +35,9 @@ def _schedule(context: Context) -> list[GroupingRound]:
         return [replace(last, flat_variance=0)]
     count = 2 if context.is_correlated else constants.ROUNDS_FOR_WHITE_NOISE
     rounds = [context.resolve(constants.ROUND, last_round=i / (count - 1)) for i in range(count)]
+    if context.is_correlated:
+        # A narrow first search costs 0.02 dB here, and saves a sixth of the time.
+        rounds[0] = replace(rounds[0], radius=rounds[0].radius // 2)
     return [replace(each, phase=i * each.step // count) for i, each in enumerate(rounds)]
 
 
