@@ -1,26 +1,25 @@
 """Parallel compilation, which shortens the command's very first run.
 
-Worker processes compile some of the kernels into the cache while this process compiles the rest.
-Numba compiles in Python, so threads would not help.
+This process and its workers share one queue of kernels, and compile them into the cache. The queue
+is a pipe that holds one byte for each kernel, so a process claims a kernel by reading a byte. Numba
+compiles in Python, so threads would not help.
 """
 
+import gc
 import json
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from . import cache, loader
 
-# These are rough compilation times in tenths of a second. Any other kernel takes about one tenth.
-COMPILE_TIMES = {
-    "groups": 12,
-    "median": 12,
-    "means": 8,
-    "matching": 7,
-    "merge": 6,
-    "wiener": 4,
-    "restore": 4,
-}
+if TYPE_CHECKING:
+    from subprocess import Popen
+
+# The slowest kernels to compile come first, so that all processes finish at about the same time.
+SLOWEST_FIRST = ["matching", "groups", "median", "means", "merge", "wiener", "restore", "combine"]
 MAX_PROCESSES = 4
 _WORKER = "import sys; sys.path.append(sys.argv[1]); from pnlm_kernels.ahead import main; main()"
 
@@ -49,20 +48,22 @@ def compile_in_parallel(trace_kernels: Callable[[], None], processes: int) -> No
         return
     with loader.tracing() as requests:
         trace_kernels()
-    # The slowest kernel is assigned first, and each goes to the process with the least work.
-    queues: list[list[loader.Request]] = [[] for _ in range(min(processes, MAX_PROCESSES))]
-    for request in sorted(requests, key=_compile_time, reverse=True):
-        min(queues, key=lambda queue: sum(map(_compile_time, queue))).append(request)
-    for queue in filter(None, queues[1:]):
-        _start_worker(sorted(queue, key=requests.index), local_requests=queues[0])
+    rank = {module: index for index, module in enumerate(SLOWEST_FIRST)}
+    requests.sort(key=lambda request: rank.get(request[0], len(rank)))
+    queue, write_end = os.pipe()
+    os.write(write_end, bytes(range(len(requests))))
+    os.close(write_end)
+    worker_count = min(processes, MAX_PROCESSES, len(requests)) - 1
+    workers = [_start_worker(requests, queue) for _ in range(worker_count)]
+    loader.register_workers([worker for worker in workers if worker], requests)
+    try:
+        _compile_from_queue(requests, queue)
+    finally:
+        os.close(queue)
 
 
-def _compile_time(request: loader.Request) -> int:
-    return COMPILE_TIMES.get(request[0], 1)
-
-
-def _start_worker(requests: list[loader.Request], local_requests: list[loader.Request]) -> None:
-    """Start a process that compiles `requests`. If it cannot start, the loader compiles them."""
+def _start_worker(requests: list[loader.Request], queue: int) -> "Popen[bytes] | None":
+    """Start a process that reads the queue. If it cannot start, the others do its work."""
     import subprocess
 
     # -P keeps the working folder off the worker's import path.
@@ -70,15 +71,29 @@ def _start_worker(requests: list[loader.Request], local_requests: list[loader.Re
     command = [sys.executable, "-P", "-c", _WORKER, root, json.dumps(requests)]
     null = subprocess.DEVNULL
     try:
-        worker = subprocess.Popen(command, stdin=null, stdout=null, stderr=null)
+        return subprocess.Popen(command, stdin=queue, stdout=null, stderr=null)
     except OSError:
-        return
-    loader.register_worker(worker, requests, local_requests)
+        return None
+
+
+def _compile_from_queue(requests: list[loader.Request], queue: int) -> None:
+    """Claim and compile kernels until the queue is empty."""
+    # Numba makes millions of objects that stay alive, and searching them for garbage is wasted.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        while claimed := os.read(queue, 1):
+            module, variant = requests[claimed[0]]
+            loader.compile_now(module, tuple(variant))
+            if loader.uses_plain_numba():
+                return  # Nothing that this process compiles can reach the cache.
+    finally:
+        if was_collecting:
+            gc.freeze()
+            gc.enable()
 
 
 def main() -> None:
-    """Compile the kernels that the command line lists into the cache, as a worker process."""
-    for module, variant in json.loads(sys.argv[2]):
-        loader.kernel(module, *variant)
-        if loader.uses_plain_numba():
-            return  # Nothing that this process compiles can reach the cache.
+    """Act as a worker: the command line lists the kernels, and the standard input is the queue."""
+    _compile_from_queue(json.loads(sys.argv[2]), sys.stdin.fileno())
+    os._exit(0)  # This skips the slow release of Numba's objects.

@@ -36,8 +36,8 @@ LINKS_WITHOUT_NUMBA = sys.platform == "linux" and platform.machine() in ("x86_64
 _lock = threading.Lock()
 _loaded: dict[str, "Kernel"] = {}
 _traced: ContextVar[list[Request] | None] = ContextVar("traced", default=None)
-_workers: dict[Request, "Popen[bytes]"] = {}
-_local_requests: list[Request] = []
+_workers: list["Popen[bytes]"] = []
+_queued: set[Request] = set()  # The workers may be compiling these.
 _uses_plain_numba = False
 _has_warned = False
 
@@ -107,12 +107,16 @@ def uses_plain_numba() -> bool:
     return _uses_plain_numba
 
 
-def register_worker(
-    worker: "Popen[bytes]", requests: list[Request], local_requests: list[Request]
-) -> None:
-    """Record that `worker` is compiling `requests`, and this process owes `local_requests`."""
-    _workers.update(dict.fromkeys(requests, worker))
-    _local_requests[:] = local_requests
+def register_workers(workers: list["Popen[bytes]"], requests: list[Request]) -> None:
+    """Record that `workers` take their kernels from a queue of `requests`."""
+    _workers.extend(workers)
+    _queued.update(requests)
+
+
+def compile_now(module: str, variant: tuple[int, ...]) -> None:
+    """Compile a kernel that this process has claimed from the queue."""
+    _queued.discard((module, variant))
+    kernel(module, *variant)
 
 
 def _cache_name(module: str, variant: tuple[int, ...]) -> str:
@@ -159,16 +163,14 @@ def _link_with_llvmlite(symbol: str, code: bytes) -> tuple[int, object]:
 
 
 def _await_or_compile(module: str, variant: tuple[int, ...]) -> Kernel:
-    """Return a kernel that is not in the cache: from its worker, if it has one, or by compiling."""
+    """Return a kernel that is not in the cache: from a worker that claimed it, or by compiling."""
     if not _has_warned:
         log.info("compiling kernels for this CPU; later runs reuse them")
-    if worker := _workers.pop((module, variant), None):
-        # This process compiles its own kernels first, so that it waits as little as possible.
-        for request in _local_requests:
-            if _cache_name(*request) not in _loaded:
-                _loaded[_cache_name(*request)] = _compile(*request)
+    if (module, variant) in _queued:
         name = _cache_name(module, variant)
-        while not _uses_plain_numba and worker.poll() is None and cache.read(name) is None:
+        while not _uses_plain_numba and cache.read(name) is None:
+            if all(worker.poll() is not None for worker in _workers):
+                break
             time.sleep(POLL_SECONDS)
         if cached := _load_cached(module, variant):
             return cached
