@@ -1,7 +1,7 @@
 """Sends every file under a folder through `pnlm batch`, and checks what comes out.
 
 With `--strength 0`, ImageMagick or tifffile must see the same pixels, and exiftool must see the
-same metadata.
+same metadata. If darktable-cli is installed, it must develop each DNG's output like its input.
 """
 
 import json
@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tifffile
 
 from .common import PNLM, arguments, output
@@ -55,6 +56,9 @@ PALETTE_TAGS = {
     "MinSampleValue",
     "MaxSampleValue",
 }
+# Denoising may change the mean of a block of a developed DNG by this many 8-bit levels. The
+# percentile leaves out the few blocks whose edges or clipped noise change by more.
+BLOCK_SIDE, BLOCK_PERCENTILE, MOST_BLOCK_CHANGE = 32, 95, 3.0
 
 
 def pixels(path: Path) -> list[bytes]:
@@ -75,6 +79,8 @@ def pixels(path: Path) -> list[bytes]:
 
 def metadata(folder: Path) -> dict[Path, dict[str, Any]]:
     """Return exiftool's tags for each file under the folder, by relative path."""
+    if not (folder.exists() and any(path.is_file() for path in folder.rglob("*"))):
+        return {}  # `batch` writes nothing for a folder that has only raw files.
     skipped = "--System:all", "--Composite:all", "--ExifTool:all", "--Adobe:all"
     listing = json.loads(
         output(["exiftool", "-q", "-r", "-j", "-a", "-G1", "-n", "-b", *skipped, folder])
@@ -93,6 +99,68 @@ def batch(source: Path, target: Path, *flags: str) -> list[str]:
     return [
         error for line in report.read_text().splitlines() if (error := json.loads(line)["error"])
     ]
+
+
+def develop_in_darktable(path: Path, scratch: Path) -> np.ndarray | None:
+    """Return darktable's default development in 8-bit levels, or None if it cannot read the file.
+
+    It runs with settings of its own, and on a copy, so that no sidecar file is read or written.
+    """
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        copy, picture = Path(folder, "raw.dng"), Path(folder, "picture.tif")
+        shutil.copyfile(path, copy)
+        command: list[str | Path] = ["darktable-cli", copy, picture, "--core"]
+        command += ["--configdir", scratch / "darktable", "--cachedir", scratch / "darktable"]
+        command += ["--conf", "plugins/imageio/format/tiff/bpp=16", "--conf", "opencl=false"]
+        subprocess.run(command, capture_output=True, check=False)
+        return (
+            np.atleast_3d(tifffile.imread(picture) / np.float32(257)) if picture.exists() else None
+        )
+
+
+def block_change(before: np.ndarray, after: np.ndarray) -> float:
+    """Return how much the colours of blocks differ between two pictures, in 8-bit levels."""
+    side = min(BLOCK_SIDE, *before.shape[:2])
+    rows, columns = before.shape[0] // side, before.shape[1] // side
+    blocks = (after - before)[: rows * side, : columns * side].reshape(
+        rows, side, columns, side, -1
+    )
+    return float(np.percentile(abs(blocks.mean((1, 3))).max(-1), BLOCK_PERCENTILE))
+
+
+def check_dngs(source: Path, scratch: Path) -> tuple[int, list[str]]:
+    """Return the number of DNGs that darktable compared with their outputs, and the faults."""
+    names = sorted(path.relative_to(source) for path in source.rglob("*.[dD][nN][gG]"))
+    if not names:
+        return 0, []
+    if not shutil.which("darktable-cli"):
+        print(f"{len(names)} DNGs were not checked, as that needs darktable: apt install darktable")
+        return 0, []
+    same, denoised = scratch / "same-dng", scratch / "denoised-dng"
+    faults = batch(source, same, "--glob", "*.dng", "--strength", "0")
+    faults += batch(source, denoised, "--glob", "*.dng")
+    checked = 0
+    for name in names:
+        if (before := develop_in_darktable(source / name, scratch)) is None:
+            print(f"{name}: not checked, as darktable cannot read the input")
+            continue
+        checked += 1
+        for folder, label in (same, "with --strength 0"), (denoised, "after denoising"):
+            written = (folder / name).with_suffix(".dng")
+            after = develop_in_darktable(written, scratch) if written.exists() else None
+            if after is None or after.shape != before.shape:
+                faults.append(f"{name}: {label}, darktable shows no picture of the same size")
+                continue
+            if folder is same:
+                change, limit = float(abs(after - before).max()), 0.5
+            else:
+                change, limit = block_change(before, after), MOST_BLOCK_CHANGE
+            line = f"{name}: {label}, darktable's picture differs by {change:.2f} levels of 255"
+            if change > limit:
+                faults.append(line)
+            else:
+                print(line)
+    return checked, faults
 
 
 def main() -> int:
@@ -125,8 +193,10 @@ def main() -> int:
             old, new = pixels(source / name), pixels(same / name)
             if not any(old) or old != new[: len(old)]:
                 faults.append(f"{name}: the pixels differ")
-    print(*faults, f"{len(before)} files checked, {len(faults)} faults", sep="\n")
-    return 1 if faults or not before else 0
+        dngs, dng_faults = check_dngs(source, Path(scratch))
+    checked, faults = len(before) + dngs, faults + dng_faults
+    print(*faults, f"{checked} files checked, {len(faults)} faults", sep="\n")
+    return 1 if faults or not checked else 0
 
 
 if __name__ == "__main__":

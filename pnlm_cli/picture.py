@@ -4,7 +4,7 @@ import contextlib
 import io
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -152,11 +152,26 @@ class Series:
 Pixels = Iterator[np.ndarray]  # It yields one array for each frame, in the file's order.
 
 
-class Development(NamedTuple):
-    """Turns a sensor's raw samples into a picture, which `frame` describes."""
+class Development(Protocol):
+    """Turns a sensor's raw samples into a picture, which `frame` describes.
+
+    A `part` is a (rows, columns) rectangle of that picture as it is written, so before its EXIF
+    orientation is applied. Its slices have a start and a stop, and lie within the picture.
+    """
 
     frame: Frame
-    develop: Callable[[np.ndarray], np.ndarray]
+    # This is the sensor's response to neutral grey above black, and 1 for its strongest colour.
+    # It is (rows, columns, samples), and repeats from the first pixel of the raw frame.
+    neutral: np.ndarray
+
+    def develop(self, denoised: np.ndarray) -> np.ndarray:
+        """Return the whole picture, given the whole raw frame."""
+
+    def samples_for(self, part: tuple[slice, slice]) -> tuple[slice, slice]:
+        """Return the rows and columns of the raw frame on which a part of the picture depends."""
+
+    def develop_part(self, denoised: np.ndarray, part: tuple[slice, slice]) -> np.ndarray:
+        """Return `develop(...)[part]`, given only the region `samples_for(part)` of the frame."""
 
 
 @dataclass

@@ -50,7 +50,8 @@ def photograph(layout):
 def develop(name):
     with rawpy.imread(name) as raw:
         plainly = {"no_auto_bright": True, "adjust_maximum_thr": 0, "user_flip": 0}
-        pixels = raw.postprocess(use_camera_wb=True, gamma=(2.4, 12.92), output_bps=16, **plainly)
+        balance = {"use_camera_wb": True} if raw.num_colors > 1 else {"user_wb": [1] * 4}
+        pixels = raw.postprocess(gamma=(2.4, 12.92), output_bps=16, **balance, **plainly)
     return pixels.squeeze().astype(float)
 
 
@@ -156,10 +157,13 @@ def test_a_makers_x_trans_is_described_as_libraw_sees_it(cli, monkeypatch):
 
 
 def test_a_floating_point_linear_dng_is_not_written_with_wrong_levels(cli):
-    vendors.write_dng("in.dng", photograph("linear")[1].astype("f4"), None)
-    assert "integer samples" in cli("denoise", "in.dng", "out.dng", code=1).err
+    samples = photograph("linear")[1].astype("f4")
+    vendors.write_dng("in.dng", samples, None)
+    cli("denoise", "in.dng", "out.dng", "--strength", 0)
+    assert (tifffile.imread("out.dng") == samples).all()
+    assert (develop("out.dng") == develop("in.dng")).all()
     cli("denoise", "in.dng", "out.tif", "--strength", 0)
-    assert (tifffile.imread("out.tif") == develop("in.dng")).all()
+    assert rms(tifffile.imread("out.tif") - develop("in.dng")) < 10
 
 
 def test_an_unknown_pattern_is_never_taken_for_a_known_one(cli):

@@ -1,4 +1,4 @@
-"""Write a mosaic or linear samples as a DNG that a raw converter treats like the original file.
+"""Read the tags of a DNG, and write samples as a DNG that a converter treats like the original.
 
 A DNG input keeps its tags, except those that describe the noisy data or its storage. For any other
 raw file, the tags are built from what LibRaw reports.
@@ -7,15 +7,15 @@ raw file, the tags are built from what LibRaw reports.
 import contextlib
 import struct
 from fractions import Fraction
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
-from . import ifd, tags
+from ..picture import Input
+from . import dng_opcodes, ifd, tags
 from .ifd import ASCII, BYTE, LONG, SHORT, Directory, Tag, Variant, bytes_tag, tag
 
 CFA_REPEAT_PATTERN_DIM, CFA_PATTERN = 33421, 33422
-EXPOSURE_TIME, F_NUMBER, ISO, FOCAL_LENGTH = 33434, 33437, 34855, 37386
 DNG_VERSION, DNG_BACKWARD_VERSION, UNIQUE_CAMERA_MODEL, LINEARISATION_TABLE = (
     50706,
     50707,
@@ -29,20 +29,31 @@ BLACK_LEVEL_REPEAT_DIM, BLACK_LEVEL, WHITE_LEVEL, DEFAULT_CROP_ORIGIN, DEFAULT_C
     50719,
     50720,
 )
+BLACK_LEVEL_DELTA_H, BLACK_LEVEL_DELTA_V, DEFAULT_SCALE = 50715, 50716, 50718
 COLOUR_MATRIX, AS_SHOT_NEUTRAL, CALIBRATION_ILLUMINANT = 50721, 50728, 50778
-RAW_DATA_UNIQUE_ID, NOISE_PROFILE = 50781, 51041
+ACTIVE_AREA, DEFAULT_USER_CROP, ORIGINAL_RAW_FILE_DATA = 50829, 51125, 50828
+RAW_DATA_UNIQUE_ID, NOISE_REDUCTION_APPLIED, NOISE_PROFILE = 50781, 50935, 51041
 RAW_DIGEST_TAGS = {50972, 51111}
 PREVIEW_TAGS = set(range(50966, 50972))
-ORIGINAL_RAW_FILE_TAGS = {50827, 50828, 50973}
-# These tags are dropped. LibRaw has applied the table, and the others describe the noisy data.
+ORIGINAL_RAW_FILE_TAGS = {50827, ORIGINAL_RAW_FILE_DATA, 50973}
+JPEG_XL_TAGS = {52553, 52554, 52555}
+INTERLEAVE_FACTOR_TAGS = {50975, 52547}
+PROFILE_GAIN_TABLE_MAPS = {52525, 52544}
+# These tags are dropped, because they describe the noisy data or its encoding.
 STALE_TAGS = {
-    LINEARISATION_TABLE,
     RAW_DATA_UNIQUE_ID,
+    NOISE_REDUCTION_APPLIED,
     NOISE_PROFILE,
     *RAW_DIGEST_TAGS,
     *PREVIEW_TAGS,
     *ORIGINAL_RAW_FILE_TAGS,
+    *JPEG_XL_TAGS,
+    *tags.SAMPLE_RANGE_TAGS,
 }
+# These tags say how normalised samples become colours: the filters, the shape of a pixel, the
+# matrices and the white balance.
+COLOUR_TAGS = {DNG_VERSION, CFA_REPEAT_PATTERN_DIM, CFA_PATTERN, 50710, 50711, DEFAULT_SCALE}
+COLOUR_TAGS |= {*range(COLOUR_MATRIX, 50730), CALIBRATION_ILLUMINANT, 50779}
 D65 = 21  # This is the illuminant's number in EXIF's LightSource.
 XYZ_TO_SRGB = np.array(
     [[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]]
@@ -51,16 +62,7 @@ SECOND_GREEN, GREEN = 3, 1  # These are LibRaw's colour indices.
 LOSSY_JPEG = 34892  # This is a value of the Compression tag.
 STRIP_ROWS = 256  # This many rows are converted at once, to limit the memory used.
 
-
-class Sensor(NamedTuple):
-    """Holds what the writer needs besides the samples: the open rawpy file and the DNG's tags."""
-
-    raw: Any
-    order: ifd.ByteOrder
-    tags: Directory
-    has_margins: (
-        bool  # It is true if the tags describe the whole sensor, not just the visible part.
-    )
+Area = tuple[slice, slice]  # These are the rows and the columns of a rectangle.
 
 
 def read_main_ifd(file: IO[bytes]) -> tuple[Variant, Directory]:
@@ -87,13 +89,88 @@ def read_main_ifd(file: IO[bytes]) -> tuple[Variant, Directory]:
     return Variant(), {}
 
 
-def is_rescaled_by_libraw(main_ifd: Directory) -> bool:
-    """Return whether LibRaw decodes a DNG to other values than those that its tags describe.
+def has_float_samples(directory: Directory) -> bool:
+    """Return whether a DNG stores floating-point samples."""
+    return ifd.get_int(directory, tags.SAMPLE_FORMAT) == tags.SAMPLE_FORMATS["f"]
 
-    It scales floating-point samples to integers, and it applies the curves of a lossy DNG.
+
+def is_lossy(directory: Directory) -> bool:
+    """Return whether a DNG is lossy, so that LibRaw decodes it to values that no tag describes."""
+    return ifd.get_int(directory, tags.COMPRESSION) == LOSSY_JPEG
+
+
+def is_interleaved(directory: Directory) -> bool:
+    """Return whether a DNG stores its rows or columns out of order, which LibRaw ignores."""
+    return any(ifd.get_int(directory, code) > 1 for code in INTERLEAVE_FACTOR_TAGS)
+
+
+def decode_stored_values(source: Input) -> np.ndarray:
+    """Return a DNG's (height, width, samples) values as stored, as uint16 or float32."""
+    import tifffile
+
+    with tifffile.TiffFile(source.path) as tiff:
+        first = tiff.pages.first
+        for page in (first, *(first.pages or ())):
+            if page.photometric in (tags.CFA, tags.LINEAR_RAW) and not page.subfiletype:
+                values = page.asarray(squeeze=False)[:, 0]  # The axes are plane, y, x and sample.
+                values = np.moveaxis(values, 0, -1).reshape(*values.shape[1:3], -1)
+                return values.astype(np.float32 if values.dtype.kind == "f" else np.uint16)
+    raise ValueError("it has no raw image")
+
+
+def read_opcodes(directory: Directory, warnings: list[str]) -> list[dng_opcodes.Opcode]:
+    """Return a DNG's opcodes in the order of their application. A damaged list adds a warning."""
+    opcodes = []
+    for stage, code in dng_opcodes.LIST_TAGS.items():
+        try:
+            if data := ifd.get_bytes(directory, code):
+                opcodes += dng_opcodes.parse_list(stage, data)
+        except ValueError:
+            warnings.append(f"its OpcodeList{stage} is damaged, so those corrections were ignored")
+    return opcodes
+
+
+def visible_area(raw: Any) -> Area:
+    """Return the part of the sensor that LibRaw develops."""
+    top, left = raw.sizes.top_margin, raw.sizes.left_margin
+    return slice(top, top + raw.sizes.height), slice(left, left + raw.sizes.width)
+
+
+def active_area(directory: Directory, shape: tuple[int, ...]) -> Area | None:
+    """Return the part of a DNG's sensor that is exposed, or None if no valid tags say so."""
+    bounds = ifd.get_numbers(directory, ACTIVE_AREA).astype(int).tolist() or [0, 0, *shape[:2]]
+    if not directory or len(bounds) != 4:
+        return None
+    top, left, bottom, right = bounds
+    is_valid = 0 <= top < bottom <= shape[0] and 0 <= left < right <= shape[1]
+    return (slice(top, bottom), slice(left, right)) if is_valid else None
+
+
+def default_crop(directory: Directory, active: Area) -> Area:
+    """Return the part of the sensor that a DNG shows by default.
+
+    The default crop counts from the corner of the active area. The user's crop is a fraction of it.
     """
-    is_float = ifd.get_int(main_ifd, tags.SAMPLE_FORMAT) == tags.SAMPLE_FORMATS["f"]
-    return is_float or ifd.get_int(main_ifd, tags.COMPRESSION) == LOSSY_JPEG
+    corner, end = np.array([(part.start, part.stop) for part in active], float).T
+    origin, size, user = (
+        ifd.get_numbers(directory, code)
+        for code in (DEFAULT_CROP_ORIGIN, DEFAULT_CROP_SIZE, DEFAULT_USER_CROP)
+    )
+    start = np.clip(corner + origin[::-1], corner, end) if origin.size == 2 else corner
+    extent = np.minimum(size[::-1], end - start) if size.size == 2 and size.all() else end - start
+    if user.size == 4 and 0 <= user.min() <= user.max() <= 1 and (user[:2] < user[2:]).all():
+        start, extent = start + user[:2] * extent, (user[2:] - user[:2]) * extent
+    (top, left), (height, width) = np.floor(np.array([start, extent]) + 0.5).astype(int).tolist()
+    return slice(top, top + height), slice(left, left + width)
+
+
+def makers_crop(raw: Any) -> Area | None:
+    """Return the part of the sensor that the camera shows, if LibRaw reports a valid one."""
+    sizes, (rows, columns) = raw.sizes, visible_area(raw)
+    top, left = sizes.crop_top_margin, sizes.crop_left_margin
+    bottom, right = top + sizes.crop_height, left + sizes.crop_width
+    fits = rows.start <= top < bottom <= rows.stop and columns.start <= left < right <= columns.stop
+    return (slice(top, bottom), slice(left, right)) if fits else None
 
 
 def view_samples(image: np.ndarray, colours: int) -> np.ndarray:
@@ -101,36 +178,22 @@ def view_samples(image: np.ndarray, colours: int) -> np.ndarray:
     return np.atleast_3d(image)[..., :colours]
 
 
-def read_pattern(raw: Any, side: int) -> np.ndarray:
-    """Return LibRaw's colour indices for the first (side, side) visible pixels of a mosaic."""
-    top, left = raw.sizes.top_margin, raw.sizes.left_margin
+def read_pattern(raw: Any, side: int, area: Area) -> np.ndarray:
+    """Return LibRaw's colour indices for the first (side, side) pixels in an area of a mosaic."""
+    top, left = area[0].start + side, area[1].start + side  # LibRaw's margin may lie within it.
     colours = [raw.raw_color(top + y, left + x) for y, x in np.ndindex(side, side)]
     return np.reshape(colours, (side, side))
 
 
-def _rational_tag(kind: int, values: Any) -> Tag:
+def colour_planes(raw: Any, pattern: np.ndarray) -> np.ndarray:
+    """Return DNG's colour planes for LibRaw's colour indices, which have a second green."""
+    return np.where(pattern == SECOND_GREEN, GREEN, pattern) if raw.num_colors == 3 else pattern
+
+
+def rational_tag(kind: int, values: Any) -> Tag:
     """Return a tag of the rational type `kind` that approximates `values`."""
     fractions = (Fraction(float(value)).limit_denominator(100_000) for value in np.ravel(values))
     return tag(kind, *(part for each in fractions for part in (each.numerator, each.denominator)))
-
-
-def exposure_tags(raw: Any) -> Directory:
-    """Return EXIF tags for the exposure time, aperture, focal length and ISO that LibRaw found."""
-    if not (capture := getattr(raw, "other", None)):
-        return {}
-    settings = {
-        EXPOSURE_TIME: capture.shutter_speed,
-        F_NUMBER: capture.aperture,
-        FOCAL_LENGTH: capture.focal_length,
-    }
-    directory: Directory = {
-        code: _rational_tag(ifd.RATIONAL, value)
-        for code, value in settings.items()
-        if 0 < value < 1e4
-    }
-    return directory | (
-        {ISO: tag(SHORT, min(round(capture.iso_speed), 65535))} if capture.iso_speed > 0 else {}
-    )
 
 
 def _xyz_to_camera(raw: Any) -> np.ndarray:
@@ -145,10 +208,10 @@ def _xyz_to_camera(raw: Any) -> np.ndarray:
     return np.linalg.inv(to_srgb * (daylight if daylight.all() else 1)) @ XYZ_TO_SRGB
 
 
-def sensor_tags(raw: Any, exif: Directory) -> Directory:
+def sensor_tags(raw: Any, exif: Directory, white: int) -> Directory:
     """Return the DNG tags for the visible part of an RGB mosaic, from what LibRaw reports."""
-    side, sizes = len(raw.raw_pattern), raw.sizes
-    colours = read_pattern(raw, side).ravel()
+    side, visible = len(raw.raw_pattern), visible_area(raw)
+    colours = read_pattern(raw, side, visible).ravel()
     balance = next(
         (b for b in (raw.camera_whitebalance[:3], raw.daylight_whitebalance[:3]) if min(b) > 0),
         [1] * 3,
@@ -162,48 +225,45 @@ def sensor_tags(raw: Any, exif: Directory) -> Directory:
         DNG_BACKWARD_VERSION: tag(BYTE, 1, 1, 0, 0),
         UNIQUE_CAMERA_MODEL: bytes_tag(ASCII, name.encode() + b"\0"),
         CFA_REPEAT_PATTERN_DIM: tag(SHORT, side, side),
-        CFA_PATTERN: tag(BYTE, *np.where(colours == SECOND_GREEN, GREEN, colours)),
+        CFA_PATTERN: tag(BYTE, *colour_planes(raw, colours)),
         BLACK_LEVEL_REPEAT_DIM: tag(SHORT, side, side),
         BLACK_LEVEL: tag(LONG, *(raw.black_level_per_channel[colour] for colour in colours)),
-        WHITE_LEVEL: tag(LONG, raw.white_level),
-        COLOUR_MATRIX: _rational_tag(ifd.SIGNED_RATIONAL, _xyz_to_camera(raw)),
+        WHITE_LEVEL: tag(LONG, white),
+        COLOUR_MATRIX: rational_tag(ifd.SIGNED_RATIONAL, _xyz_to_camera(raw)),
         CALIBRATION_ILLUMINANT: tag(SHORT, D65),
-        AS_SHOT_NEUTRAL: _rational_tag(ifd.RATIONAL, balance[1] / np.array(balance)),
+        AS_SHOT_NEUTRAL: rational_tag(ifd.RATIONAL, balance[1] / np.array(balance)),
     }
-    left, top = sizes.crop_left_margin - sizes.left_margin, sizes.crop_top_margin - sizes.top_margin
-    fits = left + sizes.crop_width <= sizes.width and top + sizes.crop_height <= sizes.height
-    if sizes.crop_width and min(left, top) >= 0 and fits:
-        directory[DEFAULT_CROP_ORIGIN] = tag(LONG, left, top)
-        directory[DEFAULT_CROP_SIZE] = tag(LONG, sizes.crop_width, sizes.crop_height)
+    if crop := makers_crop(raw):
+        rows, columns = crop
+        origin = columns.start - visible[1].start, rows.start - visible[0].start
+        directory[DEFAULT_CROP_ORIGIN] = tag(LONG, *origin)
+        directory[DEFAULT_CROP_SIZE] = tag(
+            LONG, columns.stop - columns.start, rows.stop - rows.start
+        )
     return directory
 
 
-def write(file: IO[bytes], sensor: Sensor, samples: np.ndarray) -> None:
-    """Write the visible (height, width, count) samples as one uncompressed 16-bit strip."""
-    colours = sensor.raw.num_colors
-    if sensor.has_margins:
-        view_samples(sensor.raw.raw_image_visible, colours)[...] = samples
-        samples = view_samples(sensor.raw.raw_image, colours)
-    variant, (height, width, count) = Variant(sensor.order), samples.shape
+def write(
+    file: IO[bytes], order: ifd.ByteOrder, directory: Directory, values: np.ndarray, is_mosaic: bool
+) -> None:
+    """Write (height, width, count) uint16 or float32 values as one uncompressed strip."""
+    variant, (height, width, count) = Variant(order), values.shape
+    dtype = values.dtype.newbyteorder(order)
     start = file.write(variant.header(0))
     size = sum(
-        file.write(np.ascontiguousarray(samples[y : y + STRIP_ROWS], sensor.order + "u2").data)
+        file.write(np.ascontiguousarray(values[y : y + STRIP_ROWS], dtype).data)
         for y in range(0, height, STRIP_ROWS)
     )
-    directory = {
-        code: value
-        for code, value in sensor.tags.items()
-        if code not in tags.STORAGE_TAGS | STALE_TAGS
-    }
-    # Without this tag, readers would derive the white level from the bit depth.
-    directory.setdefault(WHITE_LEVEL, tag(LONG, *[sensor.raw.white_level] * count))
+    directory = {code: value for code, value in directory.items() if code not in tags.STORAGE_TAGS}
+    if dtype.kind == "f":
+        directory[tags.SAMPLE_FORMAT] = tag(SHORT, *[tags.SAMPLE_FORMATS["f"]] * count)
     directory |= {
         tags.NEW_SUBFILE_TYPE: tag(LONG, 0),
         tags.IMAGE_WIDTH: tag(LONG, width),
         tags.IMAGE_LENGTH: tag(LONG, height),
-        tags.BITS_PER_SAMPLE: tag(SHORT, *[16] * count),
+        tags.BITS_PER_SAMPLE: tag(SHORT, *[8 * dtype.itemsize] * count),
         tags.COMPRESSION: tag(SHORT, tags.UNCOMPRESSED),
-        tags.PHOTOMETRIC: tag(SHORT, tags.LINEAR_RAW if count == colours else tags.CFA),
+        tags.PHOTOMETRIC: tag(SHORT, tags.CFA if is_mosaic else tags.LINEAR_RAW),
         tags.SAMPLES_PER_PIXEL: tag(SHORT, count),
         tags.PLANAR_CONFIGURATION: tag(SHORT, 1),
         tags.ROWS_PER_STRIP: tag(LONG, height),

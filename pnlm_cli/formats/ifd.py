@@ -4,6 +4,7 @@ tifffile decodes tag values and writes no EXIF or GPS directory, so it cannot ca
 unchanged. Here each value keeps its original bytes.
 """
 
+import contextlib
 import io
 import os
 import struct
@@ -94,6 +95,25 @@ def get_rational(directory: Directory, code: int) -> float:
     if isinstance(value, Tag) and value.type == RATIONAL and len(value.values) and value.values[1]:
         return float(value.values[0] / value.values[1])
     return 0.0
+
+
+def get_numbers(directory: Directory, code: int) -> np.ndarray:
+    """Return a tag's values as floats, with 0 for an undefined one. A missing tag has none."""
+    value = directory.get(code)
+    if not isinstance(value, Tag):
+        return np.zeros(0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        numbers = value.values.astype(float)
+        if value.type in (RATIONAL, SIGNED_RATIONAL):
+            numbers = numbers[::2] / numbers[1::2]
+    return np.where(np.isfinite(numbers), numbers, 0)
+
+
+def maker_note_tag(data: bytes, order: ByteOrder, start: int, issues: ReadIssues) -> Tag:
+    """Return the tag for a MakerNote that lay at `start`. One that cannot be moved is recorded."""
+    if not maker_notes.is_relocatable(data, order, start):
+        issues.dropped["the place of the maker's note, so parts of it may no longer read"] = None
+    return Tag(UNDEFINED, np.frombuffer(data, np.uint8), (order, start))
 
 
 @dataclass(frozen=True)
@@ -260,11 +280,8 @@ class _Reader:
             return {code: self.directory(int(values[0]), depth + 1)[0]} if is_valid else {}
         if code != tags.MAKER_NOTE or length <= len(inline):
             return {code: Tag(kind, values)}
-        if not maker_notes.is_relocatable(data, order, start):
-            self.issues.dropped[
-                "the place of the maker's note, so parts of it may no longer read"
-            ] = None
-        return {code: Tag(kind, values, (order, start))}
+        note = maker_note_tag(data, order, start, self.issues)
+        return {code: note._replace(type=kind, values=values)}
 
 
 def parse_exif(data: bytes, issues: ReadIssues | None = None) -> Directory:
@@ -282,3 +299,14 @@ def build_exif(directory: Directory, order: ByteOrder) -> bytes:
     file.seek(0)
     file.write(variant.header(first))
     return file.getvalue()
+
+
+def without_maker_note(exif: bytes) -> bytes:
+    """Return an EXIF block without its MakerNote, or unchanged if it has none or is damaged."""
+    with contextlib.suppress(ValueError, struct.error):
+        directory = parse_exif(exif)
+        settings = directory.get(tags.EXIF)
+        if isinstance(settings, dict) and tags.MAKER_NOTE in settings:
+            del settings[tags.MAKER_NOTE]
+            return build_exif(directory, Variant.from_header(io.BytesIO(exif))[0].order)
+    return exif

@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from ..formats import FORMATS, Format, xmp
+from ..formats import FORMATS, Format, ifd, xmp
 from ..messages.errors import UserError
 from ..picture import Encoding, Frame, Metadata, Picture, Pixels
 
@@ -100,8 +100,9 @@ class Conversion:
     def _check_dtype(self, picture: Picture, dtype: str) -> None:
         """Raise UserError if the output cannot have the requested dtype."""
         bits = self.target.bits
-        if picture.development and dtype != "uint16":
-            raise UserError(self.name, "a raw file's samples stay uint16", "leave --dtype out")
+        if picture.development and not dtype == picture.frames[0].dtype == "uint16":
+            cause = f"a raw file's samples stay {picture.frames[0].dtype}"
+            raise UserError(self.name, cause, "leave --dtype out")
         supported = ["uint8", "uint16"][: (bits or 0) // 8]
         if bits and dtype not in supported:
             cause = f"{self.target.name} cannot hold {dtype}"
@@ -218,6 +219,11 @@ class Conversion:
         accepts_metadata = getattr(
             self._module, "accepts_metadata", lambda field, value, frame: True
         )
+        if metadata.exif and not accepts_metadata("exif", metadata.exif, frame):
+            shorter = ifd.without_maker_note(metadata.exif)
+            if accepts_metadata("exif", shorter, frame):
+                metadata.exif = shorter
+                dropped.append("the maker's note, which is too large")
         for field, label in METADATA_LABELS.items():
             value = getattr(metadata, field)
             if value and not (
