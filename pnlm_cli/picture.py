@@ -41,6 +41,10 @@ class Frame:
     native: Any = None  # The format's own writer gets this back.
     # If given, this reads a range of rows, and the frame need never be in memory as a whole.
     read_rows: Callable[[range], np.ndarray] | None = None
+    # True if the first row is the lowest, as in most FITS files. None for a bare array.
+    bottom_up: bool | None = False
+    # If given, this marks the samples to mask in whole grey frames of the shape (..., y, x).
+    find_background: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def colours(self) -> int:
@@ -232,5 +236,6 @@ def admit(name: str, max_pixels: int, height: int, width: int, samples: int = 1)
     if min(height, width, samples) < 1:
         raise ValueError("it has no pixels")
     if height * width * max(samples, 4) > 4 * max_pixels:
-        cause = f"claims {width} × {height} pixels, over the limit of {max_pixels:,}"
+        depth = f" of {samples:,} samples" if samples > 4 else ""
+        cause = f"claims {width} × {height} pixels{depth}, over the limit of {max_pixels:,}"
         raise UserError(name, cause, "if that is right, raise --max-pixels")

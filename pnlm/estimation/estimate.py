@@ -39,7 +39,7 @@ def estimate(
     """
     if sample.is_grey():
         return as_rgb(estimate(sample.channel(1), kind, impulses, assume_noise))
-    sample = sample.with_small_holes_filled()
+    sample = sample.with_small_holes_filled().with_quarters_joined()
     with np.errstate(all="ignore"):
         model = _estimate_model(
             outliers.remove_extremes(sample) if impulses else sample, kind, assume_noise

@@ -186,6 +186,24 @@ class PatchSample:
         neighbours = self.patches[..., [1, *range(SIDE - 1)]]
         return replace(self, patches=np.where(is_missing, neighbours, self.patches))
 
+    def with_quarters_joined(self) -> "PatchSample":
+        """If no patch is complete, as within a small mask, build patches from complete quarters.
+
+        Quarters of similar brightness are joined, so that the seams between them are faint.
+        """
+        if self.is_complete.any() or self.patches.shape[2:] != (SIDE, SIDE):
+            return self
+        channels, half = self.channels, SIDE // 2
+        quarters = self.patches.reshape(channels, -1, 2, half, 2, half).swapaxes(3, 4)
+        quarters = quarters.reshape(channels, -1, half, half)
+        quarters = quarters[:, np.isfinite(quarters).all((0, 2, 3))]
+        if not (count := quarters.shape[1] // 4):
+            return self
+        order = np.argsort(quarters.mean((0, 2, 3), dtype=float), kind="stable")[: 4 * count]
+        joined = quarters[:, order].reshape(channels, count, 2, 2, half, half).swapaxes(3, 4)
+        patches = joined.reshape(channels, count, SIDE, SIDE)
+        return self.pooled([replace(self, patches=patches)], PATCHES_TO_ESTIMATE)
+
     def as_image(self, most_blocks: int | None = None) -> np.ndarray:
         """Lay the patches side by side as (y, x, channels), up to `most_blocks` blocks each way."""
         channels, _, h, w = self.patches.shape
@@ -251,6 +269,9 @@ class PatchSample:
             patches = self._thinned() - self._thinned()[..., :1, :1]
             squares = np.einsum("cnyx,cnyx->cn", patches, patches) / patches[0, 0].size
             deviations = np.sqrt((squares - patch_means(patches) ** 2).mean(0))
+        if not np.isfinite(deviations).any():  # Every patch lacks a sample, as within a small mask.
+            known = self.patches[np.isfinite(self.patches)]
+            return float(known.std(dtype=float)) if len(known) else 0.0
         deviations = deviations[np.isfinite(deviations) & (deviations > 0)]
         return float(median(deviations)) if len(deviations) else 0.0
 

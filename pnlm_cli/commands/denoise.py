@@ -41,7 +41,9 @@ def denoise(console: Console, source: str, target: str, residual: str | None, **
         if is_store:
             from ..denoise.store import denoise_store
 
-            outcome = denoise_store(source, target, settings.options, given["scheduler"], progress)
+            outcome = denoise_store(
+                source, target, settings.options, given["scheduler"], progress, settings.max_pixels
+            )
         else:
             from ..denoise.file import denoise_file
 

@@ -105,7 +105,8 @@ class PictureDenoiser:
 
         def denoise(rows: range) -> np.ndarray:
             region = (*plane, rows, *source.info.whole[len(plane) + 1 :])
-            return image.denoise(source, region, progress).reshape(len(rows), *frame.shape[1:])
+            denoised = np.asarray(image.denoise(source, region, progress))
+            return denoised.reshape(len(rows), *frame.shape[1:])
 
         *upper, last = _cut_strips(frame, self._threads) if in_strips else [range(frame.shape[0])]
         yield from map(denoise, upper)
@@ -140,7 +141,7 @@ class PictureDenoiser:
                 interleaved = math.prod(shape[axis + 1 : len(position)])
                 depth = _slab_depth(image.halo[axis], interleaved * math.prod(frame_shape))
                 slab[axis] = range(start, min(start + depth, shape[axis]))
-        denoised = image.denoise(source, tuple(slab), progress)
+        denoised = np.asarray(image.denoise(source, tuple(slab), progress))
         leading: Region = tuple(slab[: len(position)])
         if all(part.stop == size for part, size in zip(leading, shape, strict=False)):
             source.release()

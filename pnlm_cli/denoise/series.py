@@ -31,7 +31,7 @@ def group_into_series(tasks: Sequence[FileTask], settings: Settings) -> list[lis
     groups: dict[object, list[FileTask]] = {}
     for task in tasks:
         frame = _only_frame(task, settings)
-        key = (task.source.parent, frame.describe()) if frame else task
+        key = (task.source.parent, frame.describe(), frame.bottom_up) if frame else task
         groups.setdefault(key, []).append(task)
     return [sorted(group, key=natural_order) for group in groups.values()]
 

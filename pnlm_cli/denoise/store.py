@@ -8,16 +8,20 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from pnlm import __version__
 from pnlm.options import Options
 from pnlm.pipeline import Pipeline, PlannedImage, Region
 
+from ..formats import MAX_PIXELS
 from ..messages.errors import UserError, accessing, checking_options, summarise_error
 from ..messages.outcome import Outcome
+from ..read.store_markers import describe_changes, mark_missing
 from ..read.stores import ZarrSource, is_store, open_store
 from ..write import atomic
 from ..write.stores import create_like, write_block
@@ -47,6 +51,7 @@ def denoise_store(
     options: Options,
     scheduler: str | None,
     progress: Callable[[float], None],
+    max_pixels: int = MAX_PIXELS,
 ) -> Outcome:
     """Denoise every image in a store, here or on the Dask cluster at the address `scheduler`.
 
@@ -54,7 +59,7 @@ def denoise_store(
     is interrupted, that folder stays, and the same command carries on from it.
     """
     start, original, final = time.perf_counter(), Path(source).resolve(), Path(target).resolve()
-    images = open_store(source)
+    images = open_store(source, max_pixels)
     _check_target(target, original, final)
     with checking_options(source):
         pipeline = Pipeline(images, replace(options, threads=1))  # Each block has one thread.
@@ -79,7 +84,11 @@ def denoise_store(
         journal.unlink()
         atomic.replace_folder(unfinished, final)
     seconds = time.perf_counter() - start
-    return Outcome(pipeline.models, pipeline.diagnostics, [], pipeline.changes_nothing, seconds)
+    changes = (describe_changes(i.array, np.dtype(options.dtype or i.info.dtype)) for i in images)
+    warnings = list(dict.fromkeys(chain.from_iterable(changes)))
+    return Outcome(
+        pipeline.models, pipeline.diagnostics, warnings, pipeline.changes_nothing, seconds
+    )
 
 
 def _check_target(target: str, original: Path, final: Path) -> None:
@@ -121,7 +130,10 @@ def _regions(array: Any, planned: PlannedImage) -> Iterator[Region]:
 
 def _denoise_block(block: Block, arrays: list[StoredArray]) -> None:
     source, planned, target = arrays[block.array]
-    write_block(target, block.region, planned.denoise(source, block.region))
+    pixels = np.asarray(planned.denoise(source, block.region))
+    if source.further_markers or (source.markers and pixels.dtype != source.info.dtype):
+        mark_missing(source.markers, np.asarray(source.read(block.region)), pixels)
+    write_block(target, block.region, pixels)
 
 
 def _denoise_remaining_blocks(

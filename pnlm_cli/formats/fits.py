@@ -9,8 +9,6 @@ import contextlib
 import gzip
 import logging
 import math
-import os
-import re
 import shutil
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -28,20 +26,16 @@ from pnlm import __version__
 from ..messages.errors import UserError, decoding
 from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
 from ..write.atomic import scratch_file
-from . import fits_data
-from .fits_data import BLOCK_BYTES
+from . import fits_data, fits_headers
 from .npy import array_shape
 from .scaling import Scaling
 
 BITPIX_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 BAYER_PATTERNS = "RGGB", "BGGR", "GRBG", "GBRG"
-# Extensions with these names hold masks, errors or other data about an image, and are only copied.
-AUXILIARY_EXTENSIONS = re.compile(
-    r"DQ|MASK|FLAG|BPM|ERR|UNCERT|SIGMA|VAR|WEIGHT|WHT|WMAP|CON|CTX|SEG|SAMP|TIME|AREA|WCSDVARR|D2IMARR|WAVE|QUAL"
-)
 SCALING_CARDS = "BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX"
 GZIP_MAGIC = b"\x1f\x8b"
 HISTORY = f"Denoised with pnlm {__version__}"
+RECLASSIFY = "to denoise such an image, set its HDUCLAS2 card to DATA"
 
 log.setLevel(logging.CRITICAL)  # astropy would otherwise print to stdout.
 
@@ -61,43 +55,54 @@ def read(source: Input) -> Picture:
         path = str(source.resources.enter_context(scratch_file("fits")))
         with gzip.open(source.path) as compressed, open(path, "wb") as uncompressed:
             shutil.copyfileobj(compressed, uncompressed)
+    file = source.resources.enter_context(open(path, "rb"))  # noqa: SIM115
+    fits_headers.admit_sizes(source, file)
     hdus = source.resources.enter_context(
         fits.open(path, do_not_scale_image_data=True, lazy_load_hdus=False)
     )
-    _check_not_truncated(hdus, os.path.getsize(path))
-    file = source.resources.enter_context(open(path, "rb"))  # noqa: SIM115
     picture = Picture(source.name, "FITS", [], native=Original(hdus, {}))
-    picture.metadata.others = ["the header's cards", *(["the other HDUs"] if len(hdus) > 1 else [])]
-    copied = []
-    for number, hdu in enumerate(hdus):
-        if hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape):
-            if number and AUXILIARY_EXTENSIONS.search(hdu.name) and hdu.name != "COMPRESSED_IMAGE":
-                copied.append(hdu.name)
-            else:
-                _add_frames(picture, source, number, hdu, file)
-    if not picture.frames:
+    images = [number for number, hdu in enumerate(hdus) if _is_image(hdu)]
+    if not images:
         raise UserError(
             source.name, "holds no image of two axes or more", "give a FITS file with one"
         )
-    if copied:
-        picture.warnings.append(
-            f"{', '.join(dict.fromkeys(copied))} is copied, and describes the noisy image"
-        )
+    is_auxiliary = fits_headers.find_auxiliary([hdu.header for hdu in hdus])
+    science = [number for number in images if not is_auxiliary[number]]
+    if not science and images[0]:
+        cause = f"holds only errors, weights or masks ({_list_hdus(hdus, images)})"
+        raise UserError(source.name, cause, RECLASSIFY)
+    # A primary image without any science image is what the user means, such as a map of σ.
+    for number in science or [0]:
+        _add_frames(picture, source, number, hdus[number], file)
+    picture.metadata.others = ["the header's cards"]
+    if copied := _copied_hdus(picture.native):
+        picture.metadata.others.append(f"the other HDUs ({_list_hdus(hdus, copied)})")
     return picture
 
 
-def _check_not_truncated(hdus: Any, size: int) -> None:
-    """Raise ValueError if a file of `size` bytes ends within its last HDU or a further header."""
-    last = hdus[-1].fileinfo()
-    trailing_bytes = size - last["datLoc"] - last["datSpan"]
-    is_compressed = isinstance(hdus[-1], fits.CompImageHDU)
-    if size < last["datLoc"] + (last["datSpan"] - BLOCK_BYTES if is_compressed else hdus[-1].size):
-        raise ValueError("it ends early")
-    if trailing_bytes > 0:
-        with open(hdus.filename(), "rb") as file:
-            file.seek(size - trailing_bytes)
-            if file.read(8) == b"XTENSION":
-                raise ValueError("it ends in the middle of a header")
+def _is_image(hdu: Any) -> bool:
+    return bool(hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape))
+
+
+def _copied_hdus(original: Original) -> list[int]:
+    """Return the indices of the HDUs that are not denoised, except an empty primary one."""
+    return [
+        number
+        for number, hdu in enumerate(original.hdus)
+        if number not in original.scalings and (number or hdu.size)
+    ]
+
+
+def _list_hdus(hdus: Any, numbers: Collection[int]) -> str:
+    """Name some HDUs. An index is added where a name is missing, or an unlisted HDU has it too."""
+    unclear = {"", *(hdu.name for number, hdu in enumerate(hdus) if number not in numbers)}
+    names = (
+        f"{hdus[n].name} in HDU {n}".removeprefix(" in ")
+        if hdus[n].name in unclear
+        else hdus[n].name
+        for n in numbers
+    )
+    return ", ".join(dict.fromkeys(names))
 
 
 def _add_frames(picture: Picture, source: Input, number: int, hdu: Any, file: IO[bytes]) -> None:
@@ -107,7 +112,6 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any, file: IO
     Any other array gives (height, width, 1) frames. `file` is the file that holds the HDU.
     """
     header, (*leading, height, width) = hdu.header, hdu.shape
-    source.admit(height, width)
     source.admit_planes(len(picture.frames) + math.prod(leading))
     stored = np.dtype(BITPIX_DTYPES[header["BITPIX"]])
     blank = header.get("BLANK") if stored.kind != "f" else None
@@ -128,6 +132,7 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any, file: IO
         with decoding(source.name, "FITS"):
             return np.moveaxis(scaling.to_physical(unit.read_rows(file, planes, rows)), 0, -1)
 
+    bottom_up = fits_headers.is_bottom_up(header, picture.native.hdus[0].header)
     unit = fits_data.DataUnit(hdu.fileinfo()["datLoc"], stored, height, width)
     picture.series[number] = Series("" if is_rgb else "Q" * len(leading))
     for plane, position in enumerate([()] if is_rgb else np.ndindex(*leading)):
@@ -140,6 +145,7 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any, file: IO
             mosaic=True if pattern in BAYER_PATTERNS and not is_rgb else None,
             series=number,
             position=position,
+            bottom_up=bottom_up,
         )
         if not isinstance(hdu, fits.CompImageHDU):
             frame.read_rows = partial(read_rows, range(3) if is_rgb else range(plane, plane + 1))
@@ -148,20 +154,28 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any, file: IO
 
 
 def adapt(picture: Picture, name: str) -> Picture:
-    """Refuse float16, and warn that tile-compressed floats are not quantised again."""
+    """Refuse float16. Name the HDUs that are copied, and floats that are not quantised again."""
     if picture.frames[0].dtype == np.float16:
         raise UserError(name, "FITS cannot hold float16", "give --dtype float32")
-    original = picture.native
-    for number, frames in groupby(picture.frames if original else (), lambda frame: frame.series):
-        is_quantised = (
-            isinstance(original.hdus[number], fits.CompImageHDU) and next(frames).dtype.kind == "f"
+    if (original := picture.native) is None:
+        return picture
+    hdus, copied, notes = original.hdus, _copied_hdus(original), []
+    if images := [number for number in copied if _is_image(hdus[number])]:
+        names = _list_hdus(hdus, images)
+        verbs = "are copied, and describe" if "," in names else "is copied, and describes"
+        notes.append(f"{names} {verbs} the noisy image; {RECLASSIFY}")
+    if others := [number for number in copied if number not in images]:
+        names = _list_hdus(hdus, others)
+        verbs = "are copied, as they hold" if "," in names else "is copied, as it holds"
+        notes.append(f"{names} {verbs} no image")
+    if any(
+        isinstance(hdus[frame.series], fits.CompImageHDU) and frame.dtype.kind == "f"
+        for frame in picture.frames
+    ):
+        notes.append(
+            "its floats are compressed without loss, as quantising them would add noise again"
         )
-        if is_quantised:
-            note = (
-                "its floats are compressed without loss, as quantising them would add noise again"
-            )
-            return replace(picture, warnings=[*picture.warnings, note])
-    return picture
+    return replace(picture, warnings=[*picture.warnings, *notes])
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
@@ -265,6 +279,7 @@ def _build_hdu(original: Original | None, frame: Frame, values: np.ndarray) -> A
     """Return the HDU that holds `frame`, with `values` as its data."""
     if original is None:
         new = fits.PrimaryHDU(values)
+        new.header["ROWORDER"] = "TOP-DOWN" if frame.bottom_up is False else "BOTTOM-UP"
         new.header.add_history(HISTORY)
         return new
     old = original.hdus[frame.series]
@@ -275,9 +290,9 @@ def _build_hdu(original: Original | None, frame: Frame, values: np.ndarray) -> A
         for card in SCALING_CARDS:
             header.remove(card, ignore_missing=True)
     new = _hdu_like(old, _to_stored(original, frame, values), header)
-    # astropy has taken the data as unscaled and dropped these cards, so they are put back.
-    for card in SCALING_CARDS if same_dtype else ():
-        if card in header and card not in new.header:
+    # astropy drops EXTEND, and the scaling too, as it takes the data to be unscaled.
+    for card in sorted(filter(header.__contains__, ("EXTEND", *SCALING_CARDS)), key=header.index):
+        if card not in new.header:
             new.header.insert(min(header.index(card), len(new.header)), header.cards[card])
     return new
 

@@ -48,7 +48,13 @@ def read(source: Input) -> Picture:
     colour, peak = {1: "grey", 3: "rgb"}.get(samples, "other"), 1 if stored.kind == "b" else None
     frames = [
         Frame(
-            (height, width, samples), dtype, partial(read_plane, i), colour, peak=peak, position=i
+            (height, width, samples),
+            dtype,
+            partial(read_plane, i),
+            colour,
+            peak=peak,
+            position=i,
+            bottom_up=None,
         )
         for i in np.ndindex(*leading)
     ]

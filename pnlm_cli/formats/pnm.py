@@ -13,7 +13,7 @@ from ..messages.errors import UserError
 from ..picture import Encoding, Input, Metadata, Picture, Pixels, plain_frame
 
 # This matches one number of the header, after any white space and comments.
-_NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,12})"
+_NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,100})"
 
 
 def read(source: Input) -> Picture:

@@ -136,7 +136,10 @@ def _build_description(picture: Picture) -> str:
     if picture.series_of(picture.frames[0]).ome:
         return _build_ome_xml(picture)
     if len(picture.frames) > 1:  # tifffile restores the array's shape from this.
-        return json.dumps({"shape": array_shape(picture), **picture.metadata.text})
+        shape, first = array_shape(picture), picture.frames[0]
+        axes = picture.series_of(first).axes + ("YXS" if first.shape[2] > 1 else "YX")
+        named = {"axes": axes} if "Z" in axes and len(axes) == len(shape) else {}
+        return json.dumps({"shape": shape, **named, **picture.metadata.text})
     entries = picture.metadata.text.items()
     return "\n".join(
         text if key in ("Comment", "Description") else f"{key}: {text}" for key, text in entries

@@ -10,6 +10,7 @@ from pnlm import psnr, ssim
 from pnlm.pipeline import full_scale
 
 from ..picture import Frame, Picture
+from ..row_order import are_opposite
 from .errors import UserError
 
 
@@ -72,13 +73,15 @@ def score(reference: Picture, image: Picture) -> Score:
             / span
             for frame, (black, span) in zip(pair, scales, strict=True)
         )
+        if are_opposite(pair[0].bottom_up, pair[1].bottom_up):
+            y = y[::-1]
         holes = ~np.isfinite(x) & ~np.isfinite(y)
         x[holes] = y[holes] = 0
         errors.append(10 ** (-psnr(x, y, 1) / 10))
         similarities.append(ssim(x, y, 1, channel_axis=-1))
         sizes.append(x.size)
         if index == middle:
-            plane = y
+            plane = y[::-1] if a.bottom_up else y
     error, similarity = (
         float(np.average(values, weights=sizes)) for values in (errors, similarities)
     )

@@ -27,7 +27,7 @@ class OpenedImages(NamedTuple):
 def open_images(name: str, settings: Settings) -> Iterator[OpenedImages]:
     """Open an input. Its sources can be read until the block ends."""
     if os.path.isdir(name) and is_store(Path(name)):
-        yield OpenedImages(open_store(name), settings.options, [])
+        yield OpenedImages(open_store(name, settings.max_pixels), settings.options, [])
         return
     with open_picture(name, settings.max_pixels) as picture:
         options = settings.options_for(picture.format)

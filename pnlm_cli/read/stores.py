@@ -1,11 +1,11 @@
 """The pipeline's adapter for Zarr: finds a store's images, with their axes and no-data values."""
 
-import base64
 import contextlib
 import math
+import os
 import re
-import struct
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,10 @@ import numpy as np
 
 from pnlm.pipeline import ImageInfo, ImageSource, Selection, guess_axes
 
+from ..formats import MAX_PIXELS
 from ..messages.errors import UserError, decoding, missing_extra
+from ..picture import MOST_PLANES, admit
+from .store_markers import find_markers
 
 NODE_FILES = "zarr.json", ".zarray", ".zgroup"
 METADATA_FILES = *NODE_FILES, ".zattrs", ".zmetadata"
@@ -28,16 +31,22 @@ UNKNOWN = "Q"
 COORDINATE_NAME = re.compile(
     r"(nav_)?(lat|lon|latitude|longitude)|.*_(bnds|bounds)|projection_._coordinate"
 )
-NO_DATA_ATTRIBUTES = "_FillValue", "missing_value", "nodata", "_NoDataValue"
+# An array may exceed the default pixel limit if at least this fraction of its chunks exists.
+LEAST_STORED_FRACTION = 0.001
 
 
 class ZarrSource(ImageSource):
-    """One array of a store. `name` is what error messages call the store."""
+    """One array of a store. `name` is what error messages call the store.
+
+    `markers` are the values of missing samples. `info` has room for one, so any others are masked.
+    """
 
     def __init__(self, array: Any, info: ImageInfo, name: str) -> None:
         self.array = array
         self.info = info
         self.name = name
+        self.markers = find_markers(array)
+        self.further_markers = [m for m in self.markers if math.isfinite(m) and m != info.no_data]
 
     def read(self, selection: Selection) -> np.ndarray:
         index = tuple(
@@ -45,7 +54,10 @@ class ZarrSource(ImageSource):
             for part in selection
         )
         with decoding(self.name, "Zarr"):
-            return np.asarray(self.array.oindex[index])
+            pixels = np.asarray(self.array.oindex[index])
+        if self.further_markers:
+            return np.ma.array(pixels, mask=np.isin(pixels, self.further_markers))
+        return pixels
 
 
 class _PyramidLevel(NamedTuple):
@@ -60,7 +72,7 @@ def is_store(path: Path) -> bool:
     return any((path / name).is_file() for name in NODE_FILES)
 
 
-def open_store(name: str) -> list[ZarrSource]:
+def open_store(name: str, max_pixels: int = MAX_PIXELS) -> list[ZarrSource]:
     """Return every numeric array of two axes or more that is not a label image or a coordinate."""
     try:
         import zarr
@@ -78,14 +90,37 @@ def open_store(name: str) -> list[ZarrSource]:
         images = [ZarrSource(a, _describe(a, level), name) for a, level in _walk(root, {})]
     if not images:
         raise UserError(name, "holds no array of numbers with two axes or more", "check the path")
+    for image in images:
+        _admit(image, path / image.array.path, max_pixels)
     return images
+
+
+def _admit(image: ZarrSource, folder: Path, max_pixels: int) -> None:
+    """Refuse an absurd size of a chunk or of the array, whose files are in `folder`.
+
+    Stores are meant for images that are larger than memory. So the default limit holds for a whole
+    plane only if the store lacks nearly all the chunks that it claims.
+    """
+    info, chunk = image.info, image.array.shards or image.array.chunks
+    y, x = map(info.axes.index, "YX")
+    with decoding(image.name, "Zarr"):
+        area = chunk[y] * chunk[x]
+        admit(image.name, max_pixels, chunk[y], chunk[x], math.prod(chunk) // max(area, 1))
+    height, width = info.shape[y], info.shape[x]
+    planes = math.prod(info.shape) // (height * width)
+    if height * width <= max_pixels and planes <= MOST_PLANES:
+        return
+    wanted = LEAST_STORED_FRACTION * math.prod(info.shape) / math.prod(chunk)
+    counts = (len(set(names) - set(METADATA_FILES)) for _, _, names in os.walk(folder))
+    if max_pixels != MAX_PIXELS or not any(total >= wanted for total in accumulate(counts)):
+        admit(image.name, max_pixels, height, width, planes if planes > MOST_PLANES else 1)
 
 
 def _walk(
     node: Any, levels: dict[str, _PyramidLevel]
 ) -> Iterator[tuple[Any, _PyramidLevel | None]]:
     if hasattr(node, "shape"):
-        if node.ndim >= 2 and node.size and node.dtype.kind in "iuf":
+        if node.ndim >= 2 and all(node.shape) and node.dtype.kind in "iuf":
             yield node, levels.get(node.path)
         return
     levels = levels | _pyramid_levels(node)
@@ -142,7 +177,7 @@ def _describe(array: Any, level: _PyramidLevel | None) -> ImageInfo:
         dtype=array.dtype,
         axes=axes or guess_axes(array.shape),
         axes_are_guessed=axes is None,
-        no_data=_no_data_value(array),
+        no_data=next(filter(math.isfinite, find_markers(array)), None),
         spacing=spacing,
         is_downsampled=bool(level and level.is_downsampled),
     )
@@ -165,27 +200,3 @@ def _axis_letters(axes: list[Any]) -> str | None:
             return None
         letters[free[-1]] = missing
     return "".join(letters)
-
-
-def _no_data_value(array: Any) -> float | None:
-    """Return the value that an attribute marks as missing, or else the array's fill value.
-
-    A fill value of 0 is Zarr's default, so it says nothing. NaN is always missing anyway.
-    """
-    for value in (array.attrs.get(key) for key in NO_DATA_ATTRIBUTES):
-        if (number := _as_number(value)) is not None and math.isfinite(number):
-            return number
-    fill = array.metadata.fill_value
-    return fill.item() if fill and np.isfinite(fill) else None
-
-
-def _as_number(value: Any) -> float | None:
-    """Read an attribute's number. In Zarr 3, xarray writes a float as the Base64 of its bytes."""
-    if isinstance(value, list) and value:
-        value = value[0]
-    if isinstance(value, str):
-        with contextlib.suppress(ValueError):
-            return float(value)
-        with contextlib.suppress(ValueError, struct.error):
-            return struct.unpack("<d", base64.b64decode(value, validate=True))[0]
-    return value if type(value) in (int, float) else None

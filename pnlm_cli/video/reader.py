@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import av
 import av.filter
+import av.logging
 from av.stream import Discard, Disposition
 
 from ..formats import Format
@@ -40,6 +41,26 @@ def open_container(file: Any, container_format: Format) -> Any:
     """Open a file object with the format's own demuxer, so that nothing else is ever opened."""
     demuxer = DEMUXERS[container_format.name]
     return av.open(file, "r", format=demuxer, metadata_errors="surrogateescape")
+
+
+def _check_rejected_size(
+    name: str, file: IO[bytes], container_format: Format, max_pixels: int
+) -> None:
+    """Refuse a frame size that FFmpeg has replaced by 0. Only its log has the size as claimed."""
+    level = av.logging.get_level()
+    av.logging.set_level(av.logging.ERROR)
+    try:
+        with av.logging.Capture() as records:
+            file.seek(0)
+            open_container(file, container_format).close()
+    finally:
+        av.logging.set_level(level)
+    for _, _, message in records:
+        if size := re.search(r"Picture size (\d+)x(\d+) is invalid", message):
+            width, height = map(int, size.groups())
+            admit(name, max_pixels, height, width)
+            cause = f"claims {width} × {height} pixels, which is more than FFmpeg decodes"
+            raise UserError(name, cause, "if that is right, export its frames as a TIFF stack")
 
 
 def is_cover(stream: Any) -> bool:
@@ -95,6 +116,8 @@ class ContainerReader:
             self.container = open_container(self._counted or file, container_format)
             resources.enter_context(self.container)
             self.stream = self._choose_track()
+            if not (self._counted or self.stream.width):
+                _check_rejected_size(name, file, container_format, max_pixels)
             admit(name, max_pixels, self.stream.height, self.stream.width)
             self.rate = self.stream.guessed_rate or self.stream.average_rate or DEFAULT_RATE
             self._decoder = self._make_decoder(threads)

@@ -11,7 +11,8 @@ from typing import IO
 
 import numpy as np
 
-from ..formats import FORMATS, Format, ifd, xmp
+from .. import row_order
+from ..formats import FORMATS, Format, ifd, orientation, xmp
 from ..messages.errors import UserError
 from ..picture import Encoding, Frame, Metadata, Picture, Pixels
 
@@ -31,7 +32,8 @@ class Conversion:
     """Plans how to write a picture in a format, and then writes it.
 
     The constructor raises UserError if the format cannot hold the picture, so that this is known
-    before any denoising. A `target` of None means the picture's own format.
+    before any denoising. A `target` of None means the picture's own format. A picture that is
+    derived from another, as a residual is, is turned in the same way as that `origin`.
 
     `source` is the picture with its frames in the order in which `write` expects their pixels.
     Those pixels have the type `dtype`, if that is given. Each `_convert_*` method returns the
@@ -39,7 +41,12 @@ class Conversion:
     """
 
     def __init__(
-        self, picture: Picture, target: Format | None, name: str, dtype: str | None = None
+        self,
+        picture: Picture,
+        target: Format | None,
+        name: str,
+        dtype: str | None = None,
+        origin: Picture | None = None,
     ) -> None:
         self.target = target = target or FORMATS[picture.format]
         self.name = name
@@ -47,6 +54,7 @@ class Conversion:
         self._module = target.load(name)
         self._steps: list[Callable[[np.ndarray], np.ndarray]] = []
         self._losses: list[str] = []
+        self._turns: list[int] = []
         is_same = target.name == picture.format
         changes_dtype = dtype is not None and any(frame.dtype != dtype for frame in picture.frames)
         self.keeps_format = is_same and not changes_dtype
@@ -56,7 +64,7 @@ class Conversion:
         converted = _with_dtype(self.source, np.dtype(dtype)) if changes_dtype else self.source
         # A photo format's native data describes samples of the old dtype, so it cannot be copied.
         if not is_same or (changes_dtype and target.bits):
-            converted = self._convert_picture(converted)
+            converted = self._turn_frames(self._convert_picture(converted), origin or picture)
         if hasattr(self._module, "adapt"):
             converted = self._module.adapt(converted, name)
         self._losses[:0] = [f"drops {loss}" for loss in converted.losses]
@@ -75,6 +83,8 @@ class Conversion:
         """Convert and encode `pixels`, which yields one (height, width, samples) array a frame."""
         for step in self._steps:
             pixels = map(step, pixels)
+        if self._turns:
+            pixels = map(np.ascontiguousarray, map(orientation.upright, pixels, self._turns))
         self._module.write(file, self._picture, pixels, replace(encoding, name=self.name))
 
     def _check_is_writable(self, picture: Picture) -> None:
@@ -133,6 +143,21 @@ class Conversion:
             series={0: picture.series_of(frames[0])},
             losses=picture.losses,
         )
+
+    def _turn_frames(self, picture: Picture, origin: Picture) -> Picture:
+        """Reverse the rows where one format begins with the top row and the other does not."""
+        name, first = self.target.name, picture.frames[0]
+        turns = [row_order.turn_for_format(origin, frame, name) for frame in self.source.frames]
+        if set(turns) != {orientation.UPRIGHT}:
+            self._turns = turns
+        elif name != "FITS" or origin.format == name:
+            return picture
+        if first.mosaic and first.shape[0] % 2 == 0:
+            swap = "RGGB and GBRG, or BGGR and GRBG"
+            self._losses.append(f"reverses the rows, which swaps the Bayer patterns {swap}")
+        shape = row_order.turned_shape(first.shape, turns[0])
+        frames = [replace(frame, shape=shape, bottom_up=name == "FITS") for frame in picture.frames]
+        return replace(picture, frames=frames)
 
     def _check_shape(self, frames: list[Frame]) -> None:
         """Raise UserError if the format cannot hold this many pages, channels or pixels a side."""

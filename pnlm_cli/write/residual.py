@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import formats
 from ..messages.errors import UserError, accessing
-from ..picture import Encoding, Frame, Picture, Pixels
+from ..picture import Encoding, Frame, Picture, Pixels, Series
 from .conversion import Conversion
 
 
@@ -28,7 +28,9 @@ class Residual:
         if not self.is_signed and frames[0].dtype.kind != "u":
             cause = f"{output_format.name} cannot hold a {frames[0].dtype} residual"
             raise UserError(name, cause, "write a .tif or .npy")
-        self.conversion = Conversion(Picture(name, "", frames), output_format, name)
+        series = picture.series_of(picture.frames[0])
+        residual = Picture(name, "", frames, series={0: Series(series.axes, series.spacing)})
+        self.conversion = Conversion(residual, output_format, name, origin=picture)
         # Frames wait on disk, so that a long stack still streams.
         self.spool = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
 
@@ -42,6 +44,7 @@ class Residual:
             colour=frame.colour,
             peak=None if self.is_signed else frame.peak,
             position=frame.position,
+            bottom_up=frame.bottom_up,
         )
 
     def record(self, pixels: Pixels) -> Pixels:

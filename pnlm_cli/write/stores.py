@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pnlm.pipeline import Region, as_slices, cast_into
+from pnlm.pipeline import Region, as_slices
 
+from ..read.store_markers import convert_attributes, convert_marker
 from ..read.stores import METADATA_FILES
 
 
@@ -30,14 +31,15 @@ def create_like(original: Path, copy: Path, image_paths: Sequence[str], dtype: s
         folder.chmod(folder.stat().st_mode | 0o700)
     for path in image_paths if dtype else ():
         old = zarr.open_array(original / path, mode="r")
+        fill = old.metadata.fill_value
         zarr.create_array(
             copy / path,
             shape=old.shape,
             dtype=dtype,
-            fill_value=_converted_fill_value(old.metadata.fill_value, dtype),
+            fill_value=None if fill is None else convert_marker(fill.item(), np.dtype(dtype)),
             chunks=old.chunks,
             shards=old.shards,
-            attributes=dict(old.attrs),
+            attributes=convert_attributes(old, np.dtype(dtype)),
             dimension_names=getattr(old.metadata, "dimension_names", None),
             zarr_format=old.metadata.zarr_format,
             chunk_key_encoding=_chunk_key_encoding(old.metadata),
@@ -54,15 +56,6 @@ def write_block(path: str, region: Region, pixels: np.ndarray) -> None:
     # Without a fill value, a chunk that is left out has no defined content.
     keeps_every_chunk = array.metadata.fill_value is None
     array.with_config({"write_empty_chunks": keeps_every_chunk})[as_slices(region)] = pixels
-
-
-def _converted_fill_value(fill: Any, dtype: str | None) -> Any:
-    """Convert a fill value as the samples are converted, so that it still marks the same ones."""
-    if fill is None:
-        return None
-    converted = np.empty(1, dtype)
-    cast_into(np.array([fill]), converted)
-    return converted[0]
 
 
 def _chunk_key_encoding(metadata: Any) -> Any:
