@@ -146,16 +146,22 @@ def read(source: Input) -> Picture:
             metadata.others.append("extended XMP")
     # Further images are dropped: they would stay noisy, and the offsets in their multi-picture
     # (MPF) index would be wrong in the new file.
-    if any(marker == _APP2 and body.startswith(b"MPF\0") for marker, body in segments):
+    has_index = any(marker == _APP2 and body.startswith(b"MPF\0") for marker, body in segments)
+    if has_index or trailer.startswith(b"\xff\xd8\xff"):
+        from . import motion_photo
+
         picture.losses.append(
-            "what is embedded after the image (previews, gain or depth maps, video)"
+            "what is embedded after the image (previews, gain or depth maps)"
+            if has_index
+            else "the further JPEG images that follow the first"
         )
-        segments, trailer = list(_strip_embedded_references(segments)), b""
-    elif trailer.startswith(b"\xff\xd8\xff"):
-        picture.losses.append("the further JPEG images that follow the first")
+        if motion_photo.has_video(trailer):
+            picture.losses.append(motion_photo.VIDEO)
         segments, trailer = list(_strip_embedded_references(segments)), b""
     elif trailer:
-        metadata.others.append(f"{len(trailer):,} bytes after the image's end (perhaps a video)")
+        from . import motion_photo
+
+        metadata.others.append(motion_photo.name_trailer(trailer))
     picture.native = Original(segments, trailer)
     return picture
 

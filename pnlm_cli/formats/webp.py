@@ -10,7 +10,7 @@ import struct
 from typing import IO, Any
 
 from ..picture import Encoding, Frame, Input, Picture, Pixels
-from . import pillow
+from . import motion_photo, pillow, xmp
 from .jpeg import QUALITY
 
 RIFF_HEADER_BYTES, CHUNK_HEADER_BYTES = 12, 8
@@ -20,9 +20,9 @@ VP8X_BYTES = 10  # The chunk holds four bytes of flags, then width − 1 and hei
 def read(source: Input) -> Picture:
     """Check the canvas size in the RIFF chunks, note whether the file is lossy, and decode it."""
     file, kinds = source.file, set()
-    file.seek(RIFF_HEADER_BYTES)
+    end = CHUNK_HEADER_BYTES + int.from_bytes(file.read(RIFF_HEADER_BYTES)[4:8], "little")
     peek_bytes = CHUNK_HEADER_BYTES + VP8X_BYTES
-    while len(header := file.read(peek_bytes)) == peek_bytes:
+    while file.tell() < end and len(header := file.read(peek_bytes)) == peek_bytes:
         kind, size = struct.unpack_from("<4sI", header)
         if kind == b"VP8X":  # Pillow allocates this canvas as it opens the file.
             source.admit(*(1 + int.from_bytes(header[i : i + 3], "little") for i in (15, 12)))
@@ -30,7 +30,12 @@ def read(source: Input) -> Picture:
         file.seek(size + size % 2 - VP8X_BYTES, os.SEEK_CUR)
     frame, metadata = pillow.decode(source, "WEBP")
     lossy = b"VP8 " in kinds
-    return Picture(source.name, "WebP", [frame], metadata, lossy=lossy, native=lossy)
+    picture = Picture(source.name, "WebP", [frame], metadata, lossy=lossy, native=lossy)
+    file.seek(end)
+    if (trailer := file.read()).strip(b"\0\r\n"):
+        picture.losses.append(motion_photo.name_trailer(trailer))
+        metadata.xmp = metadata.xmp and xmp.strip_references(metadata.xmp)
+    return picture
 
 
 def accepts_metadata(field: str, value: Any, frame: Frame) -> bool:
