@@ -130,6 +130,15 @@ class Cicp(NamedTuple):
         has_its_curve = self.transfer in (bt709, unspecified, bt601, srgb)
         return self.primaries in (bt709, unspecified) and has_its_curve
 
+    @property
+    def is_hdr(self) -> bool:
+        pq, hlg = 16, 18
+        return self.transfer in (pq, hlg)
+
+    def is_stated_in(self, icc: bytes) -> bool:
+        """Return whether an ICC profile has a `cicp` tag with these code points."""
+        return b"cicp\0\0\0\0" + bytes(code % 256 for code in self) in icc
+
 
 @dataclass
 class Metadata:
@@ -142,6 +151,11 @@ class Metadata:
     cicp: Cicp | None = None
     text: dict[str, str] = field(default_factory=dict)
     others: list[str] = field(default_factory=list)  # These name what no other format holds.
+    light_level: tuple[int, ...] | None = None  # These are MaxCLL and MaxFALL, in 0.0001 cd/m².
+    # These are the x and y of red, green, blue and white in units of 0.00002, and then the
+    # greatest and the least luminance in 0.0001 cd/m².
+    mastering_display: tuple[int, ...] | None = None
+    intensity_target: float | None = None  # This is JPEG XL's peak luminance, in cd/m².
 
 
 @dataclass

@@ -29,7 +29,7 @@ class Format:
     extensions: str
     signature: bytes
     bits: int | None = None  # This is its greatest depth. None allows any dtype and many pages.
-    holds: str = ""  # The words are from alpha, cmyk, icc, exif, xmp, dpi, cicp and text.
+    holds: str = ""  # The words are alpha, cmyk, and the names of the fields of `Metadata`.
     longest_side: int = 2**31 - 1
     extra: str | None = None
     written_as: str | None = None  # If it cannot be written, this extension takes its place.
@@ -72,6 +72,7 @@ def _container(name: str, extensions: str, signature: bytes) -> Format:
 
 
 _PHOTO = "icc exif xmp"
+_HDR = "cicp light_level mastering_display"
 _RAW = (
     "dng 3fr arw cr2 cr3 crw dcr erf fff iiq kdc mef "
     "mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw"
@@ -79,7 +80,7 @@ _RAW = (
 # fmt: off
 _ROWS = [
     Format("PNG", "png", rb"\x89PNG\r\n\x1a\n",
-           bits=16, holds=f"{_PHOTO} alpha dpi cicp text", is_skippable=False),
+           bits=16, holds=f"{_PHOTO} {_HDR} alpha dpi text", is_skippable=False),
     Format("Raw", _RAW, rb"FUJIFILMCCD|IIR[OS]|IIU\0|\0MRM|....ftypcrx |II\*\0....CR\x02",
            bits=16, extra="raw", only_from_itself=True),
     Format("TIFF", "tif tiff btf tf8", rb"II[*+]\0|MM\0[*+]",
@@ -93,8 +94,9 @@ _ROWS = [
     Format("PNM", "pnm pgm ppm pbm", rb"P[1-6]\s+[#\d]", bits=16, holds="text", is_skippable=False),
     Format("NPY", "npy", rb"\x93NUMPY", holds="alpha cmyk", is_skippable=False),
     Format("AVIF", "avif", rb"....ftyp(avi[fs]|m[is]f1(....){1,6}avi[fs])",
-           bits=12, holds=f"{_PHOTO} alpha cicp", longest_side=65536),
-    Format("JPEG XL", "jxl", rb"\xff\x0a|\0\0\0\x0cJXL ", bits=16, holds=f"{_PHOTO} alpha"),
+           bits=12, holds=f"{_PHOTO} {_HDR} alpha", longest_side=65536),
+    Format("JPEG XL", "jxl", rb"\xff\x0a|\0\0\0\x0cJXL ",
+           bits=16, holds=f"{_PHOTO} alpha cicp intensity_target"),
     Format("HEIC", "heic heif hif", rb"....ftyp(he[iv][cxms]|m[is]f1)",
            extra="heif", written_as="png"),
     Format("FITS", "fits fit fts fits.gz fits.fz fz", rb"SIMPLE  =", extra="fits"),

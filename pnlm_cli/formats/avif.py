@@ -1,89 +1,142 @@
 """Read and write AVIF.
 
-imagecodecs decodes the pixels, at 8, 10 or 12 bits, and Pillow reads the metadata. The ICC profile,
-EXIF and XMP are carried over when Pillow can encode the result. Deeper samples and colour encodings
-other than sRGB need the encoder of imagecodecs, which writes none of the three.
+imagecodecs decodes and encodes the pixels, at 8, 10 or 12 bits, and Pillow reads the ICC profile,
+EXIF and XMP. Those, the colour encoding and the HDR metadata are carried over at every depth. A
+crop is applied to the pixels, while a rotation travels as the EXIF orientation.
 """
 
-import re
-from dataclasses import replace
-from typing import IO
+import io
+from typing import IO, Any, NamedTuple
 
 import imagecodecs
 import numpy as np
 from PIL import Image
 
-from ..picture import Cicp, Encoding, Input, Metadata, Picture, Pixels, plain_frame
-from . import orientation, pillow
+from ..messages.errors import UserError
+from ..picture import Cicp, Encoding, Frame, Input, Metadata, Picture, Pixels, plain_frame
+from . import heif, heif_items, orientation
+from .heif_items import Item, Property
 from .jpeg import QUALITY
 
-# This matches the colour box, and captures its primaries and its transfer function.
-_NCLX = re.compile(rb"colrnclx\0(.)\0(.)", re.DOTALL)
-# This matches an AV1 configuration box with the flags high_bitdepth and twelve_bit set.
-_TWELVE_BITS = re.compile(rb"av1C\x81.[\x60-\x7f\xe0-\xff]", re.DOTALL)
 SPEED, SMALL_FILE_SPEED = 8, 5
-BT601_MATRIX = 6
+LOSSLESS = 100
+# libavif's decoder has these limits, and neither binding can raise them.
+LONGEST_SIDE, MOST_PIXELS = 32768, 16384**2
+_SRGB, _UNSPECIFIED = Cicp(1, 13), Cicp(2, 2)
+_BT2020_PRIMARIES = 9
+_IDENTITY_MATRIX, _BT601_MATRIX, _BT2020_MATRIX = 0, 6, 9
+_TWELVE_BIT_FLAG = 0x20  # It is in the third byte of the AV1 configuration.
+# An EXIF orientation is a number of anticlockwise quarter turns, and then an axis to mirror.
+_TRANSFORMS = {
+    2: {b"imir": 1},
+    3: {b"irot": 2},
+    4: {b"imir": 0},
+    5: {b"irot": 1, b"imir": 0},
+    6: {b"irot": 3},
+    7: {b"irot": 3, b"imir": 0},
+    8: {b"irot": 1},
+}
+
+
+class _Native(NamedTuple):
+    """Holds what only another AVIF keeps: code points close to sRGB's, and further properties."""
+
+    cicp: Cicp | None
+    properties: list[Property]
 
 
 def read(source: Input) -> Picture:
-    """Decode the file's one image, and refuse an animation."""
-    with Image.open(source.file, formats=["AVIF"]) as image:
+    """Decode and crop the primary image, and refuse an animation."""
+    contents = heif.Contents(source)
+    height, width = contents.image.size or (0, 0)
+    if max(height, width) > LONGEST_SIDE or height * width > MOST_PIXELS:
+        cause = f"has {width} × {height} pixels, which is more than the AVIF decoder takes"
+        raise UserError(source.name, cause, "export it as a TIFF or a PNG")
+    with Image.open(io.BytesIO(contents.data), formats=["AVIF"]) as image:
         source.admit(image.height, image.width)
         if getattr(image, "n_frames", 1) > 1:
             source.refuse_animation()
-        info = image.info  # Pillow has put the file's rotation into its EXIF
-    source.file.seek(0)
-    data = source.file.read()
-    boxes = data.partition(b"mdat")[0]
-    frame = plain_frame(imagecodecs.avif_decode(data))
+        info = image.info  # Pillow has put the file's rotation into its EXIF.
+    metadata = contents.metadata(info.get("icc_profile"), info.get("exif"), info.get("xmp"))
+    picture = Picture(source.name, "AVIF", [], metadata, lossy=True, losses=contents.losses())
+    picture.native = _Native(contents.cicp, contents.own_properties)
+    frame = plain_frame(_crop(imagecodecs.avif_decode(contents.data), contents, picture))
     if frame.dtype != np.uint8:
-        frame.peak = 2 ** (12 if _TWELVE_BITS.search(boxes) else 10) - 1
-    exif = (info.get("exif") or b"").removeprefix(b"Exif\0\0")
-    metadata = Metadata(icc=info.get("icc_profile"), exif=exif or None, xmp=info.get("xmp"))
-    if (found := _NCLX.search(boxes)) and not metadata.icc:
-        cicp = Cicp(*map(ord, found.groups()))
-        metadata.cicp = None if cicp.is_like_srgb else cicp
-    losses = ["the gain map"] if b"tmap" in boxes else []
-    return Picture(source.name, "AVIF", [frame], metadata, lossy=True, losses=losses)
+        # A sequence of one frame may have no items, and then its track has the configuration.
+        configuration = contents.find(b"av1C") or contents.data.partition(b"av1C")[2]
+        frame.peak = 2 ** (12 if configuration[2] & _TWELVE_BIT_FLAG else 10) - 1
+    picture.frames = [frame]
+    return picture
 
 
-def _needs_imagecodecs(picture: Picture) -> bool:
-    """Return whether the depth or the colour encoding is one that Pillow cannot write."""
-    return picture.frames[0].dtype != np.uint8 or picture.metadata.cicp is not None
+def _crop(pixels: np.ndarray, contents: heif.Contents, picture: Picture) -> np.ndarray:
+    """Return the part of the pixels that is displayed, and tell `picture` what that leaves out."""
+    try:
+        region = contents.crop()
+    except ValueError as error:
+        picture.warnings.append(f"{error}, so the whole image is used")
+        return pixels
+    if region is None or pixels.shape[:2] != contents.image.size:
+        return pixels
+    cropped = np.ascontiguousarray(pixels[region])
+    # One row or column is only the padding of an odd size for subsampled chroma.
+    if max(np.subtract(pixels.shape, cropped.shape)) > 1:
+        picture.losses.append("the hidden pixels outside the crop")
+    return cropped
+
+
+def _encode(image: np.ndarray, bits: int, cicp: Cicp, encoding: Encoding) -> bytes:
+    """Encode (height, width, samples) pixels without chroma subsampling. Alpha is lossless."""
+    quality, is_grey = encoding.quality or QUALITY, image.shape[2] < 3
+    matrix = _BT2020_MATRIX if cicp.primaries == _BT2020_PRIMARIES else _BT601_MATRIX
+    if quality == LOSSLESS and not is_grey:
+        matrix = _IDENTITY_MATRIX
+    elif quality < LOSSLESS and is_grey:
+        # imagecodecs ignores the quality of grey samples, but not of RGB that it stores as grey.
+        image = image[..., [0, 0, *range(image.shape[2])]]
+    return bytes(
+        imagecodecs.avif_encode(
+            np.ascontiguousarray(image),
+            quality,
+            speed=SMALL_FILE_SPEED if encoding.small else SPEED,
+            bitspersample=bits,
+            pixelformat="400" if is_grey else "444",
+            primaries=cicp.primaries,
+            transfer=cicp.transfer,
+            matrix=matrix,
+            numthreads=max(encoding.threads, 2),  # libaom gives other bytes on a single thread.
+        )
+    )
+
+
+def _metadata_items(metadata: Metadata) -> list[Item]:
+    items = []
+    if metadata.exif:  # The item starts with the offset of the TIFF header.
+        items.append(Item(b"Exif", data=bytes(4) + metadata.exif))
+    if metadata.xmp:
+        items.append(Item(b"mime", heif.XMP_TYPE, data=metadata.xmp))
+    return items
+
+
+def accepts_metadata(field: str, value: Any, frame: Frame) -> bool:
+    """Return whether the field can be written. libavif rejects EXIF without a TIFF header."""
+    return field != "exif" or value.startswith((b"II*\0", b"MM\0*"))
 
 
 def adapt(picture: Picture, name: str) -> Picture:
-    """Add to the picture's losses the metadata that the encoder of imagecodecs cannot write."""
-    metadata = picture.metadata
-    fields = {"the ICC profile": metadata.icc, "EXIF": metadata.exif, "XMP": metadata.xmp}
-    lost = [label for label, value in fields.items() if value and _needs_imagecodecs(picture)]
-    losses = [f"{', '.join(lost)} (a deep or HDR .png keeps them)"] if lost else []
-    return replace(picture, losses=picture.losses + losses)
+    """Keep only the code points of another format, since a profile would overrule them here."""
+    return picture if picture.native else heif.prefer_code_points(picture)
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
-    """Encode one (height, width, samples) frame without chroma subsampling."""
-    frame, metadata, image = picture.frames[0], picture.metadata, next(pixels)
-    quality, speed = encoding.quality or QUALITY, SMALL_FILE_SPEED if encoding.small else SPEED
-    if _needs_imagecodecs(picture):
-        colours = metadata.cicp._asdict() | {"matrix": BT601_MATRIX} if metadata.cicp else {}
-        bits = (frame.peak or 255).bit_length()
-        image = np.ascontiguousarray(
-            orientation.upright(image, orientation.from_exif(metadata.exif))
-        )
-        file.write(
-            imagecodecs.avif_encode(
-                image, quality, speed=speed, bitspersample=bits, pixelformat="444", **colours
-            )
-        )
-        return
-    pillow.as_image(frame, image).save(
-        file,
-        "AVIF",
-        quality=quality,
-        speed=speed,
-        subsampling="4:0:0" if frame.shape[2] == 1 else "4:4:4",
-        icc_profile=metadata.icc,
-        exif=metadata.exif and b"Exif\0\0" + metadata.exif,
-        xmp=metadata.xmp,
-    )
+    """Encode one frame, and add its metadata and its orientation to the encoder's file."""
+    frame, metadata = picture.frames[0], picture.metadata
+    native = picture.native or _Native(None, [])
+    cicp = metadata.cicp or native.cicp or (_UNSPECIFIED if metadata.icc else _SRGB)
+    encoded = _encode(next(pixels), (frame.peak or 255).bit_length(), cicp, encoding)
+    properties = heif.hdr_properties(metadata) + native.properties
+    if metadata.icc:
+        properties.append(Property(b"colr", b"prof" + metadata.icc))
+    for kind, value in _TRANSFORMS.get(orientation.from_exif(metadata.exif), {}).items():
+        properties.append(Property(kind, bytes([value]), is_essential=True))
+    file.write(heif_items.add_to(encoded, properties, _metadata_items(metadata)))

@@ -1,118 +1,185 @@
 """Read and write JPEG XL.
 
-imagecodecs decodes the pixels, and `libjxl` reads the header and encodes. The depth, alpha, ICC
-profile, EXIF and XMP are carried over. The output is lossless, unless the input was lossy or a
-quality is given.
+`libjxl` decodes and encodes, and imagecodecs stands in where that cannot be called. The depth,
+alpha, colour space, intensity target, EXIF and XMP are carried over. The output is lossless,
+unless the input was lossy or a quality is given.
 """
 
-import struct
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import IO
+import contextlib
+from typing import IO, Any
 
 import imagecodecs
 import numpy as np
 
-from ..picture import LARGEST_METADATA, Encoding, Input, Metadata, Picture, Pixels, plain_frame
-from . import libjxl, orientation
+from ..messages.errors import UserError
+from ..picture import (
+    LARGEST_METADATA,
+    Encoding,
+    Frame,
+    Input,
+    Metadata,
+    Picture,
+    Pixels,
+    plain_frame,
+)
+from . import jxl_colour, jxl_container, libjxl, orientation
+from .heif import prefer_code_points
 from .jpeg import QUALITY
 
-_SIGNATURE = b"\0\0\0\x0cJXL \r\n\x87\n"
-_BOX_HEADER = struct.Struct(">I4s")
 _EXPONENT_BITS = {"float32": 8, "float16": 5}
-EFFORT, SMALL_FILE_EFFORT = 3, 7
-
-
-def _read_boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Yield the type and payload of each box of a container. A bare codestream has none."""
-    position = 0 if data.startswith(_SIGNATURE) else len(data)
-    while position + _BOX_HEADER.size <= len(data):
-        size, kind = _BOX_HEADER.unpack_from(data, position)
-        start = position + _BOX_HEADER.size
-        if size == 1:  # A 64-bit size follows. A size of 0 means the rest of the file.
-            size, start = int.from_bytes(data[start : start + 8]), start + 8
-        stop = max(position + size, start) if size else len(data)
-        yield kind, data[start:stop]
-        position = stop
-
-
-def _read_metadata(data: bytes) -> Metadata:
-    """Return the container's EXIF and XMP."""
-    metadata = Metadata()
-    for kind, body in dict(_metadata_boxes(data)).items():
-        if kind == b"Exif":
-            metadata.exif = body[4 + int.from_bytes(body[:4]) :]
-        elif kind == b"xml ":
-            metadata.xmp = body
-    return metadata
-
-
-def _metadata_boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Yield the first EXIF box and the first XMP box, decompressed if they use Brotli."""
-    wanted = {b"Exif", b"xml "}
-    for kind, body in _read_boxes(data):
-        name = body[:4] if kind == b"brob" else kind
-        if name in wanted:
-            wanted.remove(name)
-            yield (
-                name,
-                bytes(imagecodecs.brotli_decode(body[4:], out=LARGEST_METADATA // 2))
-                if kind == b"brob"
-                else body,
-            )
+# Lossy coding chooses among block sizes from an effort of 5, which suits smooth, denoised areas.
+EFFORT, LOSSY_EFFORT, SMALL_FILE_EFFORT = 3, 5, 7
 
 
 def read(source: Input) -> Picture:
-    """Decode the image upright. Refuse an animation, or channels besides colour and alpha."""
+    """Decode the image upright, in its own colour space. Refuse an animation or further bands."""
     data = source.file.read()
-    picture = Picture(source.name, "JPEG XL", [], _read_metadata(data))
-    kinds = {kind for kind, _ in _read_boxes(data)}
-    picture.losses = [
-        name
-        for kind, name in ((b"jhgm", "the gain map"), (b"jumb", "JUMBF metadata"))
-        if kind in kinds
-    ]
-    info = None
-    if libjxl.LIBRARY:
-        info, picture.metadata.icc = libjxl.read_header(data, LARGEST_METADATA)
-        source.admit(info.height, info.width, info.colours + info.extra_channels)
-        if info.has_animation:
-            source.refuse_animation()
-        picture.lossy = not info.uses_original_profile or b"jbrd" in kinds
-    else:
-        picture.warnings.append(
-            "its colour profile cannot be read on this system, and was taken to be sRGB"
-        )
-    pixels = imagecodecs.jpegxl_decode(data)
-    if pixels.ndim > 3:
-        source.refuse_animation()
-    frame = plain_frame(pixels)
-    if info:
-        if frame.shape[2] != info.colours + bool(info.alpha_bits) or info.extra_channels > bool(
-            info.alpha_bits
-        ):
-            raise ValueError("it has channels besides colour and alpha")
-        frame.premultiplied = bool(info.alpha_premultiplied)
-        frame.peak = 2**info.bits - 1 if frame.dtype.kind == "u" and info.bits % 8 else None
-    # The decoder has applied the header's orientation, which overrules that of EXIF.
-    picture.metadata.exif = orientation.reset(picture.metadata.exif)
-    picture.frames, picture.native = [frame], info
+    source.admit(*jxl_container.claimed_size(data))
+    metadata, losses = jxl_container.read_metadata(data)
+    # The decoder applies the header's orientation, which overrules that of EXIF.
+    metadata.exif = orientation.reset(metadata.exif)
+    picture = Picture(source.name, "JPEG XL", [], metadata, losses=losses)
+    picture.lossy = jxl_container.is_recompressed_jpeg(data)
+    read_frame = _read_frame if libjxl.LIBRARY else _read_frame_without_header
+    picture.frames = [read_frame(source, data, picture)]
     return picture
 
 
+def _read_frame(source: Input, data: bytes, picture: Picture) -> Frame:
+    """Decode the frame, and add what the header says to `picture`."""
+    header = libjxl.read_header(data, LARGEST_METADATA)
+    info = header.info
+    source.admit(info.height, info.width, info.colours + info.extra_channels)
+    if info.has_animation:
+        source.refuse_animation()
+    if [kind for kind in header.extra_channels if kind != libjxl.DEPTH] not in ([], [libjxl.ALPHA]):
+        _refuse_channels(source)
+    extras = {
+        "the depth map": libjxl.DEPTH in header.extra_channels,
+        "the preview": info.has_preview,
+        "the separate layers": header.layers > 1,
+    }
+    picture.losses += [name for name, is_present in extras.items() if is_present]
+    picture.lossy |= not info.uses_original_profile
+    picture.native = header
+    _describe_colours(header, picture.metadata)
+    frame = plain_frame(_decode(data, header, picture))
+    frame.premultiplied = frame.alpha and bool(info.alpha_premultiplied)
+    frame.peak = 2**info.bits - 1 if frame.dtype.kind == "u" and info.bits % 8 else None
+    return frame
+
+
+def _read_frame_without_header(source: Input, data: bytes, picture: Picture) -> Frame:
+    pixels = imagecodecs.jpegxl_decode(data)
+    if pixels.ndim > 3:
+        source.refuse_animation()
+    if pixels.size > 4 * np.prod(jxl_container.claimed_size(data)):
+        _refuse_channels(source)
+    picture.warnings.append(
+        "its colour profile cannot be read on this system, and was taken to be sRGB; "
+        "if the colours are wrong, convert it to PNG with djxl first"
+    )
+    return plain_frame(pixels)
+
+
+def _refuse_channels(source: Input) -> None:
+    cause = "has channels besides colour and alpha, which would be lost"
+    raise UserError(source.name, cause, "export it as a TIFF")
+
+
+def _describe_colours(header: libjxl.Header, metadata: Metadata) -> None:
+    """State the colour space for other formats: by a profile, and for HDR also by code points."""
+    encoding, target = header.encoding, header.info.intensity_target
+    cicp = jxl_colour.to_cicp(encoding) if encoding else None
+    if cicp != jxl_colour.SRGB:
+        metadata.icc = header.icc
+    if encoding and jxl_colour.is_hdr(encoding):
+        metadata.cicp = cicp
+        if cicp is None:
+            metadata.others.append("the HDR transfer function")
+    if target != jxl_colour.default_intensity_target(encoding):
+        metadata.intensity_target = target
+
+
+def _decode(data: bytes, header: libjxl.Header, picture: Picture) -> np.ndarray:
+    """Return the pixels in the image's own colour space, or else give `picture` a wide one.
+
+    A lossy image is stored in the absolute colour space XYB. Unless libjxl is asked for the
+    image's profile, it gives linear sRGB, in which integers lose the shadows and clip the gamut.
+    """
+    info = header.info
+    if info.exponent_bits or info.bits > 16:
+        dtype = "float16" if (info.bits, info.exponent_bits) == (16, 5) else "float32"
+    else:
+        dtype = "uint8" if info.bits <= 8 else "uint16"
+    if not header.needs_conversion:
+        return libjxl.decode(data, info, dtype, None)
+    with contextlib.suppress(ValueError):
+        return libjxl.decode(data, info, dtype, header.icc)
+    wide = jxl_colour.from_cicp(jxl_colour.WIDE_GAMUT, info.colours == 1)
+    assert wide is not None
+    pixels = libjxl.decode(data, info, dtype, wide)
+    icc = libjxl.read_header(_encode_sample(wide, info.colours), LARGEST_METADATA).icc
+    picture.native = header._replace(encoding=wide, icc=icc)
+    picture.metadata.icc, picture.metadata.cicp = icc, None
+    space = "grey" if info.colours == 1 else "Rec. 2020"
+    picture.warnings.append(
+        f"libjxl cannot convert to its colour profile, so it became {space} with sRGB's tone curve"
+    )
+    return pixels
+
+
+def _encode_sample(colours: libjxl.Colours, count: int) -> bytes:
+    """Encode one black pixel that has `count` colour channels in this colour space."""
+    info = libjxl.default_info()
+    info.height, info.width, info.colours, info.uses_original_profile = 1, 1, count, True
+    return libjxl.encode(np.zeros((1, 1, count), np.uint8), info, colours, 0, EFFORT)
+
+
+def accepts_metadata(field: str, value: Any, frame: Frame) -> bool:
+    """Return whether the field can be written. libjxl must understand the colour space."""
+    if not libjxl.LIBRARY:
+        return field in ("exif", "xmp")
+    if field == "cicp":
+        return jxl_colour.from_cicp(value, frame.colours == 1) is not None
+    if field == "icc":
+        try:
+            _encode_sample(value, frame.colours)
+        except ValueError:
+            return False
+    return True
+
+
 def adapt(picture: Picture, name: str) -> Picture:
-    """Add the ICC profile to the picture's losses if libjxl cannot be called to write it."""
-    is_lost = picture.metadata.icc and not libjxl.LIBRARY
-    return replace(picture, losses=[*picture.losses, "the ICC profile"]) if is_lost else picture
+    """Drop the ICC profile if there are code points too, since only one can be stated."""
+    return picture if picture.native else prefer_code_points(picture)
+
+
+def _distance(quality: int) -> float:
+    """Return the Butteraugli distance that libjxl's cjxl uses for a quality from 1 to 100."""
+    if quality >= 30:
+        return 0 if quality == 100 else 0.1 + (100 - quality) * 0.09
+    return 53 / 3000 * quality**2 - 23 / 20 * quality + 25
+
+
+def _colours(picture: Picture) -> libjxl.Colours:
+    """Return the colour space to write. An enumerated one is smaller and more exact than ICC."""
+    metadata, is_grey = picture.metadata, picture.frames[0].colours == 1
+    if picture.native:
+        return picture.native.encoding or picture.native.icc
+    if metadata.icc:
+        return metadata.icc
+    encoding = jxl_colour.from_cicp(metadata.cicp or jxl_colour.SRGB, is_grey)
+    assert encoding is not None
+    return encoding
 
 
 def _encode(picture: Picture, image: np.ndarray, encoding: Encoding) -> bytes:
-    """Encode (height, width, samples) pixels with their ICC profile, but without EXIF or XMP."""
+    """Encode (height, width, samples) pixels with their colour space, but without EXIF or XMP."""
     frame, original = picture.frames[0], picture.native
-    quality = encoding.quality or (QUALITY if picture.lossy else 100)
-    # This is the mapping from quality to Butteraugli distance that libjxl's cjxl uses.
-    distance = 0 if quality == 100 else 0.1 + (100 - quality) * 0.09
-    effort = SMALL_FILE_EFFORT if encoding.small else EFFORT
+    distance = _distance(encoding.quality or (QUALITY if picture.lossy else 100))
+    effort = SMALL_FILE_EFFORT if encoding.small else LOSSY_EFFORT if distance else EFFORT
+    bits = frame.peak.bit_length() if frame.peak else 8 * frame.dtype.itemsize
     if not libjxl.LIBRARY:
         return bytes(
             imagecodecs.jpegxl_encode(
@@ -121,42 +188,21 @@ def _encode(picture: Picture, image: np.ndarray, encoding: Encoding) -> bytes:
         )
     info = libjxl.default_info()
     info.height, info.width = image.shape[:2]
-    info.colours = frame.colours
-    info.bits = frame.peak.bit_length() if frame.peak else 8 * frame.dtype.itemsize
+    info.colours, info.bits = frame.colours, bits
     info.exponent_bits = _EXPONENT_BITS.get(frame.dtype.name, 0)
-    info.uses_original_profile = not distance or bool(picture.metadata.icc)
-    info.intensity_target = original.intensity_target if original else 0
+    info.uses_original_profile = not distance  # Lossy coding is efficient only in XYB.
+    info.intensity_target = picture.metadata.intensity_target or 0
+    if original:
+        info.tone_mapping = original.info.tone_mapping
     if frame.alpha:
-        info.extra_channels, info.alpha_bits, info.alpha_exponent_bits = (
-            1,
-            info.bits,
-            info.exponent_bits,
-        )
+        info.extra_channels, info.alpha_bits, info.alpha_exponent_bits = 1, bits, info.exponent_bits
         info.alpha_premultiplied = bool(original) and frame.premultiplied
-    return libjxl.encode(image, info, picture.metadata.icc, distance, effort)
+    return libjxl.encode(image, info, _colours(picture), distance, effort)
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
     """Encode one frame upright, in a container if it has EXIF or XMP."""
     metadata = picture.metadata
-    stream = _encode(
-        picture, orientation.upright(next(pixels), orientation.from_exif(metadata.exif)), encoding
-    )
-    exif = orientation.reset(metadata.exif)
-    boxes = [(b"Exif", exif and bytes(4) + exif), (b"xml ", metadata.xmp)]
-    metadata_bytes = b"".join(_build_box(kind, body) for kind, body in boxes if body)
-    if stream.startswith(_SIGNATURE):  # libjxl makes a container for deep samples.
-        file.write(b"".join(_build_box(*box) for box in _read_boxes(stream)) + metadata_bytes)
-    elif metadata_bytes:
-        file.write(
-            _SIGNATURE
-            + _build_box(b"ftyp", b"jxl \0\0\0\0jxl ")
-            + metadata_bytes
-            + _build_box(b"jxlc", stream)
-        )
-    else:
-        file.write(stream)
-
-
-def _build_box(kind: bytes, body: bytes) -> bytes:
-    return _BOX_HEADER.pack(_BOX_HEADER.size + len(body), kind) + body
+    image = orientation.upright(next(pixels), orientation.from_exif(metadata.exif))
+    stream = _encode(picture, image, encoding)
+    file.write(jxl_container.with_metadata(stream, orientation.reset(metadata.exif), metadata.xmp))

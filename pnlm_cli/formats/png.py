@@ -113,7 +113,9 @@ def read(source: Input) -> Picture:
     if unsafe := set(by_type) - needed - _KNOWN_CHUNKS - {kind for kind, _ in kept}:
         picture.losses.append(f"the {_format_types(unsafe)} chunk, which describes the old pixels")
     if rest.strip(b"\0\r\n"):
-        picture.losses.append(f"{len(rest):,} bytes after the image's end")
+        from . import motion_photo
+
+        picture.losses.append(motion_photo.name_trailer(rest))
     return picture
 
 
@@ -158,6 +160,10 @@ def _read_metadata(chunks: list[Chunk]) -> Metadata:
                 metadata.icc = inflate(rest[1:])
             elif kind == b"cICP" and not (cicp := Cicp(body[0], body[1])).is_like_srgb:
                 metadata.cicp = cicp
+            elif kind == b"cLLI":
+                metadata.light_level = struct.unpack(">2I", body)
+            elif kind == b"mDCV":
+                metadata.mastering_display = struct.unpack(">8H2I", body)
             elif kind == b"eXIf":
                 metadata.exif = body.removeprefix(b"Exif\0\0")
             elif kind == b"pHYs" and body[8] == _UNIT_METRE:
@@ -179,7 +185,7 @@ def _read_metadata(chunks: list[Chunk]) -> Metadata:
     if _XMP in metadata.text:
         metadata.xmp = metadata.text.pop(_XMP).encode()
     kinds = {kind for kind, _ in chunks}
-    if kinds & _COLOUR_SPACE_CHUNKS and not kinds & {b"sRGB", b"iCCP", b"cICP"}:
+    if kinds & {b"gAMA", b"cHRM"} and not kinds & {b"sRGB", b"iCCP", b"cICP"}:
         metadata.others.append("gamma")
     return metadata
 
@@ -190,6 +196,10 @@ def _metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc)
     if metadata.cicp:
         yield b"cICP", bytes([*metadata.cicp, 0, 1])  # The last two mean RGB at full range.
+    if metadata.light_level:
+        yield b"cLLI", struct.pack(">2I", *metadata.light_level)
+    if metadata.mastering_display:
+        yield b"mDCV", struct.pack(">8H2I", *metadata.mastering_display)
     if metadata.exif:
         yield b"eXIf", metadata.exif
     if metadata.dpi:

@@ -22,6 +22,9 @@ METADATA_LABELS = {
     "xmp": "XMP",
     "dpi": "DPI",
     "cicp": "the colour encoding (wide gamut or HDR)",
+    "light_level": "the content light level",
+    "mastering_display": "the mastering display",
+    "intensity_target": "the intensity target",
     "text": "text",
 }
 STRIP_ROWS = 256
