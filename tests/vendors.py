@@ -160,11 +160,11 @@ def write_lif(name, planes):
     Path(name).write_bytes(block(text(xml)) + memory + planes.tobytes())
 
 
-def _variant(name, value):
+def nd2_variant(name, value):
     """Encode a named value, or a dictionary of them, in ND2's binary metadata format."""
     label = bytes([len(name) + 1]) + f"{name}\0".encode("utf-16-le")
     if isinstance(value, dict):
-        items = b"".join(_variant(*item) for item in value.items())
+        items = b"".join(nd2_variant(*item) for item in value.items())
         length = 1 + len(label) + 12 + len(items)
         return (
             b"\x0b" + label + struct.pack("<IQ", len(value), length) + items + bytes(8 * len(value))
@@ -216,14 +216,19 @@ def write_nd2(name, planes):
         },
     }
     chunks = {
-        b"ImageAttributesLV!": _variant("SLxImageAttributes", attributes),
-        b"ImageMetadataLV!": _variant("SLxExperiment", {"eType": 4, "uLoopPars": steps}),
-        b"ImageMetadataSeqLV|0!": _variant("SLxPictureMetadata", picture),
+        b"ImageAttributesLV!": nd2_variant("SLxImageAttributes", attributes),
+        b"ImageMetadataLV!": nd2_variant("SLxExperiment", {"eType": 4, "uLoopPars": steps}),
+        b"ImageMetadataSeqLV|0!": nd2_variant("SLxPictureMetadata", picture),
         **{
             b"ImageDataSeq|%d!" % z: bytes(8) + np.moveaxis(planes[z], 0, -1).tobytes()
             for z in range(depth)
         },
     }
+    Path(name).write_bytes(nd2_container(chunks))
+
+
+def nd2_container(chunks):
+    """Return an ND2 file that holds these chunks, which are keyed by their labels."""
 
     def chunk(label, body):
         return struct.pack("<IIQ", 0x0ABECEDA, len(label), len(body)) + label + body
@@ -233,4 +238,4 @@ def write_nd2(name, planes):
         index += label + struct.pack("<QQ", len(content), len(body))
         content += chunk(label.ljust(4072, b"\0") if b"Data" in label else label, body)
     index += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(content))
-    Path(name).write_bytes(content + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", index))
+    return content + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", index)

@@ -150,6 +150,8 @@ def _build_ome_xml(picture: Picture) -> str:
     """Return OME-XML with one image for each series of a microscope file."""
     import tifffile
 
+    from .ome_fields import add_objectives
+
     xml = tifffile.OmeXml(Creator="pnlm", UUID=str(uuid.uuid4()))
     for number, members in groupby(picture.frames, lambda frame: frame.series):
         *_, last = members
@@ -163,4 +165,5 @@ def _build_ome_xml(picture: Picture) -> str:
             axes=series.axes + leading_axes,
             **(series.ome or {}),
         )
-    return xml.tostring(declaration=True)
+    images = [series.ome or {} for series in picture.series.values()]
+    return add_objectives(xml.tostring(declaration=True), images)
