@@ -52,7 +52,7 @@ def denoise(
     h: float | None = ..., strength: float = ..., chroma: float = ..., stack: StackMode = ...,
     frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
     dtype: None = ..., axes: str | None = ..., mosaic: bool | None = ...,
-    spacing: Sequence[float] | None = ...,
+    spacing: Sequence[float] | None = ..., keep_grain: float = ...,
 ) -> InMemory: ...
 @overload
 def denoise(
@@ -62,7 +62,7 @@ def denoise(
     h: float | None = ..., strength: float = ..., chroma: float = ..., stack: StackMode = ...,
     frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
     dtype: DTypeLike | None = ..., axes: str | None = ..., mosaic: bool | None = ...,
-    spacing: Sequence[float] | None = ...,
+    spacing: Sequence[float] | None = ..., keep_grain: float = ...,
 ) -> Lazy: ...
 @overload
 def denoise(
@@ -72,7 +72,7 @@ def denoise(
     h: float | None = ..., strength: float = ..., chroma: float = ..., stack: StackMode = ...,
     frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
     dtype: DTypeLike | None = ..., axes: str | None = ..., mosaic: bool | None = ...,
-    spacing: Sequence[float] | None = ...,
+    spacing: Sequence[float] | None = ..., keep_grain: float = ...,
 ) -> NDArray[Any]: ...
 # fmt: on
 def denoise(
@@ -99,6 +99,7 @@ def denoise(
     axes: str | None = None,
     mosaic: bool | None = None,
     spacing: Sequence[float] | None = None,
+    keep_grain: float = 0.0,
 ) -> NDArray[Any] | DaskArray:
     """Remove noise from an image or a stack of images.
 
@@ -155,6 +156,9 @@ def denoise(
         Whether a grey image is a sensor's 2 × 2 colour mosaic. By default that is detected.
     spacing : (z, y, x), optional
         The size of a voxel, in any one unit. It shapes the patches for `stack="volume"`.
+    keep_grain : float from 0 to 1
+        The fraction of the removed luminance, the mean of R, G and B, that is added back. No colour
+        noise returns. If the result looks too smooth, try 0.3 before you lower `strength`.
 
     Returns
     -------
@@ -216,6 +220,7 @@ def denoise(
         axes=axes,
         mosaic=mosaic,
         spacing=spacing,  # type: ignore[arg-type]
+        keep_grain=keep_grain,
     )
     array = _as_array(image)
     source = _describe(array, channel_axis, options)

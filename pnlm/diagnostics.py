@@ -79,6 +79,7 @@ class Kind(Enum):
     IGNORED_BY_METHOD = "{0} has no effect on the method {method}"
     IGNORED_WITHOUT = "{0} has no effect without {1}"
     IGNORED_WITHOUT_COLOUR = "{0} has no effect on an image without colour"
+    ALL_GRAIN_KEPT = "{0} adds all the noise back to an image without colour; try {1}"
     SINGLE_PLANE = "the image has one plane per channel, so {0} adds nothing"
     VOLUMES_ALONE = (
         "took {count} of the {total} volumes alone; such volumes are too small, have too little in "

@@ -32,6 +32,7 @@ RANGES = {
     "h": (1e-300, 1e300),
     "strength": (0, 1e3),
     "chroma": (0, 1e3),
+    "keep_grain": (0, 1),
 }
 
 
@@ -73,6 +74,7 @@ class Options:
     axes: str | None = None
     mosaic: bool | None = None
     spacing: tuple[float, ...] | None = None
+    keep_grain: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("preset", self.preset, PRESETS)
@@ -92,7 +94,7 @@ class Options:
         }
         for name, check in checks.items():
             value = getattr(self, name)
-            if value is not None or name in ("strength", "chroma"):
+            if value is not None or name in ("strength", "chroma", "keep_grain"):
                 object.__setattr__(self, name, check(name, value))
         self._check_combinations()
 
@@ -143,7 +145,7 @@ class Options:
     def with_chroma_as_strength(self) -> "Options":
         """Return the options for a channel that holds nothing but colour, such as a video's U."""
         strength = min(self.strength * self.chroma, RANGES["strength"][1])
-        return replace(self, strength=strength, chroma=1.0)
+        return replace(self, strength=strength, chroma=1.0, keep_grain=0.0)
 
     def ignored(self) -> list[Diagnostic]:
         """Report the options that were given, but mean nothing to the chosen method and mode."""

@@ -78,9 +78,9 @@ class PixelBlock:
     mask: np.ndarray | None = None  # It is true for each sample that must be kept and not used.
     origin: Triple = (0, 0, 0)
     image_size: tuple[int, int] | None = None  # These are the whole image's height and width.
-    stack_positions: np.ndarray | None = (
-        None  # Each plane lies between 0 and 1 along the whole stack.
-    )
+    # Each plane lies between 0 and 1 along the whole stack.
+    stack_positions: np.ndarray | None = None
+    neutral: np.ndarray | None = None  # `ImageInfo.neutral` describes this.
 
     @property
     def box(self) -> Box:
@@ -103,6 +103,7 @@ class PixelBlock:
             stack_positions=None
             if self.stack_positions is None
             else self.stack_positions[region[0]],
+            neutral=self.neutral,
         )
 
 

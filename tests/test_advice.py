@@ -108,6 +108,7 @@ SITUATIONS = {
     Kind.GUESSED_MOSAIC: fine_weave,
     Kind.DOUBTFUL_AXES: channels_first,
     Kind.IGNORED_WITHOUT: thick_slices,
+    Kind.ALL_GRAIN_KEPT: lambda: Situation(noisy(SCENE), SCENE, {"keep_grain": 1}),
     Kind.IGNORED_MODELS: two_models,
 }
 
@@ -130,7 +131,7 @@ def test_following_the_advice_improves_the_result(kind, monkeypatch, tmp_path):
     if estimate:
         monkeypatch.setattr(estimated_noise, "estimate", lambda *_, **__: estimate)
     first, heard = denoise_and_listen(monkeypatch, image, **options)
-    suggestions = heard[kind].options[kind is Kind.IGNORED_WITHOUT :]
+    suggestions = heard[kind].options[kind in (Kind.IGNORED_WITHOUT, Kind.ALL_GRAIN_KEPT) :]
     assert suggestions
     for name, value in suggestions:  # An option without a value is one to leave out.
         advised = {key: each for key, each in (options | {name: value}).items() if each is not None}

@@ -8,6 +8,7 @@ pipeline makes every decision that affects the result:
 3. `noise` finds the noise model: `estimated_noise` estimates it and gets a `second_opinion`, or
    `given_noise` takes the one that the options state.
 4. `plan` turns the model and the options into a variance stabiliser and a chain of stages.
+   `grain` can then add part of what they removed back.
 5. `core` denoises any region on request. It reads the halo around it, and `masks` protects what is
    transparent or missing.
 6. `checks` reports what was guessed, ignored or left unchanged, as diagnostics.
@@ -27,13 +28,13 @@ from ..noise.model import EXPONENTS, as_profile, load_all
 from ..noise.profile import ProfileError
 from ..noise.psd import FREQUENCIES, NoisePSD
 from ..x_trans import find_shift as find_x_trans_shift
-from .channels import MOST_JOINT_CHANNELS, group_channels
+from .channels import MOST_JOINT_CHANNELS, ChannelGroup, group_channels
 from .core import Pipeline, PlannedImage
 from .image import ImageInfo, ImageSource, Region, Role, Selection, as_slices, select
 from .layout import check_sigma_map, guess_axes
 from .masks import preserve_masks
-from .noise import GroupNoise, estimate_images, pool_estimates
-from .resolve import resolve_images
+from .noise import GroupNoise, NoiseCache, estimate_images, pool_estimates
+from .resolve import ResolvedImage, resolve_images
 from .video import VideoPipeline, video_segment
 from .warmup import compile_all_kernels, kernel_cache_folder
 
@@ -41,16 +42,19 @@ __all__ = [
     "EXPONENTS",
     "FREQUENCIES",
     "MOST_JOINT_CHANNELS",
+    "ChannelGroup",
     "GroupNoise",
     "ImageInfo",
     "ImageSource",
     "Limits",
+    "NoiseCache",
     "NoisePSD",
     "PatchSample",
     "Pipeline",
     "PlannedImage",
     "ProfileError",
     "Region",
+    "ResolvedImage",
     "Role",
     "Selection",
     "VideoPipeline",

@@ -75,6 +75,10 @@ def check_options_apply(
     has_colour |= any(channels_with_role(image.info, "chroma") for image in images)
     if options.chroma != 1 and not has_colour:
         found.append(Diagnostic(Kind.IGNORED_WITHOUT_COLOUR, options=(("chroma", None),)))
+    is_grey = not has_colour and all(plan.model.channels == 1 for plan in plans)
+    if options.keep_grain == 1 and is_grey and not options.impulses:
+        pair = ("keep_grain", 1.0), ("keep_grain", 0.3)
+        found.append(Diagnostic(Kind.ALL_GRAIN_KEPT, options=pair))
     return found
 
 

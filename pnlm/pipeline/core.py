@@ -17,7 +17,7 @@ from .assumed_noise import suggest_sigma
 from .channels import ChannelGroup, channels_are_independent, channels_with_role
 from .image import ImageInfo, ImageSource, Region, as_slices
 from .masks import find_masked, preserve_masks, split_mask
-from .noise import GroupNoise, find_group_noise
+from .noise import GroupNoise, NoiseCache, find_group_noise
 from .plan import Plan
 from .resolve import ResolvedImage, resolve_images
 from .series_noise import select_volume
@@ -35,6 +35,7 @@ class Pipeline:
 
     `images` has a `PlannedImage` for each source, by its index. If `only` lists some indices, the
     other images are not planned. `segment` limits the planes on which the noise is modelled.
+    Pipelines for the same sources may share a `noise_cache`, as that class describes.
     """
 
     def __init__(
@@ -44,7 +45,9 @@ class Pipeline:
         *,
         only: Collection[int] | None = None,
         segment: range | None = None,
+        noise_cache: NoiseCache | None = None,
     ) -> None:
+        find_noise = noise_cache.find if noise_cache else find_group_noise
         self.images: dict[int, PlannedImage] = {}
         self.models: list[NoiseModel] = []  # There is one for each channel group.
         resolved = resolve_images([source.info for source in sources], options, segment)
@@ -54,7 +57,7 @@ class Pipeline:
             image, plans, series = resolved[index], {}, None
             found += checks.check_axes(image)
             for group in image.groups:
-                noise = find_group_noise(sources[index], image, group)
+                noise = find_noise(sources[index], image, group)
                 plans[noise.group] = plan = _make_plan(noise, shift_of(image, group))
                 if plan.stage and any(window.members for window in noise.windows):
                     series = SeriesPlan(plan, noise.windows, image.info)
@@ -253,6 +256,7 @@ class _Stack:
             origin=self.box_of(self.region).start,
             image_size=(info.size_of("Y"), info.size_of("X")),
             stack_positions=image.stack_positions(indices),
+            neutral=None if info.neutral is None else info.neutral[..., group.selector],
         )
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -44,6 +44,9 @@ class ImageInfo:
     spacing: tuple[float, ...] | None = None  # A voxel's size along z, y and x.
     mosaic: bool | None = None  # Whether it is a 2 × 2 colour mosaic, if the source knows.
     x_trans_shift: tuple[int, int] | None = None  # If given, the mosaic is X-Trans, not 2 × 2.
+    # For a sensor's raw samples, this is their relative response to grey light. Its shape is (rows,
+    # columns, channels), and it repeats over the image.
+    neutral: np.ndarray | None = field(default=None, compare=False)
     is_downsampled: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
 
     @property

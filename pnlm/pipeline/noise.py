@@ -1,6 +1,7 @@
 """Finds each channel group's noise model: stated by the user, from a profile, or estimated."""
 
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from .. import mosaic
-from ..diagnostics import Diagnostic, first_of_each_kind
+from ..diagnostics import Diagnostic, Kind, first_of_each_kind
 from ..estimation.estimate import estimate
 from ..estimation.outliers import find_outliers, remove_outliers
 from ..estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
@@ -27,6 +28,7 @@ from .series_noise import Window, is_series, plan_series
 from .x_trans_plan import limit_estimate, view_for_sampling
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
+MOST_CACHED_GROUPS = 64
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,34 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         varying, sample.patches, options, is_mosaic, model, reported.channels, diagnostics, outliers
     )
     return replace(noise, windows=windows)
+
+
+class NoiseCache:
+    """Remembers the noise of recent channel groups, for a preview that tries many settings.
+
+    Between calls, the options may differ only in `preset`, `strength`, `chroma` and `keep_grain`.
+    """
+
+    def __init__(self) -> None:
+        self._found: dict[object, GroupNoise] = {}
+        self._lock = threading.Lock()
+
+    def find(self, source: ImageSource, image: ResolvedImage, group: ChannelGroup) -> GroupNoise:
+        """Return what `find_group_noise` would."""
+        options = image.groups[group]
+        # A strength above 1 makes pnlm assume noise where it finds none, and say so.
+        key = source, group, image.segment, options.preset == "paper", options.strength > 1
+        with self._lock:
+            noise = self._found.pop(key, None) or find_group_noise(source, image, group)
+            self._found[key] = noise
+            if len(self._found) > MOST_CACHED_GROUPS:
+                del self._found[next(iter(self._found))]
+        asked = (("strength", options.strength),)
+        diagnostics = [
+            replace(each, options=asked) if each.kind is Kind.ASSUMED_NOISE else each
+            for each in noise.diagnostics
+        ]
+        return replace(noise, options=options, diagnostics=diagnostics)
 
 
 def _channels_to_denoise(sample: PatchSample, options: Options) -> list[int]:

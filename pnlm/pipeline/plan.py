@@ -18,6 +18,7 @@ from ..regions import Box, Halo, PixelBlock
 from ..tiling import in_parallel, preferred_tile_side, tiles
 from ..vst.impulses import Outliers
 from ..vst.stabilise import VarianceStabiliser
+from .grain import BAYER_TAPS, Grain
 
 TRACED_WIDTH = 32  # A strip of this width calls the same kernels as a whole tile does.
 
@@ -53,6 +54,7 @@ class Plan:
             rotation=mosaic.ROTATION if is_mosaic else None,
         )
         self.stage: Stage | None = None
+        self.grain: Grain | None = None
         self.halo = Halo(0, 0)
         if options.strength > 0 and self.stabiliser.has_noise.any():
             noise = presets.StabilisedNoise(
@@ -67,6 +69,13 @@ class Plan:
             self.halo = self.stage.halo.plus(self.stabiliser.halo)
             if is_mosaic:
                 self.halo = mosaic.halo_in_pixels(self.halo)
+            self._plan_grain(BAYER_TAPS if is_mosaic else None, options.impulses)
+
+    def _plan_grain(self, taps: tuple[float, float, float] | None, skips_impulses: bool) -> None:
+        """Set `grain` if the options ask for it, and widen the halo by what it needs."""
+        if self.options.keep_grain:
+            self.grain = Grain(self.options.keep_grain, self.stabiliser, skips_impulses, taps)
+            self.halo = self.halo.plus(self.grain.halo)
 
     def run(
         self,
@@ -82,7 +91,8 @@ class Plan:
         """
 
         def denoise_tile(tile: Box, checkpoint: Checkpoint) -> None:
-            self._denoise_tile(noisy, tile, out[tile.slices(box)], checkpoint)
+            denoise = self._denoise_with_grain if self.grain else self._denoise_tile
+            denoise(noisy, tile, out[tile.slices(box)], checkpoint)
 
         threads = self.options.thread_count
         if self.stage is not None:
@@ -134,6 +144,18 @@ class Plan:
                 denoise(with_halo, tile, out)
         if self.padding:
             self.padding.restore(with_halo, tile, out)
+
+    def _denoise_with_grain(
+        self, noisy: PixelBlock, tile: Box, out: np.ndarray, checkpoint: Checkpoint
+    ) -> None:
+        assert self.grain is not None
+        before = noisy.cut(tile.grown(self.grain.halo).within(noisy.box))
+        smooth = np.empty(before.pixels.shape, out.dtype)
+        self._denoise_tile(noisy, before.box, smooth, checkpoint)
+        with np.errstate(all="ignore"):
+            out[...] = self.grain.add(before, smooth)[tile.slices(before.box)]
+        if self.padding:
+            self.padding.restore(noisy.cut(tile.grown(self.halo).within(noisy.box)), tile, out)
 
     def _limits_of(self, out: np.ndarray) -> Limits:
         return self.stabiliser.limits if self.options.dtype is None else limits_of(out.dtype)

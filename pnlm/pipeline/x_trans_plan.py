@@ -20,6 +20,7 @@ from ..regions import Box, PixelBlock
 from ..vst.impulses import Outliers
 from ..x_trans import CELL, Shift
 from .channels import ChannelGroup
+from .grain import X_TRANS_TAPS
 from .image import ImageSource, Selection
 from .plan import Plan
 from .resolve import ResolvedImage
@@ -146,6 +147,7 @@ class _WholeMosaicPlan(Plan):
         self.halo = self.stage.halo.plus(self.stabiliser.halo)
         if self.finds_impulses:
             self.halo = self.halo.plus(x_trans.IMPULSE_HALO)
+        self._plan_grain(X_TRANS_TAPS, skips_impulses=not self.keeps_impulses)
 
     def _denoise_tile(
         self, noisy: PixelBlock, tile: Box, out: np.ndarray, checkpoint: Checkpoint

@@ -43,7 +43,7 @@ def build_stage(options: Options, noise: StabilisedNoise) -> Stage:
     h = options.h and _clip(options.h / noise.sigma / noise.sigma, H_RANGE)
     conditions = noise_conditions(noise.sigma, noise.contrast, noise.psd, noise.has_heavy_tails)
     return _cached_stage(
-        replace(options, sigma=None, noise="auto", h=h, threads=None),
+        replace(options, sigma=None, noise="auto", h=h, threads=None, keep_grain=0.0),
         noise.psd.power.tobytes(),
         noise.psd.power.shape,
         tuple(noise.chroma),

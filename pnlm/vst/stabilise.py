@@ -233,7 +233,7 @@ class VarianceStabiliser:
                 factor = EAGER_SIGMA
 
             def noise_std(brightness: np.ndarray) -> np.ndarray:
-                return factor * self._noise_std(brightness, sigma_map)
+                return factor * self.noise_std(brightness, sigma_map)
 
             before, values = (
                 values,
@@ -251,13 +251,14 @@ class VarianceStabiliser:
         if not (self.overshoot and self.limits):
             return []
         signs = -1 if self.transform.clips_at_black else 0, 1
-        stds = (self._noise_std(np.full((1,) * 4, float(at)), sigma_map) for at in self.limits)
+        stds = (self.noise_std(np.full((1,) * 4, float(at)), sigma_map) for at in self.limits)
         return [
             (limit, sign * self.overshoot * std)
             for limit, sign, std in zip(self.limits, signs, stds, strict=True)
         ]
 
-    def _noise_std(self, values: np.ndarray, sigma_map: np.ndarray | None) -> np.ndarray:
+    def noise_std(self, values: np.ndarray, sigma_map: np.ndarray | None) -> np.ndarray:
+        """Return the standard deviation of the noise at (channels, z, y, x) values."""
         return self.transform.noise_std(values) if sigma_map is None else sigma_map[None]
 
     def _variance(self, project: Projection, layer: PixelBlock) -> np.ndarray | None:

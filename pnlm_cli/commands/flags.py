@@ -85,6 +85,14 @@ denoising = _all(
     click.option(
         "--chroma", type=float, default=1.0, metavar="X", help="The same, for colour noise alone."
     ),
+    click.option(
+        "--keep-grain",
+        type=float,
+        default=0.0,
+        metavar="X",
+        help="Add this fraction of the removed luminance back, and no colour noise; from 0 "
+        "(default) to 1. Try 0.3 if the result looks too smooth.",
+    ),
     describing,
     click.option(
         "--stack",
