@@ -7,7 +7,7 @@ NEEDS_DATA = $(if $(DATA),,$(error give the folder: make $@ DATA=<folder>; see d
 MAYBE_DATA = $(if $(DATA),--data "$(DATA)")
 
 .PHONY: demo test test-mutations test-oldest test-arm lint fit bench bench-release bench-jobs bench-loops \
-	bench-command bench-stacks bench-series bench-quality bench-blind bench-rejection paper check-formats pictures
+	bench-command bench-preview bench-stacks bench-series bench-quality bench-blind bench-rejection paper check-formats pictures
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
@@ -54,6 +54,9 @@ bench-loops: $(VENV)/has-bench
 
 bench-blind: $(VENV)/has-bench
 	$(RUN).blind $(MAYBE_DATA)
+
+bench-preview: $(VENV)/has-bench
+	$(RUN).preview
 
 bench-command: $(VENV)/has-bench
 	$(RUN).command

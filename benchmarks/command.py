@@ -74,7 +74,7 @@ def start_up(results: Results, folder: Path) -> None:
 
 
 def large_photos(results: Results, folder: Path) -> None:
-    """Measure how time scales from 2.4 to 24 megapixels, the peak memory, and a preview's time."""
+    """Measure how time scales from 2.4 to 24 megapixels, and the peak memory."""
     rows = []
     for kind, noise_blur in ("png", 0), ("jpg", 1):
         small, large = (
@@ -100,18 +100,6 @@ def large_photos(results: Results, folder: Path) -> None:
                 }
             )
     results.table("Large colour photos, noise measured", rows)
-
-    page, out = folder / "preview.html", folder / "out.jpg"
-    commands = {
-        "preview": [*PNLM, "preview", "-q", large, page],
-        "denoise": [*PNLM, "denoise", "-q", large, out],
-    }
-    times = time_interleaved(
-        {name: partial(output, words) for name, words in commands.items()}, rounds=2
-    )
-    results.table(
-        "A preview of the 24 MP JPEG: seconds", [times | {"MB": page.stat().st_size / 1e6}]
-    )
 
 
 def batches(results: Results, folder: Path) -> None:

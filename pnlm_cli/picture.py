@@ -34,6 +34,7 @@ class Frame:
     peak: int | None = None  # This is the largest valid value, if it is below the dtype's.
     mosaic: bool | None = None  # Whether it is a 2 × 2 colour mosaic, if the file says.
     x_trans_shift: tuple[int, int] | None = None  # If given, the mosaic is X-Trans, not 2 × 2.
+    neutral: np.ndarray | None = None  # `ImageInfo.neutral` describes this.
     is_downsampled: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
     is_chroma: bool = False  # True for a video's U and V planes.
     series: int = 0
@@ -75,6 +76,7 @@ class Frame:
             premultiplied=self.premultiplied,
             mosaic=self.mosaic,
             x_trans_shift=self.x_trans_shift,
+            neutral=self.neutral,
             is_downsampled=self.is_downsampled,
         )
 
@@ -192,6 +194,26 @@ class Development(Protocol):
         """Return `develop(...)[part]`, given only the region `samples_for(part)` of the frame."""
 
 
+class VideoSignal(NamedTuple):
+    """Says how a video's Y, U and V planes become a picture."""
+
+    is_interlaced: bool
+    is_full_range: bool
+    luma_weights: tuple[float, float]  # These are the weights of red and of blue.
+
+    @classmethod
+    def of(
+        cls, is_interlaced: bool, is_full_range: bool, matrix: int | None, height: int
+    ) -> "VideoSignal":
+        """Look up a matrix of ITU-T H.273. Like a player, guess an unknown one from the height."""
+        bt601, bt709, bt2020 = (0.299, 0.114), (0.2126, 0.0722), (0.2627, 0.0593)
+        known: dict[int | None, tuple[float, float]]
+        known = {1: bt709, 5: bt601, 6: bt601, 9: bt2020, 10: bt2020}
+        return cls(
+            is_interlaced, is_full_range, known.get(matrix, bt709 if height > 576 else bt601)
+        )
+
+
 @dataclass
 class Picture:
     """An opened file: its frames in file order, the series that they form, and its metadata."""
@@ -207,6 +229,7 @@ class Picture:
     losses: list[str] = field(default_factory=list)  # Not even its own format keeps these.
     warnings: list[str] = field(default_factory=list)  # These tell of damage, and of guesses.
     development: Development | None = None
+    video: VideoSignal | None = None
 
     def series_of(self, frame: Frame) -> Series:
         return self.series.get(frame.series) or Series()

@@ -15,7 +15,8 @@ from pnlm.methods.series import cube_sums, local_signal
 from pnlm.options import Options, SeriesOptions
 from pnlm.pipeline import ImageInfo, Pipeline, as_slices, series_noise
 from pnlm.pipeline.image import ArraySource
-from pnlm_cli.preview.plane import PreviewPlane
+from pnlm_cli.preview.document import Document
+from pnlm_cli.preview.planes import Run
 from pnlm_cli.read.opening import open_picture
 from pnlm_cli.read.settings import Settings
 
@@ -181,6 +182,7 @@ def test_a_preview_shows_the_plane_that_denoise_writes(denoise):
     result, _ = denoise(NOISY[:8])
     with open_picture("in.nii", 10**6) as picture:
         options = Settings(Options()).options_for(picture.format)
-        plane = PreviewPlane(picture, options, 3 * SHAPE[0] + 2)
-        crop = plane.denoise(plane.plan(options), slice(4, 20), slice(10, 30))
+        document = Document(picture, options)
+        plane = document.plane(document.channels[0], 3 * SHAPE[0] + 2)
+        crop = plane.denoise(Run(options), (slice(4, 20), slice(10, 30)))
     assert (crop[..., 0] == result[3, 2, 4:20, 10:30]).all()

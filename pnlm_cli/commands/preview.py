@@ -1,19 +1,25 @@
-"""`pnlm preview` writes a page for choosing settings by eye."""
+"""`pnlm preview` writes or serves a page for choosing settings by eye."""
 
 import os
 import sys
+import threading
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..messages.console import Console
+from ..messages.console import Console, show
+from ..messages.errors import accessing
 from ..write import atomic
 from . import flags
 
-# The page sets the first two itself, and the rest are not `denoise`'s.
-NOT_IN_THE_COMMAND = "preset", "strength", "places", "plane", "quiet", "verbose", "source", "target"
+if TYPE_CHECKING:
+    from ..preview.document import Document
+    from ..preview.page import Request
+
+SET_BY_THE_PAGE = "preset", "strength", "chroma", "keep_grain"
+NOT_FOR_DENOISE = "places", "plane", "live", "quiet", "verbose", "source", "target"
 
 
 def _places(
@@ -28,11 +34,18 @@ def _places(
 @click.command(
     epilog="""\b
 Examples:
+  pnlm preview photo.jpg --live
   pnlm preview photo.jpg
   pnlm preview stack.tif look.html --plane 12 --at 300,200"""
 )
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="[OUT.html]", required=False)
+@click.option(
+    "--live",
+    is_flag=True,
+    help="Write no file, but serve the page to this computer alone, and denoise whatever is in "
+    "view. Ctrl-C ends it.",
+)
 @click.option(
     "--at",
     "places",
@@ -52,34 +65,73 @@ Examples:
 @flags.verbosity
 @click.pass_obj
 def preview(console: Console, source: str, target: str | None, **given: Any) -> None:
-    """Compare presets and strengths by eye, on one page.
+    """Choose settings by eye, on a web page.
 
-    It opens in the browser when run from a terminal. OUT is by default IN-preview.html, here.
+    It opens in the browser when run from a terminal. Without --live, the page holds a few crops,
+    and is saved as OUT, by default IN-preview.html in this folder.
     """
-    from ..preview.page import Request, page
+    from ..preview.document import Document
+    from ..preview.page import Request
+    from ..read.opening import open_picture
 
     start = time.perf_counter()
+    if given["live"] and target:
+        raise click.UsageError(f"{target}: --live writes no file; leave out one of the two")
+    if not given["live"]:
+        target = _check_target(source, target, given)
+    settings = flags.settings(console, given, source)
+    request = Request(source, given["places"], given["plane"], _stated_flags())
+    with open_picture(source, settings.max_pixels) as picture:
+        document = Document(picture, settings.options_for(picture.format))
+        if target is None:
+            _serve(console, request, document)
+        else:
+            _save(console, request, document, target)
+            console.say(f"{target}: written; {time.perf_counter() - start:.2f} s")
+
+
+def _check_target(source: str, target: str | None, given: dict[str, Any]) -> str:
     target = target or f"{Path(source).stem if source != atomic.STDIO else 'stdin'}-preview.html"
     if target != atomic.STDIO and Path(target).suffix.lower() not in (".html", ".htm"):
         raise click.UsageError(f"{target}: a preview is a web page; name a .html file")
     atomic.check_not_an_input([source, *flags.side_inputs(given)], target)
-    request = Request(
-        source,
-        flags.settings(console, given, source),
-        given["places"],
-        given["plane"],
-        _stated_flags(),
-    )
+    return target
+
+
+def _save(console: Console, request: "Request", document: "Document", target: str) -> None:
+    from ..preview.saved import saved_page
+
     with atomic.replacing(target) as file:
-        html, warnings = page(request)
+        html, warnings = saved_page(request, document)
         file.write(html.encode())
     for warning in warnings:
-        console.warn(f"{source}: {warning}")
-    console.say(f"{target}: written; {time.perf_counter() - start:.2f} s")
-    if target != atomic.STDIO and sys.stdout and sys.stdout.isatty() and _has_a_screen():
+        console.warn(f"{request.source}: {warning}")
+    if target != atomic.STDIO:
+        _open_in_browser(Path(target).absolute().as_uri())
+
+
+def _serve(console: Console, request: "Request", document: "Document") -> None:
+    from ..preview.live import LivePreview
+    from ..preview.server import LOOPBACK, Server
+
+    live = LivePreview(request, document)
+    for warning in live.warnings:
+        console.warn(f"{request.source}: {warning}")
+    with accessing(LOOPBACK, "listen on"):
+        server = Server(live.answer)
+    with server:
+        show(server.url)
+        console.say(f"{request.source}: open this address in a browser; Ctrl-C ends the preview")
+        # Starting some browsers returns only once they are closed.
+        threading.Thread(target=_open_in_browser, args=[server.url], daemon=True).start()
+        server.serve_forever()
+
+
+def _open_in_browser(url: str) -> None:
+    if sys.stdout and sys.stdout.isatty() and _has_a_screen():
         import webbrowser
 
-        webbrowser.open(Path(target).absolute().as_uri())
+        webbrowser.open(url)
 
 
 def _has_a_screen() -> bool:
@@ -93,7 +145,7 @@ def _stated_flags() -> list[str]:
     for parameter in context.command.params:
         name, value = parameter.name or "", context.params.get(parameter.name or "")
         is_stated = context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE
-        if is_stated and name not in NOT_IN_THE_COMMAND:
+        if is_stated and name not in SET_BY_THE_PAGE + NOT_FOR_DENOISE:
             flag = parameter.secondary_opts[0] if value is False else parameter.opts[-1]
             words += [flag] if isinstance(value, bool) else [flag, str(value)]
     return words

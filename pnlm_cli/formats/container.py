@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from ..messages.errors import decoding
-from ..picture import Input, Metadata, Picture, Series
+from ..picture import Input, Metadata, Picture, Series, VideoSignal
 from ..video.reader import ContainerReader
 from . import recognise, tags
 
 CACHED_FRAMES = 8
+FULL_RANGE = 2  # This is FFmpeg's AVCOL_RANGE_JPEG.
 # The signs of the display matrix's upper left 2 × 2 entries give the EXIF orientation.
 ORIENTATIONS = {
     (-1, 0, 0, 1): 2,
@@ -106,4 +107,10 @@ def read(source: Input) -> Picture:
         Metadata(exif=_orientation_as_exif(reader.side_data.get("DISPLAYMATRIX"))),
         series={like.series: Series("T") for like in reader.components},
         losses=["the other tracks"] * bool(reader.other_tracks),
+        video=VideoSignal.of(
+            reader.is_interlaced,
+            reader.first.color_range == FULL_RANGE,
+            reader.first.colorspace,
+            reader.first.height,
+        ),
     )

@@ -14,7 +14,18 @@ from typing import IO
 import numpy as np
 
 from ..messages.errors import decoding
-from ..picture import Encoding, Frame, Input, Picture, Pixels, Series, VideoFrame, admit, unreadable
+from ..picture import (
+    Encoding,
+    Frame,
+    Input,
+    Picture,
+    Pixels,
+    Series,
+    VideoFrame,
+    VideoSignal,
+    admit,
+    unreadable,
+)
 
 MAX_LINE_BYTES = 1024
 # This gives the number of rows and columns that share one chroma sample.
@@ -176,7 +187,9 @@ def read(source: Input) -> Picture:
     if not frames or file.tell() > file.seek(0, os.SEEK_END):
         raise ValueError("it ends early")
     all_series = {number: Series("T") for number in range(len(header.shapes))}
-    return Picture(source.name, "Y4M", frames, series=all_series, native=header)
+    is_full_range = b"XCOLORRANGE=FULL" in header.line.split()
+    signal = VideoSignal.of(header.is_interlaced, is_full_range, None, header.shapes[0][0])
+    return Picture(source.name, "Y4M", frames, series=all_series, native=header, video=signal)
 
 
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:

@@ -1,135 +1,101 @@
-"""Denoises the crops under each setting, and puts them into the page."""
+"""Assembles the page, and the facts that its saved and its live form have in common."""
 
 import json
 import os
 import shlex
 import subprocess
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from pnlm.options import Options
-from pnlm.pipeline import Pipeline
+from pnlm.diagnostics import Kind, first_of_each_kind
 
 from .. import formats
-from ..formats import orientation
 from ..messages.console import printable
 from ..messages.diagnostics import as_messages
 from ..messages.errors import UserError
 from ..messages.noise import sentences
 from ..picture import Picture
-from ..read.opening import open_picture
-from ..read.settings import Settings
+from . import samples
 from .display import Display
-from .places import Crop, choose_crops, crop_around
-from .plane import PreviewPlane
+from .document import Document, Settings
+from .planes import Plane, Run
 
 PRESETS = "fast", "balanced", "best"
-STRENGTHS = 0.5, 1.0, 1.5, 2.0
-HERE = Path(__file__).parent
+WEB = Path(__file__).parent / "web"
 
 
 class Request(NamedTuple):
     """What the user asked `pnlm preview` for."""
 
     source: str
-    settings: Settings
     places: list[tuple[int, int]]
     plane: int | None
     flags: list[str]  # The command on the page passes these on to `denoise`.
 
+    def plane_number(self, document: Document) -> int:
+        """Return the plane of the first channel to start with. By default it is the middle one."""
+        return document.channels[0].plane_count // 2 if self.plane is None else self.plane
 
-def page(request: Request) -> tuple[str, list[str]]:
-    """Return the page's HTML, and the warnings about its image."""
-    with open_picture(request.source, request.settings.max_pixels) as picture:
-        options = request.settings.options_for(picture.format)
-        data, warnings = _page_data(request, picture, options)
-    # With "<" escaped, nothing in a name can end the script that holds it.
+    def check_places(self, name: str, plane: Plane) -> None:
+        height, width, _ = plane.noisy.shape
+        for x, y in self.places:
+            if not (0 <= x < width and 0 <= y < height):
+                cause = f"--at {x},{y} lies outside its {width} × {height} pixels"
+                raise UserError(name, cause, "give a place within")
+
+
+def html(mode: str, facts: dict[str, Any]) -> str:
+    """Return the page. `mode` is "saved" or "live", and names the script that gets the pixels."""
+    scripts = "samples", "pane", "controls", mode
     parts = {
-        "/*style*/": (HERE / "page.css").read_text("utf-8"),
-        "/*script*/": (HERE / "page.js").read_text("utf-8"),
-        "/*facts*/": json.dumps(data).replace("<", "\\u003c"),
+        "/*connections*/": "'self'" if mode == "live" else "'none'",
+        "/*style*/": (WEB / "page.css").read_text("utf-8"),
+        "/*script*/": "\n".join((WEB / f"{name}.js").read_text("utf-8") for name in scripts),
+        # With "<" escaped, nothing in a name can end the script that holds it.
+        "/*facts*/": json.dumps(facts).replace("<", "\\u003c"),
     }
-    html = (HERE / "page.html").read_text("utf-8")
+    page = (WEB / "page.html").read_text("utf-8")
     for mark, text in parts.items():
-        html = html.replace(mark, text)
-    return html, picture.warnings + warnings
+        page = page.replace(mark, text)
+    return page
 
 
-def _page_data(
-    request: Request, picture: Picture, options: Options
-) -> tuple[dict[str, Any], list[str]]:
-    """Return everything that the page's script shows, and the warnings."""
-    plane = PreviewPlane(picture, options, request.plane)
-    frame, stored = plane.frame, plane.noisy
-    turn = orientation.from_exif(picture.metadata.exif)
-    shown, display = orientation.upright(stored, turn), Display(picture, frame, stored)
-    places = _places(request, picture.name, display.colours(shown))
-    regions = [orientation.stored_region(place.region, stored.shape, turn) for place in places]
-
-    presets = [*PRESETS, *([options.preset] if options.preset not in PRESETS else [])]
-    strengths = sorted({*STRENGTHS, options.strength})
-    pipelines = {
-        (preset, strength): plane.plan(
-            replace(options, preset=preset, strength=strength, threads=1)
-        )
-        for preset, strength in product(presets, strengths)
-    }
-
-    def crops(pipeline: Pipeline) -> list[str]:
-        denoised = (plane.denoise(pipeline, *region) for region in regions)
-        return [display.crop(orientation.upright(pixels, turn)) for pixels in denoised]
-
-    with ThreadPoolExecutor(options.thread_count) as pool:
-        after = dict(zip(pipelines, pool.map(crops, pipelines.values()), strict=True))
-    first = pipelines[options.preset, options.strength]
-    notes = [
-        plane.note,
-        "The display is stretched, alike for before and after." if display.is_stretched else "",
-    ]
-    if picture.development:
-        samples = "mosaic" if frame.mosaic else "linear data"
-        notes.append(f"This is the sensor's {samples}, before development.")
-    data = {
+def file_facts(request: Request, document: Document) -> dict[str, Any]:
+    """Return what the page says about the whole file."""
+    picture, preset = document.picture, document.options.preset
+    return {
         "name": printable(os.path.basename(picture.name)),
-        "size": shown.shape[1::-1],
-        "thumbnail": display.thumbnail(shown),
-        "noise": sentences(first.models[0], frame.limits),
-        "notes": list(filter(None, notes)),
-        "crops": [
-            place._asdict() | {"before": display.crop(shown[place.region])} for place in places
-        ],
-        "presets": presets,
-        "strengths": strengths,
-        "start": {"preset": options.preset, "strength": options.strength},
-        "after": {
-            preset: [after[preset, strength] for strength in strengths] for preset in presets
-        },
+        "presets": [*PRESETS, *([] if preset in PRESETS else [preset])],
+        "start": Settings.of(document.options)._asdict(),
         "command": _command(request, picture),
+        "fileWarnings": picture.warnings,
     }
-    return data, as_messages(first.diagnostics)
 
 
-def _places(request: Request, name: str, shown: np.ndarray) -> list[Crop]:
-    height, width, _ = shown.shape
-    for x, y in request.places:
-        if not (0 <= x < width and 0 <= y < height):
-            raise UserError(
-                name,
-                f"--at {x},{y} lies outside its {width} × {height} pixels",
-                "give a place within",
-            )
-    chosen = [crop_around(f"At {x}, {y}", x, y, shown.shape) for x, y in request.places]
-    automatic = choose_crops(shown)
-    return chosen + automatic[: max(len(automatic) - len(chosen), 0)]
+def plane_facts(plane: Plane, display: Display) -> dict[str, Any]:
+    """Return a plane's size, its first appearance, and a reduced copy of it."""
+    factor = samples.overview_factor(plane.noisy.shape)
+    return {
+        "size": plane.noisy.shape[1::-1],
+        "display": display.facts(),
+        "overview": samples.pack(samples.reduce(display.samples(plane.noisy), factor)),
+    }
+
+
+def findings(run: Run, document: Document) -> dict[str, list[str]]:
+    """Return the noise that a run found, and its warnings, in words."""
+    diagnostics = first_of_each_kind(run.diagnostics)
+    # The components of a video are planned one by one, but `denoise` judges them together.
+    if document.picture.video and len(document.channels) > 1:
+        untrue = {Kind.IGNORED_WITHOUT_COLOUR, Kind.ALL_GRAIN_KEPT}
+        if any(model.sigma for model, _ in run.noise):
+            untrue |= {Kind.NO_NOISE, Kind.CONSTANT_IMAGE}
+        diagnostics = [each for each in diagnostics if each.kind not in untrue]
+    return {"noise": sentences(*run.noise[0]), "warnings": as_messages(diagnostics)}
 
 
 def _command(request: Request, picture: Picture) -> str:
-    """Return the `denoise` command without the preset and the strength, which the page adds."""
+    """Return the `denoise` command without the settings, which the page adds."""
     source, row = request.source, formats.FORMATS[picture.format]
     own = formats.extension(source)
     stem = os.path.basename(source[: -len(own) - 1] if own else source)

@@ -37,6 +37,11 @@ def crop_around(name: str, x: int, y: int, shape: tuple[int, ...]) -> Crop:
     return Crop(name, left, top, width, height)
 
 
+def is_small(shape: tuple[int, ...]) -> bool:
+    """Return whether a whole image has no more pixels than four crops."""
+    return shape[0] * shape[1] <= 4 * CROP_WIDTH * CROP_HEIGHT
+
+
 def choose_crops(pixels: np.ndarray) -> list[Crop]:
     """Choose up to four crops of (height, width, colours) pixels.
 

@@ -62,8 +62,9 @@ class FrameSource(ImageSource):
         if all(self.frames[index].read_rows for index in indices):
             return self._read_by_rows(indices, within_frame).reshape(shape)
         if len(indices) == 1:
-            self._recent = {indices[0]: self._decode(indices[0])}
-            return select(self._recent[indices[0]], within_frame).reshape(shape)
+            pixels = self._decode(indices[0])
+            self._recent = {indices[0]: pixels}
+            return select(pixels, within_frame).reshape(shape)
 
         # The frames in one slab's halo belong to the next slab too, so they are decoded only once.
         stacked = np.empty((len(indices), *shape[self.frame_indices.ndim :]), self.info.dtype)
