@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+BLUR_WIDTHS = 0, 0.5, 0.7, 1, 1.4, 2, 3, 4.5, 7
+
 
 def scene(height=64, width=80, channels=None):
     """Edges, a ramp and stripes, from 40 to 215: no plain blur can clean it."""
@@ -33,3 +35,9 @@ def photo(channels=3, sigma=20, size=(64, 80)):
 
 def rms(a, b=0):
     return float(np.sqrt(np.mean(np.square(np.subtract(a, b, dtype=float)))))
+
+
+def best_blur_error(image, clean, where=...):
+    """The least error that any Gaussian blur leaves. A test of quality must demand less."""
+    blurs = (gaussian_filter(image.astype(float), width, axes=(0, 1)) for width in BLUR_WIDTHS)
+    return min(rms(blurred[where], clean[where]) for blurred in blurs)

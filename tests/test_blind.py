@@ -1,13 +1,15 @@
 """Noise that nobody describes: the simulator, the estimator on it, and what pnlm then says."""
 
 import io
+from functools import partial
 import json
 
 import imageio.v3 as iio
 import numpy as np
 import pytest
 from PIL import Image
-from scenes import as_bytes, noisy, photo, rms, scene
+from scenes import BLUR_WIDTHS, as_bytes, best_blur_error, noisy, photo, rms, scene
+from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import pnlm
@@ -32,10 +34,14 @@ def test_the_simulator_is_seeded(family):
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name not in CLEAN_FAMILIES])
 def test_every_family_gains(family):
     trials = [made(family, number) for number in range(6)]
-    errors = [
-        (rms(t.noisy, t.clean), rms(pnlm.denoise(t.noisy, dtype="f4"), t.clean)) for t in trials
-    ]
-    assert np.mean([20 * np.log10(before / after) for before, after in errors]) > 2
+
+    def mean_gain(denoise):
+        ratios = [rms(t.noisy, t.clean) / rms(denoise(t.noisy), t.clean) for t in trials]
+        return 20 * np.log10(ratios).mean()
+
+    blur = partial(gaussian_filter, output=float, axes=(0, 1))
+    best_blur = max(mean_gain(partial(blur, sigma=width)) for width in BLUR_WIDTHS)
+    assert mean_gain(partial(pnlm.denoise, dtype="f4")) > max(best_blur + 1, 2.5)
 
 
 def test_the_coefficients_are_small():
@@ -46,7 +52,8 @@ def test_the_coefficients_are_small():
 def test_compressed_noise(kind, quality):
     Image.fromarray(as_bytes(noisy(CAT, 15))).save(file := io.BytesIO(), kind, quality=quality)
     image = np.asarray(Image.open(file))
-    assert rms(pnlm.denoise(image), CAT) < 0.65 * rms(image, CAT)
+    error = rms(pnlm.denoise(image), CAT)
+    assert error < 0.65 * rms(image, CAT) and error < 0.92 * best_blur_error(image, CAT)
 
 
 def test_the_estimate_has_no_cliff():
@@ -59,7 +66,8 @@ def test_noise_that_varies_across_the_frame_and_through_a_stack():
     clean, deviation = CAT.mean(2), np.linspace(4, 28, CAT.shape[1])
     image = noisy(clean, deviation)
     informed = pnlm.denoise(image, deviation * np.ones_like(clean))
-    assert rms(pnlm.denoise(image), clean) < 1.05 * rms(informed, clean)
+    error = rms(pnlm.denoise(image), clean)
+    assert error < 1.05 * rms(informed, clean) and error < 0.92 * best_blur_error(image, clean)
 
     stack = noisy(np.stack([clean] * 6), np.linspace(5, 25, 6)[:, None, None])
     for plane, result in zip(stack, pnlm.denoise(stack), strict=True):

@@ -110,7 +110,7 @@ def test_deep_samples_keep_their_depth_and_colour_encoding(cli):
     )
     cli("denoise", "in.avif", "out.avif", "--sigma", 80)
     assert b"nclx\0\x09\0\x10" in Path("out.avif").read_bytes()
-    assert rms(imagecodecs.imread("out.avif"), 4 * scene(channels=3)) < 45
+    assert rms(imagecodecs.imread("out.avif"), 4 * scene(channels=3)) < 25
     cli("denoise", "in.avif", "out.png", "--strength", 0)
     assert b"cICP\x09\x10" in Path("out.png").read_bytes()
     Path("in.jxl").write_bytes(imagecodecs.jpegxl_encode(deep, lossless=True, bitspersample=10))

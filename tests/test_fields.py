@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scenes import noisy, rms, scene
+from scenes import best_blur_error, noisy, rms, scene
 from scipy.ndimage import binary_erosion, gaussian_filter
 from scipy.signal import lfilter
 from skimage import data
@@ -91,7 +91,9 @@ def test_ct_after_filtered_back_projection(kernel):
         for each in (expected, counts)
     )
     result, inside = pnlm.denoise(np.rint(image).astype("i2")), binary_erosion(body, iterations=3)
-    assert rms(result[inside], clean[inside]) < 0.65 * rms(image[inside], clean[inside])
+    error = rms(result[inside], clean[inside])
+    assert error < 0.65 * rms(image[inside], clean[inside])
+    assert error < 0.9 * best_blur_error(image, clean, inside)
 
 
 @pytest.mark.parametrize("sigma", [0, 1])
@@ -110,7 +112,9 @@ def test_masked_mri_that_is_noisier_in_the_middle():
     real, imaginary = np.random.default_rng(0).normal(0, sigma, (2, 256, 256))
     image = (np.hypot(clean + real, imaginary) * brain).astype("i2")
     informed = pnlm.denoise(image, sigma * brain)
-    assert rms(pnlm.denoise(image)[brain], clean[brain]) < 1.15 * rms(informed[brain], clean[brain])
+    error = rms(pnlm.denoise(image)[brain], clean[brain])
+    assert error < 1.15 * rms(informed[brain], clean[brain])
+    assert error < 0.6 * best_blur_error(image, clean, brain)
 
 
 def test_a_flat_field_has_no_variance_function():

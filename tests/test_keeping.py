@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 from scenes import as_bytes, grainy, noisy, photo, rms, scene
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, maximum_filter
 from skimage import data
 
 import pnlm
@@ -25,7 +25,7 @@ def test_small_coloured_details(preset, height, width):
 
 
 @every_preset
-def test_faint_stars_keep_most_of_their_flux_and_empty_sky_gains_none(preset):
+def test_faint_stars_keep_most_of_their_flux(preset):
     stars = np.zeros((256, 256))
     stars[12::24, 12::24] = 1
     near = gaussian_filter(stars, 1.5) > 0.01
@@ -34,7 +34,15 @@ def test_faint_stars_keep_most_of_their_flux_and_empty_sky_gains_none(preset):
     result = pnlm.denoise(noisy(stars, 1), 1, preset=preset)
     flux = (result[near] - result[~near].mean()).sum()
     assert 0.65 < flux / stars.sum() < 1.1
-    assert np.quantile(pnlm.denoise(noisy(0 * stars, 1, 1), 1, preset=preset), 0.999) < 0.75
+
+
+@every_preset
+def test_an_empty_sky_gains_few_false_stars(preset):
+    """The residual test keeps what exceeds 4σ, and noise does that a few times in a megapixel."""
+    sky = pnlm.denoise(noisy(np.zeros((1024, 1024)), 1, 1), 1, preset=preset)
+    peaks = sky[sky == maximum_filter(sky, 5)]
+    assert (peaks > 1).sum() <= 10 and (peaks > 2).sum() <= 4
+    assert sky.std() < (0.12 if preset == "fast" else 0.05)
 
 
 @pytest.mark.parametrize("peak", [3, 40])

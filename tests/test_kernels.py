@@ -74,7 +74,8 @@ def test_rejection_drops_the_pairs_beyond_the_critical_values():
     image = noisy(scene(30, 37, 1))
     expected = naive.denoise(image, SIGMA, search=9, alpha=0.9)
     # A pair that lies on a critical value may fall either way.
-    assert np.quantile(abs(paper(image, search_size=9, alpha=0.9) - expected), 0.98) < 0.002 * SIGMA
+    error = abs(paper(image, search_size=9, alpha=0.9) - expected)
+    assert np.quantile(error, 0.98) < 0.002 * SIGMA and error.max() < 0.05 * SIGMA
     assert rms(expected, naive.denoise(image, SIGMA, search=9)) > 0.02 * SIGMA
 
 
@@ -86,9 +87,9 @@ def test_the_other_five_methods(method, channels):
         paper(image, method=method, search_size=9, h=h)
         - naive.denoise(image, SIGMA, method, 7, 9, h)
     )
-    # A near tie at the median weight swaps one neighbour, and a mean without its centre has no
-    # large weight to dwarf the error in the small ones.
-    assert np.quantile(error, 0.98 if method != "nlm" else 1) < 0.005 * SIGMA
+    # A near tie at the median weight swaps one neighbour.
+    assert np.quantile(error, 0.98) < 0.005 * SIGMA
+    assert error.max() < (0.1 if method.endswith("nlem") else 0.005) * SIGMA
 
 
 def test_patches_of_one_pixel():

@@ -1,11 +1,11 @@
-"""Measuring noise, and making it uniform."""
+"""Noise estimation and variance stabilisation."""
 
 import json
 
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw
-from scenes import as_bytes, grainy, noisy, rms, scene
+from scenes import as_bytes, best_blur_error, grainy, noisy, rms, scene
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
@@ -78,7 +78,7 @@ def test_clean_photos_and_textures_are_hardly_touched(name):
 @pytest.mark.parametrize("name", ["gravel", "coins", "text"])
 def test_a_soft_clean_scene_is_not_taken_for_coarse_grain(name):
     image = as_bytes(gaussian_filter(getattr(data, name)().astype(float), 2))
-    assert pnlm.psnr(image, pnlm.denoise(image)) > 45
+    assert rms(pnlm.denoise(image), image) < 0.5 * rms(gaussian_filter(image * 1.0, 1), image)
 
 
 def test_a_clean_alpha_does_not_make_white_noise_look_coarse():
@@ -92,7 +92,8 @@ def test_photon_counts_however_sparse(peak):
     counts = np.random.default_rng(0).poisson(clean).astype(np.uint16)
     model = pnlm.estimate_noise(counts)
     assert (model.kind, model.sigma) == ("poisson", pytest.approx(clean.mean() ** 0.5, rel=0.15))
-    assert rms(pnlm.denoise(counts.astype(float)), clean) < 0.5 * rms(counts, clean)
+    error = rms(pnlm.denoise(counts.astype(float)), clean)
+    assert error < 0.5 * rms(counts, clean) and error < 0.97 * best_blur_error(counts, clean)
 
 
 def test_poisson_gaussian_with_a_black_level():
@@ -121,7 +122,8 @@ def test_correlated_noise(blur, preset):
     image = grainy(clean, 12, blur)
     model = pnlm.estimate_noise(image)
     assert (model.kind, model.sigma) == ("camera", pytest.approx(12, rel=0.3))
-    assert rms(pnlm.denoise(image, preset=preset), clean) < 0.72 * 12
+    error = rms(pnlm.denoise(image, preset=preset), clean)
+    assert error < 0.72 * 12 and error < 0.8 * best_blur_error(image, clean)
 
 
 @pytest.mark.parametrize("level", [5, 20, 245])
