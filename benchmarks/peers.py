@@ -88,7 +88,8 @@ def _bm3d(image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
 
     profile = bm3d.BM3DProfile()
     profile.num_threads = threads
-    return 255 * bm3d.bm3d(image / 255, sigma / 255, profile)
+    denoise = bm3d.bm3d if image.ndim == 2 else bm3d.bm3d_rgb
+    return 255 * denoise(image / 255, sigma / 255, profile)
 
 
 def _in_vapoursynth(image: np.ndarray, threads: int, apply: Callable[[Any], Any]) -> np.ndarray:
@@ -174,5 +175,5 @@ def peers() -> dict[str, Denoiser]:
             name: Denoiser(run, _BM3DCPU_STRENGTHS, _plugin_install_hint("bm3dcpu"), False)
             for name, run in BM3DCPU.items()
         },
-        "bm3d": Denoiser(_bm3d, (1.0,), _install_hint("bm3d", "bm3d"), False),
+        "bm3d": Denoiser(_bm3d, (1.0,), _install_hint("bm3d", "bm3d")),
     }

@@ -16,6 +16,13 @@ from .common import Results, arguments, as_bytes, images, noisy, psnr
 from .peers import OURS, Denoiser, peers
 
 THREADS = Options().thread_count
+PEERS = "OpenCV", "scikit-image", "bm3d"
+# These are multiples of the true RMS of a set's noise. Where that is correlated, BM3D needs more.
+REAL_STRENGTHS = {
+    "OpenCV": tuple(np.geomspace(0.3, 4, 17).tolist()),
+    "bm3d": tuple(np.geomspace(0.7, 11.2, 13).tolist()),
+}
+BM3D_TUNING_PAIRS = 9  # BM3D is too slow to try every strength on every image.
 # Each pair is a clean image and a noisy one.
 Pairs = Sequence[tuple[np.ndarray, np.ndarray]]
 
@@ -25,8 +32,16 @@ def score(pairs: Pairs, denoise: Callable[[np.ndarray], np.ndarray]) -> float:
     return float(np.mean([psnr(clean, denoise(image)) for clean, image in pairs]))
 
 
-def best_score(pairs: Pairs, denoiser: Denoiser, sigma: float) -> float:
-    """Return the mean PSNR at the best strength, found by hill climbing from the middle one."""
+def best_score(pairs: Pairs, denoiser: Denoiser, sigma: float, stride: int = 1) -> float:
+    """Return the mean PSNR at the best strength, found by hill climbing from the middle one.
+
+    The climb uses every `stride`-th pair, and the result all of them.
+    """
+
+    def score_at(index: int, chosen: Pairs) -> float:
+        h = sigma * denoiser.strengths[index]
+        return score(chosen, lambda image: denoiser.run(image, h, THREADS))
+
     scores: dict[int, float] = {}
     best = len(denoiser.strengths) // 2
     while untried := [
@@ -34,11 +49,16 @@ def best_score(pairs: Pairs, denoiser: Denoiser, sigma: float) -> float:
         for i in (best - 1, best, best + 1)
         if 0 <= i < len(denoiser.strengths) and i not in scores
     ]:
-        for i in untried:
-            h = sigma * denoiser.strengths[i]
-            scores[i] = score(pairs, lambda image, h=h: denoiser.run(image, h, THREADS))
+        scores |= {i: score_at(i, pairs[::stride]) for i in untried}
         best = max(scores, key=scores.__getitem__)
-    return scores[best]
+    return scores[best] if stride == 1 else score_at(best, pairs)
+
+
+def tuned_score(pairs: Pairs, peer: str, most_pairs: int) -> float:
+    """Return a peer's mean PSNR on real noise, at its best strength on up to `most_pairs` pairs."""
+    level = float(np.mean([np.std(image * 1.0 - clean) for clean, image in pairs]))
+    denoiser = Denoiser(peers()[peer].run, REAL_STRENGTHS[peer])
+    return best_score(pairs, denoiser, level, stride=-(-len(pairs) // most_pairs))
 
 
 def with_noise(clean: list[np.ndarray], sigma: float) -> Pairs:
@@ -46,13 +66,13 @@ def with_noise(clean: list[np.ndarray], sigma: float) -> Pairs:
     return [(image, noisy(image, sigma, seed)) for seed, image in enumerate(clean)]
 
 
-def white_noise(results: Results, sets: dict[str, list[np.ndarray]], with_peers: bool) -> None:
-    """Tabulate the PSNR under white noise with σ given, and the cost of estimating σ instead."""
+def white_noise(results: Results, sets: dict[str, list[np.ndarray]], names: list[str]) -> None:
+    """Tabulate the PSNR of the named denoisers under white noise, with σ given."""
     cases = {
         f"{name} σ {s}": (with_noise(sets[name], s), s)
         for name, s in (("Set12", 15), ("Set12", 25), ("Set12", 50), ("Kodak", 25))
     }
-    table = OURS | {name: peers()[name] for name in ("OpenCV", "scikit-image") if with_peers}
+    table = {name: (OURS | peers())[name] for name in names}
     results.table(
         "White noise, σ given",
         (
@@ -61,6 +81,9 @@ def white_noise(results: Results, sets: dict[str, list[np.ndarray]], with_peers:
         ),
     )
 
+
+def estimated_sigma(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
+    """Tabulate the error of the estimate of σ under white noise, and what that costs."""
     rows = []
     for name, sigma in ((name, sigma) for name in sets for sigma in (15, 25, 50)):
         pairs = with_noise(sets[name], sigma)
@@ -78,8 +101,8 @@ def white_noise(results: Results, sets: dict[str, list[np.ndarray]], with_peers:
     results.table("White noise, σ measured", rows)
 
 
-def real_noise(results: Results, folder: Path, with_peers: bool) -> None:
-    """Tabulate the PSNR on real camera and microscope noise, with no options."""
+def real_noise(results: Results, folder: Path, names: list[str]) -> None:
+    """Tabulate the PSNR on real camera and microscope noise. pnlm is given no options."""
 
     def pairs(name: str, pattern: str) -> Pairs:
         return list(
@@ -100,18 +123,23 @@ def real_noise(results: Results, folder: Path, with_peers: bool) -> None:
         "BPAE_G": pairs("confocal", "BPAE_G"),
         "fish": pairs("confocal", "fish"),
     }
-    runs: dict[str, Callable[[Pairs], float]] = {"noisy": partial(score, denoise=np.asarray)}
-    runs |= {
-        p: partial(score, denoise=partial(pnlm.denoise, preset=p))
-        for p in ("fast", "balanced", "best")
+    runs: dict[str, Callable[[Pairs], float]] = {
+        "noisy": partial(score, denoise=np.asarray),
+        **{
+            preset: partial(score, denoise=partial(pnlm.denoise, preset=preset))
+            for preset in ("fast", "balanced", "best")
+        },
+        "OpenCV": partial(tuned_score, peer="OpenCV", most_pairs=100),
+        "scikit-image": partial(score, denoise=automatic),
+        "bm3d": partial(tuned_score, peer="bm3d", most_pairs=BM3D_TUNING_PAIRS),
     }
-    if with_peers:
-        opencv = Denoiser(peers()["OpenCV"].run, tuple(np.geomspace(2, 60, 22)))
-        runs["scikit-image, automatic"] = partial(score, denoise=automatic)
-        runs["OpenCV, best h"] = partial(best_score, denoiser=opencv, sigma=1)
     results.table(
-        "Real noise, no options",
-        ({"denoiser": name} | {s: run(p) for s, p in sets.items()} for name, run in runs.items()),
+        "Real noise. OpenCV and bm3d get their best strength, and the others estimate the noise",
+        (
+            {"denoiser": name} | {title: runs[name](each) for title, each in sets.items()}
+            for name in runs
+            if name in ("noisy", *names)
+        ),
     )
 
 
@@ -153,14 +181,25 @@ def robustness(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--no-peers", action="store_true", help="they take most of the time")
+    parser.add_argument(
+        "--denoisers", nargs="+", choices=("pnlm", *PEERS), help="the peers take most of the time"
+    )
     args, results = parser.parse_args(), Results("quality")
+    wanted = args.denoisers or ("pnlm", *PEERS)
+    names = list(OURS) if "pnlm" in wanted else []
+    for name in (name for name in PEERS if name in wanted):
+        if hint := peers()[name].missing:
+            results.note(f"{name} is not installed: {hint}")
+        else:
+            names.append(name)
     photos = {"Set12": images(args.data / "set12"), "Kodak": images(args.data / "kodak24")}
-    real_noise(results, args.data, with_peers=not args.no_peers)
-    robustness(results, photos)
-    white_noise(results, photos, with_peers=not args.no_peers)
-    keeping.preservation(results, args.data)
-    keeping.raw_denoising(results, photos["Kodak"][KODAK_TRAINING_COUNT:])
+    real_noise(results, args.data, names)
+    white_noise(results, photos, names)
+    if "pnlm" in wanted:
+        estimated_sigma(results, photos)
+        robustness(results, photos)
+        keeping.preservation(results, args.data)
+        keeping.raw_denoising(results, photos["Kodak"][KODAK_TRAINING_COUNT:])
 
 
 if __name__ == "__main__":
