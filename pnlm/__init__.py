@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .noise.model import NoiseModel
     from .statistics import patch_distribution
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DenoiseWarning",
     "NoiseModel",
