@@ -40,7 +40,7 @@ MOVE_THE_SLIDER = """(value) => new Promise((done) => {
 
 
 def follow_the_slider(page: Page, photo: Path) -> list[dict[str, object]]:
-    """Return a row for each preset. The library is given the noise model, as the page has it too."""
+    """Return a row for each preset. Like the page, the library already has the noise model."""
     image = iio.imread(photo)
     model, box = pnlm.estimate_noise(image), page.evaluate("panes[0].visible()")
     view = image[box["top"] :, box["left"] :][: box["height"], : box["width"]].copy()

@@ -57,7 +57,9 @@ def run(arguments: list[str] | None = None) -> int:
             return EXIT_USAGE
         except UserError as error:
             console.error(error)
-        except (BrokenPipeError, SystemExit):
+        except (BrokenPipeError, SystemExit) as error:
+            if isinstance(error, SystemExit) and not error.code:
+                return 0  # Click has answered a shell's request for completions.
             # The reader closed the pipe, as `head` does. Click turns that into SystemExit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         except Exception as error:

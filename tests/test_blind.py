@@ -1,8 +1,8 @@
 """Noise that nobody describes: the simulator, the estimator on it, and what pnlm then says."""
 
 import io
-from functools import partial
 import json
+from functools import partial
 
 import imageio.v3 as iio
 import numpy as np

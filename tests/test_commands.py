@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -11,6 +12,7 @@ import tifffile
 from scenes import as_bytes, photo, scene
 
 import pnlm
+from pnlm_cli import app
 
 
 @pytest.fixture(autouse=True)
@@ -144,3 +146,29 @@ def test_estimate_and_its_profile(cli):
     assert Path("a.png").read_bytes() == Path("b.png").read_bytes()
     iio.imwrite("grey.png", photo(None))
     assert "channel" in cli("denoise", "grey.png", "c.png", "--noise", "p.json", code=1).err
+
+
+@pytest.mark.parametrize("command", ["denoise", "batch", "preview"])
+def test_help_lists_each_option_once_with_the_papers_last(cli, command):
+    listed = re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)", cli(command, "--help").out)
+    options = [each.opts[-1] for each in app.cli.commands[command].params if each.opts[0][0] == "-"]
+    assert sorted(listed) == sorted([*options, "--help"])
+    assert listed.index("--preset") < listed.index("--noise") < listed.index("--threads")
+    assert listed[-6:] == ["--method", "--patch-size", "--search-size", "--rho", "--alpha", "--h"]
+
+
+@pytest.mark.parametrize(
+    ("typed", "offered"),
+    [
+        ("pnlm den", "plain,denoise"),
+        ("pnlm denoise pho", "file,pho"),
+        ("pnlm denoise a.png b.png --preset f", "plain,fast"),
+        ("pnlm batch a b --noise ri", "plain,rician"),
+        ("pnlm batch a b --noise iso", "file,iso"),
+    ],
+)
+def test_shell_completion(cli, monkeypatch, typed, offered):
+    monkeypatch.setenv("_PNLM_COMPLETE", "bash_complete")
+    monkeypatch.setenv("COMP_WORDS", typed)
+    monkeypatch.setenv("COMP_CWORD", str(typed.count(" ")))
+    assert cli().out.split() == [offered]

@@ -21,12 +21,12 @@ from astropy.io import fits
 from scenes import as_bytes, grainy, noisy, photo, scene
 
 from pnlm.options import Options
-from pnlm_cli.read.settings import Settings
 from pnlm_cli.preview.document import Document
 from pnlm_cli.preview.live import LivePreview
 from pnlm_cli.preview.page import Request
 from pnlm_cli.preview.server import Server
 from pnlm_cli.read.opening import open_picture
+from pnlm_cli.read.settings import Settings
 
 DEFAULTS = {"preset": "balanced", "strength": 1, "chroma": 1, "keep_grain": 0}
 BOX = {"left": 11, "top": 7, "width": 40, "height": 30}

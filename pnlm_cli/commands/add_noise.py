@@ -25,11 +25,14 @@ STRIP_ROWS = 256
 Example:
   pnlm add-noise clean.png noisy.png --sigma 30 --seed 1""",
 )
-@click.argument("source", metavar="IN")
-@click.argument("target", metavar="OUT")
+@click.argument("source", type=flags.FILE, metavar="IN")
+@click.argument("target", type=flags.FILE, metavar="OUT")
 @click.option("--sigma", required=True, metavar="S", help=flags.SIGMA_HELP)
 @click.option(
-    "--seed", type=click.IntRange(min=0), metavar="N", help="For the same noise each time."
+    "--seed",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="Give a seed to get the same noise each time.",
 )
 @flags.writing
 @flags.overwrite

@@ -16,6 +16,7 @@ from ..messages.errors import MissingExtraError, UserError
 from ..read.folders import FileTask, FolderScan, scan_folder
 from ..write import atomic
 from . import flags
+from .help import GroupedCommand
 
 if TYPE_CHECKING:
     from ..read.settings import Settings
@@ -24,28 +25,36 @@ MOST_KINDS_NAMED = 6
 
 
 @click.command(
+    cls=GroupedCommand,
     epilog="""\b
 Examples:
   pnlm batch shoot/ clean/ -r
   pnlm batch frames/ clean/ --stack time
-  pnlm batch scans/ clean/ --glob '*.tif' --format png --report report.jsonl"""
+  pnlm batch scans/ clean/ --glob '*.tif' --format png --report report.jsonl""",
 )
 @click.argument("source", metavar="IN_DIR", type=click.Path(path_type=Path))
 @click.argument("target", metavar="OUT_DIR", type=click.Path(path_type=Path))
-@click.option("-r", "--recursive", is_flag=True, help="Mirror the whole tree.")
+@click.option(
+    "-r",
+    "--recursive",
+    is_flag=True,
+    help="Also denoise the subfolders, into subfolders of OUT_DIR.",
+)
 @click.option(
     "--glob",
     "patterns",
     multiple=True,
     metavar="PATTERN",
-    help="Only the names that match; may be repeated. Raw files and videos such as MP4 are "
+    help="Take only the names that match; may be repeated. Raw files and videos such as MP4 are "
     "taken only this way.",
 )
 @click.option(
     "--overwrite", is_flag=True, help="Replace outputs that exist; without it, a rerun resumes."
 )
 @click.option("--dry-run", is_flag=True, help="List the work, and write nothing.")
-@click.option("--report", metavar="FILE.jsonl", help="Append a JSON line for each file.")
+@click.option(
+    "--report", type=flags.FILE, metavar="FILE.jsonl", help="Append a JSON line for each file."
+)
 @flags.denoising
 @flags.scheduler
 @flags.writing

@@ -15,11 +15,12 @@ from . import flags
 Example:
   pnlm compare clean.png noisy.png denoised.png --sheet sheet.png"""
 )
-@click.argument("reference")
-@click.argument("images", metavar="IMAGE...", nargs=-1, required=True)
+@click.argument("reference", type=flags.FILE)
+@click.argument("images", type=flags.FILE, metavar="IMAGE...", nargs=-1, required=True)
 @flags.as_json
 @click.option(
     "--sheet",
+    type=flags.FILE,
     metavar="FILE.png",
     help="Draw them side by side. Name the noisy image first to see the method noise.",
 )

@@ -8,21 +8,23 @@ from .. import formats
 from ..messages.console import VERBOSE, Console
 from ..write import atomic
 from . import flags
+from .help import GroupedCommand
 
 
 @click.command(
+    cls=GroupedCommand,
     epilog="""\b
 Examples:
   pnlm denoise photo.jpg clean.jpg
   pnlm denoise in.png out.png --sigma 30
   pnlm denoise stack.tif clean.tif --stack volume
-  pnlm denoise in.mp4 out.mp4"""
+  pnlm denoise in.mp4 out.mp4""",
 )
-@click.argument("source", metavar="IN")
-@click.argument("target", metavar="OUT")
+@click.argument("source", type=flags.FILE, metavar="IN")
+@click.argument("target", type=flags.FILE, metavar="OUT")
 @flags.denoising
 @flags.scheduler
-@click.option("--residual", metavar="FILE", help="Also write what was removed.")
+@click.option("--residual", type=flags.FILE, metavar="FILE", help="Also write what was removed.")
 @flags.writing
 @flags.overwrite
 @flags.limit

@@ -28,13 +28,19 @@ Examples:
   pnlm estimate shoot/*.jpg --save iso6400.json
   pnlm batch shoot/ clean/ --noise iso6400.json"""
 )
-@click.argument("sources", metavar="IN...", nargs=-1, required=True)
+@click.argument("sources", type=flags.FILE, metavar="IN...", nargs=-1, required=True)
 @flags.as_json
 @click.option(
-    "--save", metavar="PROFILE.json", help="Save one profile, measured on all inputs together."
+    "--save",
+    type=flags.FILE,
+    metavar="PROFILE.json",
+    help="Save one profile, measured on all inputs together.",
 )
 @click.option(
-    "--plot", metavar="FILE.png", help="Plot the noise against brightness, and its spectrum."
+    "--plot",
+    type=flags.FILE,
+    metavar="FILE.png",
+    help="Plot the noise against brightness, and its spectrum.",
 )
 @click.option(
     "--noise", type=click.Choice(NOISE_KINDS), default="auto", help="Force a kind of noise."

@@ -38,8 +38,19 @@ def _extension(context: click.Context, parameter: click.Parameter, value: str | 
     return value
 
 
+def _complete_noise(context: click.Context, parameter: click.Parameter, typed: str) -> list[Any]:
+    """Offer the kinds of noise that begin with what was typed, or else the names of files."""
+    kinds = [kind for kind in NOISE_KINDS if kind.startswith(typed)]
+    return kinds or FILE.shell_complete(context, parameter, typed)
+
+
 _FLAG_OF_MODE = {"time": "frames", "volume": "spacing"}
-SIGMA_HELP = "White noise of this deviation, in the file's own values (30) or of full scale (12%)."
+# This type checks nothing, as pnlm words its own errors. It makes the shell complete file names.
+FILE = click.Path(readable=False)
+SIGMA_HELP = (
+    "The standard deviation of white noise, in the file's own values (30) or as a percentage of "
+    "full scale (12%)."
+)
 
 describing = _all(
     click.option(
@@ -50,40 +61,36 @@ describing = _all(
     click.option(
         "--axes",
         metavar="ZYX",
-        help="The axes of an array that does not name them: a letter from T, Z, C, Y, X for each.",
+        help="Name the axes of an array that does not name them, each with T, Z, C, Y or X.",
     ),
     click.option(
         "--mosaic/--no-mosaic",
         default=None,
-        help="Whether it is a sensor's colour mosaic. Default: from the file, else detected.",
+        help="Say whether the image is a sensor's colour mosaic. Default: as the file says, or "
+        "else as detected.",
     ),
 )
 denoising = _all(
-    click.option("--sigma", metavar="S", help=f"{SIGMA_HELP} Left out, the noise is measured."),
-    click.option(
-        "--sigma-map", metavar="FILE", help="A grey image of the deviation at each pixel."
-    ),
-    click.option(
-        "--noise",
-        default="auto",
-        metavar="KIND",
-        help="auto (default), gaussian, poisson, camera, speckle, rician, or a saved profile.",
-    ),
     click.option(
         "--preset",
         type=click.Choice(PRESETS),
         default="balanced",
-        help="balanced (default), quicker, cleaner, or the paper's equations alone.",
+        metavar="NAME",
+        help="balanced (default), fast, best, or paper for the paper's equations alone.",
     ),
     click.option(
         "--strength",
         type=float,
         default=1.0,
         metavar="X",
-        help="1 is neutral, more is smoother, 0 changes nothing.",
+        help="How much to smooth. The default is 1, more is smoother, and 0 changes nothing.",
     ),
     click.option(
-        "--chroma", type=float, default=1.0, metavar="X", help="The same, for colour noise alone."
+        "--chroma",
+        type=float,
+        default=1.0,
+        metavar="X",
+        help="A further factor on the strength, for colour noise alone.",
     ),
     click.option(
         "--keep-grain",
@@ -93,12 +100,28 @@ denoising = _all(
         help="Add this fraction of the removed luminance back, and no colour noise; from 0 "
         "(default) to 1. Try 0.3 if the result looks too smooth.",
     ),
+    click.option("--sigma", metavar="S", help=f"{SIGMA_HELP} Default: the noise is measured."),
+    click.option(
+        "--sigma-map",
+        type=FILE,
+        metavar="FILE",
+        help="A grey image that gives the noise's standard deviation at each pixel.",
+    ),
+    click.option(
+        "--noise",
+        default="auto",
+        metavar="KIND",
+        shell_complete=_complete_noise,
+        help="auto (default), gaussian, poisson, camera, speckle, rician, or a saved profile.",
+    ),
     describing,
     click.option(
         "--stack",
         type=click.Choice(STACK_MODES),
-        help="Plane by plane, in 3-D, or across frames. Default: volume for NIfTI, whose volumes "
-        "then also draw on each other; time for video; and else planes.",
+        metavar="MODE",
+        help="planes denoises each plane alone, volume works in 3-D, and time follows motion "
+        "across frames. Default: volume for NIfTI, where the volumes of a series are also "
+        "denoised together; time for video; and planes for all else.",
     ),
     click.option(
         "--spacing",
@@ -130,12 +153,14 @@ denoising = _all(
         "--alpha",
         type=float,
         metavar="P",
-        help="The probability kept between the critical values; 1 rejects nothing.",
+        help="The probability that two equal patches pass the test; 1 rejects no patch.",
     ),
     click.option(
         "--h", type=float, metavar="X", help="The classic weight's h, in squared sample values."
     ),
-    click.option("--threads", type=int, metavar="N", help="Default: all allowed cores."),
+    click.option(
+        "--threads", type=int, metavar="N", help="How many threads to use. Default: one per core."
+    ),
     click.option(
         "--dtype",
         type=click.Choice(DTYPES),
@@ -159,9 +184,11 @@ writing = _all(
         "--quality",
         type=click.IntRange(1, 100),
         metavar="1-100",
-        help="For JPEG, AVIF and video (default 95), and for lossy WebP and JPEG XL.",
+        help="The quality of JPEG, AVIF and video (default 95), and of lossy WebP and JPEG XL.",
     ),
-    click.option("--small", is_flag=True, help="Smaller lossless files and videos, more slowly."),
+    click.option(
+        "--small", is_flag=True, help="Take longer to make lossless files and videos smaller."
+    ),
 )
 limit = click.option(
     "--max-pixels",
@@ -171,8 +198,8 @@ limit = click.option(
     help=f"Refuse a page that claims more pixels (default {MAX_PIXELS:,}).",
 )
 verbosity = _all(
-    click.option("-q", "--quiet", is_flag=True, help="Only warnings and errors."),
-    click.option("-v", "--verbose", is_flag=True, help="More detail."),
+    click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
+    click.option("-v", "--verbose", is_flag=True, help="Print more detail."),
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object per line.")
 

@@ -13,6 +13,7 @@ from ..messages.console import Console, show
 from ..messages.errors import accessing
 from ..write import atomic
 from . import flags
+from .help import GroupedCommand
 
 if TYPE_CHECKING:
     from ..preview.document import Document
@@ -32,14 +33,15 @@ def _places(
 
 
 @click.command(
+    cls=GroupedCommand,
     epilog="""\b
 Examples:
   pnlm preview photo.jpg --live
   pnlm preview photo.jpg
-  pnlm preview stack.tif look.html --plane 12 --at 300,200"""
+  pnlm preview stack.tif look.html --plane 12 --at 300,200""",
 )
-@click.argument("source", metavar="IN")
-@click.argument("target", metavar="[OUT.html]", required=False)
+@click.argument("source", type=flags.FILE, metavar="IN")
+@click.argument("target", type=flags.FILE, metavar="[OUT.html]", required=False)
 @click.option(
     "--live",
     is_flag=True,
@@ -58,7 +60,7 @@ Examples:
     "--plane",
     type=click.IntRange(min=0),
     metavar="N",
-    help="Of a stack, counted from 0. Default: the middle one.",
+    help="Show this plane of a stack, counted from 0. Default: the middle one.",
 )
 @flags.denoising
 @flags.limit
