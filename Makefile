@@ -5,8 +5,10 @@ BIN := $(VENV)/bin
 RUN := $(BIN)/python -m benchmarks
 NEEDS_DATA = $(if $(DATA),,$(error give the folder: make $@ DATA=<folder>; see docs/quality.md))
 MAYBE_DATA = $(if $(DATA),--data "$(DATA)")
+NEEDS_XVFB = $(if $(DISPLAY)$(WAYLAND_DISPLAY),,$(filter Linux,$(shell uname)))
+WITH_DISPLAY = $(if $(NEEDS_XVFB),xvfb-run --auto-servernum --server-args="-screen 0 1920x1080x24")
 
-.PHONY: demo test test-mutations test-oldest test-arm lint fit bench bench-release bench-jobs bench-loops \
+.PHONY: demo test test-gui test-mutations test-oldest test-arm lint fit bench bench-release bench-jobs bench-loops \
 	bench-command bench-preview bench-stacks bench-series bench-quality bench-blind bench-rejection paper check-formats pictures
 .PRECIOUS: $(VENV)/has-%
 
@@ -14,7 +16,11 @@ demo: $(VENV)/has-demo
 	PATH="$(abspath $(BIN)):$$PATH" sh examples/demo.sh out/demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(PYTEST_FLAGS)
+
+# The preview in Chromium, and the plugin in a napari window. .ci/run lists the system's packages.
+test-gui: $(VENV)/has-test-gui
+	$(WITH_DISPLAY) $(BIN)/python -m pytest -q -rs tests_gui $(PYTEST_FLAGS)
 
 test-mutations: $(VENV)/has-test
 	PNLM_MUTATIONS=10000 $(BIN)/python -m pytest -q -n 2 tests/test_mutations.py

@@ -24,7 +24,7 @@ def test_the_packages_own_example_runs():
     assert tries > 0 and failures == 0
 
 
-@pytest.mark.parametrize("package", ["pnlm", "pnlm_cli", "kernels", "simulator"])
+@pytest.mark.parametrize("package", ["pnlm", "pnlm_cli", "pnlm_napari", "kernels", "simulator"])
 def test_every_module_and_class_has_a_docstring(package):
     lacking = [
         f"{path.relative_to(ROOT)}: {getattr(node, 'name', 'the module')}"
