@@ -39,9 +39,7 @@ def as_dask(data: Any, stack: str, is_rgb: bool) -> Any:
     if isinstance(data, da.Array):
         # napari asks for one plane at a time, and Dask computes every chunk that the plane touches.
         split = {axis: 1 for axis in range(leading_axes) if axis != along}
-        pieces = [
-            data.shape[axis] if axis in split else n for axis, n in enumerate(data.numblocks)
-        ]
+        pieces = [data.shape[axis] if axis in split else n for axis, n in enumerate(data.numblocks)]
         return data.rechunk(split) if math.prod(pieces) <= MOST_SPLIT_CHUNKS else data
 
     depth, *plane = BLOCK_SHAPES["planes" if along is None else stack]

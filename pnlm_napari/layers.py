@@ -26,7 +26,7 @@ def _without_labels(array: Any) -> Any:
 
 
 def _voxel_size(layer: Any) -> np.ndarray | None:
-    """Return the scale of the last three axes in one unit, or None if their units do not convert."""
+    """Return the scale of the last three axes in one unit, or None if they have none in common."""
     units = layer.units[-3:]
     if len(units) < 3 or not all(unit.is_compatible_with(units[-1]) for unit in units):
         return None

@@ -11,6 +11,7 @@ import vendors
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import as_bytes, grainy, noisy, photo, rms, scene
+from scipy.ndimage import gaussian_filter
 
 import pnlm
 
@@ -109,7 +110,9 @@ def test_the_grain_of_a_raw_file_is_grey_once_developed(cli):
         return added.std(-1).mean() / added.mean(-1).std()
 
     grain, noise = develop("grainy.dng") - smooth, develop("in.dng") - smooth
-    assert 0.25 < grain.mean(-1).std() / noise.mean(-1).std() < 0.55
+    # The finest detail of a mosaic is its colour, so the fraction holds only for coarser grain.
+    added, removed = (gaussian_filter(each.mean(-1), 2) for each in (grain, noise))
+    assert 0.35 < added.std() / removed.std() < 0.55
     assert colourfulness(grain) < 0.3 * colourfulness(noise)
 
 

@@ -122,7 +122,8 @@ def test_a_raw_file_is_shown_developed(cli):
     vendors.write_dng("in.dng", np.rint(noisy(vendors.BLACK + 8 * scene(96, 128), 40)).astype("u2"))
     cli("denoise", "in.dng", "out.tif", "--keep-grain", 0.3)
     with previewing("in.dng") as url:
-        assert (view(url, keep_grain=0.3)[1] == tifffile.imread("out.tif")[PART]).all()
+        upright = np.rot90(tifffile.imread("out.tif"), -1)  # The DNG's orientation is 6.
+        assert (view(url, keep_grain=0.3)[1] == upright[PART]).all()
 
 
 def test_fits_is_shown_with_its_first_row_at_the_bottom(cli):

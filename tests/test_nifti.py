@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 from scenes import noisy, rms
+from test_preview import facts_of, unpack
 
 from pnlm_cli.formats.background import detect_background
 
@@ -42,7 +43,10 @@ def test_a_masked_volume_has_a_preview(cli):
     voxels = INSIDE * noisy(np.full(X.shape, 100))
     nibabel.Nifti1Image(voxels.T, np.eye(4)).to_filename("in.nii")
     cli("preview", "in.nii", "page.html")
-    assert "data:image" in Path("page.html").read_text()
+    facts = facts_of("page.html")
+    before, after = unpack(facts["crops"][0]["before"]), unpack(facts["after"]["balanced"][1][0])
+    inside = INSIDE[len(INSIDE) // 2]
+    assert rms(after[inside], 100) < rms(before[inside], 100) / 2 and abs(after[~inside]).max() < 1
 
 
 @pytest.mark.parametrize("mean", [0.05, 0.2, 1, 3])

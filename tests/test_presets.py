@@ -60,9 +60,10 @@ def test_a_larger_sigma_is_never_rougher(preset, clean):
 
 @pytest.mark.parametrize("sigma", [5, 25, 60])
 def test_each_preset_beats_the_cheaper_one_and_any_blur(sigma):
-    image = add_noise(GREY, sigma)
-    blurred = max(pnlm.psnr(GREY, gaussian_filter(image, s), 255) for s in np.arange(0.3, 3, 0.1))
-    scores = [pnlm.psnr(GREY, pnlm.denoise(image, sigma, preset=p), 255) for p in TUNED_PRESETS]
+    clean = data.camera()[40:296, 120:376]  # On a small crop, chance decides the order at σ 60.
+    image = add_noise(clean, sigma)
+    blurred = max(pnlm.psnr(clean, gaussian_filter(image, s), 255) for s in np.arange(0.3, 3, 0.1))
+    scores = [pnlm.psnr(clean, pnlm.denoise(image, sigma, preset=p), 255) for p in TUNED_PRESETS]
     assert blurred + 0.3 < scores[0] < scores[1] < scores[2]
 
 

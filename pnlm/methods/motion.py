@@ -74,6 +74,10 @@ class SearchLevel(NamedTuple):
     steps: int = 1
     stride: int = 1
 
+    @property
+    def largest_move(self) -> int:
+        return self.radius + self.steps - 1
+
     def move_ratio(self, noise: NoiseInBlocks) -> float:
         area = self.side**2 / (2 if self.side > MOTION_BLOCK else 1)  # The kernel skips rows.
         return math.exp(-self.significance * noise.deviation * MOTION_BLOCK / math.sqrt(area))
@@ -83,24 +87,26 @@ DOWNSAMPLING = 4
 LARGE_BLOCK = DOWNSAMPLING * MOTION_BLOCK
 COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, significance=3.3, steps=2, stride=2)
 QUICK_COARSE = COARSE._replace(stride=3)
-COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, significance=2.5, steps=2, stride=2)
+COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, significance=1.5, steps=2, stride=2)
 MAX_COARSE_SHIFT = 20
-LARGE = SearchLevel(side=LARGE_BLOCK, radius=1, significance=1.4, steps=2)
+LARGE = SearchLevel(side=LARGE_BLOCK, radius=2, significance=0.9, steps=2)
+QUICK_LARGE = LARGE._replace(radius=1)
 CONSENSUS = SearchLevel(side=LARGE_BLOCK, radius=0, significance=2.2)
 SMALL = SearchLevel(side=MOTION_BLOCK, radius=1, significance=1, steps=2)
 # A block is not searched for if its mismatch is within this many deviations of the noise's.
 EXPLAINED = 1.5
 # This is the largest motion between two frames, in pixels.
-MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.steps + SMALL.steps
+MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.largest_move + SMALL.largest_move
 REACH_BLOCKS = (MAX_SHIFT + MOTION_BLOCK // 2) // MOTION_BLOCK
 # Vectors propagate from neighbouring large blocks once for each level of the search at full size.
-NEIGHBOUR_ROUNDS = 3
+NEIGHBOUR_ROUNDS = 4
 # The statistics of the blocks are pooled over this many blocks each way.
 CONTEXT_BLOCKS = 2
 CONTEXT_SIDE = 2 * CONTEXT_BLOCKS + 1
 # A block that comes from farther than this beyond the frame's edge is not used.
 OVERHANG = 8
 HALO = MAX_SHIFT + (CONTEXT_BLOCKS + 1) * MOTION_BLOCK + (NEIGHBOUR_ROUNDS + 1) * LARGE_BLOCK
+_ROOTS = np.rint(16 * np.sqrt(np.arange(4 * MAX_SHIFT + 1))).astype(np.int32)
 
 
 class Matches(NamedTuple):
@@ -154,7 +160,7 @@ class Aligner:
     ) -> None:
         self.frame = frame
         self.coarse_level = QUICK_COARSE if is_quick else COARSE
-        self.large_levels = (LARGE,) if is_quick else (LARGE, CONSENSUS)
+        self.large_levels = (QUICK_LARGE,) if is_quick else (LARGE, CONSENSUS, CONSENSUS)
         self.small_level = SMALL._replace(steps=0) if is_quick else SMALL
         self.noise, self.coarse_noise = noise, coarse_noise
         self.blocks = _snap_to_grid(box, MOTION_BLOCK)
@@ -206,8 +212,8 @@ class Aligner:
         zero = np.zeros_like(vectors[:, :, None])
         for level in self.large_levels:
             around = self._around(vectors)
-            median = np.sort(around, axis=2)[:, :, around.shape[2] // 2, None]
-            vectors = search.run(np.concatenate([median, around, zero], axis=2), level)
+            candidates = np.concatenate([_most_agreed(around), around, zero], axis=2)
+            vectors = search.run(candidates, level)
 
         candidates = self._around(vectors).take(self._parents(2), 1).take(self._parents(1), 0)
         statistics = np.zeros((*candidates.shape[:2], signatures.MATCH_STATISTICS), np.float32)
@@ -255,6 +261,17 @@ class Aligner:
             is_inside &= (starts >= low) & (starts < high)
             is_visible &= (starts + moves >= low - OVERHANG) & (stops + moves <= high + OVERHANG)
         return is_inside, is_visible
+
+
+def _most_agreed(vectors: np.ndarray) -> np.ndarray:
+    """Return the one of each block's `vectors` (rows, columns, n, 2) that is nearest to the others.
+
+    Blocks with texture agree exactly, while flat ones scatter. The root of the distance favours
+    exact agreement more than a median would. It is rounded, so that ties are exact.
+    """
+    y, x = (abs(each[..., None] - each[..., None, :]) for each in np.moveaxis(vectors, -1, 0))
+    best = _ROOTS[y + x].sum(-1).argmin(-1)
+    return np.take_along_axis(vectors, best[..., None, None], axis=2)
 
 
 def _sample_variance(frame: FloatPlanes, box: Box, step: int) -> np.ndarray:

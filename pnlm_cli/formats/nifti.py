@@ -106,7 +106,7 @@ def _read_header(source: Input, file: IO[bytes]) -> Any:
     file.seek(0)
     header = header_class(file.read(header_class.sizeof_hdr), check=False)
     has_extensions = any(file.read(1))
-    width, height, *leading = (*header.get_data_shape(), 1, 1)
+    width, height, *leading = [*header.get_data_shape(), 1, 1]
     source.admit(height, width)
     source.admit_planes(math.prod(leading))
     end, earliest = file.seek(0, os.SEEK_END), header.single_vox_offset
@@ -175,8 +175,9 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
     The input's scaling is kept unless the dtype has changed.
     """
     original, dtype = picture.native, picture.frames[0].dtype
+    places: list[int] = []
     if original:
-        header, places = original.header.copy(), []
+        header = original.header.copy()
     else:
         lengths, places = arrange(picture, encoding.name)
         header = _new_header(picture, lengths)

@@ -87,7 +87,7 @@ def _read_samples(
     return Picture(
         name=source.name,
         format="Raw",
-        frames=[_describe_samples(sensor)],
+        frames=[replace(_describe_samples(sensor), neutral=development.neutral)],
         metadata=Metadata(others=[f"{name} (write a .dng to keep that)" for name in omissions]),
         native=sensor,
         warnings=sensor.warnings + development.warnings,

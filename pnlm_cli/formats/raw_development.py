@@ -189,6 +189,8 @@ def _needs_correction(sensor: Sensor) -> bool:
         or sensor.stored.dtype.kind == "f"
         or bool((sensor.levels.pattern % 1).any() or (sensor.levels.pattern < 0).any())
         or bool(np.ptp(sensor.levels.white))
+        # Given a black level for each sample of a pixel, LibRaw develops the picture too dark.
+        or (sensor.samples.shape[2] > 1 and bool(sensor.levels.pattern.any()))
     )
 
 
