@@ -19,8 +19,8 @@ Item = TypeVar("Item")
 SMALLEST_SIDE, USUAL_SIDE, SIDE_FOR_PYRAMID, SIDE_FOR_BM3D = 256, 512, 720, 900
 WIDEST_USUAL_HALO = 64  # Only a pyramid or the groups of pbm3d need more.
 SIDE_FOR_MOTION = 1024
-# An image of this many pixels takes enough memory by itself.
-LARGE_IMAGE, SIDE_FOR_BM3D_IN_A_LARGE_IMAGE = 16e6, 600
+# An image of this many pixels takes much memory by itself, so its tiles are limited to this side.
+LARGE_IMAGE, LARGEST_SIDE_IN_A_LARGE_IMAGE = 16e6, 620
 PIXELS_IN_FLIGHT = 2 * 1024**2  # This bounds the tiles of all threads together.
 VOXELS_IN_A_TILE = 4 * 1024**2
 DEPTH_PER_HALO = 16  # Deeper tiles would save almost nothing.
@@ -30,10 +30,9 @@ TILES_PER_THREAD = 8  # With more tiles than this, an uneven split hardly matter
 
 def preferred_tile_side(halo: Halo, has_groups: bool, image_pixels: int) -> int:
     """Return the best side of a tile, which is larger where the halo costs more time."""
-    is_large = image_pixels > LARGE_IMAGE
-    if has_groups:
-        return SIDE_FOR_BM3D_IN_A_LARGE_IMAGE if is_large else SIDE_FOR_BM3D
-    return SIDE_FOR_PYRAMID if halo.pixels > WIDEST_USUAL_HALO and not is_large else USUAL_SIDE
+    side = SIDE_FOR_PYRAMID if halo.pixels > WIDEST_USUAL_HALO else USUAL_SIDE
+    side = SIDE_FOR_BM3D if has_groups else side
+    return min(side, LARGEST_SIDE_IN_A_LARGE_IMAGE) if image_pixels > LARGE_IMAGE else side
 
 
 def _side(halo: Halo, threads: int, preferred: int) -> int:

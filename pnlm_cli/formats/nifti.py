@@ -106,7 +106,8 @@ def _read_header(source: Input, file: IO[bytes]) -> Any:
     file.seek(0)
     header = header_class(file.read(header_class.sizeof_hdr), check=False)
     has_extensions = any(file.read(1))
-    width, height, *leading = [*header.get_data_shape(), 1, 1]
+    lengths: list[int] = [*header.get_data_shape(), 1, 1]
+    width, height, *leading = lengths
     source.admit(height, width)
     source.admit_planes(math.prod(leading))
     end, earliest = file.seek(0, os.SEEK_END), header.single_vox_offset
