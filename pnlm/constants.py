@@ -73,8 +73,9 @@ NLEM_H = 100 / PAPER_PATCH**2
 
 # ---- Non-local means
 
+NARROW_PATCH = {"patch": 5, "aggregation_size": 3}
 FAST_PASS = Tuned(
-    Pass(patch=5, search=7, aggregation_size=3, rho=0.91, sharpness=0.4, centre=0.5),
+    Pass(**NARROW_PATCH, search=7, rho=0.91, sharpness=0.4, centre=0.5),
     # Real camera images came out best with the χ² model's own scale.
     correlated={"rho": 1.0},
     # The other planes add neighbours, so a narrower search does. Every preset uses this pass in a
@@ -82,7 +83,6 @@ FAST_PASS = Tuned(
     time={"search": 5},
     volume={"search": 5, "rho": 0.95, "centre": 0.3},
 )
-SMALL_WINDOW = {"patch": 5, "search": 5, "aggregation_size": 3}
 # `balanced` begins with a wide patch in a narrow search. That result is only a pilot, so it is
 # better smooth than detailed, and the pixel's own weight is small.
 FIRST_PASS = Tuned(
@@ -92,11 +92,11 @@ FIRST_PASS = Tuned(
     # A faint source in strong noise has few true neighbours, and keeps its flux by its own weight.
     high_noise={"rho": 0.91, "centre": 0.3},
     # The pyramid's coarser scales do the work of the wide patch.
-    correlated={**SMALL_WINDOW, "rho": 1.0, "centre": 0.3},
+    correlated={**NARROW_PATCH, "search": 5, "rho": 1.0, "centre": 0.3},
     # A grey image has no other channel to confirm a match, and gains 0.1 dB from more candidates.
     correlated_grey={"search": 7},
     # In a video, the other frames do the work of the wide patch.
-    time={**SMALL_WINDOW, "search": 7, "rho": 0.9},
+    time={**NARROW_PATCH, "rho": 0.9},
 )
 # The pilot guides a narrow patch in a wide search. It has little noise left, so ρ is small.
 SECOND_PASS = Tuned(
@@ -110,7 +110,7 @@ SECOND_PASS = Tuned(
         data_noise=0.5,
     ),
     # The average of several frames is clean enough for a narrower search.
-    time={"search": 9, "aggregation_size": 3, "rho": 0.21},
+    time={"search": 9, "aggregation_size": 3, "rho": 0.2},
     # The pilot is nearly right under weak noise, so this pass changes it less.
     low_noise={"rho": 0.14, "data_noise": 0.3},
     # Strong noise misleads the matching more than it shows lost detail.
@@ -143,7 +143,7 @@ WIENER = Tuned(
     ),
     # A pilot that draws on other planes knows more than this 2-D filter, which must change it less.
     # In a video, half as many blocks then cost only 0.03 dB.
-    time={"noise_scale": 0.5, "step": 4},
+    time={"noise_scale": 0.6, "step": 4},
     volume={"noise_scale": 1.0, "pilot_shrinkage": 0.2, "blend": 0.4},
     # Correlated noise survives in the pilot and passes for signal. The pyramid corrects the
     # blocks' means, so they may change.
@@ -181,7 +181,7 @@ SCALES_WITH_GROUPS = 2  # Groups at a third scale would double the halo.
 FRAMES, FAST_FRAMES = 9, 5
 # Across frames, only a wide patch tells the same spot from one that looks like it. The frames are
 # aligned, so nothing is searched.
-TEMPORAL_PASS = Pass(patch=7, search=1, aggregation_size=7, rho=1.0, sharpness=0.64, centre=0.96)
+TEMPORAL_PASS = Pass(patch=7, search=1, aggregation_size=7, rho=1.03, sharpness=0.66, centre=1.0)
 # A faint event in one frame passes every patch's test, and shows only over a wider area. A false
 # alarm costs little here, as the spatial stages follow, so these are lower than those of RESIDUAL.
 EVENTS = Thresholds(lower=2.6, upper=3.8, single_pixel_extra=3.0)

@@ -98,6 +98,7 @@ def test_the_grain_of_a_raw_file_is_grey_once_developed(cli):
     def develop(name):
         with rawpy.imread(name) as raw:
             linear = {"gamma": (1, 1), "no_auto_bright": True, "output_bps": 16}
+            linear["output_color"] = rawpy.ColorSpace.raw  # A matrix would mix colour into grey.
             method = rawpy.DemosaicAlgorithm.LINEAR
             pixels = raw.postprocess(use_camera_wb=True, demosaic_algorithm=method, **linear)
         return pixels[4:-4, 4:-4].astype(float)

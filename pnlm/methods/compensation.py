@@ -27,9 +27,9 @@ LEAST_NEW_NOISE = 0.1
 # does not reject its surroundings. What lies above 1 is a block's excess.
 MISMATCH_CAP = 1.75
 # A block's weight is divided by 1 + these factors × its excess, and × its evidence of a scene cut.
-EXCESS_PENALTY, CUT_PENALTY = 1.2, 800
+EXCESS_PENALTY, CUT_PENALTY = 1.2, 550
 # Related frames show up to this mean excess, and this unexplained fraction of their blocks' means.
-USUAL_EXCESS, USUAL_SCATTER = 0.08, 0.01
+USUAL_EXCESS, USUAL_SCATTER = 0.12, 0.01
 
 
 def block_terms(

@@ -85,28 +85,27 @@ class SearchLevel(NamedTuple):
 
 DOWNSAMPLING = 4
 LARGE_BLOCK = DOWNSAMPLING * MOTION_BLOCK
-COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, significance=3.3, steps=2, stride=2)
+COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, significance=2.6, steps=2, stride=2)
 QUICK_COARSE = COARSE._replace(stride=3)
-COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, significance=1.5, steps=2, stride=2)
+COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, significance=3.2, steps=2, stride=2)
 MAX_COARSE_SHIFT = 20
-LARGE = SearchLevel(side=LARGE_BLOCK, radius=2, significance=0.9, steps=2)
-QUICK_LARGE = LARGE._replace(radius=1)
-CONSENSUS = SearchLevel(side=LARGE_BLOCK, radius=0, significance=2.2)
-SMALL = SearchLevel(side=MOTION_BLOCK, radius=1, significance=1, steps=2)
+LARGE = SearchLevel(side=LARGE_BLOCK, radius=1, significance=0.7, steps=4)
+QUICK_LARGE = LARGE._replace(significance=1.4, steps=2)
+CONSENSUS = SearchLevel(side=LARGE_BLOCK, radius=0, significance=2.8)
+SMALL = SearchLevel(side=MOTION_BLOCK, radius=1, significance=1.3)
 # A block is not searched for if its mismatch is within this many deviations of the noise's.
 EXPLAINED = 1.5
 # This is the largest motion between two frames, in pixels.
 MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.largest_move + SMALL.largest_move
 REACH_BLOCKS = (MAX_SHIFT + MOTION_BLOCK // 2) // MOTION_BLOCK
 # Vectors propagate from neighbouring large blocks once for each level of the search at full size.
-NEIGHBOUR_ROUNDS = 4
+NEIGHBOUR_ROUNDS = 3
 # The statistics of the blocks are pooled over this many blocks each way.
 CONTEXT_BLOCKS = 2
 CONTEXT_SIDE = 2 * CONTEXT_BLOCKS + 1
 # A block that comes from farther than this beyond the frame's edge is not used.
 OVERHANG = 8
 HALO = MAX_SHIFT + (CONTEXT_BLOCKS + 1) * MOTION_BLOCK + (NEIGHBOUR_ROUNDS + 1) * LARGE_BLOCK
-_ROOTS = np.rint(16 * np.sqrt(np.arange(4 * MAX_SHIFT + 1))).astype(np.int32)
 
 
 class Matches(NamedTuple):
@@ -160,7 +159,7 @@ class Aligner:
     ) -> None:
         self.frame = frame
         self.coarse_level = QUICK_COARSE if is_quick else COARSE
-        self.large_levels = (QUICK_LARGE,) if is_quick else (LARGE, CONSENSUS, CONSENSUS)
+        self.large_levels = (QUICK_LARGE,) if is_quick else (LARGE, CONSENSUS)
         self.small_level = SMALL._replace(steps=0) if is_quick else SMALL
         self.noise, self.coarse_noise = noise, coarse_noise
         self.blocks = _snap_to_grid(box, MOTION_BLOCK)
@@ -267,11 +266,13 @@ def _most_agreed(vectors: np.ndarray) -> np.ndarray:
     """Return the one of each block's `vectors` (rows, columns, n, 2) that is nearest to the others.
 
     Blocks with texture agree exactly, while flat ones scatter. The root of the distance favours
-    exact agreement more than a median would. It is rounded, so that ties are exact.
+    exact agreement more than a median would.
     """
-    y, x = (abs(each[..., None] - each[..., None, :]) for each in np.moveaxis(vectors, -1, 0))
-    best = _ROOTS[y + x].sum(-1).argmin(-1)
-    return np.take_along_axis(vectors, best[..., None, None], axis=2)
+    y, x = np.ascontiguousarray(vectors.transpose(3, 2, 0, 1), np.float32)
+    totals = np.zeros_like(y)
+    for other_y, other_x in zip(y, x, strict=True):
+        totals += np.sqrt(abs(y - other_y) + abs(x - other_x))
+    return np.take_along_axis(vectors, totals.argmin(0)[..., None, None], axis=2)
 
 
 def _sample_variance(frame: FloatPlanes, box: Box, step: int) -> np.ndarray:
