@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw
 from scenes import as_bytes, best_blur_error, grainy, noisy, rms, scene
 from scipy.ndimage import gaussian_filter
 from skimage import data
@@ -179,3 +180,18 @@ def test_a_wrong_profile_names_the_field(tmp_path, field, value):
     (tmp_path / "p.json").write_text(json.dumps(json.loads(VERSION_1) | {field: value}))
     with pytest.raises(ValueError, match=f'p.json: field "{field}"'):
         pnlm.NoiseModel.load(tmp_path / "p.json")
+
+
+@pytest.mark.parametrize("shape", ["rectangle", "ellipse", "line"])
+@pytest.mark.parametrize("mode", ["L", "RGB"])
+def test_a_drawing_has_no_noise_until_some_is_added(shape, mode):
+    random = np.random.default_rng(0)
+    for size in random.integers(64, 300, (6, 2)):
+        picture = Image.new("RGB", tuple(size), "grey")
+        for _ in range(4):
+            corners = np.sort(random.integers(0, size, (2, 2)), 0).ravel().tolist()
+            colour = tuple(random.integers(30, 225, 3).tolist())
+            getattr(ImageDraw.Draw(picture), shape)(corners, fill=colour)
+        drawing = np.asarray(picture.convert(mode))
+        assert pnlm.estimate_noise(drawing).sigma == 0
+        assert pnlm.estimate_noise(as_bytes(noisy(drawing, 2))).sigma == pytest.approx(2, rel=0.2)
