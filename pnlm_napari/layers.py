@@ -30,7 +30,9 @@ def _voxel_size(layer: Any) -> np.ndarray | None:
     units = layer.units[-3:]
     if len(units) < 3 or not all(unit.is_compatible_with(units[-1]) for unit in units):
         return None
-    return np.abs(layer.scale[-3:]) * [(1.0 * unit).m_as(units[-1]) for unit in units]
+    # Pint gives 999.9999999999999 nm for 1 µm, which could round a patch's depth the other way.
+    factors = [float(f"{(1.0 * unit).m_as(units[-1]):.12g}") for unit in units]
+    return np.abs(layer.scale[-3:]) * factors
 
 
 def add_result(viewer: Any, source: Any, arrays: list[Any]) -> Any:

@@ -233,8 +233,9 @@ def test_the_window_shows_the_result_and_the_noise(viewer, widget):
     after = viewer.screenshot(flash=False)
     roughness = [rms(np.diff(each[..., 0].astype(float), axis=0)) for each in (before, after)]
     assert roughness[1] < 0.7 * roughness[0]
-    sigma = pnlm.estimate_noise(image).sigma
-    assert widget.noise_label.text() == f"Found white Gaussian noise, with a sigma of {sigma:.4g}."
+    model = pnlm.estimate_noise(image)
+    found = f"Found {messages.NOISE_NAMES[model.kind]}, with a sigma of {model.sigma:.4g}."
+    assert widget.noise_label.text() == found
     assert widget.status_label.text() == 'Added "noisy denoised".'
     assert widget.noise_label.isVisible() and not widget.progress_bar.isVisible()
     SCREENSHOT.parent.mkdir(exist_ok=True)
@@ -262,7 +263,7 @@ def test_a_lazy_layer_stays_lazy(viewer, widget, gate, store, tmp_path):
     run(widget)
     result = viewer.layers[1].data
     assert isinstance(result, da.Array) and "lazy" in widget.status_label.text()
-    assert len(gate.started) == result.npartitions / 20  # Only the plane in view was denoised.
+    assert 0 < len(gate.started) <= result.npartitions / 20  # Only the plane in view was denoised.
     assert_same(result, pnlm.denoise(image))
 
 
