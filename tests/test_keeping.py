@@ -25,6 +25,16 @@ def test_small_coloured_details(preset, height, width):
 
 
 @every_preset
+def test_a_fine_coloured_weave_survives_coarse_colour_noise(preset):
+    weave = 6.0 * (-1) ** np.add.outer(np.arange(160), np.arange(160))
+    clean = 120 + weave[..., None] * [1, 0, -1]
+    noise = gaussian_filter(noisy(np.zeros(clean.shape), 1), (1.2, 1.2, 0))
+    noise *= 5 / noise.std()
+    result = pnlm.denoise(clean + noise, noise=pnlm.estimate_noise(120 + noise), preset=preset)
+    assert np.mean((result[..., 0] - result[..., 2]) / weave) > 1.6 and np.std(result - clean) < 3
+
+
+@every_preset
 def test_faint_stars_keep_most_of_their_flux(preset):
     stars = np.zeros((256, 256))
     stars[12::24, 12::24] = 1

@@ -8,8 +8,8 @@ import numpy as np
 
 from .sample import PatchSample
 
-# Even in the patches that have an edge, at least this fraction of a drawing's pixels equal all their
-# neighbours.
+# Even in the patches that have an edge, at least this fraction of a drawing's pixels equal all
+# their neighbours.
 LEAST_FLAT = 0.4
 # Noise makes pixels that equal none of their neighbours. If it is sparse, they are a ninth of the
 # pixels that are not flat. In a drawing, they are at most this fraction.

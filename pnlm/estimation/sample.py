@@ -239,6 +239,22 @@ class PatchSample:
     def _thinned(self) -> np.ndarray:
         return self.patches[:, :: max(self.patches.shape[1] // PATCHES_TO_PLAN, 1)]
 
+    def fine_colour_rms(self) -> float:
+        """Return the RMS of the chroma that halving an RGB image would lose, or 0 if it is not RGB.
+
+        This is the length of chroma's deviation from its mean over 2 × 2 pixels. Four rows of each
+        patch are enough to measure it.
+        """
+        if self.channels != 3 or self.patches.shape[2:] != (SIDE, SIDE):
+            return 0.0
+        rows = self.patches[:, self.is_complete, :4].astype(float)
+        if not rows.size:
+            return 0.0
+        chroma = rows - rows.mean(0)
+        corners = [chroma[..., y::2, x::2] for y, x in np.ndindex(2, 2)]
+        with np.errstate(over="ignore"):
+            return float(np.sqrt(np.var(corners, 0).sum(0).mean()))
+
     def brightness(self) -> tuple[float, float]:
         """Return the median and the range of the central 95% of the brightness.
 

@@ -64,6 +64,7 @@ class Plan:
                 sigma=self.model.sigma,
                 contrast=contrast,
                 has_heavy_tails=self.stabiliser.transform.has_heavy_tails,
+                fine_colour_rms=sample.fine_colour_rms(),
             )
             self.stage = presets.build_stage(options, noise)
             self.halo = self.stage.halo.plus(self.stabiliser.halo)

@@ -20,6 +20,8 @@ from .sequences import preset_stage
 # The weight tables can hold strengths, and values of h in units of σ², within these ranges.
 STRENGTH_RANGE = 1e-4, 1e4
 H_RANGE = 1e-9, 1e12
+# With more fine chroma than this many σ, denoising chroma at half the size costs up to 3 dB.
+FINE_COLOUR_SIGMAS = 0.9
 
 
 class StabilisedNoise(NamedTuple):
@@ -31,6 +33,7 @@ class StabilisedNoise(NamedTuple):
     sigma: float  # This and the image's contrast are in the input's sample values.
     contrast: float
     has_heavy_tails: bool
+    fine_colour_rms: float = 0  # Halving the image would lose this much chroma, in sample values.
 
 
 def build_stage(options: Options, noise: StabilisedNoise) -> Stage:
@@ -42,6 +45,7 @@ def build_stage(options: Options, noise: StabilisedNoise) -> Stage:
     """
     h = options.h and _clip(options.h / noise.sigma / noise.sigma, H_RANGE)
     conditions = noise_conditions(noise.sigma, noise.contrast, noise.psd, noise.has_heavy_tails)
+    conditions["fine_colour"] = noise.fine_colour_rms > FINE_COLOUR_SIGMAS * noise.sigma
     return _cached_stage(
         replace(options, sigma=None, noise="auto", h=h, threads=None, keep_grain=0.0),
         noise.psd.power.tobytes(),

@@ -59,12 +59,13 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
 def _has_coarse_chroma(context: Context) -> bool:
     """Return whether chroma's noise is so coarse that chroma can be denoised at half the size.
 
-    A camera or a codec that has smoothed the noise this much has smoothed the colours too.
+    A camera or a codec that has smoothed the noise this much has usually smoothed the colours too.
+    The condition `fine_colour` holds where it has not.
     """
     areas = context.psd.correlation_area[context.chroma]
-    return (
-        not context.chroma[0] and len(areas) > 0 and bool(areas.min() > constants.HALVING_AREAS[-1])
-    )
+    if context.chroma[0] or not len(areas) or context.conditions.get("fine_colour"):
+        return False
+    return bool(areas.min() > constants.HALVING_AREAS[-1])
 
 
 def _halvings_for_correlation(context: Context) -> int:
