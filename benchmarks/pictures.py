@@ -11,8 +11,9 @@ from skimage import data
 
 import pnlm
 
-from .common import OUT, PNLM, as_bytes, noisy, output
+from .common import OUT, as_bytes, noisy
 from .peers import BM3DCPU, OURS
+from .preview import live_page
 
 CROP = slice(420, 570), slice(380, 530)
 DISPLAY_GAMMA = 0.6
@@ -36,18 +37,11 @@ def crops(path: Path) -> None:
 
 
 def preview(path: Path) -> None:
-    """Take a screenshot of the preview page. This needs Chromium."""
+    """Take a screenshot of the live preview. This needs Chromium."""
     with tempfile.TemporaryDirectory() as folder:
-        source, page = Path(folder, "astronaut.png"), Path(folder, "preview.html")
-        iio.imwrite(source, as_bytes(noisy(data.astronaut(), 30)))
-        output(["env", "-C", folder, *PNLM, "preview", source.name, page.name])
-        window = (
-            "--window-size=1240,760",
-            "--hide-scrollbars",
-            f"--screenshot={Path(folder, 'shot.png')}",
-        )
-        output(["chromium", "--headless", "--no-sandbox", *window, page.as_uri()])
-        iio.imwrite(path, iio.imread(Path(folder, "shot.png"))[..., :3], quality=88)
+        iio.imwrite(source := Path(folder, "astronaut.png"), as_bytes(noisy(data.astronaut(), 30)))
+        with live_page(source, {"width": 1240, "height": 720}) as page:
+            page.screenshot(path=path, quality=88)
 
 
 def quality_against_time(path: Path) -> None:

@@ -4,12 +4,14 @@ The live page runs in Chromium. Its time is taken in the browser, from the slide
 frame with the new picture has been drawn. It takes turns with `pnlm.denoise` on the same pixels.
 """
 
+import contextlib
 import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -60,20 +62,22 @@ def follow_the_slider(page: Page, photo: Path) -> list[dict[str, object]]:
     return rows
 
 
-def live_page(results: Results, photo: Path) -> None:
+@contextlib.contextmanager
+def live_page(photo: Path, window: dict[str, int]) -> Iterator[Page]:
+    """Open a photo's live preview in Chromium, and wait for its first picture."""
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if not chromium:
-        sys.exit("this benchmark needs Chromium; install it, as with `apt install chromium`")
-    command = [*PNLM, "preview", "-q", "--live", photo]
+        sys.exit("this needs Chromium; install it, as with `apt install chromium`")
+    command = [*PNLM, "preview", "-q", "--live", photo.name]
     with (
-        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server,
+        subprocess.Popen(command, cwd=photo.parent, stdout=subprocess.PIPE, text=True) as server,
         sync_playwright() as driver,
     ):
         try:
-            page = driver.chromium.launch(executable_path=chromium).new_page(viewport=WINDOW)
+            page = driver.chromium.launch(executable_path=chromium).new_page(viewport=window)
             page.goto(server.stdout.readline().strip())
             page.wait_for_function(IS_IDLE)
-            results.table("A 1 MP view of a 24 MP JPEG", follow_the_slider(page, photo))
+            yield page
         finally:
             server.terminate()
 
@@ -97,7 +101,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         small = write_photo(Path(folder, "small.jpg"), 512, 512, noise_blur=1)
         large = write_photo(Path(folder, "large.jpg"), 4000, 6000, noise_blur=1)
-        live_page(results, large)
+        with live_page(large, WINDOW) as page:
+            results.table("A 1 MP view of a 24 MP JPEG", follow_the_slider(page, large))
         saved_page(results, {"512 × 512": small, "24 MP": large})
 
 

@@ -17,6 +17,7 @@ from astropy.io import fits
 from scenes import as_bytes, noisy, photo, scene
 
 ROOT = Path(__file__).parents[1]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 TASKS = re.findall(
     r"(?m)^# (.+)\n(.+)$", (ROOT / "README.md").read_text().split("```sh")[2].split("```")[0]
 )
@@ -29,8 +30,8 @@ EQUATIONS = re.findall(
 def folder(tmp_path_factory):
     here = tmp_path_factory.mktemp("manual")
     stack = as_bytes(noisy(np.stack([scene()] * 6)))
-    (here / "shoot").mkdir()
-    for name in "photo.jpg", "shoot/a.jpg":
+    (here / "photos").mkdir()
+    for name in "photo.jpg", "photos/a.jpg":
         iio.imwrite(here / name, photo(), quality=95)
     tifffile.imwrite(here / "cells.tif", stack)
     fits.PrimaryHDU(stack[0]).writeto(here / "m13.fits")
@@ -42,7 +43,7 @@ def folder(tmp_path_factory):
 
 
 def test_there_is_something_to_check():
-    assert len(TASKS) >= 6 and len(EQUATIONS) >= 10
+    assert len(TASKS) >= 6 and len(EQUATIONS) >= 10 and len(PAGES) >= 10
 
 
 @pytest.mark.parametrize(("task", "command"), TASKS, ids=[task for task, _ in TASKS])
@@ -69,3 +70,13 @@ def test_each_equation_has_its_code_and_its_test(code, file, test):
     )
     name = {"K": "test_kernels.py", "S": "test_statistics.py"}[file]
     assert f"def {test}(" in (ROOT / "tests" / name).read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_link_leads_to_a_file_and_a_heading(page):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.+)$", target.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-").lower() for h in headings]

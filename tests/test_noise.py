@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw
-from PIL import Image, ImageDraw
 from scenes import as_bytes, best_blur_error, grainy, noisy, rms, scene
 from scipy.ndimage import gaussian_filter
 from skimage import data
