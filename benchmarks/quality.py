@@ -1,4 +1,7 @@
-"""Measures PSNR on public data sets. Each peer gets its best strength for each set."""
+"""Measures PSNR on public data sets. Each peer gets its best strength for each set.
+
+The `bm3d` package needs hours for all the sets, so choose some with `--sets`.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -22,7 +25,17 @@ REAL_STRENGTHS = {
     "OpenCV": tuple(np.geomspace(0.3, 4, 17).tolist()),
     "bm3d": tuple(np.geomspace(0.7, 11.2, 13).tolist()),
 }
-BM3D_TUNING_PAIRS = 9  # BM3D is too slow to try every strength on every image.
+BM3D_TUNING_PAIRS = 6  # BM3D is too slow to try every strength on every image.
+# Each set of real noise has a folder, and a pattern for the start of its files' names.
+REAL_SETS = {
+    "PolyU": ("polyu", "*"),
+    "CC15": ("cc15", "*"),
+    "SIDD": ("sidd", "*"),
+    "FMD": ("fmd", "*"),
+    "BPAE_G": ("confocal", "BPAE_G"),
+    "fish": ("confocal", "fish"),
+}
+WHITE_SETS = {"Set12": "set12", "Kodak": "kodak24"}
 # Each pair is a clean image and a noisy one.
 Pairs = Sequence[tuple[np.ndarray, np.ndarray]]
 
@@ -71,6 +84,7 @@ def white_noise(results: Results, sets: dict[str, list[np.ndarray]], names: list
     cases = {
         f"{name} σ {s}": (with_noise(sets[name], s), s)
         for name, s in (("Set12", 15), ("Set12", 25), ("Set12", 50), ("Kodak", 25))
+        if name in sets
     }
     table = {name: (OURS | peers())[name] for name in names}
     results.table(
@@ -101,7 +115,7 @@ def estimated_sigma(results: Results, sets: dict[str, list[np.ndarray]]) -> None
     results.table("White noise, σ measured", rows)
 
 
-def real_noise(results: Results, folder: Path, names: list[str]) -> None:
+def real_noise(results: Results, folder: Path, names: list[str], chosen: list[str]) -> None:
     """Tabulate the PSNR on real camera and microscope noise. pnlm is given no options."""
 
     def pairs(name: str, pattern: str) -> Pairs:
@@ -115,14 +129,7 @@ def real_noise(results: Results, folder: Path, names: list[str]) -> None:
         )
         return peers()["scikit-image"].run(image.astype(np.float32), sigma, 1)
 
-    sets = {
-        "PolyU": pairs("polyu", "*"),
-        "CC15": pairs("cc15", "*"),
-        "SIDD": pairs("sidd", "*"),
-        "FMD": pairs("fmd", "*"),
-        "BPAE_G": pairs("confocal", "BPAE_G"),
-        "fish": pairs("confocal", "fish"),
-    }
+    sets = {title: pairs(*REAL_SETS[title]) for title in REAL_SETS if title in chosen}
     runs: dict[str, Callable[[Pairs], float]] = {
         "noisy": partial(score, denoise=np.asarray),
         **{
@@ -184,6 +191,12 @@ def main() -> None:
     parser.add_argument(
         "--denoisers", nargs="+", choices=("pnlm", *PEERS), help="the peers take most of the time"
     )
+    parser.add_argument(
+        "--sets",
+        nargs="+",
+        choices=(*REAL_SETS, *WHITE_SETS),
+        help="compare the denoisers on these alone, and measure nothing else",
+    )
     args, results = parser.parse_args(), Results("quality")
     wanted = args.denoisers or ("pnlm", *PEERS)
     names = list(OURS) if "pnlm" in wanted else []
@@ -192,10 +205,11 @@ def main() -> None:
             results.note(f"{name} is not installed: {hint}")
         else:
             names.append(name)
-    photos = {"Set12": images(args.data / "set12"), "Kodak": images(args.data / "kodak24")}
-    real_noise(results, args.data, names)
+    chosen = args.sets or [*REAL_SETS, *WHITE_SETS]
+    photos = {name: images(args.data / WHITE_SETS[name]) for name in WHITE_SETS if name in chosen}
+    real_noise(results, args.data, names, chosen)
     white_noise(results, photos, names)
-    if "pnlm" in wanted:
+    if "pnlm" in wanted and not args.sets:
         estimated_sigma(results, photos)
         robustness(results, photos)
         keeping.preservation(results, args.data)
