@@ -5,6 +5,7 @@ same metadata. If darktable-cli is installed, it must develop each DNG's output 
 """
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -12,6 +13,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
+import nibabel
 import numpy as np
 import tifffile
 
@@ -39,6 +42,28 @@ STORAGE_TAGS = {
     "YCbCrPositioning",
     "ReferenceBlackWhite",
     "YCbCrCoefficients",
+    "MajorBrand",
+    "MinorVersion",
+    "CompatibleBrands",
+    "FileType",
+    "HandlerDescription",
+    "MediaDataSize",
+    "MediaDataOffset",
+    "ChromaFormat",
+    "MatrixCoefficients",
+}
+# These begin the tags of gzip, of a JPEG's previews, which are dropped with a warning, and of
+# FITS's history, to which pnlm adds a line.
+IGNORED_PREFIXES = "ZIP:", "MPF", "MPImage", "FITS:History"
+# An AVIF's crop and a JPEG XL's orientation are applied to the pixels.
+GEOMETRY_TAGS = {
+    "ImageWidth",
+    "ImageHeight",
+    "ImageSpatialExtent",
+    "CleanAperture",
+    "Orientation",
+    "AuxiliaryImageType",  # This and the next describe an alpha that is left out if it is opaque.
+    "ImagePixelDepth",
 }
 # These tags must change when a palette becomes true colour.
 PALETTE_TAGS = {
@@ -65,8 +90,12 @@ def pixels(path: Path) -> list[bytes]:
     """Decode a file independently of pnlm, and return each decoding's bytes.
 
     ImageMagick decodes it through libpng, libtiff or libjpeg. A TIFF is also read with tifffile,
-    since ImageMagick may rescale its samples.
+    since ImageMagick may rescale its samples. It reads neither NIfTI nor JPEG XL.
     """
+    if ".nii" in path.suffixes:
+        return [nibabel.load(path).get_fdata().tobytes()]
+    if path.suffix.lower() == ".jxl":
+        return [imagecodecs.jpegxl_decode(path.read_bytes()).tobytes()]
     command = ["convert", "-quiet", str(path), "-depth", "16", "rgba:-"]
     views = [subprocess.run(command, capture_output=True, check=False).stdout]
     if path.suffix.lower() in (".tif", ".tiff"):
@@ -86,6 +115,25 @@ def metadata(folder: Path) -> dict[Path, dict[str, Any]]:
         output(["exiftool", "-q", "-r", "-j", "-a", "-G1", "-n", "-b", *skipped, folder])
     )
     return {Path(entry.pop("SourceFile")).relative_to(folder): entry for entry in listing}
+
+
+def changed_tags(name: Path, before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+    """Return the tags that should have been kept, and were changed or lost."""
+    has_palette = before.get("PNG:ColorType") == 3 or "IFD0:ColorMap" in before
+    ignored = STORAGE_TAGS | (PALETTE_TAGS if has_palette else set())
+    ignored |= GEOMETRY_TAGS if name.suffix.lower() in (".avif", ".jxl") else set()
+
+    def comparable(value: Any) -> str:
+        """An OME-TIFF with new pixels gets a new UUID."""
+        return re.sub(r"\s*<UUID.*?</UUID>\s*|urn:uuid:[\w-]+", "", str(value))
+
+    return [
+        tag
+        for tag, value in before.items()
+        if tag.split(":")[1] not in ignored
+        and not tag.startswith(IGNORED_PREFIXES)
+        and comparable(after.get(tag)) != comparable(value)
+    ]
 
 
 def batch(source: Path, target: Path, *flags: str) -> list[str]:
@@ -172,8 +220,16 @@ def main() -> int:
         )
     with tempfile.TemporaryDirectory() as scratch:
         same, changed = Path(scratch, "same"), Path(scratch, "changed")
-        faults = batch(source, same, "--strength", "0") + batch(source, changed, "--sigma", "3%")
-        faults += batch(source, Path(scratch, "measured"))
+        errors = [
+            set(batch(source, same, "--strength", "0")),
+            set(batch(source, changed, "--sigma", "3%")),
+            set(batch(source, Path(scratch, "measured"))),
+        ]
+        # A file that is damaged or not supported is refused in the same way in every run.
+        refusals = {error for error in set.intersection(*errors) if "unexpected" not in error}
+        for refusal in sorted(refusals):
+            print(f"refused: {refusal}")
+        faults = sorted(set.union(*errors) - refusals)
         before = {
             name: tags
             for name, tags in metadata(source).items()
@@ -181,13 +237,7 @@ def main() -> int:
         }
         for after in metadata(same), metadata(changed):
             for name, tags in before.items():
-                palette = tags.get("PNG:ColorType") == 3 or "IFD0:ColorMap" in tags
-                ignored = STORAGE_TAGS | (PALETTE_TAGS if palette else set())
-                if lost := [
-                    k
-                    for k, v in tags.items()
-                    if after[name].get(k) != v and k.split(":")[1] not in ignored
-                ]:
+                if lost := changed_tags(name, tags, after[name]):
                     faults.append(f"{name}: changed or lost {', '.join(lost)}")
         for name in before:
             old, new = pixels(source / name), pixels(same / name)

@@ -207,8 +207,10 @@ def main() -> None:
             names.append(name)
     chosen = args.sets or [*REAL_SETS, *WHITE_SETS]
     photos = {name: images(args.data / WHITE_SETS[name]) for name in WHITE_SETS if name in chosen}
-    real_noise(results, args.data, names, chosen)
-    white_noise(results, photos, names)
+    if REAL_SETS.keys() & chosen:
+        real_noise(results, args.data, names, chosen)
+    if photos:
+        white_noise(results, photos, names)
     if "pnlm" in wanted and not args.sets:
         estimated_sigma(results, photos)
         robustness(results, photos)
