@@ -156,7 +156,7 @@ pathlib.Path.read_bytes = lambda p: read(p.with_stem("gone") if p.name == "_vers
 @pytest.mark.parametrize("allowed", [False, True])
 def test_denoise_starts_no_process_unless_that_was_allowed(allowed):
     done = python(
-        "import sys",
+        "import sys, numpy.testing",  # SciPy imports this, and in NumPy 2.0 it runs lscpu.
         "events = 'subprocess.', 'os.fork', 'os.exec', 'os.posix_spawn', 'os.spawn', 'os.system'",
         "sys.addaudithook(lambda event, _: event.startswith(events) and print(event))",
         "import numpy as np, pnlm",

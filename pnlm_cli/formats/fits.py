@@ -133,7 +133,8 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any, file: IO
             return np.moveaxis(scaling.to_physical(unit.read_rows(file, planes, rows)), 0, -1)
 
     bottom_up = fits_headers.is_bottom_up(header, picture.native.hdus[0].header)
-    unit = fits_data.DataUnit(hdu.fileinfo()["datLoc"], stored, height, width)
+    if is_plain := not isinstance(hdu, fits.CompImageHDU):
+        unit = fits_data.DataUnit(hdu.fileinfo()["datLoc"], stored, height, width)
     picture.series[number] = Series("" if is_rgb else "Q" * len(leading))
     for plane, position in enumerate([()] if is_rgb else np.ndindex(*leading)):
         frame = Frame(
@@ -147,7 +148,7 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any, file: IO
             position=position,
             bottom_up=bottom_up,
         )
-        if not isinstance(hdu, fits.CompImageHDU):
+        if is_plain:
             frame.read_rows = partial(read_rows, range(3) if is_rgb else range(plane, plane + 1))
             frame.read = partial(frame.read_rows, range(height))
         picture.frames.append(frame)
