@@ -71,7 +71,8 @@ def main() -> None:
     results, all_names = Results("speed"), [*OURS, *peers()]
     grey = side_by_side(False, THREADS, all_names, memory=True)
     results.table(f"One grey megapixel, sigma {SIGMA}, {THREADS} threads", grey)
-    results.table("The same in colour", side_by_side(True, THREADS, all_names, memory=True))
+    names = [name for name in all_names if name != "bm3d"]  # In colour, each run takes minutes.
+    results.table("The same in colour", side_by_side(True, THREADS, names, memory=True))
     # VapourSynth's plug-ins use one thread for one image, so this table is the fair one for them.
     names = [*OURS, "OpenCV", "nlm-ispc", *BM3DCPU, "bm3d"]
     results.table("Grey, one thread", side_by_side(False, 1, names, memory=False))

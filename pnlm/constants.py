@@ -138,16 +138,14 @@ COLOUR_SEARCH_CUT = 2  # The last search is this much narrower, which pays for t
 # The pilot has lost some of the signal's power, so the filter assumes less noise than there is. A
 # block's mean is already better in the pilot than in the noisy image, so it hardly changes.
 WIENER = Tuned(
-    WienerParameters(
-        noise_scale=0.4, neighbours=0.01, pilot_shrinkage=1.0, blend=0.77, dc_blend=0.03
-    ),
+    WienerParameters(noise_scale=0.4, neighbours=0.01, blend=0.77, dc_blend=0.03),
     # A pilot that draws on other planes knows more than this 2-D filter, which must change it less.
     # In a video, half as many blocks then cost only 0.03 dB.
     time={"noise_scale": 0.6, "step": 4},
     volume={"noise_scale": 1.0, "pilot_shrinkage": 0.2, "blend": 0.4},
     # Correlated noise survives in the pilot and passes for signal. The pyramid corrects the
-    # blocks' means, so they may change.
-    correlated={"noise_scale": 1.9, "neighbours": 0.1, "dc_blend": 0.4},
+    # blocks' means, so they may change. A third fewer blocks cost under 0.01 dB.
+    correlated={"noise_scale": 1.9, "neighbours": 0.1, "dc_blend": 0.4, "step": 3},
 )
 # Lower thresholds keep more of a faint star, and let more peaks of the noise through as false ones.
 # These are a compromise between PSNR and what `benchmarks/keeping.py` shows. A camera's noise and

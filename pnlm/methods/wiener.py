@@ -31,9 +31,9 @@ class WienerParameters:
 
     noise_scale: float
     neighbours: float
-    pilot_shrinkage: float
     blend: float
     dc_blend: float
+    pilot_shrinkage: float = 1.0
     step: int = 2
 
 
