@@ -222,7 +222,7 @@ def test_the_wiener_filter(step, height, width, varies):
     clean, psd, gains = (
         scene(height, width) / SIGMA,
         correlated_psd(),
-        WienerParameters(0.6, 0.1, 0.7, 0.8, 0.3, step),
+        WienerParameters(0.6, 0.1, blend=0.8, dc_blend=0.3, pilot_shrinkage=0.7, step=step),
     )
     image, pilot = noisy(clean, 1), noisy(clean, 0.3, 1)
     variance = clean / 5 if varies else np.ones_like(clean)
