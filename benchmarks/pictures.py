@@ -17,7 +17,8 @@ from .preview import live_page
 
 CROP = slice(420, 570), slice(380, 530)
 DISPLAY_GAMMA = 0.6
-LABELLED_BELOW = "OpenCV", "nlm-ispc", *BM3DCPU  # Above, they would run into their neighbours.
+# Above their points, these labels would run into their neighbours.
+LABELLED_BELOW = "paper", "OpenCV", "nlm-ispc", *BM3DCPU
 
 
 def crops(path: Path) -> None:
