@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,6 +11,13 @@ os.environ["PNLM_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" /
 # With several threads, LibRaw develops a few pixels of an X-Trans mosaic differently in each run.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
+
+# A shell's background job ignores SIGINT, and nohup ignores SIGHUP. Child processes would inherit
+# that, and never receive the signals that tests send them. A handler is not inherited, so one that
+# does nothing protects this process as before, and gives its children the default action.
+for number in signal.SIGINT, signal.SIGHUP:
+    if signal.getsignal(number) == signal.SIG_IGN:
+        signal.signal(number, lambda *_: None)
 
 settings.register_profile("pnlm", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("pnlm")

@@ -359,7 +359,7 @@ def test_ctrl_c_leaves_no_output(cli):
         while not os.listdir() and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(signal.SIGINT)
-        assert process.wait() == -signal.SIGINT
+        assert process.wait(timeout=60) == -signal.SIGINT
     assert not os.listdir()
 
 

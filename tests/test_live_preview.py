@@ -201,11 +201,9 @@ def test_a_cancelled_request_stops_between_tiles(cli):
 
 def test_the_command_writes_no_file_and_ends_on_ctrl_c(cli):
     iio.imwrite("in.png", photo())
-    # A shell makes its background jobs ignore Ctrl-C, and they hand that down.
-    restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     command = [sys.executable, "-m", "pnlm_cli", "preview", "in.png", "--live"]
-    with subprocess.Popen(command, **pipes, **restore) as process:
+    with subprocess.Popen(command, **pipes) as process:
         try:
             url = process.stdout.readline().strip()
             assert url.startswith("http://127.0.0.1:") and view(url)[1].shape == (30, 40, 3)

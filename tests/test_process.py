@@ -9,7 +9,6 @@ import subprocess
 import sys
 import termios
 import time
-from functools import partial
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -63,8 +62,7 @@ def test_odd_streams(line, code):
 
 def test_a_hang_up_leaves_no_part_file():
     os.mkdir("out")
-    hears_it = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)
-    process = start_long_run("denoise", "in/a.npy", "out/a.npy", preexec_fn=hears_it)
+    process = start_long_run("denoise", "in/a.npy", "out/a.npy")
     process.send_signal(signal.SIGHUP)
     assert process.wait() == -signal.SIGHUP and not os.listdir("out")
 
