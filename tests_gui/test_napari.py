@@ -263,7 +263,11 @@ def test_a_lazy_layer_stays_lazy(viewer, widget, gate, store, tmp_path):
     run(widget)
     result = viewer.layers[1].data
     assert isinstance(result, da.Array) and "lazy" in widget.status_label.text()
-    assert 0 < len(gate.started) <= result.npartitions / 20  # Only the plane in view was denoised.
+    blocks_in_view = len(gate.started)
+    assert 0 < blocks_in_view <= result.npartitions / 20
+    gate.started.clear()
+    result.compute()
+    assert len(gate.started) == 20 * blocks_in_view  # So exactly one plane had been denoised.
     assert_same(result, pnlm.denoise(image))
 
 
