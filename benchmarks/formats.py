@@ -55,8 +55,8 @@ STORAGE_TAGS = {
 # These begin the tags of gzip, of a JPEG's previews, which are dropped with a warning, and of
 # FITS's history, to which pnlm adds a line.
 IGNORED_PREFIXES = "ZIP:", "MPF", "MPImage", "FITS:History"
-# An AVIF's crop and a JPEG XL's orientation are applied to the pixels.
-GEOMETRY_TAGS = {
+# These tags may change in AVIF and JPEG XL, whose crop or orientation is applied to the pixels.
+AVIF_AND_JXL_TAGS = {
     "ImageWidth",
     "ImageHeight",
     "ImageSpatialExtent",
@@ -90,7 +90,8 @@ def pixels(path: Path) -> list[bytes]:
     """Decode a file independently of pnlm, and return each decoding's bytes.
 
     ImageMagick decodes it through libpng, libtiff or libjpeg. A TIFF is also read with tifffile,
-    since ImageMagick may rescale its samples. It reads neither NIfTI nor JPEG XL.
+    since ImageMagick may rescale its samples. NIfTI and JPEG XL, which ImageMagick cannot read,
+    are decoded by nibabel and imagecodecs.
     """
     if ".nii" in path.suffixes:
         return [nibabel.load(path).get_fdata().tobytes()]
@@ -121,10 +122,10 @@ def changed_tags(name: Path, before: dict[str, Any], after: dict[str, Any]) -> l
     """Return the tags that should have been kept, and were changed or lost."""
     has_palette = before.get("PNG:ColorType") == 3 or "IFD0:ColorMap" in before
     ignored = STORAGE_TAGS | (PALETTE_TAGS if has_palette else set())
-    ignored |= GEOMETRY_TAGS if name.suffix.lower() in (".avif", ".jxl") else set()
+    ignored |= AVIF_AND_JXL_TAGS if name.suffix.lower() in (".avif", ".jxl") else set()
 
     def comparable(value: Any) -> str:
-        """An OME-TIFF with new pixels gets a new UUID."""
+        """Return a value without its UUIDs, which are renewed in an OME-TIFF with new pixels."""
         return re.sub(r"\s*<UUID.*?</UUID>\s*|urn:uuid:[\w-]+", "", str(value))
 
     return [

@@ -1,6 +1,6 @@
-"""Every tuned number, with its reason. `pnlm.presets` builds the stages from them.
+"""The filters' tuned numbers, with their reasons. `pnlm.presets` builds the stages from them.
 
-The numbers depend on the noise, the image's contrast and its axes, never on what it shows.
+The numbers depend on the noise, and on the image's contrast, fine colour and axes.
 `benchmarks/tune.py` searches for them, with simulated noise on the training set. PSNR hardly
 changes near the optimum, so two digits are enough. Windows are as large, and grids as fine, as the
 time allows. No size depends on the level of noise. Only the number of scales does, so the halo is
@@ -81,7 +81,7 @@ FAST_PASS = Tuned(
     # The other planes add neighbours, so a narrower search does. Every preset uses this pass in a
     # volume.
     time={"search": 5},
-    volume={"search": 5, "rho": 0.95, "centre": 0.3},
+    volume={"search": 5, "rho": 0.95, "centre": Pass.centre},
 )
 # `balanced` begins with a wide patch in a narrow search. That result is only a pilot, so it is
 # better smooth than detailed, and the pixel's own weight is small.
@@ -90,9 +90,9 @@ FIRST_PASS = Tuned(
     # The weaker the noise, the more of a distance is due to content, so the weight must be wider.
     low_noise={"rho": 1.07, "sharpness": 0.16},
     # A faint source in strong noise has few true neighbours, and keeps its flux by its own weight.
-    high_noise={"rho": 0.91, "centre": 0.3},
+    high_noise={"rho": 0.91, "centre": Pass.centre},
     # The pyramid's coarser scales do the work of the wide patch.
-    correlated={**NARROW_PATCH, "search": 5, "rho": 1.0, "centre": 0.3},
+    correlated={**NARROW_PATCH, "search": 5, "rho": 1.0, "centre": Pass.centre},
     # A grey image has no other channel to confirm a match, and gains 0.1 dB from more candidates.
     correlated_grey={"search": 7},
     # In a video, the other frames do the work of the wide patch.
@@ -159,6 +159,9 @@ RESIDUAL = Tuned(
 
 # The image is halved once for each of these that the largest correlation area exceeds.
 HALVING_AREAS = 1.6, 5
+# Chroma stays at full size if halving it would lose an RMS of more than this many σ. Denoising such
+# fine colour at half the size costs up to 3 dB.
+FINE_COLOUR_SIGMAS = 0.9
 # Noise that is far stronger than the signal must be averaged over more than a search window, even
 # if it is white. Between these levels of σ / contrast, all scales fade in, until luma too takes all
 # its low frequencies from them. The measured contrast includes noise, so pure noise has about 1.

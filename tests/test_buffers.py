@@ -43,7 +43,7 @@ def test_chroma_at_half_the_size_keeps_small_coloured_details(monkeypatch, prese
     grain = gaussian_filter(noisy(0 * clean, 35), (2.5, 2.5, 0))
     image = as_bytes(clean + grain + noisy(np.zeros((96, 128, 1)), 2, 1))
     # In a large image, so few details would not count as fine colour.
-    monkeypatch.setattr(presets, "FINE_COLOUR_SIGMAS", np.inf)
+    monkeypatch.setattr("pnlm.constants.FINE_COLOUR_SIGMAS", np.inf)
     half = pnlm.denoise(image, noise=CAMERA, preset=preset).astype(float)
     monkeypatch.setattr("pnlm.presets.scales._has_coarse_chroma", lambda context: False)
     presets.clear_stage_cache()

@@ -28,8 +28,11 @@ def is_drawing(sample: PatchSample) -> bool:
     if (row[..., 1:] == row[..., :-1]).all(0).mean() < LEAST_FLAT:
         return False
     patches = sample.patches[:, varies]
-    windows = [patches[..., y : y + height - 2, x : x + width - 2] for y, x in np.ndindex(3, 3)]
-    centre = windows.pop(4)
-    equal_neighbours = np.sum([(each == centre).all(0) for each in windows], 0)
-    flat, isolated = np.mean(equal_neighbours == 8), np.mean(equal_neighbours == 0)
+    centre = patches[..., 1:-1, 1:-1]
+    equals_neighbour = [
+        (patches[..., y : y + height - 2, x : x + width - 2] == centre).all(0)
+        for y, x in np.ndindex(3, 3)
+        if (y, x) != (1, 1)
+    ]
+    flat, isolated = np.all(equals_neighbour, 0).mean(), (~np.any(equals_neighbour, 0)).mean()
     return bool(flat >= LEAST_FLAT and isolated <= MOST_ISOLATED * (1 - flat))

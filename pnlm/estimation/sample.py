@@ -15,6 +15,7 @@ SIDE = 16  # A patch is this many pixels wide and high.
 BLOCK = 2 * SIDE  # Patches are sampled in blocks of 2 × 2, so each phase of a mosaic fills one.
 PATCHES_TO_ESTIMATE = 1024
 PATCHES_TO_PLAN = 256  # These are enough to find the brightness and the contrast.
+ROWS_FOR_FINE_COLOUR = 4  # These rows of each patch are enough to measure its fine colour.
 MOST_SAMPLED_PLANES = 16
 FEWEST_COMPLETE_PATCHES = 16
 
@@ -242,12 +243,11 @@ class PatchSample:
     def fine_colour_rms(self) -> float:
         """Return the RMS of the chroma that halving an RGB image would lose, or 0 if it is not RGB.
 
-        This is the length of chroma's deviation from its mean over 2 × 2 pixels. Four rows of each
-        patch are enough to measure it.
+        What is lost is each pixel's difference from the mean chroma of its 2 × 2 cell.
         """
         if self.channels != 3 or self.patches.shape[2:] != (SIDE, SIDE):
             return 0.0
-        rows = self.patches[:, self.is_complete, :4].astype(float)
+        rows = self.patches[:, self.is_complete, :ROWS_FOR_FINE_COLOUR].astype(float)
         if not rows.size:
             return 0.0
         chroma = rows - rows.mean(0)

@@ -92,6 +92,7 @@ MAX_COARSE_SHIFT = 20
 LARGE = SearchLevel(side=LARGE_BLOCK, radius=1, significance=0.7, steps=4)
 QUICK_LARGE = LARGE._replace(significance=1.4, steps=2)
 CONSENSUS = SearchLevel(side=LARGE_BLOCK, radius=0, significance=2.8)
+LARGE_LEVELS = LARGE, CONSENSUS
 SMALL = SearchLevel(side=MOTION_BLOCK, radius=1, significance=1.3)
 # A block is not searched for if its mismatch is within this many deviations of the noise's.
 EXPLAINED = 1.5
@@ -99,7 +100,7 @@ EXPLAINED = 1.5
 MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.largest_move + SMALL.largest_move
 REACH_BLOCKS = (MAX_SHIFT + MOTION_BLOCK // 2) // MOTION_BLOCK
 # Vectors propagate from neighbouring large blocks once for each level of the search at full size.
-NEIGHBOUR_ROUNDS = 3
+NEIGHBOUR_ROUNDS = len(LARGE_LEVELS) + 1  # The last level is that of the small blocks.
 # The statistics of the blocks are pooled over this many blocks each way.
 CONTEXT_BLOCKS = 2
 CONTEXT_SIDE = 2 * CONTEXT_BLOCKS + 1
@@ -159,7 +160,7 @@ class Aligner:
     ) -> None:
         self.frame = frame
         self.coarse_level = QUICK_COARSE if is_quick else COARSE
-        self.large_levels = (QUICK_LARGE,) if is_quick else (LARGE, CONSENSUS)
+        self.large_levels = (QUICK_LARGE,) if is_quick else LARGE_LEVELS
         self.small_level = SMALL._replace(steps=0) if is_quick else SMALL
         self.noise, self.coarse_noise = noise, coarse_noise
         self.blocks = _snap_to_grid(box, MOTION_BLOCK)

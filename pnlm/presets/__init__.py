@@ -20,8 +20,6 @@ from .sequences import preset_stage
 # The weight tables can hold strengths, and values of h in units of σ², within these ranges.
 STRENGTH_RANGE = 1e-4, 1e4
 H_RANGE = 1e-9, 1e12
-# With more fine chroma than this many σ, denoising chroma at half the size costs up to 3 dB.
-FINE_COLOUR_SIGMAS = 0.9
 
 
 class StabilisedNoise(NamedTuple):
@@ -44,8 +42,9 @@ def build_stage(options: Options, noise: StabilisedNoise) -> Stage:
     with similar noise share one cached stage.
     """
     h = options.h and _clip(options.h / noise.sigma / noise.sigma, H_RANGE)
-    conditions = noise_conditions(noise.sigma, noise.contrast, noise.psd, noise.has_heavy_tails)
-    conditions["fine_colour"] = noise.fine_colour_rms > FINE_COLOUR_SIGMAS * noise.sigma
+    conditions = noise_conditions(
+        noise.sigma, noise.contrast, noise.psd, noise.has_heavy_tails, noise.fine_colour_rms
+    )
     return _cached_stage(
         replace(options, sigma=None, noise="auto", h=h, threads=None, keep_grain=0.0),
         noise.psd.power.tobytes(),

@@ -20,7 +20,7 @@ WEIGHT_STEPS = 16
 
 
 def noise_conditions(
-    sigma: float, contrast: float, psd: NoisePSD, has_heavy_tails: bool
+    sigma: float, contrast: float, psd: NoisePSD, has_heavy_tails: bool, fine_colour_rms: float = 0
 ) -> dict[str, float]:
     """Return the weights of the conditions that depend on the noise.
 
@@ -38,6 +38,7 @@ def noise_conditions(
         "correlated": correlated,
         "correlated_grey": correlated if len(psd.power) == 1 else 0,
         "heavy_tails": 1 if has_heavy_tails else _ramp(psd.correlation_area.max(), *areas),
+        "fine_colour": fine_colour_rms > constants.FINE_COLOUR_SIGMAS * sigma,
     }
     return {name: round(weight * WEIGHT_STEPS) / WEIGHT_STEPS for name, weight in weights.items()}
 

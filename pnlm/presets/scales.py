@@ -63,7 +63,7 @@ def _has_coarse_chroma(context: Context) -> bool:
     The condition `fine_colour` holds where it has not.
     """
     areas = context.psd.correlation_area[context.chroma]
-    if context.chroma[0] or not len(areas) or context.conditions.get("fine_colour"):
+    if context.chroma[0] or not len(areas) or context.conditions["fine_colour"]:
         return False
     return bool(areas.min() > constants.HALVING_AREAS[-1])
 

@@ -128,12 +128,13 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any, file: IO
             values = scaling.to_physical(np.asarray(hdu.section[(*position, ...)]))
             return np.moveaxis(values.reshape(-1, height, width), 0, -1)
 
-    def read_rows(planes: range, rows: range) -> np.ndarray:
+    def read_rows(unit: fits_data.DataUnit, planes: range, rows: range) -> np.ndarray:
         with decoding(source.name, "FITS"):
             return np.moveaxis(scaling.to_physical(unit.read_rows(file, planes, rows)), 0, -1)
 
     bottom_up = fits_headers.is_bottom_up(header, picture.native.hdus[0].header)
-    if is_plain := not isinstance(hdu, fits.CompImageHDU):
+    unit = None  # A compressed image has no rows that can be read straight from the file.
+    if not isinstance(hdu, fits.CompImageHDU):
         unit = fits_data.DataUnit(hdu.fileinfo()["datLoc"], stored, height, width)
     picture.series[number] = Series("" if is_rgb else "Q" * len(leading))
     for plane, position in enumerate([()] if is_rgb else np.ndindex(*leading)):
@@ -148,8 +149,9 @@ def _add_frames(picture: Picture, source: Input, number: int, hdu: Any, file: IO
             position=position,
             bottom_up=bottom_up,
         )
-        if is_plain:
-            frame.read_rows = partial(read_rows, range(3) if is_rgb else range(plane, plane + 1))
+        if unit is not None:
+            planes = range(3) if is_rgb else range(plane, plane + 1)
+            frame.read_rows = partial(read_rows, unit, planes)
             frame.read = partial(frame.read_rows, range(height))
         picture.frames.append(frame)
 
