@@ -15,7 +15,7 @@ from types import FrameType
 
 from .allocator import reuse_tile_memory
 
-STOPPING_SIGNALS = "SIGINT", "SIGTERM", "SIGHUP"
+STOPPING_SIGNALS = "SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"  # The last is Windows's Ctrl-Break.
 IMPORTED_OBJECTS = 45_000  # The imports create about this many objects that can form cycles.
 
 

@@ -15,7 +15,7 @@ from .commands.estimate import estimate
 from .commands.preview import preview
 from .commands.warmup import warmup
 from .messages.console import VERBOSE, Console
-from .messages.errors import UserError, accessing, summarise_error
+from .messages.errors import UserError, accessing, unexpected_error
 
 EXIT_FAILURE, EXIT_USAGE = 1, 2
 
@@ -36,13 +36,13 @@ def cli() -> None:
 
 
 def run(arguments: list[str] | None = None) -> int:
-    """Run the command, print any error as one line, and return the exit code.
-
-    Without `arguments`, Click reads `sys.argv` and expands wildcards on Windows.
-    """
+    """Run the command, print any error as one line, and return the exit code."""
     with Console() as console:
         try:
-            code = cli.main(arguments, "pnlm", standalone_mode=False, obj=console)
+            # On Windows, Click would expand wildcards even in the name of an output.
+            code = cli.main(
+                arguments, "pnlm", standalone_mode=False, windows_expand_args=False, obj=console
+            )
             if sys.stdout is not None:
                 with accessing("stdout", "write"):
                     sys.stdout.flush()
@@ -65,8 +65,5 @@ def run(arguments: list[str] | None = None) -> int:
         except Exception as error:
             if console.verbosity == VERBOSE:
                 raise
-            kind = type(error).__name__
-            console.error(
-                f"unexpected {kind} ({summarise_error(error)}); run with -v, and report it"
-            )
+            console.error(unexpected_error("the command", error))
         return EXIT_FAILURE

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import sys
 from pathlib import Path
@@ -15,9 +16,11 @@ os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["
 # A shell's background job ignores SIGINT, and nohup ignores SIGHUP. Child processes would inherit
 # that, and never receive the signals that tests send them. A handler is not inherited, so one that
 # does nothing protects this process as before, and gives its children the default action.
-for number in signal.SIGINT, signal.SIGHUP:
+for number in signal.SIGINT, getattr(signal, "SIGHUP", signal.SIGINT):
     if signal.getsignal(number) == signal.SIG_IGN:
         signal.signal(number, lambda *_: None)
+
+collect_ignore_glob = [] if os.name == "nt" else ["*test_windows.py"]
 
 settings.register_profile("pnlm", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("pnlm")
@@ -35,7 +38,7 @@ def cli(tmp_path, monkeypatch, capsys):
         out, err = capsys.readouterr()
         lines = [line for line in err.splitlines() if "compiling kernels" not in line]
         assert code is None or got == code, err
-        assert "unexpected" not in err
+        assert not re.search(r"unexpected [A-Z]", err)  # An exception has no message of its own.
         return SimpleNamespace(code=got, out=out, lines=lines, err="\n".join(lines))
 
     return call

@@ -4,7 +4,7 @@ import struct
 from pathlib import Path
 
 import numpy as np
-from pylibCZIrw import czi
+import pytest
 from vendors import nd2_container, nd2_variant
 
 MICROMETRE = 1e-6
@@ -23,6 +23,7 @@ def write_czi(indices, xml="", tags=None, time_stamps=()):
     is the scene, and X is the left edge.
     """
     planes = numbered(len(indices))
+    czi = pytest.importorskip("pylibCZIrw.czi", reason="pylibCZIrw needs Python 3.13 or earlier")
     with czi.create_czi("in.czi") as file:
         for pixels, plane in zip(planes, map(dict, indices), strict=True):
             scene, left = plane.pop("S", 0), plane.pop("X", 0)

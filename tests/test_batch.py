@@ -1,20 +1,24 @@
 import json
 import os
+import stat
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import imageio.v3 as iio
+import numpy as np
 import pytest
 from astropy.io import fits
 from scenes import photo
 
 import pnlm
+from pnlm_cli.read import walk
 
 NAMES = ["-dash.png", "a b.PNG", "no extension", "sub/deep/写真.png"]
 
 
 def tree(folder):
-    return sorted(str(p.relative_to(folder)) for p in Path(folder).rglob("*") if p.is_file())
+    return sorted(p.relative_to(folder).as_posix() for p in Path(folder).rglob("*") if p.is_file())
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +28,10 @@ def shoot(cli):
         iio.imwrite(f"in/{name}", photo(), extension=".png")
     Path("in/notes.txt").write_text("not an image")
     Path("in/raw.NEF").write_bytes(b"II*\0")
-    os.mkfifo("in/pipe.png")
+    if hasattr(os, "mkfifo"):
+        os.mkfifo("in/pipe.png")
+    else:
+        Path("in/more notes.txt").touch()
 
 
 def test_mirrors_the_tree_and_resumes(cli):
@@ -43,7 +50,7 @@ def test_mirrors_the_tree_and_resumes(cli):
 
 def test_glob_format_and_dry_run(cli):
     flags = "batch", "in", "out", "--glob", "*.png", "--format", "TIF"
-    assert cli(*flags, "--dry-run").out.splitlines() == [
+    assert cli(*flags, "--dry-run").out.replace(os.sep, "/").splitlines() == [
         "in/-dash.png -> out/-dash.tif",
         "in/a b.PNG -> out/a b.tif",
     ]
@@ -69,12 +76,13 @@ def test_collisions_are_caught_before_any_work(cli):
 
 
 def test_one_bad_file_does_not_stop_the_rest_and_the_report_says_so(cli):
-    Path("in/bad\n.png").write_bytes(Path("in/-dash.png").read_bytes()[:200])
+    unprintable = "\u2028"  # This line separator is allowed in a name on every system.
+    Path(f"in/bad{unprintable}.png").write_bytes(Path("in/-dash.png").read_bytes()[:200])
     for _ in range(2):
         _, error, summary = cli(
             "batch", "in", "out", "--report", "r.jsonl", "--sigma", 20, code=1
         ).lines
-        assert r"bad\n.png" in error and "1 failed" in summary
+        assert r"bad\u2028.png" in error and "1 failed" in summary
     assert tree("out") == NAMES[:3]
     lines = [json.loads(line) for line in Path("r.jsonl").read_text().splitlines()]
     assert sorted(line["status"] for line in lines) == ["failed"] * 2 + ["ok"] * 3 + ["skipped"] * 3
@@ -113,16 +121,49 @@ def test_a_file_that_is_tried_and_fails_gives_1_in_every_format(cli, name):
         in cli("batch", "in", "out", "--report", "r.jsonl", code=1).err
     )
     lines = map(json.loads, Path("r.jsonl").read_text().splitlines())
-    assert [line["input"] for line in lines if line["status"] == "failed"] == [f"in/{name}"]
+    assert [line["input"] for line in lines if line["status"] == "failed"] == [
+        str(Path("in", name))
+    ]
 
 
 def test_a_file_that_is_not_tried_is_only_a_warning(cli, monkeypatch):
     fits.writeto("in/a.fits", photo(None))
-    monkeypatch.setitem(sys.modules, "pnlm_cli.formats.fits", None)
+    monkeypatch.delitem(sys.modules, "pnlm_cli.formats.fits", raising=False)
+    for name in [name for name in sys.modules if name.startswith("astropy")]:
+        monkeypatch.setitem(sys.modules, name, None)
     said = cli("batch", "in", "out").err
-    assert "passed over in/a.fits: needs the extra" in said and "0 failed" in said
+    assert f"passed over {Path('in/a.fits')}: needs the extra" in said and "0 failed" in said
 
 
 def test_unchanged_files_are_counted_apart(cli):
     iio.imwrite("in/blank.png", 0 * photo())
     assert "3 denoised, 1 unchanged, 0 skipped" in cli("batch", "in", "out").lines[-1]
+
+
+@pytest.mark.parametrize(
+    ("folder", "kind"),
+    [
+        ("$RECYCLE.BIN", "system folder"),
+        ("System Volume Information", "system folder"),
+        ("@eaDir", "system folder"),
+        ("Photos Library.photoslibrary", "application's library"),
+        ("Catalog Previews.lrdata", "application's library"),
+        (".thumbnails", "hidden folder"),
+    ],
+)
+def test_a_folder_that_is_not_the_users_is_entered_only_if_it_is_named(cli, folder, kind):
+    Path("drive", folder).mkdir(parents=True)
+    np.save(Path("drive", folder, "a.npy"), photo())
+    done = cli("batch", "drive", "out", "-r", "--dry-run")
+    assert not done.out and f"1 {kind}" in done.err
+    assert "a.npy" in cli("batch", Path("drive", folder), "out", "--dry-run").out
+
+
+def test_a_junction_is_not_entered(cli, monkeypatch):
+    """Wine cannot make a junction, so this gives a folder the status that one has on Windows."""
+    Path("drive/joined").mkdir(parents=True)
+    np.save("drive/joined/a.npy", photo())
+    junction = SimpleNamespace(st_mode=stat.S_IFDIR, st_reparse_tag=0xA0000003)
+    with monkeypatch.context() as patch:
+        patch.setattr(walk.os, "lstat", lambda path: junction)
+        assert list(walk.walk(Path("drive"), Path("in"), True)) == [("linked folder",)]

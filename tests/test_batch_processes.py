@@ -88,8 +88,9 @@ def test_a_batch_goes_on_where_no_process_can_be_made(cli, monkeypatch):
     assert sorted(os.listdir("out")) == NAMES
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_the_processes_end_with_the_command_and_remove_their_files(number):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_the_processes_end_with_the_command_and_remove_their_files(name):
+    number = getattr(signal, name)
     command = [sys.executable, "-c", STALLING, "batch", "in", "out", *FLAGS]
     process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
     while len(list(Path().glob("out/.pnlm-*"))) < 3 and process.poll() is None:

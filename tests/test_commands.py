@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import tifffile
 from scenes import as_bytes, photo, scene
+from systems import IS_WINDOWS, not_under_wine
 
 import pnlm
 from pnlm_cli import app
@@ -26,12 +27,13 @@ def test_denoise_is_the_library_with_one_line(cli):
     (line,) = cli("denoise", "in.png", "out.png", "--sigma", 20).lines
     assert "sigma 20 (given)" in line and "pnlm, balanced" in line
     assert (iio.imread("out.png") == pnlm.denoise(photo(), 20)).all()
-    assert os.stat("out.png").st_mode & 0o777 == 0o640
+    assert IS_WINDOWS or os.stat("out.png").st_mode & 0o777 == 0o640
     assert cli("denoise", "in.png", "out.png", "-q").lines == []
     assert (iio.imread("out.png") == pnlm.denoise(photo())).all()
     assert "white Gaussian" in cli("denoise", "in.png", "out.png", "-v").err
 
 
+@not_under_wine("makes no symbolic links")
 def test_the_input_is_replaced_only_with_overwrite(cli):
     os.symlink("in.png", "link.png")
     for name in "in.png", "link.png":

@@ -17,6 +17,7 @@ import imageio_ffmpeg
 import numpy as np
 import pytest
 from scenes import as_bytes, noisy, scene
+from systems import IS_WINE, not_on_windows
 
 import pnlm
 from pnlm_cli.formats import orientation
@@ -41,6 +42,8 @@ def ffmpeg(arguments):
 
 def probe(name):
     """Return ffprobe's account of a file, with each packet's checksum."""
+    if IS_WINE:
+        pytest.skip("Wine has no ffprobe")
     shown = "-show_format -show_streams -show_chapters -show_packets -show_frames"
     command = f"ffprobe -v error {shown} -show_data_hash crc32 -of json".split()
     facts = json.loads(subprocess.run([*command, name], check=True, stdout=subprocess.PIPE).stdout)
@@ -350,6 +353,7 @@ def test_a_full_disk_gives_one_line_and_no_output(cli, monkeypatch, target, room
     assert f"{target}: " in line and "disk is full" in line and os.listdir() == ["in.mkv"]
 
 
+@not_on_windows("signals between processes")
 def test_ctrl_c_leaves_no_output(cli):
     frame = b"FRAME\n" + as_bytes(noisy(scene(48, 64))).tobytes()
     command = ["pnlm", "denoise", "-", "out.mp4", *map(str, QUICK)]

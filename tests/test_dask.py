@@ -16,6 +16,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import grainy, noisy, photo, scene
+from systems import not_under_wine
 
 import pnlm
 from pnlm_cli.denoise import store
@@ -105,9 +106,10 @@ def test_a_failed_store_is_never_taken_for_a_finished_one(cli, small_blocks):
 
 def test_without_the_extra_the_error_gives_the_command(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "zarr", None)
-    assert "pip install '.[dask]'" in cli("denoise", "in.zarr", "out.zarr", code=1).err
+    assert 'pip install ".[dask]"' in cli("denoise", "in.zarr", "out.zarr", code=1).err
 
 
+@not_under_wine("hangs when Dask starts a local cluster")
 def test_a_cluster_survives_the_loss_of_a_worker(cli, small_blocks):
     image = photo(None, size=(400, 400))
     expected = pnlm.denoise(image, 20)
@@ -123,7 +125,7 @@ def test_a_cluster_survives_the_loss_of_a_worker(cli, small_blocks):
             deadline = time.monotonic() + 60
             while len(done := list(Path().glob("out/*.png"))) < 4 and time.monotonic() < deadline:
                 time.sleep(0.005)
-            os.kill(cluster.workers[0].pid, signal.SIGKILL)
+            os.kill(cluster.workers[0].pid, getattr(signal, "SIGKILL", signal.SIGTERM))
             done_at_kill.append(len(done))
 
         cli("denoise", "in.zarr", "out.zarr", "--sigma", 20, "--scheduler", address)
@@ -139,6 +141,7 @@ def test_a_cluster_survives_the_loss_of_a_worker(cli, small_blocks):
     ] * 60
 
 
+@not_under_wine("hangs when Dask starts a local cluster")
 def test_a_cluster_without_workers_says_so_and_waits(cli, monkeypatch):
     monkeypatch.setattr("pnlm_cli.denoise.cluster.WORKER_WAIT_SECONDS", 0.1)
     os.mkdir("in")

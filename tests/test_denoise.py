@@ -1,6 +1,7 @@
 """What `pnlm.denoise` promises, whatever the method."""
 
 import multiprocessing
+import os
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
@@ -153,7 +154,7 @@ def test_from_several_threads_and_after_fork():
     expected = pnlm.denoise(image, 20)
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(pnlm.denoise, [image] * 8, [20] * 8))
-    with multiprocessing.get_context("fork").Pool(2) as pool:
+    with multiprocessing.get_context("spawn" if os.name == "nt" else "fork").Pool(2) as pool:
         results += pool.starmap_async(pnlm.denoise, [(image, 20)] * 2).get(60)
     assert all((result == expected).all() for result in results)
 

@@ -12,6 +12,7 @@ import tifffile
 import zarr
 from PIL import Image
 from scenes import noisy, photo, rms, scene
+from systems import not_on_windows
 
 from pnlm_cli.formats import ifd, tags, tiff_writer
 
@@ -226,6 +227,7 @@ def test_zarr_pyramid_levels_are_measured_and_every_chunk_is_kept(cli):
     )  # The input has 3; σ 60 leaves over 10.
 
 
+@not_on_windows("control characters in names")
 def test_batch_replaces_no_input_through_a_link_and_prints_names_as_text(cli):
     os.mkdir("in")
     os.mkdir("out")
@@ -243,7 +245,9 @@ def test_a_batch_that_reads_nothing_says_what_there_was(cli):
     assert "warning" in line and "1 .dm4" in line
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+@pytest.mark.skipif(
+    os.name != "posix" or os.geteuid() != 0, reason="only root can give a file away"
+)
 def test_a_replaced_file_keeps_its_owner(cli):
     Path("in.png").write_bytes(encode(GREY, "PNG"))
     os.chown("in.png", 1234, 4321)

@@ -18,6 +18,7 @@ from PIL import Image, ImageCms, ImageOps
 from scenes import noisy, photo, rms, scene
 
 import pnlm
+from pnlm_cli.messages import shell
 
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 CLEAN = scene(64, 80)
@@ -203,7 +204,7 @@ def test_axes(cli, extension):
         ("scan", bytes(128) + b"DICM", "dcm2niix"),
         ("a.exr", b"v/1\x01", "oiiotool"),
         ("a.dm4", struct.pack(">I", 4), "bfconvert"),
-        ("my clip.mpg", b"\0\0\x01\xba", "-i 'my clip.mpg' -c copy"),
+        ("my clip.mpg", b"\0\0\x01\xba", f"-i {shell.quote('my clip.mpg')} -c copy"),
     ],
 )
 def test_refusals_name_the_remedy(cli, name, head, remedy):
@@ -220,7 +221,7 @@ def test_a_name_clash_and_unrequested_raw_do_not_fail_a_batch(cli):
     said = cli("batch", "in", "out").err
     assert sorted(os.listdir("out")) == ["a.png", "b.png"]
     assert (np.asarray(Image.open("out/a.png")) == pnlm.denoise(photo())).all()
-    assert all(words in said for words in ("a.heic", "--glob '*.dng'"))
+    assert all(words in said for words in ("a.heic", '--glob "*.dng"'))
     cli("batch", "in", "out", "--glob", "*.DNG")
     assert os.path.exists("out/c.dng")
 
@@ -230,7 +231,7 @@ def test_a_missing_extra_gives_its_command(cli):
     script = "import sys; sys.modules['astropy'] = None; from pnlm_cli.__main__ import main; main()"
     command = [sys.executable, "-c", script, "denoise", "in.fits", "out.fits"]
     done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 1 and "pip install '.[fits]'" in done.stderr
+    assert done.returncode == 1 and 'pip install ".[fits]"' in done.stderr
 
 
 @pytest.mark.parametrize("extension", ["fits", "nii.gz"])

@@ -19,6 +19,7 @@ import tifffile
 import vendors
 from astropy.io import fits
 from scenes import as_bytes, grainy, noisy, photo, scene
+from systems import not_on_windows
 
 from pnlm.options import Options
 from pnlm_cli.preview.document import Document
@@ -199,6 +200,7 @@ def test_a_cancelled_request_stops_between_tiles(cli):
         assert len(calls) == 3
 
 
+@not_on_windows("signals between processes")
 def test_the_command_writes_no_file_and_ends_on_ctrl_c(cli):
     iio.imwrite("in.png", photo())
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

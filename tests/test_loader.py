@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from processes import call
 from scenes import photo
+from systems import not_on_windows
 
 import pnlm
 from pnlm_kernels import cache, loader
@@ -200,7 +201,7 @@ def test_code_that_does_not_load_is_compiled_again(tmp_path, monkeypatch):
     assert loader._load_cached("median", ()) is None and cache.read("median") is None
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 CPU")
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names an x86 CPU")
 def test_a_generic_cpu_gives_the_same_picture():
     call(*PNLM, *SMALL, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")
     assert (
@@ -221,6 +222,7 @@ def test_every_targets_widths_pass_the_kernels_tests(target):
     call(sys.executable, "-m", "pytest", "-q", kernels, "-k", tests, PNLM_TARGET=target)
 
 
+@not_on_windows("file modes")
 def test_code_that_others_can_write_is_not_loaded(tmp_path, monkeypatch):
     monkeypatch.setenv("PNLM_CACHE_DIR", str(tmp_path))
     cache.write("any", "symbol", b"code")

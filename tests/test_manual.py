@@ -1,7 +1,6 @@
 """The manual's commands run, and its pointers into the code lead somewhere."""
 
 import importlib
-import os
 import re
 import subprocess
 from functools import reduce
@@ -18,11 +17,9 @@ from scenes import as_bytes, noisy, photo, scene
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
-TASKS = re.findall(
-    r"(?m)^# (.+)\n(.+)$", (ROOT / "README.md").read_text().split("```sh")[2].split("```")[0]
-)
+TASKS = re.findall(r"(?m)^# (.+)\n(pnlm .+)$", (ROOT / "README.md").read_text("utf-8"))
 EQUATIONS = re.findall(
-    r"(?m)\| `([\w.]+)` \| ([KS]) `(\w+)` \|$", (ROOT / "docs/method.md").read_text()
+    r"(?m)\| `([\w.]+)` \| ([KS]) `(\w+)` \|$", (ROOT / "docs/method.md").read_text("utf-8")
 )
 
 
@@ -36,9 +33,8 @@ def folder(tmp_path_factory):
     tifffile.imwrite(here / "cells.tif", stack)
     fits.PrimaryHDU(stack[0]).writeto(here / "m13.fits")
     nibabel.Nifti1Image(stack.T, np.eye(4)).to_filename(here / "t1.nii.gz")
-    (here / "ffmpeg").symlink_to(imageio_ffmpeg.get_ffmpeg_exe())
-    clip = "./ffmpeg -loop 1 -i photo.jpg -frames:v 4 -pix_fmt yuv420p in.mp4"
-    subprocess.run(clip, shell=True, cwd=here, check=True)
+    clip = "-loop 1 -i photo.jpg -frames:v 4 -pix_fmt yuv420p in.mp4"
+    subprocess.run([imageio_ffmpeg.get_ffmpeg_exe(), *clip.split()], cwd=here, check=True)
     return here
 
 
@@ -49,16 +45,9 @@ def test_there_is_something_to_check():
 @pytest.mark.parametrize(("task", "command"), TASKS, ids=[task for task, _ in TASKS])
 def test_each_task_in_the_readme(folder, task, command):
     before = set(folder.iterdir())
-    environment = os.environ | {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
-    subprocess.run(
-        ["bash", "-o", "pipefail", "-c", command],
-        cwd=folder,
-        env=environment,
-        check=True,
-        stdout=subprocess.PIPE,
-    )
+    subprocess.run(command, shell=True, cwd=folder, check=True, stdout=subprocess.PIPE)
     (made,) = set(folder.iterdir()) - before
-    assert made.stat().st_size > 0
+    assert any(made.iterdir()) if made.is_dir() else made.stat().st_size > 0
 
 
 @pytest.mark.parametrize(("code", "file", "test"), EQUATIONS)
@@ -69,14 +58,14 @@ def test_each_equation_has_its_code_and_its_test(code, file, test):
         reduce(getattr, parts[depth:], importlib.import_module(".".join(parts[:depth])))
     )
     name = {"K": "test_kernels.py", "S": "test_statistics.py"}[file]
-    assert f"def {test}(" in (ROOT / "tests" / name).read_text()
+    assert f"def {test}(" in (ROOT / "tests" / name).read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_each_link_leads_to_a_file_and_a_heading(page):
-    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / name if name else page
         assert target.exists(), name
         if anchor:
-            headings = re.findall(r"(?m)^#+ (.+)$", target.read_text())
+            headings = re.findall(r"(?m)^#+ (.+)$", target.read_text("utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-").lower() for h in headings]

@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 import tifffile
 import vendors
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 from scenes import photo, rms
 
-from pnlm_cli.formats import heif_items, libjxl
+from pnlm_cli.formats import heif_items, jxl_header, jxl_portable, libjxl
 from pnlm_cli.formats.heif_boxes import build as box
 from pnlm_cli.formats.heif_items import Property
 
@@ -24,6 +26,7 @@ CURVE = np.linspace(0, 1, 256, dtype="f4") ** 2.6 * 0.8 + np.linspace(0, 0.2, 25
 WIDE = imagecodecs.cms_profile(
     "rgb", whitepoint=(0.3127, 0.329, 1), primaries=ADOBE_PRIMARIES, transferfunction=CURVE
 )
+needs_libjxl = pytest.mark.skipif(not libjxl.LIBRARY, reason="imagecodecs hides its libjxl")
 
 
 @pytest.fixture
@@ -46,6 +49,7 @@ def size_of(name):
     return Path(name).stat().st_size
 
 
+@needs_libjxl
 @pytest.mark.parametrize("channels", [3, 4])
 def test_lossy_jpeg_xl_keeps_its_profile_shadows_and_gamut(convert, channels):
     image = np.full((64, 251, 4), (20, 230, 30, 200), "u1")[..., :channels].copy()
@@ -117,6 +121,7 @@ def test_light_levels_and_the_mastering_display_are_kept_or_named(convert, exten
     assert "the content light level, the mastering display" in convert(name, "out.jxl")
 
 
+@needs_libjxl
 def test_jpeg_xl_keeps_its_intensity_target(convert):
     info = libjxl.default_info()
     info.height, info.width, info.intensity_target = 64, 96, 600
@@ -193,9 +198,50 @@ def test_an_absurd_size_gets_the_message_about_the_limit(cli, extension, side):
     assert f"claims {side} × {side} pixels" in line and "--max-pixels" in line
 
 
-def test_jpeg_xl_says_what_it_loses_where_libjxl_cannot_be_called(convert, monkeypatch):
-    monkeypatch.setattr(libjxl, "LIBRARY", None)
+@needs_libjxl
+@pytest.mark.parametrize("quality", [100, 95])
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+@pytest.mark.parametrize("scale", [1, 257])
+def test_libjxl_reads_the_profile_and_the_colours_that_windows_writes(
+    convert, monkeypatch, quality, channels, scale
+):
+    image = np.full((24, 40, 4), (20, 230, 30, 200), "u1")[..., :channels]
+    image = image.astype("u1" if scale == 1 else "u2") * scale
+    profile = WIDE if channels > 2 else imagecodecs.cms_profile("gray", transferfunction=CURVE)
+    photometric, alpha = "rgb" if channels > 2 else "minisblack", [2] * (channels % 2 == 0)
+    tifffile.imwrite(
+        "in.tif", image.squeeze(), iccprofile=profile, photometric=photometric, extrasamples=alpha
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(libjxl, "LIBRARY", None)
+        assert "drops" not in convert("in.tif", "a.jxl", "--quality", quality)
+    convert("a.jxl", "out.tif")
+    with tifffile.TiffFile("out.tif") as out:
+        assert out.pages[0].iccprofile == profile
+        assert rms(out.asarray(), image.squeeze()) <= (0 if quality == 100 else 2 * scale)
+
+
+@needs_libjxl
+@given(st.binary(max_size=9000), st.sampled_from([b"APPL", b"MSFT", b"SGI ", b"SUNW", bytes(4)]))
+def test_any_profile_survives_in_the_header(padding, platform):
+    profile = WIDE[:40] + platform + WIDE[44:] + padding * 3
+    stream = jxl_header.with_profile(imagecodecs.jpegxl_encode(CLEAN, effort=1), profile, False)
+    assert libjxl.read_header(stream, 10**6).icc == profile
+    assert np.array_equal(imagecodecs.jpegxl_decode(stream), CLEAN)
+
+
+@pytest.mark.parametrize("quality", [100, 95])
+def test_windows_reads_the_colours_of_a_jpeg_xl_or_says_that_it_cannot(
+    convert, monkeypatch, quality
+):
     Image.fromarray(CLEAN).save("in.png", icc_profile=WIDE)
-    assert "drops the ICC profile" in convert("in.png", "a.jxl")
-    assert "taken to be sRGB" in convert("a.jxl", "out.png")
-    assert np.array_equal(imagecodecs.imread("out.png"), CLEAN)
+    convert("in.png", "a.jxl", "--quality", quality)
+    monkeypatch.setattr(libjxl, "LIBRARY", None)
+    said = convert("a.jxl", "out.png")
+    if not jxl_portable.KNOWS_COLOUR:
+        assert "taken to be sRGB" in said and "Python 3.12" in said
+        return
+    profile = Image.open("out.png").info["icc_profile"]
+    assert (profile == WIDE) == (quality == 100) == ("Rec. 2020" not in said)
+    out = imagecodecs.cms_transform(imagecodecs.imread("out.png"), profile, WIDE, intent=1)
+    assert rms(out, CLEAN) <= (0 if quality == 100 else 2)

@@ -4,17 +4,18 @@ PNLM_MUTATIONS sets how many are tried for each kind of file; `make test-mutatio
 """
 
 import os
-import resource
+import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import tifffile
 from PIL import Image
 from scenes import photo
 
 MUTATIONS = int(os.environ.get("PNLM_MUTATIONS", 50))
-MAX_GROWTH_KB = 500_000
+MAX_GROWTH_BYTES = 500_000_000
 SMALL = photo(size=(12, 16))
 EDGE_VALUES = b"\0\0\0\0", b"\xff\xff\xff\xff", b"\xff\xff\xff\x7f", b"\x08\0\0\0", b"9999"
 
@@ -52,6 +53,16 @@ WRITERS = {
 }
 
 
+def peak_memory():
+    """Return the most bytes that this process has had in memory so far."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
 def mutate(data, random):
     """Return a copy with one to three faults: a random byte, an extreme value or a deletion."""
     data = bytearray(data)
@@ -74,7 +85,7 @@ def test_mutations(cli, name):
         write_with_exif("a.png")
         cli("denoise", "a.png", name, "--strength", 0)
     good, random = Path(name).read_bytes(), np.random.default_rng(0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = peak_memory()
     for number in range(MUTATIONS):
         Path("bad").write_bytes(mutate(good, random))
         target = ("out", "out.tif", "out.jpg")[number % 3]
@@ -83,4 +94,4 @@ def test_mutations(cli, name):
         )
         assert result.code == 0 or (result.code, len(result.lines)) == (1, 1)
         assert not list(Path().glob(".pnlm-*"))
-    assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak < MAX_GROWTH_KB
+    assert peak_memory() - peak < MAX_GROWTH_BYTES

@@ -21,7 +21,9 @@ from pnlm_cli.preview import places, samples, saved
 
 
 def facts_of(name):
-    return json.loads(re.search(r'application/json">(.*?)</script>', Path(name).read_text())[1])
+    return json.loads(
+        re.search(r'application/json">(.*?)</script>', Path(name).read_text("utf-8"))[1]
+    )
 
 
 def unpack(packed):

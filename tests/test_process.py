@@ -1,13 +1,11 @@
 """What only a real process shows: start-up, pipes, signals, and the examples."""
 
 import os
-import pty
 import re
 import signal
 import socket
 import subprocess
 import sys
-import termios
 import time
 from pathlib import Path
 
@@ -16,8 +14,10 @@ import numpy as np
 import pytest
 from processes import call
 from scenes import photo
+from systems import linux_only, not_on_windows
 
 import pnlm
+from pnlm_kernels.loader import LINKS_WITHOUT_NUMBA
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 PNLM = [sys.executable, "-m", "pnlm_cli"]
@@ -38,16 +38,18 @@ def imported(*arguments):
 def test_help_and_warm_starts_import_little():
     assert {"click", "numpy", "numba"} & imported("denoise", "--help") == {"click"}
     call(*PNLM, *SMALL)
-    assert {"numpy", "numba", "scipy", "PIL", "tifffile"} & imported(*SMALL) == {"numpy"}
+    needed = {"numpy"} if LINKS_WITHOUT_NUMBA else {"numpy", "numba", "scipy"}
+    assert {"numpy", "numba", "scipy", "PIL", "tifffile"} & imported(*SMALL) == needed
 
 
+@not_on_windows("POSIX shell")
 @pytest.mark.parametrize(
     ("line", "code"),
     [
         ("pnlm denoise in.png out.png <&- >&- 2>&-", 0),
         ("pnlm denoise - out.png <&-", 1),
         ("pnlm denoise in.png - >&-", 1),
-        ("pnlm estimate in.png >/dev/full", 1),
+        pytest.param("pnlm estimate in.png >/dev/full", 1, marks=linux_only),
         ("cp in.png 写真.png; PYTHONIOENCODING=cp1252 pnlm estimate 写真.png", 0),
     ],
 )
@@ -60,6 +62,7 @@ def test_odd_streams(line, code):
     )
 
 
+@not_on_windows("SIGHUP")
 def test_a_hang_up_leaves_no_part_file():
     os.mkdir("out")
     process = start_long_run("denoise", "in/a.npy", "out/a.npy")
@@ -75,6 +78,17 @@ def test_stdin_to_stdout():
     assert (iio.imread(done.stdout, extension=".bmp") == pnlm.denoise(photo(None), 20)).all()
 
 
+@pytest.mark.parametrize(
+    "arguments", ["denoise big.npy - --sigma 9 --preset fast", "estimate in.png"]
+)
+def test_a_closed_pipe_is_not_an_error_of_the_disk(arguments):
+    np.save("big.npy", photo(size=(300, 300)))
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*PNLM, *arguments.split()], **pipes) as process:
+        process.stdout.close()
+        assert b"error" not in process.stderr.read().lower() and process.wait() == 1
+
+
 def start_long_run(*arguments, **how):
     os.mkdir("in")
     np.save("in/a.npy", photo(None, size=(1500, 1500)))
@@ -84,7 +98,11 @@ def start_long_run(*arguments, **how):
     return process
 
 
+@not_on_windows("pseudo-terminals")
 def test_a_terminal_gets_a_bar_and_ctrl_c_leaves_what_was_there():
+    import pty
+    import termios
+
     os.mkdir("out")
     Path("out/a.npy").write_text("old")
     screen, terminal = pty.openpty()
@@ -111,6 +129,7 @@ def test_a_killed_batch_leaves_no_partial_image_and_resumes():
     assert os.listdir("out") == ["a.npy"]
 
 
+@not_on_windows("POSIX shell")
 def test_shell_examples():
     call("sh", EXAMPLES / "loop.sh", ".", "clean")
     assert (iio.imread("clean/in.png") == pnlm.denoise(photo(None), 30)).all()
@@ -119,6 +138,7 @@ def test_shell_examples():
     assert Path("before-after.png").exists()
 
 
+@not_on_windows("POSIX shell")
 def test_cluster_example():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

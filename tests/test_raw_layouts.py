@@ -122,7 +122,7 @@ def test_batch_estimate_and_preview_work_on_the_samples(cli, layout):
     cli("batch", "in", "out", "--glob", "*.dng", "--noise", "noise.json")
     assert rms(stored("out/a.dng") - clean) < 0.5 * noise
     cli("preview", "in/a.dng", "page.html")
-    assert "of full scale" in Path("page.html").read_text()
+    assert "of full scale" in Path("page.html").read_text("utf-8")
 
 
 def error_on_a_dark_wall(cli, layout):

@@ -272,7 +272,7 @@ def test_estimate_and_preview_see_the_flicker_that_denoise_removes(cli):
     assert sigma > 1 and f"sigma {sigma:.4g}" in cli("denoise", "in.y4m", "out.y4m").err
     assert (read_y4m(clip.shape) == pnlm.denoise(clip, stack="time")).all()
     assert "warning" not in cli("preview", "in.y4m").err
-    assert f"sigma {sigma:.4g}" in Path("in-preview.html").read_text()
+    assert f"sigma {sigma:.4g}" in Path("in-preview.html").read_text("utf-8")
 
 
 def test_a_long_stream_with_a_given_sigma_equals_the_array(cli):

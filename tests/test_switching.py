@@ -15,7 +15,7 @@ from skimage.restoration import denoise_nl_means
 
 import pnlm
 
-PAGE = (Path(__file__).parents[1] / "docs/switching.md").read_text()
+PAGE = (Path(__file__).parents[1] / "docs/switching.md").read_text("utf-8")
 EVERYDAY, CLASSIC = re.findall(r"(?s)```python\n(.*?)```", PAGE)
 FFMPEG, PNLM = map(shlex.split, re.search(r"(?s)```sh\n(.*?)\n```", PAGE)[1].splitlines())
 IMPORTS, *PAIRS = EVERYDAY.split("\n\n")

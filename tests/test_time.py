@@ -156,7 +156,7 @@ def test_between_two_ffmpegs(cli):
     pipeline = (
         f"{ffmpeg} -i in.y4m -f yuv4mpegpipe - | pnlm denoise - - | {ffmpeg} -i - -c:v ffv1 out.mkv"
     )
-    subprocess.run(["bash", "-o", "pipefail", "-c", pipeline], check=True)
+    subprocess.run(pipeline, shell=True, check=True)
     assert rms(luma(Path("out.mkv").read_bytes()), clean) < 5
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import av
 import numpy as np
+import pytest
 import tifffile
-from pylibCZIrw import czi
 from skimage import data
 
 PIXEL_MICROMETRES = 0.25
@@ -60,7 +60,8 @@ def write_dng(name, samples, pattern=BAYER, more_tags=(), has_preview=False):
             preview = np.zeros((8, 8, 3), "u1")
             tiff.write(preview, extratags=camera, metadata=None, subfiletype=1, subifds=1)
         extra = sensor if has_preview else camera + sensor
-        tiff.write(samples, photometric=photometric, extratags=extra, metadata=None, subfiletype=0)
+        layout = {"photometric": photometric, "planarconfig": "contig" * (samples.ndim > 2) or None}
+        tiff.write(samples, extratags=extra, metadata=None, subfiletype=0, **layout)
     if is_monochrome:
         with tifffile.TiffFile(name, mode="r+") as tiff:
             page = tiff.pages[0].pages[0] if has_preview else tiff.pages[0]
@@ -77,7 +78,8 @@ def heic(rgb, quarter_turns=0):
     height, width, _ = rgb.shape
     with av.open(movie := io.BytesIO(), "w", "mp4") as container:
         stream = container.add_stream("libx265", options={"x265-params": "log-level=none:qp=4"})
-        stream.width, stream.height, stream.pix_fmt = width, height, "yuv420p"
+        encoder = stream.codec_context
+        encoder.width, encoder.height, encoder.pix_fmt = width, height, "yuv420p"
         for packet in stream.encode(av.VideoFrame.from_ndarray(rgb)) + stream.encode():
             packet.pts = packet.dts = 0  # x265 leaves a lone frame's decoding time unset.
             container.mux(packet)
@@ -117,6 +119,7 @@ def heic(rgb, quarter_turns=0):
 
 
 def write_czi(name, planes):
+    czi = pytest.importorskip("pylibCZIrw.czi", reason="pylibCZIrw needs Python 3.13 or earlier")
     with czi.create_czi(name) as file:
         for z, c in np.ndindex(planes.shape[:2]):
             file.write(planes[z, c, ..., None], plane={"Z": z, "C": c})

@@ -8,7 +8,7 @@ from pnlm.options import resolve_sigma
 
 from .. import formats
 from ..messages.console import Console
-from ..write.atomic import replacing
+from ..write.atomic import check_output, replacing
 from . import flags
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ def add_noise(console: Console, source: str, target: str, seed: int | None, **gi
     from ..write.conversion import Conversion
 
     flags.guard_input(source, target, given["overwrite"])
+    check_output(target)
     settings, random = flags.settings(console, given), np.random.default_rng(seed)
     chosen = formats.output_format(target, given["extension"], source)
     with replacing(target) as file, open_picture(source, settings.max_pixels) as picture:

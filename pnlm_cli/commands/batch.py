@@ -30,7 +30,7 @@ MOST_KINDS_NAMED = 6
 Examples:
   pnlm batch shoot/ clean/ -r
   pnlm batch frames/ clean/ --stack time
-  pnlm batch scans/ clean/ --glob '*.tif' --format png --report report.jsonl""",
+  pnlm batch scans/ clean/ --glob "*.tif" --format png --report report.jsonl""",
 )
 @click.argument("source", metavar="IN_DIR", type=click.Path(path_type=Path))
 @click.argument("target", metavar="OUT_DIR", type=click.Path(path_type=Path))

@@ -6,6 +6,7 @@ import click
 
 from ..messages.console import Console, show
 from ..messages.errors import UserError
+from ..read.wildcards import expand_wildcards
 from ..write import atomic
 from . import flags
 
@@ -33,10 +34,11 @@ def compare(
     from ..messages.scores import score
     from ..read.opening import open_picture
 
-    atomic.check_not_an_input([reference, *images], sheet)
+    names = expand_wildcards(images)
+    atomic.check_output(sheet, [reference, *names])
     code, scores = 0, []
     with open_picture(reference, given["max_pixels"]) as truth:
-        for name in images:
+        for name in names:
             try:
                 with open_picture(name, given["max_pixels"]) as picture:
                     result = score(truth, picture)

@@ -33,8 +33,8 @@ Examples:
 def denoise(console: Console, source: str, target: str, residual: str | None, **given: Any) -> None:
     """Denoise one image, stack, video or Zarr store. '-' is stdin or stdout."""
     flags.guard_input(source, target, given["overwrite"])
-    atomic.check_not_an_input(flags.side_inputs(given), target)
-    atomic.check_not_an_input([source, target, *flags.side_inputs(given)], residual)
+    atomic.check_output(target, flags.side_inputs(given))
+    atomic.check_output(residual, [source, target, *flags.side_inputs(given)])
     is_store = _is_store(source, target, residual, given)
     if residual == atomic.STDIO:
         raise click.UsageError("--residual needs a file name")

@@ -11,6 +11,7 @@ from pnlm.options import NOISE_KINDS
 from ..messages.console import Console, printable, show
 from ..messages.diagnostics import as_messages
 from ..messages.errors import UserError, checking_options
+from ..read.wildcards import expand_wildcards
 from ..write import atomic
 from . import flags
 
@@ -58,8 +59,9 @@ def estimate(
     from ..write.plot import draw, new_figure
 
     settings, code = flags.settings(console, given), 0
-    atomic.check_not_an_input(sources, save)
-    atomic.check_not_an_input([*sources, *filter(None, [save])], plot)
+    sources = tuple(expand_wildcards(sources))
+    atomic.check_output(save, sources)
+    atomic.check_output(plot, [*sources, *filter(None, [save])])
     figure = new_figure() if plot else None
     by_file, plotted = {}, {}
     for name in sources:

@@ -96,7 +96,7 @@ def _check_target(source: str, target: str | None, given: dict[str, Any]) -> str
     target = target or f"{Path(source).stem if source != atomic.STDIO else 'stdin'}-preview.html"
     if target != atomic.STDIO and Path(target).suffix.lower() not in (".html", ".htm"):
         raise click.UsageError(f"{target}: a preview is a web page; name a .html file")
-    atomic.check_not_an_input([source, *flags.side_inputs(given)], target)
+    atomic.check_output(target, [source, *flags.side_inputs(given)])
     return target
 
 

@@ -9,11 +9,13 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
-from ..messages.errors import UserError, accessing, summarise_error
+from ..messages.errors import UserError, accessing, unexpected_error
+from ..messages.faults import summarise_error
 from ..messages.outcome import Outcome
 from ..read.folders import FileTask
 from ..read.settings import Settings
 from ..write.atomic import remove_leftovers
+from ..write.windows import check_not_in_use
 from .file import denoise_file
 from .series import denoise_series, group_into_series
 
@@ -64,6 +66,8 @@ def process(
     """Yield a result for each wanted file, in order. A failure is a result, and is not raised."""
     remaining = list(item.wanted)
     try:
+        for task in remaining:
+            check_not_in_use(task.target)
         if len(item.members) > 1:
             for result in denoise_series(item.members, set(item.wanted), settings, progress):
                 del remaining[0]
@@ -77,8 +81,7 @@ def process(
     except UserError as error:
         yield from ((task, error) for task in remaining)
     except Exception as error:
-        cause = f"unexpected {type(error).__name__} ({summarise_error(error)})"
-        yield from ((task, UserError(task.source, cause, "please report it")) for task in remaining)
+        yield from ((task, unexpected_error(task.source, error)) for task in remaining)
 
 
 def run_locally(

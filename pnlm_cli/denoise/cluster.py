@@ -4,7 +4,8 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..messages.errors import UserError, missing_extra, summarise_error
+from ..messages.errors import UserError, importing_extra
+from ..messages.faults import summarise_error
 
 CONNECT_SECONDS = 10
 WORKER_WAIT_SECONDS = 3
@@ -14,14 +15,12 @@ def map_on_cluster(
     function: Callable[..., Any], tasks: Sequence[Any], shared: Any, address: str
 ) -> Iterator[tuple[int, Any]]:
     """As each task ends, yield its index, and `function(task, shared)` or the exception."""
-    try:
+    with importing_extra("--scheduler", "dask"):
         import dask
         import distributed
-    except ImportError:
-        raise missing_extra("--scheduler", "dask") from None
     try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
+    except (OSError, ValueError) as error:
         remedy = "start one with `dask scheduler`, and give the address that it prints"
         raise UserError(
             address, f"no Dask scheduler answers ({summarise_error(error)})", remedy

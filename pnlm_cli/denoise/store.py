@@ -19,7 +19,8 @@ from pnlm.options import Options
 from pnlm.pipeline import Pipeline, PlannedImage, Region
 
 from ..formats import MAX_PIXELS
-from ..messages.errors import UserError, accessing, checking_options, summarise_error
+from ..messages.errors import UserError, accessing, checking_options
+from ..messages.faults import summarise_error
 from ..messages.outcome import Outcome
 from ..read.store_markers import describe_changes, mark_missing
 from ..read.stores import ZarrSource, is_store, open_store

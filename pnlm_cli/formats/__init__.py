@@ -15,7 +15,7 @@ import zlib
 from dataclasses import dataclass
 from typing import IO, Any
 
-from ..messages.errors import UserError, missing_extra
+from ..messages.errors import UserError, importing_extra
 
 MAX_PIXELS = 1_000_000_000
 HEAD_BYTES = 1024
@@ -51,12 +51,8 @@ class Format:
     def load(self, file_name: str) -> Any:
         """Import the format's module. An error about a missing extra names `file_name`."""
         module = "container" if self.is_container else self.name.lower().replace(" ", "_")
-        try:
+        with importing_extra(file_name, self.extra or "all"):
             return importlib.import_module(f"{__name__}.{module}")
-        except ImportError:
-            if self.extra is None:
-                raise
-            raise missing_extra(file_name, self.extra) from None
 
 
 def _container(name: str, extensions: str, signature: bytes) -> Format:

@@ -11,7 +11,8 @@ from datetime import datetime
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from ..messages.errors import summarise_error
+from ..messages.errors import OUR_FAULT
+from ..messages.faults import PROGRAMMING_ERRORS, describe_fault, summarise_error
 
 Indices = dict[str, int]
 Rgb = tuple[int, int, int]
@@ -93,6 +94,8 @@ def tolerating_damage(warnings: list[str], what: str) -> Iterator[None]:
     """Turn an exception in the block into a warning, since the pixels do not depend on `what`."""
     try:
         yield
+    except PROGRAMMING_ERRORS as error:
+        warnings.append(f"its {what} are left out, after {describe_fault(error)}; {OUR_FAULT}")
     except Exception as error:
         warnings.append(
             f"its {what} cannot be read ({summarise_error(error)}), and are left out; "

@@ -94,13 +94,14 @@ def _encode(image: np.ndarray, bits: int, cicp: Cicp, encoding: Encoding) -> byt
     elif quality < LOSSLESS and is_grey:
         # imagecodecs ignores the quality of grey samples, but not of RGB that it stores as grey.
         image = image[..., [0, 0, *range(image.shape[2])]]
+    layouts = imagecodecs.AVIF.PIXEL_FORMAT
     return bytes(
         imagecodecs.avif_encode(
             np.ascontiguousarray(image),
             quality,
             speed=SMALL_FILE_SPEED if encoding.small else SPEED,
             bitspersample=bits,
-            pixelformat="400" if is_grey else "444",
+            pixelformat=layouts.YUV400 if is_grey else layouts.YUV444,
             primaries=cicp.primaries,
             transfer=cicp.transfer,
             matrix=matrix,

@@ -1,6 +1,6 @@
 """Read and write JPEG XL.
 
-`libjxl` decodes and encodes, and imagecodecs stands in where that cannot be called. The depth,
+`libjxl` decodes and encodes, and `jxl_portable` stands in where that cannot be called. The depth,
 alpha, colour space, intensity target, EXIF and XMP are carried over. The output is lossless,
 unless the input was lossy or a quality is given.
 """
@@ -8,7 +8,6 @@ unless the input was lossy or a quality is given.
 import contextlib
 from typing import IO, Any
 
-import imagecodecs
 import numpy as np
 
 from ..messages.errors import UserError
@@ -17,14 +16,14 @@ from ..picture import (
     Encoding,
     Frame,
     Input,
-    Metadata,
     Picture,
     Pixels,
     plain_frame,
 )
-from . import jxl_colour, jxl_container, libjxl, orientation
+from . import jxl_colour, jxl_container, jxl_header, jxl_portable, libjxl, orientation
 from .heif import prefer_code_points
 from .jpeg import QUALITY
+from .jxl_header import ALPHA, DEPTH
 
 _EXPONENT_BITS = {"float32": 8, "float16": 5}
 # Lossy coding chooses among block sizes from an effort of 5, which suits smooth, denoised areas.
@@ -34,99 +33,59 @@ EFFORT, LOSSY_EFFORT, SMALL_FILE_EFFORT = 3, 5, 7
 def read(source: Input) -> Picture:
     """Decode the image upright, in its own colour space. Refuse an animation or further bands."""
     data = source.file.read()
-    source.admit(*jxl_container.claimed_size(data))
+    height, width = jxl_container.claimed_size(data)
+    source.admit(height, width)
+    layout = jxl_header.read_layout(jxl_container.codestream_head(data))
+    source.admit(height, width, (1 if layout.is_grey else 3) + len(layout.extra_channels))
+    if layout.is_animation:
+        source.refuse_animation()
+    if [kind for kind in layout.extra_channels if kind != DEPTH] not in ([], [ALPHA]):
+        cause = "has channels besides colour and alpha, which would be lost"
+        raise UserError(source.name, cause, "export it as a TIFF")
     metadata, losses = jxl_container.read_metadata(data)
+    losses += ["the depth map"] * (DEPTH in layout.extra_channels)
+    losses += ["the preview"] * layout.has_preview
     # The decoder applies the header's orientation, which overrules that of EXIF.
     metadata.exif = orientation.reset(metadata.exif)
     picture = Picture(source.name, "JPEG XL", [], metadata, losses=losses)
-    picture.lossy = jxl_container.is_recompressed_jpeg(data)
-    read_frame = _read_frame if libjxl.LIBRARY else _read_frame_without_header
-    picture.frames = [read_frame(source, data, picture)]
+    picture.lossy = layout.is_xyb or jxl_container.is_recompressed_jpeg(data)
+    if libjxl.LIBRARY:
+        frame = plain_frame(_decode(data, picture))
+    else:
+        frame = plain_frame(jxl_portable.decode(data, layout, picture))
+    frame.premultiplied = frame.alpha and layout.is_premultiplied
+    frame.peak = 2**layout.bits - 1 if frame.dtype.kind == "u" and layout.bits % 8 else None
+    picture.frames = [frame]
     return picture
 
 
-def _read_frame(source: Input, data: bytes, picture: Picture) -> Frame:
-    """Decode the frame, and add what the header says to `picture`."""
-    header = libjxl.read_header(data, LARGEST_METADATA)
-    info = header.info
-    source.admit(info.height, info.width, info.colours + info.extra_channels)
-    if info.has_animation:
-        source.refuse_animation()
-    if [kind for kind in header.extra_channels if kind != libjxl.DEPTH] not in ([], [libjxl.ALPHA]):
-        _refuse_channels(source)
-    extras = {
-        "the depth map": libjxl.DEPTH in header.extra_channels,
-        "the preview": info.has_preview,
-        "the separate layers": header.layers > 1,
-    }
-    picture.losses += [name for name, is_present in extras.items() if is_present]
-    picture.lossy |= not info.uses_original_profile
-    picture.native = header
-    _describe_colours(header, picture.metadata)
-    frame = plain_frame(_decode(data, header, picture))
-    frame.premultiplied = frame.alpha and bool(info.alpha_premultiplied)
-    frame.peak = 2**info.bits - 1 if frame.dtype.kind == "u" and info.bits % 8 else None
-    return frame
-
-
-def _read_frame_without_header(source: Input, data: bytes, picture: Picture) -> Frame:
-    pixels = imagecodecs.jpegxl_decode(data)
-    if pixels.ndim > 3:
-        source.refuse_animation()
-    if pixels.size > 4 * np.prod(jxl_container.claimed_size(data)):
-        _refuse_channels(source)
-    picture.warnings.append(
-        "its colour profile cannot be read on this system, and was taken to be sRGB; "
-        "if the colours are wrong, convert it to PNG with djxl first"
-    )
-    return plain_frame(pixels)
-
-
-def _refuse_channels(source: Input) -> None:
-    cause = "has channels besides colour and alpha, which would be lost"
-    raise UserError(source.name, cause, "export it as a TIFF")
-
-
-def _describe_colours(header: libjxl.Header, metadata: Metadata) -> None:
-    """State the colour space for other formats: by a profile, and for HDR also by code points."""
-    encoding, target = header.encoding, header.info.intensity_target
-    cicp = jxl_colour.to_cicp(encoding) if encoding else None
-    if cicp != jxl_colour.SRGB:
-        metadata.icc = header.icc
-    if encoding and jxl_colour.is_hdr(encoding):
-        metadata.cicp = cicp
-        if cicp is None:
-            metadata.others.append("the HDR transfer function")
-    if target != jxl_colour.default_intensity_target(encoding):
-        metadata.intensity_target = target
-
-
-def _decode(data: bytes, header: libjxl.Header, picture: Picture) -> np.ndarray:
+def _decode(data: bytes, picture: Picture) -> np.ndarray:
     """Return the pixels in the image's own colour space, or else give `picture` a wide one.
 
-    A lossy image is stored in the absolute colour space XYB. Unless libjxl is asked for the
-    image's profile, it gives linear sRGB, in which integers lose the shadows and clip the gamut.
+    A lossy image is stored in the absolute colour space XYB. If it has an ICC profile, libjxl gives
+    linear sRGB, in which integers would lose the shadows and clip the gamut.
     """
+    picture.native = header = libjxl.read_header(data, LARGEST_METADATA)
     info = header.info
+    picture.losses += ["the separate layers"] * (header.layers > 1)
+    jxl_colour.describe(picture.metadata, header.encoding, header.icc, info.intensity_target)
     if info.exponent_bits or info.bits > 16:
         dtype = "float16" if (info.bits, info.exponent_bits) == (16, 5) else "float32"
     else:
         dtype = "uint8" if info.bits <= 8 else "uint16"
-    if not header.needs_conversion:
+    if header.decoded_icc == header.icc:
         return libjxl.decode(data, info, dtype, None)
+    linear = libjxl.decode(data, info, "float32", None)
+    scale = 1 if dtype.startswith("float") else 2**info.bits - 1
     with contextlib.suppress(ValueError):
-        return libjxl.decode(data, info, dtype, header.icc)
+        return jxl_colour.convert(linear, header.decoded_icc, header.icc, np.dtype(dtype), scale)
     wide = jxl_colour.from_cicp(jxl_colour.WIDE_GAMUT, info.colours == 1)
     assert wide is not None
-    pixels = libjxl.decode(data, info, dtype, wide)
     icc = libjxl.read_header(_encode_sample(wide, info.colours), LARGEST_METADATA).icc
     picture.native = header._replace(encoding=wide, icc=icc)
     picture.metadata.icc, picture.metadata.cicp = icc, None
-    space = "grey" if info.colours == 1 else "Rec. 2020"
-    picture.warnings.append(
-        f"libjxl cannot convert to its colour profile, so it became {space} with sRGB's tone curve"
-    )
-    return pixels
+    picture.warnings.append(jxl_colour.became_wide_gamut(info.colours == 1))
+    return libjxl.decode(data, info, dtype, wide)
 
 
 def _encode_sample(colours: libjxl.Colours, count: int) -> bytes:
@@ -139,7 +98,7 @@ def _encode_sample(colours: libjxl.Colours, count: int) -> bytes:
 def accepts_metadata(field: str, value: Any, frame: Frame) -> bool:
     """Return whether the field can be written. libjxl must understand the colour space."""
     if not libjxl.LIBRARY:
-        return field in ("exif", "xmp")
+        return jxl_portable.accepts_metadata(field, value, frame)
     if field == "cicp":
         return jxl_colour.from_cicp(value, frame.colours == 1) is not None
     if field == "icc":
@@ -152,7 +111,8 @@ def accepts_metadata(field: str, value: Any, frame: Frame) -> bool:
 
 def adapt(picture: Picture, name: str) -> Picture:
     """Drop the ICC profile if there are code points too, since only one can be stated."""
-    return picture if picture.native else prefer_code_points(picture)
+    picture = picture if picture.native else prefer_code_points(picture)
+    return picture if libjxl.LIBRARY else jxl_portable.adapt(picture)
 
 
 def _distance(quality: int) -> float:
@@ -181,11 +141,7 @@ def _encode(picture: Picture, image: np.ndarray, encoding: Encoding) -> bytes:
     effort = SMALL_FILE_EFFORT if encoding.small else LOSSY_EFFORT if distance else EFFORT
     bits = frame.peak.bit_length() if frame.peak else 8 * frame.dtype.itemsize
     if not libjxl.LIBRARY:
-        return bytes(
-            imagecodecs.jpegxl_encode(
-                image, distance=distance, lossless=not distance, effort=effort, usecontainer=False
-            )
-        )
+        return jxl_portable.encode(picture, image, bits, distance, effort)
     info = libjxl.default_info()
     info.height, info.width = image.shape[:2]
     info.colours, info.bits = frame.colours, bits

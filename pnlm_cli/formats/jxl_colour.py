@@ -1,9 +1,12 @@
-"""Translate between JPEG XL's enumerated colour encodings and the code points of ITU-T H.273."""
+"""Translate between JPEG XL's colour encodings, ICC profiles and the code points of ITU-T H.273."""
 
 import ctypes
 from ctypes import c_double, c_int32
 
-from ..picture import Cicp
+import imagecodecs
+import numpy as np
+
+from ..picture import Cicp, Metadata
 
 # These are values of the enumerations in libjxl's color_encoding.h. Its named transfer functions
 # have the numbers that H.273 gives them.
@@ -35,6 +38,9 @@ _NAMED_TRANSFERS = {
 _GAMMAS = {4: 2.2, 5: 2.8}
 
 SRGB, WIDE_GAMUT = Cicp(1, _SRGB_CURVE), Cicp(9, _SRGB_CURVE)
+# These are the x, y and Y of red, green and blue.
+SRGB_PRIMARIES = 0.64, 0.33, 1, 0.3, 0.6, 1, 0.15, 0.06, 1
+REC_2020_PRIMARIES = 0.708, 0.292, 1, 0.17, 0.797, 1, 0.131, 0.046, 1
 
 
 class ColourEncoding(ctypes.Structure):
@@ -79,10 +85,66 @@ def to_cicp(encoding: ColourEncoding) -> Cicp | None:
     return Cicp(primaries, encoding.transfer) if primaries and is_named else None
 
 
-def is_hdr(encoding: ColourEncoding) -> bool:
-    return encoding.transfer in (_PQ, _HLG)
+def describe(
+    metadata: Metadata, encoding: ColourEncoding | None, icc: bytes, intensity_target: float | None
+) -> None:
+    """State the colour space for other formats: by a profile, and for HDR also by code points."""
+    cicp, transfer = (to_cicp(encoding), encoding.transfer) if encoding else (None, 0)
+    if cicp != SRGB:
+        metadata.icc = icc
+    if transfer in (_PQ, _HLG):
+        metadata.cicp = cicp
+        if cicp is None:
+            metadata.others.append("the HDR transfer function")
+    # libjxl writes this peak luminance, in cd/m², unless it is given another.
+    if intensity_target != {_PQ: 10_000, _HLG: 1000}.get(transfer, 255):
+        metadata.intensity_target = intensity_target
 
 
-def default_intensity_target(encoding: ColourEncoding | None) -> float:
-    """Return the peak luminance, in cd/m², that libjxl writes unless it is given another."""
-    return {_PQ: 10_000, _HLG: 1000}.get(encoding.transfer, 255) if encoding else 255
+def became_wide_gamut(is_grey: bool) -> str:
+    """Return the warning for an image that was decoded to `WIDE_GAMUT`."""
+    space = "grey" if is_grey else "Rec. 2020"
+    return (
+        f"it cannot be decoded to its colour profile, so it became {space} with sRGB's tone curve"
+    )
+
+
+def srgb_profile(is_grey: bool, primaries: tuple[float, ...] = SRGB_PRIMARIES) -> bytes:
+    """Return an ICC profile with sRGB's tone curve and white point."""
+    levels = np.linspace(0, 1, 1024, dtype=np.float32)
+    curve = np.where(levels > 0.04045, ((levels + 0.055) / 1.055) ** 2.4, levels / 12.92)
+    return imagecodecs.cms_profile(
+        "gray" if is_grey else "rgb",
+        whitepoint=(0.3127, 0.329, 1),
+        primaries=None if is_grey else primaries,
+        transferfunction=curve,
+    )
+
+
+def convert(
+    pixels: np.ndarray, source: bytes, target: bytes, dtype: np.dtype, full_scale: float
+) -> np.ndarray:
+    """Convert (height, width, samples) floats between two profiles, and give them a scale and type.
+
+    Alpha is only scaled. The function raises ValueError if Little CMS cannot use a profile.
+    """
+    count, space = (1, "gray") if pixels.shape[2] < 3 else (3, "rgb")
+    result = pixels.astype(np.float32)
+    colours = np.ascontiguousarray(result[..., 0] if count == 1 else result[..., :count])
+    try:
+        converted = imagecodecs.cms_transform(
+            colours,
+            source,
+            target,
+            colorspace=space,
+            outcolorspace=space,
+            planar=False,
+            intent=_RELATIVE_INTENT,
+        )
+    except imagecodecs.CmsError as error:
+        raise ValueError(error) from None
+    result[..., :count] = converted.reshape(*result.shape[:2], count)
+    result *= full_scale
+    if dtype.kind == "u":
+        np.rint(result.clip(0, full_scale, out=result), out=result)
+    return result.astype(dtype, copy=False)

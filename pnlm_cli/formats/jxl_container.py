@@ -1,20 +1,16 @@
 """Read and write what surrounds a JPEG XL image: its boxes, and the size that it claims."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import imagecodecs
 
 from ..picture import LARGEST_METADATA, Metadata
-from . import xmp
+from . import jxl_header, xmp
 from .heif_boxes import build, walk
 from .motion_photo import VIDEO, has_video
 
 _SIGNATURE = b"\0\0\0\x0cJXL \r\n\x87\n"
-_CODESTREAM_SIGNATURE = b"\xff\x0a"
-_SIZE_HEADER_BYTES = 11  # This is the longest that the signature and the size can be.
-_SIDE_BITS = 9, 13, 18, 30
-_ASPECT_RATIOS = (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1)
 _KNOWN_BOXES = {b"JXL ", b"ftyp", b"jxll", b"jxli", b"jxlc", b"jxlp", b"jbrd", b"Exif", b"xml "}
 _LOST_BOXES = {b"jhgm": "the gain map", b"jumb": "JUMBF metadata", b"mpvd": VIDEO, b"moov": VIDEO}
 
@@ -24,30 +20,33 @@ def _boxes(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
     return walk(data if data.startswith(_SIGNATURE) else b"")
 
 
+def _codestream_parts(data: bytes) -> Iterator[memoryview]:
+    """Yield the codestream in pieces. In a container, each partial box starts with an index."""
+    if not data.startswith(_SIGNATURE):
+        yield memoryview(data)
+    for kind, body in _boxes(data):
+        if kind in (b"jxlc", b"jxlp"):
+            yield body[4 if kind == b"jxlp" else 0 :]
+
+
+def codestream_head(data: bytes) -> bytes:
+    """Return enough of the codestream to hold its header."""
+    head = b""
+    for part in _codestream_parts(data):
+        head += part[: jxl_header.LONGEST_HEADER - len(head)]
+    return head
+
+
 def claimed_size(data: bytes) -> tuple[int, int]:
     """Return the (height, width) in the codestream's header, whatever a decoder makes of them."""
-    head = b"" if data.startswith(_SIGNATURE) else data[:_SIZE_HEADER_BYTES]
-    for kind, body in _boxes(data):
-        if kind in (b"jxlc", b"jxlp") and len(head) < _SIZE_HEADER_BYTES:
-            head += body[4 if kind == b"jxlp" else 0 :][:_SIZE_HEADER_BYTES]  # A part has an index.
-    if not head.startswith(_CODESTREAM_SIGNATURE):
-        raise ValueError("it has no codestream")
-    bits = int.from_bytes(head[len(_CODESTREAM_SIGNATURE) :], "little")
+    return jxl_header.read_size(codestream_head(data))
 
-    def take(count: int) -> int:
-        nonlocal bits
-        bits, value = divmod(bits, 1 << count)
-        return value
 
-    def side() -> int:
-        return 8 * (take(5) + 1) if is_small else take(_SIDE_BITS[take(2)]) + 1
-
-    is_small = take(1)
-    height = side()
-    if ratio := take(3):
-        across, down = _ASPECT_RATIOS[ratio - 1]
-        return height, height * across // down
-    return height, side()
+def edit_codestream(data: bytes, edit: Callable[[bytes], bytes]) -> bytes:
+    """Apply a function to the codestream of an encoded image, within any container."""
+    stream = edit(b"".join(_codestream_parts(data)))
+    others = b"".join(build(*box) for box in _boxes(data) if box[0] not in (b"jxlc", b"jxlp"))
+    return others + build(b"jxlc", stream) if others else stream
 
 
 def is_recompressed_jpeg(data: bytes) -> bool:

@@ -1,9 +1,10 @@
 """Call libjxl's public C interface, for the colour management that imagecodecs does not offer.
 
-imagecodecs can neither write an ICC profile or an intensity target, nor decode a lossy image into
-its own profile. pyjpegxl, pylibjxl, jxlpy, opencodecs and pillow-jxl-plugin cannot do the latter
-either. The library is the copy that imagecodecs' extension module links to. `LIBRARY` is None where
-its functions cannot be reached that way, as in a static build.
+imagecodecs can neither write an ICC profile or an intensity target, nor tell the profile of a lossy
+image, and under Python 3.11 it tells nothing about colour. pyjpegxl, pylibjxl, jxlpy, opencodecs
+and pillow-jxl-plugin cannot decode a lossy image into its own profile either. The library is the
+copy that imagecodecs' extension module links to. `LIBRARY` is None where its functions cannot be
+reached that way, as on Windows, and `jxl_portable` then stands in.
 """
 
 import contextlib
@@ -23,7 +24,6 @@ _BASIC_INFO, _COLOUR_ENCODING, _FRAME, _FULL_IMAGE = 0x40, 0x100, 0x400, 0x1000
 _ORIGINAL_PROFILE, _DATA_PROFILE = 0, 1
 _DATA_TYPES = {"float32": 0, "uint8": 2, "uint16": 3, "float16": 5}
 _EFFORT_SETTING, _RESAMPLING_SETTING, _BIT_DEPTH_FROM_CODESTREAM = 0, 2, 1
-ALPHA, DEPTH = 0, 1
 _OLDEST_VERSION = 9000  # Version 0.9 gave the functions for colour their present arguments.
 _CHUNK_BYTES = 1 << 20
 
@@ -56,8 +56,7 @@ class Header(NamedTuple):
     info: BasicInfo
     encoding: ColourEncoding | None
     icc: bytes
-    needs_conversion: bool  # True if libjxl would by default decode it to another colour space.
-    extra_channels: list[int]  # These are their types, such as `ALPHA`.
+    decoded_icc: bytes  # This is the colour space that libjxl decodes it to by default.
     layers: int
 
 
@@ -72,19 +71,12 @@ class _PixelFormat(ctypes.Structure):
     )
 
 
-class _CmsInterface(ctypes.Structure):
-    """Mirrors JxlCmsInterface, which is eight pointers and is passed by value."""
-
-    _fields_ = (("pointers", c_void_p * 8),)
-
-
 def _load() -> Any:
     """Return the shared library through which libjxl can be called, or None."""
     with contextlib.suppress(OSError, AttributeError, ImportError):
         library = ctypes.CDLL(importlib.import_module("imagecodecs._jpegxl").__file__)
         for name in "JxlDecoderCreate", "JxlEncoderCreate", "JxlEncoderFrameSettingsCreate":
             getattr(library, name).restype = c_void_p
-        library.JxlGetDefaultCms.restype = ctypes.POINTER(_CmsInterface)
         if library.JxlDecoderVersion() >= _OLDEST_VERSION:
             return library
     return None
@@ -134,19 +126,15 @@ def read_header(data: bytes, max_profile_bytes: int) -> Header:
         _call("DecoderSetInput", decoder, data, c_size_t(len(data)))
         _advance(decoder, _BASIC_INFO)
         _call("DecoderGetBasicInfo", decoder, byref(info))
-        types, channel = [], (c_int32 * 64)()  # A JxlExtraChannelInfo starts with the type.
-        for index in range(info.extra_channels):
-            _call("DecoderGetExtraChannelInfo", decoder, c_size_t(index), channel)
-            types.append(channel[0])
         _advance(decoder, _COLOUR_ENCODING)
         status = LIBRARY.JxlDecoderGetColorAsEncodedProfile(
             decoder, _ORIGINAL_PROFILE, byref(encoding)
         )
         icc = _read_profile(decoder, _ORIGINAL_PROFILE, max_profile_bytes)
-        differs = icc != _read_profile(decoder, _DATA_PROFILE, max_profile_bytes)
+        decoded_icc = _read_profile(decoder, _DATA_PROFILE, max_profile_bytes)
         while not info.has_animation and LIBRARY.JxlDecoderProcessInput(decoder) == _FRAME:
             layers += 1
-    return Header(info, encoding if status == _SUCCESS else None, icc, differs, types, layers)
+    return Header(info, encoding if status == _SUCCESS else None, icc, decoded_icc, layers)
 
 
 def _describe(pixels: np.ndarray) -> tuple[Any, c_void_p, c_size_t]:
@@ -155,7 +143,7 @@ def _describe(pixels: np.ndarray) -> tuple[Any, c_void_p, c_size_t]:
     return byref(pixel_format), c_void_p(pixels.ctypes.data), c_size_t(pixels.nbytes)
 
 
-def decode(data: bytes, info: BasicInfo, dtype: str, colours: Colours | None) -> np.ndarray:
+def decode(data: bytes, info: BasicInfo, dtype: str, colours: ColourEncoding | None) -> np.ndarray:
     """Decode colour and alpha upright, as (height, width, samples) of the header's bit depth.
 
     `colours` asks for a colour space other than libjxl's default.
@@ -165,10 +153,7 @@ def decode(data: bytes, info: BasicInfo, dtype: str, colours: Colours | None) ->
         _call("DecoderSubscribeEvents", decoder, _COLOUR_ENCODING | _FULL_IMAGE)
         _call("DecoderSetInput", decoder, data, c_size_t(len(data)))
         _advance(decoder, _COLOUR_ENCODING)
-        if isinstance(colours, bytes):
-            _call("DecoderSetCms", decoder, LIBRARY.JxlGetDefaultCms().contents)
-            _call("DecoderSetOutputColorProfile", decoder, None, colours, c_size_t(len(colours)))
-        elif colours:
+        if colours:
             _call("DecoderSetOutputColorProfile", decoder, byref(colours), None, c_size_t(0))
         _advance(decoder, _NEED_IMAGE_BUFFER)
         _call("DecoderSetImageOutBuffer", decoder, *_describe(pixels))

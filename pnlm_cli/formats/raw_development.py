@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import rawpy
 
-from ..messages.errors import UserError, summarise_error
+from ..messages.errors import UserError
+from ..messages.faults import summarise_error
 from ..picture import Frame, plain_frame
 from . import dng, ifd
 from .dng import Area

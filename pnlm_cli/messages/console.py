@@ -38,7 +38,7 @@ class Console(logging.Handler):
             "liffile",
         ):
             logging.getLogger(library).setLevel(logging.CRITICAL + 1)
-        warnings.simplefilter("ignore")
+        warnings.simplefilter("ignore", append=True)  # Python's -W option takes precedence.
         return self
 
     def __exit__(self, *_: object) -> None:

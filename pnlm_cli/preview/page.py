@@ -2,14 +2,13 @@
 
 import json
 import os
-import shlex
-import subprocess
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pnlm.diagnostics import Kind, first_of_each_kind
 
 from .. import formats
+from ..messages import shell
 from ..messages.console import printable
 from ..messages.diagnostics import as_messages
 from ..messages.errors import UserError
@@ -100,8 +99,6 @@ def _command(request: Request, picture: Picture) -> str:
     own = formats.extension(source)
     stem = os.path.basename(source[: -len(own) - 1] if own else source)
     extension = row.written_as or (own if own in formats.WRITABLE else row.extension)
-    names = [source, f"{stem.lstrip('-') or 'stdin'}-clean.{extension}"]
-    if source.startswith("-") and source != "-":
-        names[0] = os.path.join(os.curdir, source)
-    words = ["pnlm", "denoise", *names, *request.flags]
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+    target = f"{stem.lstrip('-') or 'stdin'}-clean.{extension}"
+    words = ["pnlm", "denoise", shell.file_argument(source), target, *request.flags]
+    return " ".join(map(shell.quote, words))

@@ -16,7 +16,8 @@ from http.server import BaseHTTPRequestHandler
 from typing import NamedTuple
 from urllib.parse import parse_qsl
 
-from ..messages.errors import UserError, summarise_error
+from ..messages.errors import UserError
+from ..messages.faults import describe_fault
 
 LOOPBACK = "127.0.0.1"
 HEADERS = {
@@ -84,7 +85,7 @@ class _Handler(BaseHTTPRequestHandler):
         except (UserError, ValueError) as error:
             self._send_text(HTTPStatus.BAD_REQUEST, str(error))
         except Exception as error:
-            self._send_text(HTTPStatus.INTERNAL_SERVER_ERROR, summarise_error(error))
+            self._send_text(HTTPStatus.INTERNAL_SERVER_ERROR, describe_fault(error))
         else:
             if response is None:
                 self._send_text(HTTPStatus.NOT_FOUND, "there is no such resource")

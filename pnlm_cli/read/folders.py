@@ -10,8 +10,9 @@ from pathlib import Path
 
 from .. import formats
 from ..formats import Format
-from ..messages.errors import UserError, accessing
+from ..messages.errors import UserError
 from ..write.atomic import same_file
+from .walk import Excluded, walk
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,13 @@ class FolderScan:
     """The work that a folder holds, and what was passed over or could not be listed."""
 
     tasks: list[FileTask] = field(default_factory=list)
-    passed_over: Counter[str] = field(default_factory=Counter)  # The keys are extensions.
+    passed_over: Counter[str] = field(default_factory=Counter)  # It counts extensions and kinds.
     warnings: list[str] = field(default_factory=list)
     failures: list[UserError] = field(default_factory=list)
 
     def pass_over(self, path: Path, why: object = None) -> None:
         extension = formats.extension(path.name)
-        is_hidden = path.name.startswith(".")
-        self.passed_over["hidden" if is_hidden else f".{extension}" if extension else "other"] += 1
+        self.passed_over[f".{extension}" if extension else "other"] += 1
         if why and str(why) not in self.warnings:
             self.warnings.append(str(why))
 
@@ -57,7 +57,7 @@ def scan_folder(
         if input_format is None or (input_format.is_container and not is_asked_for):
             found.pass_over(path)
         elif input_format is formats.RAW and not is_asked_for:
-            found.pass_over(path, f"camera raw is taken only if asked for: --glob '*{path.suffix}'")
+            found.pass_over(path, f'camera raw is taken only if asked for: --glob "*{path.suffix}"')
         else:
             written = extension or (
                 input_format.extension if input_format is formats.RAW else input_format.written_as
@@ -85,21 +85,14 @@ def _with_extension(path: Path, extension: str, input_format: Format) -> Path:
 
 
 def _files(folder: Path, target: Path, recursive: bool, found: FolderScan) -> Iterator[Path]:
-    """List a folder's files. Links to folders are not followed, nor is the output entered."""
-    with accessing(folder, "read"):
-        entries = sorted(folder.iterdir())
-    for path in entries:
-        is_hidden = path.name.startswith(".")
-        if not os.path.isdir(path):
-            if is_hidden:
-                found.pass_over(path)
-            else:
-                yield path
-        elif recursive and not (is_hidden or path.is_symlink() or same_file(path, target)):
-            try:
-                yield from _files(path, target, recursive, found)
-            except UserError as error:
-                found.failures.append(error)
+    """Yield a folder's files, and record in `found` what is left out or cannot be listed."""
+    for entry in walk(folder, target, recursive):
+        if isinstance(entry, Excluded):
+            found.passed_over[entry.kind] += 1
+        elif isinstance(entry, UserError):
+            found.failures.append(entry)
+        else:
+            yield entry
 
 
 def _format_of(path: Path) -> Format | None:

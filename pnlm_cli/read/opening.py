@@ -1,6 +1,7 @@
 """Open a file or stdin, recognise its format, and read it as a `Picture`."""
 
 import contextlib
+import errno
 import io
 import os
 import shutil
@@ -21,7 +22,11 @@ def label(name: str) -> str:
 
 
 def _open_binary(name: str) -> contextlib.AbstractContextManager[IO[bytes]]:
-    return contextlib.nullcontext(sys.stdin.buffer) if name == STDIO else open(name, "rb")
+    if name == STDIO:
+        return contextlib.nullcontext(sys.stdin.buffer)
+    if os.path.isdir(name):  # Windows would only deny permission.
+        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
+    return open(name, "rb")
 
 
 class OpenedInput:

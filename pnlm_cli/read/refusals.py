@@ -1,10 +1,10 @@
 """Recognise the formats that pnlm does not read, and tell the user how to convert each."""
 
 import re
-import shlex
 from typing import NamedTuple
 
 from .. import formats
+from ..messages import shell
 from ..messages.errors import UserError
 
 _USE_FFMPEG = "repack it without loss: ffmpeg -i {name} -c copy repacked.mkv"
@@ -69,6 +69,8 @@ def unsupported_format_error(name: str, head: bytes) -> UserError:
     for kind, extensions, signature, remedy in UNSUPPORTED_FORMATS:
         if extension in extensions.split() or (signature and re.match(signature, head, re.DOTALL)):
             cause = f"is {kind}, which pnlm does not read as it is"
-            return UserError(name, cause, remedy.format(name=shlex.quote(name)))
+            return UserError(
+                name, cause, remedy.format(name=shell.quote(shell.file_argument(name)))
+            )
     remedy = f"convert it to one of {', '.join(formats.FORMATS)}"
     return UserError(name, "is not an image that pnlm reads", remedy)

@@ -14,7 +14,7 @@ import numpy as np
 from pnlm.pipeline import ImageInfo, ImageSource, Selection, guess_axes
 
 from ..formats import MAX_PIXELS
-from ..messages.errors import UserError, decoding, missing_extra
+from ..messages.errors import UserError, decoding, importing_extra
 from ..picture import MOST_PLANES, admit
 from .store_markers import find_markers
 
@@ -74,10 +74,8 @@ def is_store(path: Path) -> bool:
 
 def open_store(name: str, max_pixels: int = MAX_PIXELS) -> list[ZarrSource]:
     """Return every numeric array of two axes or more that is not a label image or a coordinate."""
-    try:
+    with importing_extra(name, "dask"):
         import zarr
-    except ImportError:
-        raise missing_extra(name, "dask") from None
     if not is_store(path := Path(name).resolve()):
         cause = "is not a Zarr store" if path.exists() else "does not exist"
         raise UserError(name, cause, "check the path")

@@ -30,6 +30,10 @@ DEMUXERS = {
 }
 # These are FFmpeg's field orders, by the field that is shown first. 0 and 1 mean no fields.
 TOP_FIELD_FIRST, BOTTOM_FIELD_FIRST = (2, 4), (3, 5)
+# A tag need not be valid UTF-8. From version 19, PyAV keeps such bytes without being asked to.
+KEEP_INVALID_TEXT = (
+    {"metadata_errors": "surrogateescape"} if int(av.__version__.partition(".")[0]) < 19 else {}
+)
 DEFAULT_RATE = Fraction(25)
 MOST_DECODER_THREADS = 4  # Each holds frames of its own, and decoding is never the slow part.
 # Matroska states the chroma location as a horizontal and a vertical siting.
@@ -40,7 +44,7 @@ CHROMA_LOCATIONS = {(1, 2): "left", (2, 2): "center", (1, 1): "topleft", (2, 1):
 def open_container(file: Any, container_format: Format) -> Any:
     """Open a file object with the format's own demuxer, so that nothing else is ever opened."""
     demuxer = DEMUXERS[container_format.name]
-    return av.open(file, "r", format=demuxer, metadata_errors="surrogateescape")
+    return av.open(file, "r", format=demuxer, **KEEP_INVALID_TEXT)
 
 
 def _check_rejected_size(
@@ -116,9 +120,10 @@ class ContainerReader:
             self.container = open_container(self._counted or file, container_format)
             resources.enter_context(self.container)
             self.stream = self._choose_track()
-            if not (self._counted or self.stream.width):
+            stated = self.stream.codec_context
+            if not (self._counted or stated.width):
                 _check_rejected_size(name, file, container_format, max_pixels)
-            admit(name, max_pixels, self.stream.height, self.stream.width)
+            admit(name, max_pixels, stated.height, stated.width)
             self.rate = self.stream.guessed_rate or self.stream.average_rate or DEFAULT_RATE
             self._decoder = self._make_decoder(threads)
             self._rest = self._decode(self.packets())
@@ -200,7 +205,7 @@ class ContainerReader:
         if not tracks:
             cause = "has video in a codec that PyAV cannot decode"
             raise UserError(self.name, cause, "export it again as H.264, ProRes or FFV1")
-        main = max(tracks, key=lambda stream: stream.width * stream.height)
+        main = max(tracks, key=lambda track: track.codec_context.width * track.codec_context.height)
         # The demuxer marks a track of chapter titles as one to discard. The others get that mark
         # here, so that their packets are not read.
         self.other_tracks = [
@@ -217,7 +222,7 @@ class ContainerReader:
 
         PyAV has no attribute for a frame's order, so a filter selects the frame by it.
         """
-        stated, first = self.stream.field_order, self.first
+        stated, first = self.stream.codec_context.field_order, self.first
         if not first.interlaced_frame:
             return stated
         graph = av.filter.Graph()

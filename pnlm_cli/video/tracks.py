@@ -159,10 +159,11 @@ class TrackCopier:
     def _add_sound_encoder(self, stream: Any) -> Any:
         name = SOUND_ENCODERS.get(self._container, "aac")
         rates = av.Codec(name, "w").audio_rates
-        rate = stream.rate if not rates or stream.rate in rates else OPUS_SAMPLE_RATE
+        sound = stream.codec_context
+        rate = sound.rate if not rates or sound.rate in rates else OPUS_SAMPLE_RATE
         # The encoders know only the usual layout for each number of channels.
-        target = self._output.add_stream(name, rate, layout=f"{stream.channels}c")
-        target.bit_rate = SOUND_BITS_PER_CHANNEL * stream.channels
+        target = self._output.add_stream(name, rate, layout=f"{sound.channels}c")
+        target.codec_context.bit_rate = SOUND_BITS_PER_CHANNEL * sound.channels
         self._encoded.add(stream.index)
         self.changes.append(f"re-encodes {describe_track(stream)} as {codec_name(target)}")
         return target

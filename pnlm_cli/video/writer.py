@@ -11,13 +11,14 @@ import av
 from av.video.frame import PictureType
 
 from ..formats import Format, y4m
-from ..messages.errors import UserError, summarise_error
+from ..messages.errors import UserError
+from ..messages.faults import summarise_error
 from ..picture import VideoFrame
 from ..read.settings import Settings
 from . import matroska
 from .encoders import FULL_RANGE, EncoderChoice, configure, encoder_choices, nominal_rate
 from .losses import as_warnings, find_losses, is_technical, picture_properties
-from .reader import BOTTOM_FIELD_FIRST, ContainerReader, codec_name, is_cover
+from .reader import BOTTOM_FIELD_FIRST, KEEP_INVALID_TEXT, ContainerReader, codec_name, is_cover
 from .tracks import MUXERS, TrackCopier, copy_labels, describe_track, is_timecode
 
 # Matroska rounds times to a millisecond, so a smaller error is not reported.
@@ -101,7 +102,7 @@ class ContainerWriter:
                 "w",
                 format=MUXERS[container],
                 container_options=self._muxer_options(),
-                metadata_errors="surrogateescape",
+                **KEEP_INVALID_TEXT,
             )
             self._copier = source and TrackCopier(reader, source, self._output, container)
             for stream in sorted([reader.stream, *reader.other_tracks], key=_track_order):
@@ -206,7 +207,7 @@ class ContainerWriter:
         self._encoder, choice = self._open_encoder()
         has_dolby_vision = any(kind.startswith("DOVI") for kind in reader.side_data)
         is_same = choice.encoder.codec == codec_name(own) and choice.encoder.scale is not None
-        if is_same and choice.pixel_format == own.pix_fmt and not has_dolby_vision:
+        if is_same and choice.pixel_format == own.codec_context.pix_fmt and not has_dolby_vision:
             # Only a copy of the input's track keeps what the container states about it, such as
             # HDR metadata, a 360° projection or a crop. A copy would also claim Dolby Vision.
             self._stream = self._output.add_stream_from_template(own, opaque=True)

@@ -16,11 +16,13 @@ from pathlib import Path
 from typing import IO
 
 from ..messages.errors import UserError, accessing
+from . import windows
 
 STDIO = "-"
 
 _lock = threading.RLock()
 _unfinished: set[Path] = set()
+_open_descriptors: set[int] = set()  # They belong to unfinished files.
 _cleanups: set[Callable[[], None]] = set()
 
 
@@ -34,12 +36,14 @@ def same_file(a: str | Path, b: str | Path) -> bool:
         return os.path.realpath(a) == os.path.realpath(b)
 
 
-def check_not_an_input(
-    inputs: Iterable[str], target: str | None, remedy: str = "choose another name"
-) -> None:
-    """Raise UserError if `target` is one of the `inputs`. An output may replace any other file."""
-    if target is not None and any(same_file(source, target) for source in inputs):
-        raise UserError(target, "writing here would replace another file of this run", remedy)
+def check_output(target: str | None, inputs: Iterable[str] = ()) -> None:
+    """Raise UserError if `target` is one of the `inputs`, or if another program holds it open."""
+    if target is None:
+        return
+    if any(same_file(source, target) for source in inputs):
+        cause = "writing here would replace another file of this run"
+        raise UserError(target, cause, "choose another name")
+    windows.check_not_in_use(target)
 
 
 def _temporary_prefix(target: Path) -> str:
@@ -87,13 +91,27 @@ def replacing(name: str | Path) -> Iterator[IO[bytes]]:
         if not target.parent.is_dir():
             raise UserError(name, "its folder does not exist", "create the folder first")
         with temporary_path(target) as path:
-            with path.open("r+b") as file:
+            with _open_unfinished(path) as file:
                 if old is not None:
                     _copy_permissions(path, old)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            path.replace(target)
+            windows.replace_patiently(path, target)
+
+
+@contextlib.contextmanager
+def _open_unfinished(path: Path) -> Iterator[IO[bytes]]:
+    """Open a temporary file, in such a way that `remove_unfinished` can let go of it."""
+    with path.open("r+b") as file:
+        descriptor = file.fileno()
+        with _lock:
+            _open_descriptors.add(descriptor)
+        try:
+            yield file
+        finally:
+            with _lock:
+                _open_descriptors.discard(descriptor)
 
 
 @contextlib.contextmanager
@@ -154,10 +172,18 @@ def _open_stream(name: str | Path) -> contextlib.AbstractContextManager[IO[bytes
     """Open a pipe, a device or stdout for writing. Refuse a stdout that is closed or a terminal."""
     if name != STDIO:
         return open(name, "wb")
-    if sys.stdout is None or sys.stdout.isatty():
+    if sys.stdout is None or _is_terminal(sys.stdout):
         cause = "is closed" if sys.stdout is None else "is a terminal"
         raise UserError("stdout", cause, "redirect it to a file or a pipe")
     return contextlib.nullcontext(sys.stdout.buffer)
+
+
+def _is_terminal(stream: IO[str]) -> bool:
+    """Return whether a stream is a terminal. On Windows, `isatty` is true of NUL as well."""
+    try:
+        return stream.isatty() and bool(os.get_terminal_size(stream.fileno()))
+    except OSError:
+        return os.name != "nt"
 
 
 @contextlib.contextmanager
@@ -218,8 +244,11 @@ def remove_unfinished() -> None:
     _lock.acquire()
     for cleanup in _cleanups:
         cleanup()
-    for path in _unfinished:
-        remove(path)
+    # Windows does not delete an open file. The thread that is still writing gets the null device.
+    for descriptor in _open_descriptors:
+        os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
+    if held_by_libraries := list(filter(os.path.exists, map(remove, _unfinished))):
+        windows.remove_after_exit(held_by_libraries)
 
 
 def add_cleanup(cleanup: Callable[[], None]) -> None:
@@ -240,11 +269,12 @@ def forget_unfinished() -> None:
     global _lock
     _lock = threading.RLock()  # The thread that may have held the old one does not exist here.
     _unfinished.clear()
+    _open_descriptors.clear()
     _cleanups.clear()
 
 
-def remove(path: Path) -> None:
-    """Remove a file or a whole folder, and ignore any failure."""
+def remove(path: Path) -> Path:
+    """Remove a file or a whole folder as far as possible, and return where any rest of it is."""
     if path.is_dir():
         # Renaming the folder first stops any thread that is still writing into it.
         with contextlib.suppress(OSError):
@@ -253,3 +283,4 @@ def remove(path: Path) -> None:
     else:
         with contextlib.suppress(OSError):
             path.unlink()
+    return path

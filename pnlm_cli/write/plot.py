@@ -7,17 +7,15 @@ import numpy as np
 from pnlm import NoiseModel
 from pnlm.pipeline import FREQUENCIES, PatchSample
 
-from ..messages.errors import missing_extra
+from ..messages.errors import importing_extra
 
 COMPONENTS = "luma", "red-blue", "green-magenta"
 LONGEST_LEGEND = 12
 
 
 def new_figure() -> Any:
-    try:
+    with importing_extra("--plot", "plot"):
         from matplotlib.figure import Figure
-    except ImportError:
-        raise missing_extra("--plot", "plot") from None
     return Figure(figsize=(10, 4), layout="constrained")
 
 
