@@ -1,6 +1,8 @@
 # Each target installs what it needs into $(VENV). Results go to out/.
 PYTHON ?= python3
 VENV ?= .venv
+NEWEST ?= 3.13
+PYTEST_IN_PARALLEL = -n 2 --dist loadfile $(PYTEST_FLAGS)
 BIN := $(VENV)/bin
 RUN := $(BIN)/python -m benchmarks
 NEEDS_DATA = $(if $(DATA),,$(error give the folder: make $@ DATA=<folder>; see docs/quality.md))
@@ -8,7 +10,7 @@ MAYBE_DATA = $(if $(DATA),--data "$(DATA)")
 NEEDS_XVFB = $(if $(DISPLAY)$(WAYLAND_DISPLAY),,$(filter Linux,$(shell uname)))
 WITH_DISPLAY = $(if $(NEEDS_XVFB),xvfb-run --auto-servernum --server-args="-screen 0 1920x1080x24")
 
-.PHONY: demo test test-gui test-mutations test-oldest test-arm lint fit bench bench-release bench-jobs bench-loops \
+.PHONY: demo test test-gui test-mutations test-oldest test-newest test-windows test-arm check-wheels lint fit bench bench-release bench-jobs bench-loops \
 	bench-command bench-preview bench-stacks bench-series bench-quality bench-blind bench-rejection paper check-formats pictures
 .PRECIOUS: $(VENV)/has-%
 
@@ -16,7 +18,7 @@ demo: $(VENV)/has-demo
 	PATH="$(abspath $(BIN)):$$PATH" sh examples/demo.sh out/demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(PYTEST_FLAGS)
+	$(BIN)/python -m pytest -q $(PYTEST_IN_PARALLEL)
 
 # The preview in Chromium, and the plugin in a napari window. .ci/run lists the system's packages.
 test-gui: $(VENV)/has-test-gui
@@ -31,7 +33,20 @@ test-oldest:
 	grep -oE '[A-Za-z0-9_-]+(\[[a-z,]+\])?>=[0-9.]+' pyproject.toml \
 		| sed -E 's/\[.*\]//; s/>=/==/' | grep -v '^setuptools' > $(VENV)-oldest/lowest.txt
 	$(VENV)-oldest/bin/python -m pip install --quiet -c $(VENV)-oldest/lowest.txt --editable ".[test]"
-	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist loadfile
+	$(VENV)-oldest/bin/python -m pytest -q $(PYTEST_IN_PARALLEL)
+
+# The newest versions, which a later Python than the system's may be needed for.
+test-newest:
+	test -e $(VENV)-$(NEWEST)/bin/python || micromamba create --quiet --yes \
+		--prefix "$(abspath $(VENV))-$(NEWEST)" --override-channels --channel conda-forge python=$(NEWEST) pip
+	$(VENV)-$(NEWEST)/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[test]"
+	$(VENV)-$(NEWEST)/bin/python -m pytest -q $(PYTEST_IN_PARALLEL)
+
+test-windows: $(VENV)/has-platforms
+	tests/wine.sh $(BIN)/uv $(VENV)-windows $(PYTEST_IN_PARALLEL)
+
+check-wheels: $(VENV)/has-platforms
+	$(BIN)/python tests/wheels.py
 
 test-arm: $(BIN)/python
 	tests/arm.sh $(BIN)/python $(VENV)-arm
@@ -44,6 +59,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PYTHONPATH=.:.typing $(BIN)/lint-imports --no-cache
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
 
 bench: $(VENV)/has-bench
 	$(RUN).speed

@@ -6,6 +6,7 @@ Without the file of expected skips, no test may be skipped. An expected failure 
 """
 
 import sys
+from fnmatch import fnmatchcase
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -19,7 +20,7 @@ def check(report: str, expected_file: str | None = None) -> int:
         # A module that is skipped whole has no class name.
         name = ".".join(filter(None, [case.get("classname"), case.get("name")]))
         reason = skip.get("message")
-        is_expected = f"{name.partition('[')[0]}: {reason}" in expected
+        is_expected = any(fnmatchcase(f"{name.partition('[')[0]}: {reason}", e) for e in expected)
         unexpected += not is_expected
         print(f"{'expected' if is_expected else 'UNEXPECTED'} skip: {name}: {reason}")
     print(f"{len(skips)} of {len(cases)} tests were skipped, {unexpected} of them unexpectedly.")
