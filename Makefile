@@ -22,10 +22,10 @@ test: $(VENV)/has-test
 
 # The preview in Chromium, and the plugin in a napari window. .ci/run lists the system's packages.
 test-gui: $(VENV)/has-test-gui
-	$(WITH_DISPLAY) $(BIN)/python -m pytest -q -rs tests_gui $(PYTEST_FLAGS)
+	$(WITH_DISPLAY) $(BIN)/python -m pytest -q -rs tests/gui $(PYTEST_FLAGS)
 
 test-mutations: $(VENV)/has-test
-	PNLM_MUTATIONS=10000 $(BIN)/python -m pytest -q -n 2 tests/test_mutations.py
+	PNLM_MUTATIONS=10000 $(BIN)/python -m pytest -q -n 2 tests/formats/test_mutations.py
 
 # The lowest versions that pyproject.toml allows, in an environment of their own.
 test-oldest:
@@ -43,13 +43,13 @@ test-newest:
 	$(VENV)-$(NEWEST)/bin/python -m pytest -q $(PYTEST_IN_PARALLEL)
 
 test-windows: $(VENV)/has-platforms
-	tests/wine.sh $(BIN)/uv $(VENV)-windows $(PYTEST_IN_PARALLEL)
+	.ci/wine.sh $(BIN)/uv $(VENV)-windows $(PYTEST_IN_PARALLEL)
 
 check-wheels: $(VENV)/has-platforms
-	$(BIN)/python tests/wheels.py
+	$(BIN)/python .ci/wheels.py
 
 test-arm: $(BIN)/python
-	tests/arm.sh $(BIN)/python $(VENV)-arm
+	.ci/arm.sh $(BIN)/python $(VENV)-arm
 
 fit: $(VENV)/has-fit
 	$(NEEDS_DATA)$(BIN)/python -m simulator.fit --data "$(DATA)"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pnlm
-from pnlm.dtypes import limits_of
-from pnlm.estimation.features import extract_features
-from pnlm.estimation.sample import SIDE
+from pnlm.noise.estimation.features import extract_features
+from pnlm.noise.estimation.sample import SIDE
+from pnlm.tiles.dtypes import limits_of
 from simulator.families import CLEAN_FAMILIES, FAMILIES, simulate_image
 from simulator.scenes import PhotoSet
 from simulator.truth import split_into_patches, true_model

@@ -13,33 +13,35 @@ from unittest import mock
 import numba
 
 import pnlm
-from pnlm_kernels import loader, signatures
+from pnlm_kernels.filters.groups_arguments import GroupsArguments
+from pnlm_kernels.filters.matching_arguments import GROUP, MatchingArguments
+from pnlm_kernels.filters.wiener_arguments import WienerArguments
+from pnlm_kernels.runtime import loader
+from pnlm_kernels.simd.blocks import AREA, BLOCK
 
 from .common import Results, arguments, megapixel, noisy
 
 DCT = 36  # operations for eight points
-BLOCK_DCT = 2 * signatures.BLOCK * DCT
+BLOCK_DCT = 2 * BLOCK * DCT
 
 
-def _wiener_operations(args: signatures.WienerArguments) -> float:
-    rows = args.step * (3 * DCT + 5 * signatures.BLOCK)
-    columns = signatures.BLOCK * 3 * DCT + 12 * signatures.AREA
+def _wiener_operations(args: WienerArguments) -> float:
+    rows = args.step * (3 * DCT + 5 * BLOCK)
+    columns = BLOCK * 3 * DCT + 12 * AREA
     return args.height * args.width * (rows + columns) / args.step
 
 
-def _matching_operations(args: signatures.MatchingArguments) -> float:
+def _matching_operations(args: MatchingArguments) -> float:
     # Each reference block of `best` in grey adds six columns.
-    summing, ranking = 2 * signatures.BLOCK + 1, 26
+    summing, ranking = 2 * BLOCK + 1, 26
     candidates = args.line_count * args.line_length
     return int(args.counts.astype(bool).sum()) * candidates * (6 * summing + ranking)
 
 
-def _groups_operations(args: signatures.GroupsArguments) -> float:
+def _groups_operations(args: GroupsArguments) -> float:
     # Besides its three DCTs, each coefficient is transposed, centred and aggregated.
-    per_block = 3 * BLOCK_DCT + (9 + 8 + 5) * signatures.AREA
-    return int(args.counts.astype(bool).sum()) * (
-        signatures.GROUP * args.channels * per_block + 2 * signatures.GROUP**3
-    )
+    per_block = 3 * BLOCK_DCT + (9 + 8 + 5) * AREA
+    return int(args.counts.astype(bool).sum()) * (GROUP * args.channels * per_block + 2 * GROUP**3)
 
 
 LOOPS: dict[str, tuple[str, Callable[[Any], float]]] = {

@@ -8,8 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter
 
 import pnlm
-from pnlm import constants
-from pnlm.methods.estimators import Window
+from pnlm.methods.estimators.mean import Window
+from pnlm.presets import constants
 
 from .common import Results, arguments, images, megapixel, noisy, psnr, time_interleaved
 

@@ -1,4 +1,4 @@
-"""Finds the numbers in pnlm/constants.py again, by coordinate search on simulated noise.
+"""Finds the numbers in pnlm/presets/constants.py again, by coordinate search on simulated noise.
 
     python -m benchmarks.tune --data DATA best grey ROUND.last_round WIENER.base.noise_scale
 
@@ -19,8 +19,9 @@ import cv2
 import numpy as np
 
 import pnlm
-from pnlm import constants, presets
+from pnlm import presets
 from pnlm.options import PRESETS
+from pnlm.presets import constants
 from simulator.camera import Camera
 from simulator.families import simulate_image
 from simulator.random_utils import gaussian_blur, log_uniform, resized
@@ -157,7 +158,7 @@ def get_constant(name: str) -> Any:
     for part in name.split("."):
         if part not in (members := _members(value)):
             remedy = f"choose from {', '.join(members)}" if members else "leave that part out"
-            raise ValueError(f"{name}: pnlm/constants.py has no {part!r} there; {remedy}")
+            raise ValueError(f"{name}: pnlm/presets/constants.py has no {part!r} there; {remedy}")
         value = members[part]
     return value
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pnlm_cli.formats.y4m import Header
+from pnlm_cli.formats.video.y4m import Header
 
 from .common import (
     PNLM,

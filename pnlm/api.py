@@ -21,12 +21,12 @@ from .options import (
     StackMode,
     check_choice,
 )
-from .pipeline.channels import MOST_JOINT_CHANNELS
 from .pipeline.core import Pipeline, SampleCounter
-from .pipeline.image import ArraySource, ImageInfo, ImageSource
-from .pipeline.layout import check_sigma_map, guess_axes
-from .pipeline.noise import estimate_images
-from .pipeline.resolve import load_profile, resolve_images
+from .pipeline.noise.group_noise import estimate_images
+from .pipeline.source.channels import MOST_JOINT_CHANNELS
+from .pipeline.source.image import ArraySource, ImageInfo, ImageSource
+from .pipeline.source.layout import check_sigma_map, guess_axes
+from .pipeline.source.resolve import load_profile, resolve_images
 
 
 class DaskArray(Protocol):
@@ -230,7 +230,7 @@ def denoise(
     options, diagnostics = _with_profile_loaded(options, source.info)
     warn(diagnostics + options.ignored())
     if _is_dask(array):
-        from .pipeline.lazy import denoise_lazily
+        from .pipeline.regions.lazy import denoise_lazily
 
         return denoise_lazily(array, source.info, options).astype(result_type)
 
@@ -310,7 +310,7 @@ def _describe(array: Any, channel_axis: ChannelAxis, options: Options) -> ImageS
     axes = guess_axes(array.shape, channel_axis)
     info = ImageInfo(array.shape, array.dtype, axes, axes_are_guessed=channel_axis == "auto")
     if _is_dask(array):
-        from .pipeline.lazy import DaskSource
+        from .pipeline.regions.lazy import DaskSource
 
         return DaskSource(array, info)
     return ArraySource(array, info)

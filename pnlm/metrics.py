@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .dtypes import full_scale, limits_of
-from .pipeline.layout import Layout, guess_axes
+from .pipeline.source.layout import Layout, guess_axes
+from .tiles.dtypes import full_scale, limits_of
 
 _SSIM_RADIUS, _SSIM_SIGMA = 5, 1.5
 _STRIP_ROWS = 512  # Images are compared in strips, so that a large photo needs little memory.

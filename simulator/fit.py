@@ -17,12 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from pnlm.dtypes import limits_of
-from pnlm.estimation import network
-from pnlm.estimation.features import Inputs, extract_features
-from pnlm.estimation.network import Array, Coefficients
-from pnlm.estimation.sample import SIDE
-from pnlm.estimation.spectra import BAND_FRACTIONS
+from pnlm.noise.estimation import network
+from pnlm.noise.estimation.features import Inputs, extract_features
+from pnlm.noise.estimation.network import Array, Coefficients
+from pnlm.noise.estimation.sample import SIDE
+from pnlm.noise.estimation.spectra import BAND_FRACTIONS
+from pnlm.tiles.dtypes import limits_of
 
 from .families import FAMILIES, simulate_image
 from .scenes import PhotoSet

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnlm.dtypes import limits_of
-from pnlm.estimation import network, spectra
-from pnlm.estimation.estimate import build_model
-from pnlm.estimation.features import PatchFeatures
-from pnlm.estimation.inference import CURVE_SMOOTHNESS, convert_outputs
-from pnlm.estimation.network import NoiseProperties, Outputs
-from pnlm.estimation.sample import SIDE, PatchSample
-from pnlm.estimation.spectra import BAND_FRACTIONS, BAND_MEMBERS, BANDS
+from pnlm.noise.estimation import network, spectra
+from pnlm.noise.estimation.estimate import build_model
+from pnlm.noise.estimation.features import PatchFeatures
+from pnlm.noise.estimation.inference import CURVE_SMOOTHNESS, convert_outputs
+from pnlm.noise.estimation.network import NoiseProperties, Outputs
+from pnlm.noise.estimation.sample import SIDE, PatchSample
+from pnlm.noise.estimation.spectra import BAND_FRACTIONS, BAND_MEMBERS, BANDS
 from pnlm.noise.model import EXPONENTS, OPPONENT, NoiseModel
+from pnlm.tiles.dtypes import limits_of
 
 from .families import SimulatedImage
 

@@ -4,9 +4,9 @@ Non-local means and collaborative filtering err in different places, so a little
 improves the latter.
 """
 
-from ..arithmetic import mix
-from ..buffers import BufferLayout, aligned_within
-from ..regions import Box, FloatPlanes, Halo
+from ..tiles.arithmetic import mix
+from ..tiles.buffers import BufferLayout, aligned_within
+from ..tiles.regions import Box, FloatPlanes, Halo
 from .stages import Checkpoint, Stage
 
 

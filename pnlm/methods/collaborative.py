@@ -13,16 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnlm_kernels import signatures
-from pnlm_kernels.arguments import ALIGNMENT, aligned, round_up
-from pnlm_kernels.loader import kernel
-from pnlm_kernels.signatures import BLOCK, GROUP, WINDOW
+from pnlm_kernels.filters.groups_arguments import GROUPS, GroupsArguments
+from pnlm_kernels.filters.matching_arguments import GROUP, MatchingArguments, matching_scratch
+from pnlm_kernels.runtime.arguments import ALIGNMENT, aligned, round_up
+from pnlm_kernels.runtime.loader import kernel
+from pnlm_kernels.simd.blocks import BLOCK, WINDOW
 
-from ..arithmetic import combine, mix
-from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD, dct_matrix
-from ..regions import Box, FloatPlanes, Halo
 from ..statistics import chi2_critical_values, distance_moments
+from ..tiles.arithmetic import combine, mix
+from ..tiles.buffers import BufferLayout
+from ..tiles.regions import Box, FloatPlanes, Halo
 from .stages import Checkpoint
 
 _WINDOW_2D = np.outer(WINDOW, WINDOW)
@@ -187,8 +188,8 @@ class Collaborative:
         dz, dy = search.lines.T
         offsets = dz * layout.z_stride + dy * layout.row_stride
         table = np.stack([offsets, np.arange(len(dz)), dy], 1, dtype="i4")
-        keys = aligned(signatures.matching_scratch(len(table), search.line_length))
-        matrices = aligned(signatures.GROUPS.end)
+        keys = aligned(matching_scratch(len(table), search.line_length))
+        matrices = aligned(GROUPS.end)
         match, filter_groups = kernel("matching"), kernel("groups")
         for z in self._reference_planes(layout.box, box):
             rows, columns = (self._reference_positions(layout.box, box, z, axis) for axis in (1, 2))
@@ -202,7 +203,7 @@ class Collaborative:
                 checkpoint()
                 positions = np.zeros((len(band) * len(columns), GROUP), np.int32)
                 counts = np.zeros(len(positions), np.int32)
-                matching = signatures.MatchingArguments(
+                matching = MatchingArguments(
                     guide=layout.origin(buffers.guide, z),
                     estimate=layout.origin(buffers.estimate, z),
                     variance=variance,
@@ -229,7 +230,7 @@ class Collaborative:
                     flat_variance=self.flat_variance,
                 )
                 match(matching)
-                groups = signatures.GroupsArguments(
+                groups = GroupsArguments(
                     noisy=layout.origin(buffers.data, z),
                     pilot=layout.origin(buffers.pilot, z),
                     variance=variance,

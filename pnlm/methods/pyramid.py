@@ -8,10 +8,10 @@ tile.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pnlm_kernels.signatures import DOUBLE, HALVE
+from pnlm_kernels.conversions.combine_arguments import DOUBLE, HALVE
 
-from ..arithmetic import combine, local_mean
-from ..buffers import (
+from ..tiles.arithmetic import combine, local_mean
+from ..tiles.buffers import (
     MARGIN,
     BufferedPlanes,
     BufferLayout,
@@ -19,7 +19,7 @@ from ..buffers import (
     padded_view,
     variance_of,
 )
-from ..regions import Box, FloatPlanes, Halo
+from ..tiles.regions import Box, FloatPlanes, Halo
 from .stages import Checkpoint, Stage
 
 ONE_PIXEL = Halo(0, 1)

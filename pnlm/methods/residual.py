@@ -4,13 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlm_kernels import signatures
-from pnlm_kernels.loader import kernel
-from pnlm_kernels.signatures import RESTORE_BAND, RESTORE_HALO, SCALES
+from pnlm_kernels.filters.restore_arguments import (
+    RESTORE_BAND,
+    RESTORE_HALO,
+    RESTORE_PLANES,
+    SCALES,
+    RestoreArguments,
+)
+from pnlm_kernels.runtime.loader import kernel
 
-from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD
-from ..regions import Box, FloatPlanes, Halo
+from ..tiles.buffers import BufferLayout
+from ..tiles.regions import Box, FloatPlanes, Halo
 from .pyramid import double, halve_with_variance
 from .stages import Checkpoint
 
@@ -32,7 +37,7 @@ class Restore:
     """The stage that restores significant detail from the residual, noisy − pilot.
 
     It ends a chain. Each channel is tested on its own, so colour counts
-    as much as luma. `pnlm_kernels.restore` describes the test.
+    as much as luma. `pnlm_kernels.filters.restore` describes the test.
     """
 
     halo = Halo(0, RESTORE_HALO)
@@ -59,11 +64,11 @@ class Restore:
         (_, top, _), (_, bottom, _) = band.grown(self.halo)
         (_, _, left), (_, _, right) = layout.extent
         scratch_layout = BufferLayout(band, self.halo, Box((0, top, left), (1, bottom, right)))
-        scratch = scratch_layout.empty(signatures.RESTORE_PLANES)
+        scratch = scratch_layout.empty(RESTORE_PLANES)
         for channel in range(len(result)):
             for z in range(depth):
                 checkpoint()
-                args = signatures.RestoreArguments(
+                args = RestoreArguments(
                     noisy=layout.origin(data, z, channel=channel),
                     pilot=layout.origin(estimate, z, channel=channel),
                     out=layout.origin(result, z, channel=channel),

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..buffers import BufferLayout, aligned_within
-from ..regions import Box, FloatPlanes, Halo
+from ..tiles.buffers import BufferLayout, aligned_within
+from ..tiles.regions import Box, FloatPlanes, Halo
 
 # Stages call a checkpoint between kernel calls. It raises if the work has been cancelled.
 Checkpoint = Callable[[], None]

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pnlm_kernels import signatures
-from pnlm_kernels.arguments import aligned
-from pnlm_kernels.loader import kernel
-from pnlm_kernels.signatures import BLOCK
+from pnlm_kernels.filters.wiener_arguments import WienerArguments, wiener_scratch
+from pnlm_kernels.runtime.arguments import aligned
+from pnlm_kernels.runtime.loader import kernel
+from pnlm_kernels.simd.blocks import BLOCK
 
-from ..buffers import BufferLayout
 from ..noise.psd import NoisePSD, dct_matrix
-from ..regions import Box, FloatPlanes, Halo
+from ..tiles.buffers import BufferLayout
+from ..tiles.regions import Box, FloatPlanes, Halo
 from .stages import Checkpoint
 
 
@@ -66,7 +66,7 @@ class Wiener:
         for channel, noise in enumerate(self.noise):
             for z in range(depth):
                 checkpoint()
-                args = signatures.WienerArguments(
+                args = WienerArguments(
                     noisy=layout.origin(noisy_buffer, z, channel=channel),
                     pilot=layout.origin(pilot_buffer, z, channel=channel),
                     variance=layout.optional_origin(variance, z),
@@ -78,7 +78,7 @@ class Wiener:
                     phase=-box.start[1] % self.parameters.step,
                     noise=noise,
                     blend=self.blend,
-                    scratch=aligned(signatures.wiener_scratch(height)),
+                    scratch=aligned(wiener_scratch(height)),
                     neighbour_weight=self.parameters.neighbours,
                     pilot_shrinkage=self.parameters.pilot_shrinkage,
                 )

@@ -20,22 +20,22 @@ These names are private to the project. The command may import nothing else from
 `pnlm.options`, `pnlm.diagnostics` and the public names, and `make lint` enforces that.
 """
 
-from pnlm_kernels.ahead import allow_processes as allow_parallel_compilation
+from pnlm_kernels.runtime.ahead import allow_processes as allow_parallel_compilation
 
-from ..dtypes import Limits, cast_into, full_scale, limits_of
-from ..estimation.sample import PatchSample
+from ..mosaics.x_trans import find_shift as find_x_trans_shift
+from ..noise.estimation.sample import PatchSample
 from ..noise.model import EXPONENTS, as_profile, load_all
 from ..noise.profile import ProfileError
 from ..noise.psd import FREQUENCIES, NoisePSD
-from ..x_trans import find_shift as find_x_trans_shift
-from .channels import MOST_JOINT_CHANNELS, ChannelGroup, group_channels
+from ..tiles.dtypes import Limits, cast_into, full_scale, limits_of
 from .core import Pipeline, PlannedImage
-from .image import ImageInfo, ImageSource, Region, Role, Selection, as_slices, select
-from .layout import check_sigma_map, guess_axes
-from .masks import preserve_masks
-from .noise import GroupNoise, NoiseCache, estimate_images, pool_estimates
-from .resolve import ResolvedImage, resolve_images
-from .video import VideoPipeline, video_segment
+from .noise.group_noise import GroupNoise, NoiseCache, estimate_images, pool_estimates
+from .regions.video import VideoPipeline, video_segment
+from .source.channels import MOST_JOINT_CHANNELS, ChannelGroup, group_channels
+from .source.image import ImageInfo, ImageSource, Region, Role, Selection, as_slices, select
+from .source.layout import check_sigma_map, guess_axes
+from .source.missing import preserve_masks
+from .source.resolve import ResolvedImage, resolve_images
 from .warmup import compile_all_kernels, kernel_cache_folder
 
 __all__ = [

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import mosaic
 from ..diagnostics import Diagnostic, Kind
-from ..estimation.estimate import estimate
-from ..estimation.sample import PatchSample
+from ..mosaics import bayer
+from ..noise.estimation.estimate import estimate
+from ..noise.estimation.sample import PatchSample
 from ..noise.model import NoiseModel
 from ..options import Options
 from ..vst.impulses import Outliers
-from .assumed_noise import suggest_sigma
-from .channels import channels_with_role
-from .plan import Plan
-from .resolve import ResolvedImage
-from .second_opinion import consists_of_peaks, measure_residual
+from .noise.assumed_noise import suggest_sigma
+from .noise.second_opinion import consists_of_peaks, measure_residual
+from .plan.group_plan import Plan
+from .source.channels import channels_with_role
+from .source.resolve import ResolvedImage
 
 NARROW_PLANE = 48  # Planes with fewer columns than this may be a misread stack.
 SIGMA_FAR_TOO_LOW = 3  # The measured σ may be up to this many times the stated one.
@@ -127,7 +127,7 @@ def _check_sigma_units(plan: Plan, sample: PatchSample, is_series: bool) -> list
     _, contrast = sample.brightness()
     if sample.typical_deviation() / SIGMA_FAR_TOO_LOW <= stated <= contrast or not contrast:
         return []  # The noise cannot be far enough from the stated σ, so skip estimating it.
-    grey_or_colour = mosaic.sample_of_phases(sample) if plan.is_mosaic else sample
+    grey_or_colour = bayer.sample_of_phases(sample) if plan.is_mosaic else sample
     measured = estimate(grey_or_colour, "auto", options.impulses, plan.is_mosaic).sigma
     is_too_high = stated > max(
         SIGMA_FAR_TOO_HIGH * (measured or sample.typical_deviation()), contrast

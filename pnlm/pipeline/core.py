@@ -7,22 +7,22 @@ from functools import partial
 import numpy as np
 
 from ..diagnostics import Diagnostic, Kind, first_of_each_kind
-from ..dtypes import cast_into, limits_of
+from ..mosaics.x_trans import Shift
 from ..noise.model import NoiseModel
 from ..options import Options
-from ..regions import Box, Halo, PixelBlock, triple
-from ..x_trans import Shift
+from ..tiles.dtypes import cast_into, limits_of
+from ..tiles.regions import Box, Halo, PixelBlock, triple
 from . import checks
-from .assumed_noise import suggest_sigma
-from .channels import ChannelGroup, channels_are_independent, channels_with_role
-from .image import ImageInfo, ImageSource, Region, as_slices
-from .masks import find_masked, preserve_masks, split_mask
-from .noise import GroupNoise, NoiseCache, find_group_noise
-from .plan import Plan
-from .resolve import ResolvedImage, resolve_images
-from .series_noise import select_volume
-from .series_plan import SeriesPlan
-from .x_trans_plan import XTransPlan, shift_of
+from .noise.assumed_noise import suggest_sigma
+from .noise.group_noise import GroupNoise, NoiseCache, find_group_noise
+from .noise.series_noise import select_volume
+from .plan.group_plan import Plan
+from .plan.series_plan import SeriesPlan
+from .plan.x_trans_plan import XTransPlan, shift_of
+from .source.channels import ChannelGroup, channels_are_independent, channels_with_role
+from .source.image import ImageInfo, ImageSource, Region, as_slices
+from .source.missing import find_masked, preserve_masks, split_mask
+from .source.resolve import ResolvedImage, resolve_images
 
 SampleCounter = Callable[[int], object]  # It is called with the number of samples just finished.
 

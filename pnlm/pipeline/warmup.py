@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from pnlm_kernels import cache, loader
+from pnlm_kernels.runtime import cache, loader
 
-from ..dtypes import limits_of
-from ..estimation.sample import PatchSample
+from ..noise.estimation.sample import PatchSample
 from ..noise.model import NoiseModel, white
 from ..options import PRESETS, STACK_MODES, Options
-from ..regions import PixelBlock
+from ..tiles.dtypes import limits_of
+from ..tiles.regions import PixelBlock
 from ..vst.packed import DTYPES
-from .plan import Plan
+from .plan.group_plan import Plan
 
 SIDE = 32
 CONTRAST = 200

@@ -1,7 +1,7 @@
 """Turns the options and a description of the noise into the stage that denoises a tile.
 
 Start with `sequences`, which lists the stages of each preset. The modules `means`, `groups`,
-`scales`, `paper` and `weights` build those stages from the numbers in `pnlm.constants`, and
+`scales`, `paper` and `weights` build those stages from the numbers in `pnlm.presets.constants`, and
 `context` adapts the numbers to the noise.
 """
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import constants
-from ..constants import Parameters, Tuned
 from ..noise.psd import NoisePSD
 from ..options import Options
+from . import constants
+from .constants import Parameters, Tuned
 
 # Weights are multiples of 1 / WEIGHT_STEPS, so that similar images share their cached stages.
 WEIGHT_STEPS = 16

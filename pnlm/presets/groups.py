@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import constants
 from ..methods.collaborative import Collaborative, GroupingRound, Search, chi2_acceptance
 from ..methods.stages import Stage
 from ..noise.psd import NoisePSD
+from . import constants
 from .context import Context
 
 

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import constants
-from ..constants import Pass, Tuned
-from ..methods import weights
-from ..methods.estimators import Mean, Window
+from ..methods.estimators.mean import Mean, Window
 from ..methods.residual import RestoreWide
 from ..methods.stages import Chain, ChromaOnly, Stage
-from ..methods.temporal import Temporal
+from ..methods.weights import form
 from ..methods.wiener import Wiener
 from ..noise.psd import NoisePSD
+from ..series.temporal import Temporal
+from . import constants
+from .constants import Pass, Tuned
 from .context import Context
-from .weights import chi2_weights, search_window
+from .windows import chi2_weights, search_window
 
 
 def means_passes(context: Context, tables: Sequence[Tuned[Pass]]) -> Stage:
@@ -104,7 +104,7 @@ def _distance_gains(context: Context) -> np.ndarray | None:
     return np.where(context.chroma, gains, 1).astype(np.float32)
 
 
-def _tuned_weights(context: Context, parameters: Pass, window: Window) -> weights.Weights:
+def _tuned_weights(context: Context, parameters: Pass, window: Window) -> form.Weights:
     """Return the χ² weight, clamped below its mode and flattened as `parameters` ask."""
     density = chi2_weights(context, window, parameters.rho)
-    return weights.clamp_below_mode(density, parameters.sharpness, parameters.centre)
+    return form.clamp_below_mode(density, parameters.sharpness, parameters.centre)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import constants
 from ..methods.pyramid import Pyramid
 from ..methods.residual import Restore
 from ..methods.stages import Chain, Stage
+from . import constants
 from .context import Context
 
 

@@ -3,15 +3,15 @@
 In a `Chain`, each stage takes the result of the one before as its pilot.
 """
 
-from .. import constants
 from ..methods.blend import Blend
 from ..methods.pyramid import KeepBrightness
 from ..methods.residual import Restore
 from ..methods.stages import Chain, Stage
+from . import constants
 from .context import Context
 from .groups import grouping_rounds
 from .means import means_passes, temporal_average, wiener_filter
-from .paper import paper_method
+from .plain import paper_method
 from .scales import multiscale
 
 

@@ -7,9 +7,10 @@ whole `fast` run.
 
 import numpy as np
 
-from pnlm_kernels import signatures
-from pnlm_kernels.arguments import ALIGNMENT
-from pnlm_kernels.loader import kernel
+from pnlm_kernels.conversions.to_planes_arguments import ToPlanesArguments
+from pnlm_kernels.conversions.to_samples_arguments import ToSamplesArguments
+from pnlm_kernels.runtime.arguments import ALIGNMENT
+from pnlm_kernels.runtime.loader import kernel
 
 DTYPES: tuple[np.dtype, ...] = np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.float32)
 # Values are limited to this many σ, so that sums of their squares stay finite in float32.
@@ -48,7 +49,7 @@ def to_planes(
         planes = np.empty((len(matrix), depth, height, width), np.float32)
     convert = kernel("to_planes", samples.itemsize, channels, len(planes))
     for z, frame in enumerate(samples):
-        args = signatures.ToPlanesArguments(
+        args = ToPlanesArguments(
             samples=_as_bytes(frame),
             samples_stride=frame.strides[0],
             pixel_bytes=channels * samples.itemsize,
@@ -93,7 +94,7 @@ def to_samples(
     )
     convert = kernel("to_samples", samples.itemsize, channels, len(before))
     for z, frame in enumerate(samples):
-        args = signatures.ToSamplesArguments(
+        args = ToSamplesArguments(
             samples=_as_bytes(frame),
             samples_stride=frame.strides[0],
             pixel_bytes=channels * samples.itemsize,

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..buffers import MARGIN, BufferLayout
-from ..dtypes import Limits, cast_into, limits_of
 from ..noise.model import OPPONENT, NoiseModel
 from ..noise.psd import NoisePSD
-from ..regions import Box, FloatPlanes, Halo, PixelBlock
+from ..tiles.buffers import MARGIN, BufferLayout
+from ..tiles.dtypes import Limits, cast_into, limits_of
+from ..tiles.regions import Box, FloatPlanes, Halo, PixelBlock
 from . import packed, repair, tone_curve, transforms, variation
 from .impulses import IMPULSE_HALO, Outliers, remove_impulses
 

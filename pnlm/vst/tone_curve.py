@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arithmetic import local_mean
-from ..dtypes import Limits
 from ..noise.model import NoiseModel
-from ..regions import Box, FloatPlanes, Halo
+from ..tiles.arithmetic import local_mean
+from ..tiles.dtypes import Limits
+from ..tiles.regions import Box, FloatPlanes, Halo
 
 # Each of these pairs holds the value at which a sign of a tone curve begins to count, and the value
 # from which it counts in full. They are wide, so that similar models give similar results.

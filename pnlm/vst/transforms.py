@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from ..arithmetic import local_mean
 from ..noise.model import NoiseModel
-from ..regions import Box, FloatPlanes, Halo, box_sums
+from ..tiles.arithmetic import local_mean
+from ..tiles.regions import Box, FloatPlanes, Halo, box_sums
 
 MEAN_WINDOW = 21  # The local mean is preserved over a window with this side, in pixels.
 FEW_PHOTONS = 4  # Below this mean count, the transformed noise is far from Gaussian.

@@ -5,9 +5,9 @@ The variance may still depend on brightness, on the position in the frame, and o
 
 import numpy as np
 
-from ..arithmetic import local_mean
 from ..noise.model import NoiseModel, Numbers
-from ..regions import FloatPlanes, Halo, PixelBlock
+from ..tiles.arithmetic import local_mean
+from ..tiles.regions import FloatPlanes, Halo, PixelBlock
 
 # The brightness is averaged over this halo before its variance is looked up.
 SMOOTHING_HALO = Halo(0, 2)

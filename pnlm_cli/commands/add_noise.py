@@ -6,7 +6,7 @@ import click
 
 from pnlm.options import resolve_sigma
 
-from .. import formats
+from ..formats.table import choose_output_format
 from ..messages.console import Console
 from ..write.atomic import check_output, replacing
 from . import flags
@@ -14,7 +14,7 @@ from . import flags
 if TYPE_CHECKING:
     import numpy as np
 
-    from ..picture import Frame
+    from ..formats.picture import Frame
 
 STRIP_ROWS = 256
 
@@ -48,7 +48,7 @@ def add_noise(console: Console, source: str, target: str, seed: int | None, **gi
     flags.guard_input(source, target, given["overwrite"])
     check_output(target)
     settings, random = flags.settings(console, given), np.random.default_rng(seed)
-    chosen = formats.output_format(target, given["extension"], source)
+    chosen = choose_output_format(target, given["extension"], source)
     with replacing(target) as file, open_picture(source, settings.max_pixels) as picture:
         conversion = Conversion(picture, chosen, target)
         pixels = (_with_noise(frame, given["sigma"], random) for frame in conversion.source.frames)

@@ -102,7 +102,7 @@ def _run(
     given: dict[str, Any],
 ) -> Counter[str]:
     """Denoise the wanted files, report each one, and return how many had each outcome."""
-    from ..denoise.batch import make_work_items, run_locally, run_on_cluster
+    from ..jobs.batch import make_work_items, run_locally, run_on_cluster
     from ..write.report import Report
 
     counts: Counter[str] = Counter()

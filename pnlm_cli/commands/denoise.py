@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from .. import formats
+from ..formats.table import choose_output_format, extension_of
 from ..messages.console import VERBOSE, Console
 from ..write import atomic
 from . import flags
@@ -41,15 +41,15 @@ def denoise(console: Console, source: str, target: str, residual: str | None, **
     settings = flags.settings(console, given, source)
     with console.progress() as progress:
         if is_store:
-            from ..denoise.store import denoise_store
+            from ..jobs.store import denoise_store
 
             outcome = denoise_store(
                 source, target, settings.options, given["scheduler"], progress, settings.max_pixels
             )
         else:
-            from ..denoise.file import denoise_file
+            from ..jobs.file import denoise_file
 
-            output_format = formats.output_format(target, given["extension"], source)
+            output_format = choose_output_format(target, given["extension"], source)
             outcome = denoise_file(source, target, output_format, settings, progress, residual)
     for warning in outcome.warnings:
         console.warn(f"{source}: {warning}")
@@ -63,7 +63,7 @@ def denoise(console: Console, source: str, target: str, residual: str | None, **
 
 
 def _is_store(source: str, target: str, residual: str | None, given: dict[str, Any]) -> bool:
-    stores = [formats.extension(name.rstrip("/\\")) == "zarr" for name in (source, target)]
+    stores = [extension_of(name.rstrip("/\\")) == "zarr" for name in (source, target)]
     if any(stores) and (not all(stores) or residual or given["extension"]):
         raise click.UsageError(
             "a .zarr store goes with another as IN and OUT, without --format or --residual"

@@ -9,8 +9,7 @@ import click
 
 from pnlm.options import DTYPES, METHODS, NOISE_KINDS, PRESETS, STACK_MODES, OptionError, Options
 
-from .. import formats
-from ..formats import MAX_PIXELS, USUAL_EXTENSIONS, WRITABLE
+from ..formats.table import EXTENSIONS, MAX_PIXELS, USUAL_EXTENSIONS, WRITABLE, Y4M, extension_of
 from ..messages.console import NORMAL, QUIET, VERBOSE, Console
 from ..messages.diagnostics import as_flag, as_messages
 from ..write.atomic import STDIO, same_file
@@ -222,9 +221,7 @@ def options(given: dict[str, Any]) -> Options:
 def settings(console: Console, given: dict[str, Any], source: str = "") -> "Settings":
     """Check the given flags, load the files that they name, and set the console's verbosity."""
     console.verbosity = QUIET if given.get("quiet") else VERBOSE if given.get("verbose") else NORMAL
-    own_format = (
-        formats.Y4M if source == STDIO else formats.EXTENSIONS.get(formats.extension(source))
-    )
+    own_format = Y4M if source == STDIO else EXTENSIONS.get(extension_of(source))
     if own_format and not given.get("stack") and given.get(_FLAG_OF_MODE.get(own_format.stack, "")):
         given = given | {"stack": own_format.stack}
     chosen = options(given)
@@ -238,7 +235,7 @@ def settings(console: Console, given: dict[str, Any], source: str = "") -> "Sett
 
     from pnlm.pipeline import allow_parallel_compilation
 
-    from ..picture import Encoding
+    from ..formats.picture import Encoding
     from ..read.settings import Settings, with_files_loaded
 
     allow_parallel_compilation()

@@ -9,8 +9,8 @@ import numpy as np
 from pnlm import psnr, ssim
 from pnlm.pipeline import full_scale
 
-from ..picture import Frame, Picture
-from ..row_order import are_opposite
+from ..formats.picture import Frame, Picture
+from ..formats.row_order import are_opposite
 from .errors import UserError
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageCms
 
-from ..picture import Picture
+from ..formats.picture import Picture
 from .planes import Plane
 
 PHOTO_FORMATS = "PNG", "JPEG", "WebP", "BMP", "PNM", "AVIF", "HEIC", "JPEG XL", "Raw"

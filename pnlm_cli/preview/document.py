@@ -21,9 +21,9 @@ from pnlm.pipeline import (
     video_segment,
 )
 
-from ..formats import orientation
+from ..formats.metadata import orientation
+from ..formats.picture import Frame, Picture
 from ..messages.errors import UserError, checking_options
-from ..picture import Frame, Picture
 from ..read.frame_sources import FrameSource, frame_sources
 from .planes import Developed, Plane, Rectangle, Run, Upright, VideoColours, Woven
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from pnlm.diagnostics import Kind, first_of_each_kind
 
-from .. import formats
+from ..formats.picture import Picture
+from ..formats.table import FORMATS, WRITABLE, extension_of
 from ..messages import shell
 from ..messages.console import printable
 from ..messages.diagnostics import as_messages
 from ..messages.errors import UserError
 from ..messages.noise import sentences
-from ..picture import Picture
 from . import samples
 from .display import Display
 from .document import Document, Settings
@@ -95,10 +95,10 @@ def findings(run: Run, document: Document) -> dict[str, list[str]]:
 
 def _command(request: Request, picture: Picture) -> str:
     """Return the `denoise` command without the settings, which the page adds."""
-    source, row = request.source, formats.FORMATS[picture.format]
-    own = formats.extension(source)
+    source, row = request.source, FORMATS[picture.format]
+    own = extension_of(source)
     stem = os.path.basename(source[: -len(own) - 1] if own else source)
-    extension = row.written_as or (own if own in formats.WRITABLE else row.extension)
+    extension = row.written_as or (own if own in WRITABLE else row.extension)
     target = f"{stem.lstrip('-') or 'stdin'}-clean.{extension}"
     words = ["pnlm", "denoise", shell.file_argument(source), target, *request.flags]
     return " ".join(map(shell.quote, words))

@@ -15,8 +15,8 @@ from pnlm.diagnostics import Diagnostic
 from pnlm.options import Options
 from pnlm.pipeline import Limits
 
-from ..formats import orientation
-from ..picture import Development, Frame, VideoSignal
+from ..formats.metadata import orientation
+from ..formats.picture import Development, Frame, VideoSignal
 
 Rectangle = tuple[slice, slice]  # These are rows and columns, each with a start and a stop.
 

@@ -8,8 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .. import formats
-from ..formats import Format
+from ..formats.table import EXTENSIONS, RAW, WRITABLE, Format, extension_of, recognise
 from ..messages.errors import UserError
 from ..write.atomic import same_file
 from .walk import Excluded, walk
@@ -36,7 +35,7 @@ class FolderScan:
     failures: list[UserError] = field(default_factory=list)
 
     def pass_over(self, path: Path, why: object = None) -> None:
-        extension = formats.extension(path.name)
+        extension = extension_of(path.name)
         self.passed_over[f".{extension}" if extension else "other"] += 1
         if why and str(why) not in self.warnings:
             self.warnings.append(str(why))
@@ -56,11 +55,11 @@ def scan_folder(
         is_asked_for = bool(patterns) and not _matches(relative.with_suffix(".\1"), patterns)
         if input_format is None or (input_format.is_container and not is_asked_for):
             found.pass_over(path)
-        elif input_format is formats.RAW and not is_asked_for:
+        elif input_format is RAW and not is_asked_for:
             found.pass_over(path, f'camera raw is taken only if asked for: --glob "*{path.suffix}"')
         else:
             written = extension or (
-                input_format.extension if input_format is formats.RAW else input_format.written_as
+                input_format.extension if input_format is RAW else input_format.written_as
             )
             output = (
                 _with_extension(target / relative, written, input_format)
@@ -68,7 +67,7 @@ def scan_folder(
                 else target / relative
             )
             size = path.stat().st_size if path.exists() else 0
-            chosen = formats.WRITABLE.get(formats.extension(output.name)) if written else None
+            chosen = WRITABLE.get(extension_of(output.name)) if written else None
             found.tasks.append(FileTask(path, output, chosen, size, input_format.is_skippable))
     _check_name_clashes(found, in_place=same_file(source, target))
     return found
@@ -80,7 +79,7 @@ def _matches(relative: Path, patterns: Sequence[str]) -> bool:
 
 
 def _with_extension(path: Path, extension: str, input_format: Format) -> Path:
-    has_two_parts = input_format.is_skippable and "." in formats.extension(path.name)
+    has_two_parts = input_format.is_skippable and "." in extension_of(path.name)
     return (path.with_suffix("") if has_two_parts else path).with_suffix(f".{extension}")
 
 
@@ -99,12 +98,12 @@ def _format_of(path: Path) -> Format | None:
     """Recognise a file by its name or its content, so that a broken photo fails loudly."""
     if os.path.exists(path) and not os.path.isfile(path):
         return None
-    named = formats.EXTENSIONS.get(formats.extension(path.name))
-    if named and (named is formats.RAW or not named.is_skippable):
+    named = EXTENSIONS.get(extension_of(path.name))
+    if named and (named is RAW or not named.is_skippable):
         return named
     try:
         with path.open("rb") as file:
-            return formats.recognise(file) or named
+            return recognise(file) or named
     except OSError:
         return named
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from pnlm.pipeline import ImageSource, Selection, select
 
-from ..formats.npy import array_shape
+from ..formats.picture import Picture
+from ..formats.science.npy import array_shape
 from ..messages.errors import UserError
-from ..picture import Picture
 
 FORMATS_THAT_MAY_NOT_NAME_AXES = "NPY", "TIFF", "FITS"
 # A file's channel axis holds separately acquired bands. The pipeline knows no other letters.

@@ -9,9 +9,9 @@ import sys
 from collections.abc import Iterator
 from typing import IO
 
-from .. import formats
+from ..formats.picture import Input, Picture
+from ..formats.table import HEAD_BYTES, MAX_PIXELS, recognise
 from ..messages.errors import UserError, accessing, decoding
-from ..picture import Input, Picture
 from ..write.atomic import STDIO, scratch_file
 from .refusals import unsupported_format_error
 
@@ -44,8 +44,8 @@ class OpenedInput:
             raise UserError(self.name, "is closed", "pipe an image in, or name a file")
         with accessing(self.name, "read"):
             self._file = resources.enter_context(_open_binary(name))
-            self._head = self._file.read(formats.HEAD_BYTES)
-        found = formats.recognise(io.BytesIO(self._head), name)
+            self._head = self._file.read(HEAD_BYTES)
+        found = recognise(io.BytesIO(self._head), name)
         if found is None:
             raise unsupported_format_error(self.name, self._head)
         self.format = found
@@ -77,11 +77,11 @@ class OpenedInput:
 
     def picture(self, max_pixels: int) -> Picture:
         """Read the input as a picture."""
-        module = self.format.load(self.name)
+        codec = self.format.load(self.name)
         file, path = self.seekable()
         with decoding(self.name, self.format.name):
             file.seek(0)
-            picture = module.read(Input(self.name, file, max_pixels, path, self._resources))
+            picture = codec.read(Input(self.name, file, max_pixels, path, self._resources))
         picture.file = file
         return picture
 
@@ -100,7 +100,7 @@ class _PrefixedStream(io.RawIOBase):
 
 
 @contextlib.contextmanager
-def open_picture(name: str, max_pixels: int = formats.MAX_PIXELS) -> Iterator[Picture]:
+def open_picture(name: str, max_pixels: int = MAX_PIXELS) -> Iterator[Picture]:
     """Yield the picture in a file, or in stdin for "-". Its frames can be read within the block."""
     with contextlib.ExitStack() as resources:
         yield OpenedInput(name, resources).picture(max_pixels)

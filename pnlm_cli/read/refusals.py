@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from .. import formats
+from ..formats.table import FORMATS, extension_of
 from ..messages import shell
 from ..messages.errors import UserError
 
@@ -65,12 +65,12 @@ def unsupported_format_error(name: str, head: bytes) -> UserError:
     """Return the error for a file that begins with `head` and is in no supported format."""
     if not head:
         return UserError(name, "is empty", "restore it from a good copy")
-    extension = formats.extension(name)
+    extension = extension_of(name)
     for kind, extensions, signature, remedy in UNSUPPORTED_FORMATS:
         if extension in extensions.split() or (signature and re.match(signature, head, re.DOTALL)):
             cause = f"is {kind}, which pnlm does not read as it is"
             return UserError(
                 name, cause, remedy.format(name=shell.quote(shell.file_argument(name)))
             )
-    remedy = f"convert it to one of {', '.join(formats.FORMATS)}"
+    remedy = f"convert it to one of {', '.join(FORMATS)}"
     return UserError(name, "is not an image that pnlm reads", remedy)

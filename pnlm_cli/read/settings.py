@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from pnlm.options import NOISE_KINDS, STACK_METHODS, OptionError, Options, SeriesOptions
 from pnlm.pipeline import ProfileError, check_sigma_map, load_all
 
-from .. import formats
+from ..formats.picture import Encoding
+from ..formats.table import FORMATS, MAX_PIXELS
 from ..messages.errors import UserError
-from ..picture import Encoding
 from .opening import open_picture
 
 
@@ -17,7 +17,7 @@ class Settings:
 
     options: Options
     encoding: Encoding = field(default_factory=Encoding)
-    max_pixels: int = formats.MAX_PIXELS
+    max_pixels: int = MAX_PIXELS
     stack_is_stated: bool = False
 
     def options_for(self, format_name: str) -> Options:
@@ -27,7 +27,7 @@ class Settings:
         """
         if self.stack_is_stated or self.options.chosen_method not in STACK_METHODS:
             return self.options
-        options = replace(self.options, stack=formats.FORMATS[format_name].stack)
+        options = replace(self.options, stack=FORMATS[format_name].stack)
         return SeriesOptions(**vars(options)) if options.stack == "volume" else options
 
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from pnlm.pipeline import ImageInfo, ImageSource, Selection, guess_axes
 
-from ..formats import MAX_PIXELS
+from ..formats.picture import MOST_PLANES, admit
+from ..formats.table import MAX_PIXELS
 from ..messages.errors import UserError, decoding, importing_extra
-from ..picture import MOST_PLANES, admit
 from .store_markers import find_markers
 
 NODE_FILES = "zarr.json", ".zarray", ".zgroup"

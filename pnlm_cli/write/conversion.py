@@ -11,10 +11,11 @@ from typing import IO
 
 import numpy as np
 
-from .. import row_order
-from ..formats import FORMATS, Format, ifd, orientation, xmp
+from ..formats import row_order
+from ..formats.metadata import ifd, orientation, xmp
+from ..formats.picture import Encoding, Frame, Metadata, Picture, Pixels
+from ..formats.table import FORMATS, Format
 from ..messages.errors import UserError
-from ..picture import Encoding, Frame, Metadata, Picture, Pixels
 
 METADATA_LABELS = {
     "icc": "the ICC profile",
@@ -54,7 +55,7 @@ class Conversion:
         self.target = target = target or FORMATS[picture.format]
         self.name = name
         self._check_is_writable(picture)
-        self._module = target.load(name)
+        self._codec = target.load(name)
         self._steps: list[Callable[[np.ndarray], np.ndarray]] = []
         self._losses: list[str] = []
         self._turns: list[int] = []
@@ -68,8 +69,7 @@ class Conversion:
         # A photo format's native data describes samples of the old dtype, so it cannot be copied.
         if not is_same or (changes_dtype and target.bits):
             converted = self._turn_frames(self._convert_picture(converted), origin or picture)
-        if hasattr(self._module, "adapt"):
-            converted = self._module.adapt(converted, name)
+        converted = self._codec.adapt(converted, name)
         self._losses[:0] = [f"drops {loss}" for loss in converted.losses]
         self._picture = converted
         self._format_warnings = [
@@ -88,7 +88,8 @@ class Conversion:
             pixels = map(step, pixels)
         if self._turns:
             pixels = map(np.ascontiguousarray, map(orientation.upright, pixels, self._turns))
-        self._module.write(file, self._picture, pixels, replace(encoding, name=self.name))
+        assert self._codec.write is not None  # `_check_is_writable` has refused such a format.
+        self._codec.write(file, self._picture, pixels, replace(encoding, name=self.name))
 
     def _check_is_writable(self, picture: Picture) -> None:
         """Raise UserError if the format cannot be written, or not from this picture's format."""
@@ -244,9 +245,7 @@ class Conversion:
         """Clear the fields of `metadata` that the format cannot hold, and record them as losses."""
         dropped = metadata.others
         metadata.xmp = metadata.xmp and xmp.strip_references(metadata.xmp)
-        accepts_metadata = getattr(
-            self._module, "accepts_metadata", lambda field, value, frame: True
-        )
+        accepts_metadata = self._codec.accepts_metadata
         if metadata.exif and not accepts_metadata("exif", metadata.exif, frame):
             shorter = ifd.without_maker_note(metadata.exif)
             if accepts_metadata("exif", shorter, frame):

@@ -10,9 +10,9 @@ from typing import IO
 
 import numpy as np
 
-from .. import formats
+from ..formats.picture import Encoding, Frame, Picture, Pixels, Series
+from ..formats.table import FORMATS, choose_output_format
 from ..messages.errors import UserError, accessing
-from ..picture import Encoding, Frame, Picture, Pixels, Series
 from .conversion import Conversion
 
 
@@ -22,7 +22,7 @@ class Residual:
     def __init__(self, picture: Picture, name: str, resources: contextlib.ExitStack) -> None:
         self.original = picture
         self.name = name
-        output_format = formats.output_format(name, None) or formats.FORMATS[picture.format]
+        output_format = choose_output_format(name, None) or FORMATS[picture.format]
         self.is_signed = output_format.bits is None
         frames = [self._describe_residual(frame) for frame in picture.frames]
         if not self.is_signed and frames[0].dtype.kind != "u":

@@ -1,0 +1,1 @@
+"""Checks the arguments of kernels, and compiles, caches and loads their machine code."""

@@ -1,0 +1,223 @@
+"""The loader, which turns a kernel's name into a callable.
+
+It tries three sources in turn, and all three give results with the same bytes:
+
+1. It links object code from the `cache`. On Linux that does not import Numba.
+2. It compiles with `compiler`, which relies on Numba's internals, and caches the object code.
+3. If that fails in any way, it compiles with plain Numba in `fallback`, caches nothing, and
+   logs one warning.
+"""
+
+import contextlib
+import ctypes
+import logging
+import os
+import platform
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from functools import partial
+from typing import TYPE_CHECKING
+
+from . import arguments, cache
+
+if TYPE_CHECKING:
+    from subprocess import Popen
+
+Request = tuple[str, tuple[int, ...]]  # These are a kernel's module and its variant.
+
+POLL_SECONDS = 0.01
+log = logging.getLogger("pnlm.compile")
+
+# Elsewhere, object code may need symbols that only Numba resolves, such as Windows's stack probe.
+LINKS_WITHOUT_NUMBA = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
+
+_lock = threading.Lock()
+_loaded: dict[str, "Kernel"] = {}
+_traced: ContextVar[list[Request] | None] = ContextVar("traced", default=None)
+_workers: list["Popen[bytes]"] = []
+_queued: set[Request] = set()  # The workers may be compiling these.
+_uses_plain_numba = False
+_has_warned = False
+
+# A forked child must not inherit LLVM in the middle of a compilation.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+class Kernel:
+    """A compiled function of one named tuple of arguments. It runs without the GIL.
+
+    `function` takes the packed record. Its machine code stays in memory while `owner` lives.
+    """
+
+    def __init__(self, module: str, function: Callable[[bytes], object], owner: object) -> None:
+        self._signature = arguments.class_of(module)
+        self._function = function
+        self._owner = owner
+
+    @classmethod
+    def from_address(cls, module: str, address: int, owner: object) -> "Kernel":
+        """Wrap code with Numba's internal convention, status = f(&result, &exception, &record)."""
+        function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)(address)
+        unused = (ctypes.c_void_p * 2)()  # Kernels return nothing and raise nothing.
+        return cls(module, partial(function, unused, unused), owner)
+
+    def __call__(self, args: arguments.KernelArguments) -> None:
+        if type(args) is not self._signature:
+            expected, given = self._signature.__name__, type(args).__name__
+            raise TypeError(f"this kernel takes {expected}, not {given}")
+        self._function(arguments.pack(args))
+
+
+def kernel(module: str, *variant: int) -> Callable[[arguments.KernelArguments], None]:
+    """Return the kernel that `build(*variant)` defines in the module of this name."""
+    if (requests := _traced.get()) is not None:
+        if (module, variant) not in requests:
+            requests.append((module, variant))
+        return lambda args: None
+    name = _cache_name(module, variant)
+    with _lock:
+        if name not in _loaded:
+            _loaded[name] = _load_cached(module, variant) or _await_or_compile(module, variant)
+        return _loaded[name]
+
+
+@contextlib.contextmanager
+def tracing() -> Iterator[list[Request]]:
+    """Collect this thread's requests for kernels in a list. Meanwhile its kernels do nothing."""
+    requests: list[Request] = []
+    token = _traced.set(requests)
+    try:
+        yield requests
+    finally:
+        _traced.reset(token)
+
+
+def has_begun() -> bool:
+    """Return whether any kernel has been loaded or assigned to a worker process."""
+    return bool(_loaded or _workers)
+
+
+def uses_plain_numba() -> bool:
+    """Return whether this process has turned to `fallback`, whose code is never cached."""
+    return _uses_plain_numba
+
+
+def register_workers(workers: list["Popen[bytes]"], requests: list[Request]) -> None:
+    """Record that `workers` take their kernels from a queue of `requests`."""
+    _workers.extend(workers)
+    _queued.update(requests)
+
+
+def compile_now(module: str, variant: tuple[int, ...]) -> None:
+    """Compile a kernel that this process has claimed from the queue."""
+    _queued.discard((module, variant))
+    kernel(module, *variant)
+
+
+def _cache_name(module: str, variant: tuple[int, ...]) -> str:
+    suffix = [] if LINKS_WITHOUT_NUMBA else ["numba"]
+    return "-".join([module, *(str(int(value)) for value in variant), *suffix])
+
+
+def _load_cached(module: str, variant: tuple[int, ...]) -> Kernel | None:
+    """Return the cached kernel, or None. An entry that does not link is deleted."""
+    name = _cache_name(module, variant)
+    if (entry := cache.read(name)) is None:
+        return None
+    try:
+        return Kernel.from_address(module, *_link(*entry))
+    except Exception:
+        # The kernel is now compiled again, which reports the failure if it recurs.
+        cache.delete(name)
+        return None
+
+
+def _link(symbol: str, code: bytes) -> tuple[int, object]:
+    """Load cached code into memory. Return the kernel's address and the owner of its code."""
+    if LINKS_WITHOUT_NUMBA:
+        address, owner = _link_with_llvmlite(symbol, code)
+    else:
+        from . import compiler
+
+        address, owner = compiler.deserialise(symbol, code)
+    if not address:
+        raise RuntimeError("the linker did not find the kernel")
+    return address, owner
+
+
+def _link_with_llvmlite(symbol: str, code: bytes) -> tuple[int, object]:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine.get_function_address(symbol), engine
+
+
+def _await_or_compile(module: str, variant: tuple[int, ...]) -> Kernel:
+    """Return a kernel that is not in the cache: from a worker that claimed it, or by compiling."""
+    if not _has_warned:
+        log.info("compiling kernels for this CPU; later runs reuse them")
+    if (module, variant) in _queued:
+        name = _cache_name(module, variant)
+        while not _uses_plain_numba and cache.read(name) is None:
+            if all(worker.poll() is not None for worker in _workers):
+                break
+            time.sleep(POLL_SECONDS)
+        if cached := _load_cached(module, variant):
+            return cached
+    return _compile(module, variant)
+
+
+def _compile(module: str, variant: tuple[int, ...]) -> Kernel:
+    """Compile a kernel for the cache. Once that has failed, use plain Numba from then on."""
+    global _uses_plain_numba
+    from . import fallback
+
+    if _uses_plain_numba:
+        return Kernel(module, *fallback.compile_kernel(module, variant))
+    try:
+        return _compile_and_cache(module, variant)
+    except Exception as error:
+        # A fault in the kernel itself is raised again here, and so is never blamed on Numba.
+        compiled = Kernel(module, *fallback.compile_kernel(module, variant))
+        _uses_plain_numba = True
+        _warn_of_slow_starts(f"{type(error).__name__}: {error}".splitlines()[0])
+        return compiled
+
+
+def _compile_and_cache(module: str, variant: tuple[int, ...]) -> Kernel:
+    """Compile a kernel through Numba's internals, and cache its code once that has been linked."""
+    from . import compiler
+
+    cache.fingerprint()  # This raises if entries cannot be keyed, before any time is spent.
+    compiled = compiler.compile_kernel(module, variant)
+    code = compiler.object_code(compiled) if LINKS_WITHOUT_NUMBA else compiler.serialise(compiled)
+    if code is None:
+        _warn_of_slow_starts(f"the kernel {module} needs Numba's runtime")
+    else:
+        _link(compiled.symbol, code)
+        cache.write(_cache_name(module, variant), compiled.symbol, code)
+    return Kernel.from_address(module, compiled.address, compiled.dispatcher)
+
+
+def _warn_of_slow_starts(cause: str) -> None:
+    """Log, once in each process, that kernels cannot be cached."""
+    global _has_warned
+    if not _has_warned:
+        _has_warned = True
+        log.warning(
+            "kernels cannot be cached with Numba %s (%s). Results are the same, but every start "
+            "will be slower. Upgrade pnlm, or install an earlier Numba",
+            sys.modules["numba"].__version__,
+            cause,
+        )

@@ -1,0 +1,1 @@
+"""Explicit vector operations, the CPU's vector widths, and the arithmetic that kernels share."""

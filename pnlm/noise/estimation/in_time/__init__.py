@@ -1,0 +1,1 @@
+"""Measures how the noise of a time series behaves from frame to frame."""

@@ -1,0 +1,319 @@
+"""Detects outliers in a patch sample, and removes them before the noise is estimated.
+
+One extreme pixel proves nothing, because speckle, sparse photon counts, stars and text have such
+pixels too. But they have many more that are nearly as extreme, whereas outliers stand apart from
+the rest of the distribution. The sample as a whole is judged by that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...vst.impulses import (
+    SHARPEST_BLOCK,
+    Indices,
+    Outliers,
+    is_near_strokes,
+    local_medians,
+    remove_impulses,
+    windows,
+)
+from ...vst.repair import fill_holes
+from .quantiles import median, quantile
+from .sample import PatchSample
+
+SMALLEST_SIDE = 6  # Smaller patches are not examined.
+MOST_SCREENED = 1024  # Up to this many patches are screened, counting each channel.
+MOST_EXAMINED = 128  # Up to this many pixels are examined closely, which bounds the time.
+# A peak exceeds its four neighbours by this many times its patch's mean absolute difference.
+PEAK_DIFFERENCES = 3
+# These are distances from the local median, in local standard deviations.
+TAIL_SIGMAS = 6
+OUTLIER_SIGMAS = 12
+LEAST_OUTLIERS = 4
+LEAST_OUTLIER_FRACTION = 0.4  # This fraction of the peaks in the tail must be outliers.
+# Cold pixels are frequent above this fraction of the samples, and this fraction of the peaks.
+LEAST_COLD_FRACTION = 0.0007
+LEAST_COLD_PEAKS = 0.25
+GIANT_RANGES = 30  # One impulse suffices if it is this many times the range of most patches.
+DENSE_FRACTION = 0.002  # Impulses are dense above this fraction of the samples.
+LARGEST_PHOTON_SIGMAS = 150  # One photon's signal is at most this many times the read noise.
+LEAST_PHOTON_DISPERSION = 1.3  # This is the variance of the number in a patch, over its mean.
+# A patch's first guess of σ is raised by these factors, to spare the tail of the noise itself.
+GUESS_MARGIN = 1.5
+HEAVY_TAIL_FACTOR = 3
+# Salt or pepper is at least this fraction of the samples, and lies this far from the local median.
+LEAST_STUCK_FRACTION = 0.001
+STUCK_SIGMAS = 3
+LARGEST_STUCK_LIFT = 0.25  # Its neighbours typically follow it by less than this many σ.
+STUCK_RATIO = 4  # It is this many times as frequent as the values in the last third of its way.
+
+
+def find_outliers(sample: PatchSample, is_mosaic: bool = False) -> Outliers | None:
+    """Look for hot or dead pixels, salt and pepper, and fireflies. None means there are none."""
+    if min(sample.patches.shape[2:]) < SMALLEST_SIDE * (1 + is_mosaic):
+        return None
+    step = -(-sample.channels * sample.patches.shape[1] // MOST_SCREENED)
+    patches = sample.patches[:, ::step]
+    patches = _split_phases(patches) if is_mosaic else np.ascontiguousarray(patches)
+    extremes = np.fmin.reduce(patches, None), np.fmax.reduce(patches, None)
+    with np.errstate(all="ignore"):
+        stuck, impulses = _stuck_values(patches, extremes), _isolated_peaks(patches, is_mosaic)
+        if not (stuck or len(impulses) or _has_giant_impulse(sample)):
+            return None
+    repeated = [float(v) for v in extremes if np.count_nonzero(impulses == v) >= LEAST_OUTLIERS]
+    return Outliers(tuple(sorted({*stuck, *repeated})))
+
+
+def remove_extremes(sample: PatchSample) -> PatchSample:
+    """Remove only the impulses that no noise could explain, on the user's word that there are some.
+
+    This serves where the sample as a whole is not conclusive.
+    """
+    if min(sample.patches.shape[2:]) < SMALLEST_SIDE:
+        return sample
+    with np.errstate(all="ignore"):
+        sigma = HEAVY_TAIL_FACTOR * _patch_sigmas(sample.patches)
+        return replace(sample, patches=remove_impulses(sample.patches, lambda _: sigma, None))
+
+
+def remove_outliers(sample: PatchSample, outliers: Outliers, is_mosaic: bool) -> PatchSample:
+    """Return the sample with a plausible noisy value in the place of each outlier."""
+    patches = _split_phases(sample.patches) if is_mosaic else sample.patches
+    with np.errstate(all="ignore"):
+        sigma = _patch_sigmas(patches)
+        is_known = np.isfinite(patches)
+        filled = fill_holes(patches, ~is_known, 0)
+        cleaned = remove_impulses(filled, lambda _: GUESS_MARGIN * sigma, outliers, is_mosaic)
+        if outliers.stuck_values or np.mean(cleaned != filled) > DENSE_FRACTION:
+            cleaned = _remove_clusters(cleaned, sigma, outliers.stuck_values)
+        # The median has less noise than a sample, so it would lower the estimate. A sample from a
+        # few pixels away has the right distribution, unless the scene differs there.
+        nearby = np.roll(cleaned, (2, 3), (2, 3))
+        is_replaced = (cleaned != filled) & (abs(nearby - cleaned) < 2.5 * sigma)
+        cleaned = np.where(is_known, np.where(is_replaced, nearby, cleaned), patches)
+    return replace(sample, patches=_join_phases(cleaned, sample.patches) if is_mosaic else cleaned)
+
+
+def _remove_clusters(
+    patches: np.ndarray, sigma: np.ndarray, stuck: tuple[float, ...]
+) -> np.ndarray:
+    """Replace what dense impulses leave behind: their clusters, and those on edges and texture.
+
+    This costs a little of the finest detail, which an estimate of the noise does not need.
+    """
+    flat = np.sort(patches.reshape(*patches.shape[:2], -1), axis=-1)
+    background = flat[..., flat.shape[-1] // 2, None, None]
+    for _ in range(2):
+        medians = local_medians(patches)
+        distances = abs(patches - medians)
+        is_outlier = distances > GUESS_MARGIN * TAIL_SIGMAS * sigma + abs(medians - background)
+        for value in stuck:
+            is_outlier |= (patches == value) & (distances > 2 * sigma)
+        patches = np.where(is_outlier, medians, patches)
+    return patches
+
+
+def _split_phases(patches: np.ndarray) -> np.ndarray:
+    """Rearrange a mosaic's patches (1, count, y, x) as (4, count, y / 2, x / 2)."""
+    height, width = (size // 2 * 2 for size in patches.shape[2:])
+    return np.stack([patches[0, :, y:height:2, x:width:2] for y, x in np.ndindex(2, 2)])
+
+
+def _join_phases(phases: np.ndarray, original: np.ndarray) -> np.ndarray:
+    """Undo `_split_phases`. An odd last row or column is taken from `original`."""
+    patches, (height, width) = original.copy(), phases.shape[2:]
+    for phase, (y, x) in zip(phases, np.ndindex(2, 2), strict=True):
+        patches[0, :, y : 2 * height : 2, x : 2 * width : 2] = phase
+    return patches
+
+
+def _patch_sigmas(patches: np.ndarray) -> np.ndarray:
+    """Return a robust first guess of the noise in each patch, as (channels, count, 1, 1).
+
+    Where most samples are equal, as sparse counts are, it is the smallest step between two.
+    """
+    differences = abs(np.diff(patches)).reshape(*patches.shape[:2], -1)
+    differences = np.sort(differences, axis=-1)
+    known = np.isfinite(differences).sum(-1, keepdims=True)
+    # The median absolute difference of unit Gaussian noise is 0.954.
+    sigmas = np.take_along_axis(differences, known // 2, -1) / 0.954
+    step = np.where(differences > 0, differences, np.inf).min((1, 2), keepdims=True)
+    return np.maximum(sigmas, step)[..., None]
+
+
+def _isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> np.ndarray:
+    """Return the values of some impulses far beyond the distribution's tail.
+
+    The result is empty unless they make up a good part of all the peaks in that tail.
+    """
+    peaks, none = _find_peaks(patches), np.empty(0)
+    if len(peaks) < LEAST_OUTLIERS:
+        return none
+    at = _spread_out(peaks, patches.shape)
+    medians, sigmas = _local_statistics(patches, at)
+    excess = patches[at] - medians
+    if np.count_nonzero(abs(excess) > TAIL_SIGMAS * sigmas) < LEAST_OUTLIERS:
+        return none
+    lift = _neighbour_lift(patches, at, medians)
+    in_tail = (abs(excess) > TAIL_SIGMAS * sigmas) & (lift <= sigmas)  # This leaves out the stars.
+    needed = max(LEAST_OUTLIERS, LEAST_OUTLIER_FRACTION * np.count_nonzero(in_tail))
+    is_far = in_tail & (abs(excess) > OUTLIER_SIGMAS * sigmas)
+    # Noise has no long tail towards black, so cold pixels need no gap if they are frequent.
+    is_cold = in_tail & (excess < 0)
+    is_frequent = is_cold.mean() * len(peaks) > LEAST_COLD_FRACTION * patches.size
+    if is_frequent and is_cold.mean() > LEAST_COLD_PEAKS:
+        is_far |= is_cold
+    # A dot on a background without noise belongs to a drawing, or is a single photon.
+    is_far &= sigmas > 0
+    if np.count_nonzero(is_far) < needed:
+        return none
+    if _are_photons(patches, excess[is_far], medians[is_far], sigmas[is_far]):
+        return none
+
+    # Text has isolated dots, but it has more peaks of the same contrast among its strokes.
+    is_detail = is_near_strokes(patches, at, medians)
+    in_tail |= is_detail & (abs(excess) > median(abs(excess[is_far])) / 2)
+    needed = max(needed, LEAST_OUTLIER_FRACTION * np.count_nonzero(in_tail))
+    is_far &= ~is_detail
+    if np.count_nonzero(is_far) < needed:
+        return none
+
+    channel, number, y, x = (axis[is_far] for axis in at)
+    suspects = patches.take(number, axis=1)
+    cleaned = remove_impulses(suspects, lambda _: sigmas[is_far, None, None], Outliers(), is_mosaic)
+    is_impulse = (cleaned != suspects)[channel, np.arange(len(number)), y, x]
+    return patches[at][is_far][is_impulse] if np.count_nonzero(is_impulse) >= needed else none
+
+
+def _has_giant_impulse(sample: PatchSample) -> bool:
+    """Return whether an impulse dwarfs the whole scene. Even one of those spoils the estimate."""
+    patches, (lows, highs) = sample.patches, sample.extremes
+    if not np.isfinite(ranges := highs - lows).all():
+        ranges = np.fmax.reduce(patches, (2, 3)) - np.fmin.reduce(patches, (2, 3))
+        ranges = np.nan_to_num(ranges, posinf=0)
+    ranges = ranges.max(0)
+    limit = GIANT_RANGES * quantile(ranges, 0.95)
+    if not limit or not (ranges > limit).any():
+        return False
+    suspects = patches.compress(ranges > limit, axis=1)
+    medians = local_medians(suspects)
+    heights = abs(suspects - medians)
+    heights[..., [0, -1]] = heights[..., [0, -1], :] = 0  # The edges lack a neighbour.
+    at = np.nonzero(heights > limit)
+    return bool((_neighbour_lift(suspects, at, medians[at]) < heights[at] / SHARPEST_BLOCK).any())
+
+
+def _are_photons(
+    patches: np.ndarray, excess: np.ndarray, medians: np.ndarray, sigmas: np.ndarray
+) -> bool:
+    """Return whether peaks are single photons, as a detector with gain records them.
+
+    Those are bright, have similar heights, and all rise from the detector's black level. Their
+    density follows the scene, whereas outliers fall evenly.
+    """
+    height, sigma = median(excess), median(sigmas)
+    is_on_black = quantile(medians, 0.9) - quantile(medians, 0.1) <= 2.5 * sigma
+    are_similar = quantile(excess, 0.1) > 0 and quantile(excess, 0.9) < 4 * height
+    if not (is_on_black and are_similar and height < LARGEST_PHOTON_SIGMAS * sigma):
+        return False
+    counts = (patches > median(medians) + height / 2).sum((2, 3))
+    return bool(counts.var() > LEAST_PHOTON_DISPERSION * counts.mean())
+
+
+def _find_peaks(patches: np.ndarray) -> np.ndarray:
+    """Return the flat indices of the samples that lie far above or below their four neighbours.
+
+    This runs on every image, so it works on flat arrays, in pieces that fit the processor's cache.
+    """
+    height, width = patches.shape[2:]
+    area, samples, found = height * width, patches.ravel(), []
+    is_interior = np.zeros((height, width), bool)
+    is_interior[1:-1, 1:-1] = True
+    buffers = np.zeros((2, min(len(samples), 128 * area)), samples.dtype)
+    for start in range(0, len(samples), 128 * area):
+        piece = samples[start : start + 128 * area]
+        centre, above, below = piece[width:-width], piece[: -2 * width], piece[2 * width :]
+        left, right = piece[width - 1 : -width - 1], piece[width + 1 : 1 - width]
+        heights, spare = buffers[:, : len(piece)]
+        np.subtract(piece[width:], piece[:-width], out=spare[:-width])
+        differences = np.abs(spare, out=spare).reshape(-1, area)[:, :-width]
+        limits = np.einsum("np->n", differences) * (PEAK_DIFFERENCES / (area - width))
+        highest = np.maximum(above, below, out=heights[width:-width])
+        lowest = np.minimum(above, below, out=spare[width:-width])
+        for beside in left, right:
+            np.maximum(highest, beside, out=highest)
+            np.minimum(lowest, beside, out=lowest)
+        lowest -= centre
+        np.maximum(np.subtract(centre, highest, out=highest), lowest, out=highest)
+        found.append(start + np.flatnonzero(heights.reshape(-1, area) > limits[:, None]))
+    peaks = np.concatenate(found)
+    return peaks[is_interior.take(peaks % area)]
+
+
+def _spread_out(indices: np.ndarray, shape: tuple[int, ...]) -> Indices:
+    """Return the positions of up to `MOST_EXAMINED` of the flat indices, at equal steps."""
+    return np.unravel_index(indices[:: -(-len(indices) // MOST_EXAMINED)], shape)
+
+
+def _local_statistics(patches: np.ndarray, at: Indices) -> tuple[np.ndarray, np.ndarray]:
+    """Return the median and a robust standard deviation of the 7 × 7 window at each position."""
+    ordered = np.sort(np.ascontiguousarray(windows(patches, at, 3).reshape(49, -1).T)).T
+    # For Gaussian noise, these two ranks lie about 1σ to either side of the median.
+    return ordered[24], (ordered[41] - ordered[7]) / 2
+
+
+def _neighbour_lift(patches: np.ndarray, at: Indices, medians: np.ndarray) -> np.ndarray:
+    """Return how far each sample's four neighbours typically follow it from the local median."""
+    neighbours = np.sort(windows(patches, at, 1).reshape(9, -1)[1::2], axis=0)
+    return np.sign(patches[at] - medians) * (neighbours[1:3].mean(0) - medians)
+
+
+def _stuck_values(patches: np.ndarray, extremes: tuple[float, float]) -> tuple[float, ...]:
+    """Return those of the sample's two `extremes` that are pepper or salt.
+
+    Strong noise leaves no gap between salt and the other samples, but salt still is a spike in the
+    histogram. Clipping gives a spike too, but not without many values just short of it.
+    """
+    samples, width, ratios = patches.ravel(), patches.shape[3], {}
+    least = max(LEAST_STUCK_FRACTION * len(samples), 4 * LEAST_OUTLIERS)
+    for value in extremes:
+        is_equal = samples == value
+        if np.count_nonzero(is_equal) < least:
+            continue
+        beside = is_equal[width - 1 : -width - 1] | is_equal[width + 1 : 1 - width]
+        beside |= is_equal[: -2 * width] | is_equal[2 * width :]
+        isolated = width + np.flatnonzero(is_equal[width:-width] & ~beside)
+        if len(isolated) >= least:
+            ratios[float(value)] = _spike_ratio(patches, isolated, value, least)
+    if max(ratios.values(), default=0) <= STUCK_RATIO:
+        return ()
+    # Salt makes pepper likely, and the reverse, so the second of them needs less proof.
+    return tuple(value for value, ratio in ratios.items() if ratio > 1)
+
+
+def _spike_ratio(patches: np.ndarray, isolated: np.ndarray, value: float, least: float) -> float:
+    """Return how many times as frequent a value is as those just short of it.
+
+    They are counted around the `isolated` samples of that value that lie furthest from their local
+    median. The result is 0 if fewer than `least` lie far from it.
+    """
+    at = _spread_out(isolated, patches.shape)
+    medians, sigmas = _local_statistics(patches, at)
+    distances = np.where(sigmas > 0, abs(value - medians) / sigmas, 0)
+    is_far = distances > STUCK_SIGMAS
+    if is_far.mean() * len(isolated) < least or np.count_nonzero(is_far) < 4 * LEAST_OUTLIERS:
+        return 0
+    if median((_neighbour_lift(patches, at, medians) / sigmas)[is_far]) > LARGEST_STUCK_LIFT:
+        return 0  # This is correlated noise, which moves its neighbours too.
+    # Pepper also falls on the brighter half of an image. A tone curve can leave a gap above black
+    # too, but noise is clipped there only in the shadows.
+    flat = patches.reshape(-1, patches.shape[2] * patches.shape[3])
+    remote = np.argsort(-abs(flat.mean(1) - value))[: max(len(flat) // 2, 1)]
+    if np.mean(flat[remote] == value) * patches.size < is_far.mean() * len(isolated) / 2:
+        return 0
+    is_far &= distances >= median(distances[is_far])
+    around = windows(patches, at, 3)[..., is_far]
+    fractions = (around - medians[is_far]) / (value - medians[is_far])
+    nearly = np.count_nonzero((fractions > 2 / 3) & (around != value))
+    return float(np.count_nonzero(around == value) / (nearly + 1))

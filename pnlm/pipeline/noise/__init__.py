@@ -1,0 +1,1 @@
+"""Step 3: finds the noise model of each channel group."""

@@ -1,0 +1,1 @@
+"""Step 4: turns a noise model and the options into the steps that denoise a tile."""

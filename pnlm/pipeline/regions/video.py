@@ -1,0 +1,176 @@
+"""The adapter and scheduler for a stream of video frames, whose length is not known in advance.
+
+The stream is cut into short segments, and the pipeline models the noise on each segment alone. So
+the model follows a change of scene, and only a window of frames is ever in memory. A clip that
+fits into one segment gives the same result as the same frames in an array.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...diagnostics import Diagnostic, Kind, first_of_each_kind
+from ...noise.model import NoiseModel
+from ...options import Options
+from ..core import Pipeline
+from ..plan.group_plan import stack_halo
+from ..source.image import ImageInfo, ImageSource, Selection, select
+from ..source.resolve import load_profile
+
+SEGMENT_FRAMES = 16
+LARGE_FRAME_PIXELS = 1 << 20  # Larger frames get segments of half the length, to save memory.
+BATCH_PIXELS = 1 << 23  # The frames that are denoised at once hold about this many pixels.
+SHORTEST_BATCH_FOR_BM3D = 8  # pbm3d also denoises the frames in a batch's halo.
+
+Frame = Sequence[np.ndarray]  # It has a (y, x, 1) array for each component, such as Y, U and V.
+
+
+def _segment_length(pixels: int) -> int:
+    return SEGMENT_FRAMES // 2 if pixels > LARGE_FRAME_PIXELS else SEGMENT_FRAMES
+
+
+def video_segment(frame: int, frame_count: int, pixels: int) -> range:
+    """Return the frames that share a noise model with `frame`, where a frame has `pixels`."""
+    length = _segment_length(pixels)
+    start = frame // length * length
+    return range(start, min(start + length, frame_count))
+
+
+class _FrameWindow:
+    """Holds the frames of a stream that are still needed, by their numbers."""
+
+    def __init__(self, frames: Iterable[Frame]) -> None:
+        self.incoming = iter(frames)
+        self.frames: dict[int, Frame] = {}
+        self.count = 0  # This many frames have been read so far.
+
+    def read_until(self, stop: int) -> None:
+        for frame in itertools.islice(self.incoming, max(stop - self.count, 0)):
+            self.frames[self.count] = frame
+            self.count += 1
+
+    def drop_before(self, start: int) -> None:
+        self.frames = {number: frame for number, frame in self.frames.items() if number >= start}
+
+
+class _ComponentSource(ImageSource):
+    """One component of the frames that have been read so far, with time as the first axis."""
+
+    def __init__(self, window: _FrameWindow, component: int, frame_info: ImageInfo) -> None:
+        self.window = window
+        self.component = component
+        self.info = replace(
+            frame_info, shape=(window.count, *frame_info.shape), axes="T" + frame_info.axes
+        )
+
+    def read(self, selection: Selection) -> np.ndarray:
+        frames = (self.window.frames[number][self.component] for number in selection[0])
+        return np.stack([select(frame, selection[1:]) for frame in frames])
+
+
+def _fields_of(components: Sequence[ImageInfo]) -> list[ImageInfo]:
+    """Describe the upper field of each component, and then the lower ones."""
+    return [
+        replace(info, shape=((info.shape[0] + 1 - first) // 2, *info.shape[1:]))
+        for first in (0, 1)
+        for info in components
+    ]
+
+
+def _weave(fields: Frame) -> Frame:
+    """Join the upper and the lower fields, in the order of `_fields_of`, into whole components."""
+    count, woven = len(fields) // 2, []
+    for upper, lower in zip(fields[:count], fields[count:], strict=True):
+        woven.append(
+            whole := np.empty_like(upper, shape=(len(upper) + len(lower), *upper.shape[1:]))
+        )
+        whole[::2], whole[1::2] = upper, lower
+    return woven
+
+
+class VideoPipeline:
+    """Denoises a stream of frames. `components` describes each array of a frame.
+
+    The two fields of `interlaced` frames show different moments, so they are denoised as two
+    videos.
+
+    After the stream has ended, `models` has the noise models of its noisiest segment, and
+    `diagnostics` those of the whole stream.
+    """
+
+    def __init__(
+        self, components: Sequence[ImageInfo], options: Options, *, interlaced: bool = False
+    ) -> None:
+        self.interlaced = interlaced and min(info.shape[0] for info in components) > 1
+        self._component_count = len(components)
+        self.components = _fields_of(components) if self.interlaced else components
+        self.options = options
+        self.models: list[NoiseModel] = []
+        self.changes_nothing = True
+        self._found: list[Diagnostic] = []
+        self._pixels = components[0].shape[0] * components[0].shape[1]
+        least = SHORTEST_BATCH_FOR_BM3D if options.chosen_method == "pbm3d" else 1
+        self._batch = max(BATCH_PIXELS // self._pixels, least)
+        self._halo = stack_halo(options)
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        has_noise = any(model.sigma for model in self.models)
+        kinds = {each.kind for each in self._found}
+        # That nothing was changed must hold for all segments, and is said only once.
+        outdated = {Kind.NO_NOISE, Kind.CONSTANT_IMAGE} if has_noise else set()
+        outdated |= {Kind.CONSTANT_IMAGE} if Kind.NO_NOISE in kinds else set()
+        return [each for each in self._found if each.kind not in outdated]
+
+    def denoise(self, frames: Iterable[Frame]) -> Iterator[Frame]:
+        """Yield the denoised frames in order, each as soon as its batch is finished."""
+        if not self.interlaced:
+            return self._denoise(frames)
+        fields = ([plane[first::2] for first in (0, 1) for plane in frame] for frame in frames)
+        return map(_weave, self._denoise(fields))
+
+    def _denoise(self, frames: Iterable[Frame]) -> Iterator[Frame]:
+        window, length = _FrameWindow(frames), _segment_length(self._pixels)
+        for start in itertools.count(0, length):
+            window.read_until(start + length + 1)  # One more shows whether the stream goes on.
+            if start >= window.count:
+                return
+            yield from self._denoise_segment(
+                window, video_segment(start, window.count, self._pixels)
+            )
+
+    def _denoise_segment(self, window: _FrameWindow, segment: range) -> Iterator[Frame]:
+        if window.count > len(segment):
+            self._drop_drift()
+        pipeline = Pipeline(self._sources(window), self.options, segment=segment)
+        self._found = first_of_each_kind(self._found + pipeline.diagnostics)
+        models = pipeline.models[: self._component_count]  # The upper field stands for both.
+        self.models = max(self.models or models, models, key=_total_sigma)
+        self.changes_nothing &= pipeline.changes_nothing
+        images = list(pipeline.images.values())
+        for first in segment[:: self._batch]:
+            batch = range(first, min(first + self._batch, segment.stop))
+            window.read_until(batch.stop + self._halo)
+            results = [
+                image.denoise(source, (batch, *source.info.whole[1:]))
+                for image, source in zip(images, self._sources(window), strict=True)
+            ]
+            window.drop_before(batch.stop - self._halo)
+            yield from zip(*results, strict=True)
+
+    def _sources(self, window: _FrameWindow) -> list[_ComponentSource]:
+        return [_ComponentSource(window, *each) for each in enumerate(self.components)]
+
+    def _drop_drift(self) -> None:
+        """A profile's drift runs from a stack's first plane to its last, which a stream lacks."""
+        profile = load_profile(self.options)
+        if any(model.drift for model in profile):
+            steady = [replace(model, drift=()) for model in profile]
+            self.options = replace(self.options, noise=steady)
+            self._found.append(Diagnostic(Kind.IGNORED_DRIFT, options=(("noise", None),)))
+
+
+def _total_sigma(models: Sequence[NoiseModel]) -> float:
+    return sum(model.sigma for model in models)

@@ -1,0 +1,1 @@
+"""Step 2: reads a sample of bounded size from all over the image."""

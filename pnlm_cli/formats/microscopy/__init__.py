@@ -1,0 +1,1 @@
+"""Microscope vendors' formats, which are written as OME-TIFF."""

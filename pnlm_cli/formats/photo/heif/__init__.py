@@ -1,0 +1,1 @@
+"""AVIF and HEIC, and the HEIF container that they share."""

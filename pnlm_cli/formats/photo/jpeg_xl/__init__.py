@@ -1,0 +1,1 @@
+"""JPEG XL, with its container, its header and its colour management."""

@@ -1,0 +1,1 @@
+"""Camera raw files, which are read with LibRaw and written as DNG or developed."""

@@ -1,0 +1,1 @@
+"""The array formats of astronomy, medical imaging and NumPy."""

@@ -1,0 +1,1 @@
+"""TIFF, with the conventions of ImageJ and OME."""

@@ -1,0 +1,89 @@
+"""Denoises one file into another. Both `pnlm denoise` and `pnlm batch` come through here."""
+
+import contextlib
+import shutil
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import IO
+
+from ..formats.picture import Picture
+from ..formats.table import Format
+from ..messages.errors import UserError, accessing
+from ..messages.outcome import Outcome
+from ..read.opening import OpenedInput
+from ..read.settings import Settings
+from ..write.atomic import replacing
+from ..write.conversion import Conversion
+from ..write.residual import Residual
+from .frames import PictureDenoiser
+
+
+def denoise_file(
+    source: str,
+    target: str,
+    output_format: Format | None,
+    settings: Settings,
+    progress: Callable[[float], None] = lambda fraction: None,
+    residual: str | None = None,
+) -> Outcome:
+    """Denoise the file `source` into `target`, which is replaced only once it is complete.
+
+    An `output_format` of None means the input's own. `residual` names a file for what was removed.
+    """
+    start = time.perf_counter()
+    with contextlib.ExitStack() as resources:
+        opened = OpenedInput(source, resources)
+        if opened.format.is_video and (output_format or opened.format).is_video:
+            from .stream import denoise_stream
+
+            if residual:
+                raise UserError(residual, "a video has no residual file", "leave --residual out")
+            outcome = denoise_stream(
+                opened, target, output_format or opened.format, settings, progress
+            )
+        else:
+            file = resources.enter_context(replacing(target))
+            residual_file = resources.enter_context(replacing(residual)) if residual else None
+            with accessing(target, "write"), contextlib.ExitStack() as temporaries:
+                picture = opened.picture(settings.max_pixels)
+                conversion = Conversion(picture, output_format, target, settings.options.dtype)
+                recorder = Residual(conversion.source, residual, temporaries) if residual else None
+                outcome = _denoise_picture(conversion, file, settings, progress, recorder)
+                if recorder and residual_file:
+                    recorder.write(residual_file)
+            opened.close()  # Windows does not replace a file that is open.
+    outcome.seconds = time.perf_counter() - start
+    return outcome
+
+
+def _denoise_picture(
+    conversion: Conversion,
+    file: IO[bytes],
+    settings: Settings,
+    progress: Callable[[float], None],
+    recorder: Residual | None,
+) -> Outcome:
+    picture = conversion.source
+    denoiser = PictureDenoiser(picture, settings.options_for(picture.format))
+    pipeline, warnings = denoiser.pipeline, list(picture.warnings)
+
+    # Encoding an unchanged picture again would only damage a lossy file, or enlarge a 1-bit one.
+    is_unchanged = pipeline.changes_nothing and conversion.keeps_format and not recorder
+    copy_is_better = (picture.lossy or not pipeline.models) and not settings.encoding.quality
+    if is_unchanged and copy_is_better:
+        _copy(picture, file)
+    else:
+        pixels = denoiser.pixels(progress)  # Each frame is denoised when the writer asks for it.
+        encoding = replace(settings.encoding, threads=settings.options.thread_count)
+        conversion.write(file, recorder.record(pixels) if recorder else pixels, encoding)
+        warnings += conversion.warnings
+    outcome = Outcome(pipeline.models, pipeline.diagnostics, warnings, pipeline.changes_nothing)
+    outcome.joint_volumes = pipeline.joint_volumes
+    return outcome
+
+
+def _copy(picture: Picture, file: IO[bytes]) -> None:
+    assert picture.file is not None
+    picture.file.seek(0)
+    shutil.copyfileobj(picture.file, file)
