@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import pnlm
-from pnlm.options import PRESETS
+from pnlm.presets.table import PRESETS
 
 from .common import as_bytes, noisy
 

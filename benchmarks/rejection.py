@@ -8,8 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter
 
 import pnlm
-from pnlm.methods.estimators.mean import Window
+from pnlm.methods.window import Window
 from pnlm.presets import constants
+from pnlm.presets.table import PRESETS
 
 from .common import Results, arguments, images, megapixel, noisy, psnr, time_interleaved
 
@@ -40,7 +41,9 @@ def ruled_out_by_means(image: np.ndarray, sigma: float) -> dict[str, float]:
     fractions = []
     for _, dy, dx in Window(first.patch, first.search).forward_offsets().tolist():
         bound = (means[first.patch] - np.roll(means[first.patch], (dy, dx), (0, 1))) ** 2
-        _, high = pnlm.patch_distribution((dy, dx), first.patch).critical_values(constants.ALPHA)
+        _, high = pnlm.patch_distribution((dy, dx), first.patch).critical_values(
+            PRESETS["balanced"].alpha
+        )
         fractions.append((bound > high).reshape(-1, LANES).all(1).mean())
 
     # In block matching, a candidate is rejected once it is farther than the group's last member.

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 import pnlm
-from pnlm.options import METHODS, Options
+from pnlm.methods.table import METHODS
+from pnlm.options import Options
 
 from .common import Results, measure_command, megapixel, noisy, psnr, time_interleaved
 from .peers import BM3DCPU, OURS, peers
@@ -95,7 +96,7 @@ def main() -> None:
             partial(pnlm.estimate_noise, image),
         ),
     }
-    for method in METHODS[1:-1]:
+    for method in [name for name, row in METHODS.items() if not row.is_tuned]:
         if method.endswith("nlem"):
             pairs[f"{method} : OpenCV, 256 × 256"] = (
                 partial(paper, small, method=method),

@@ -19,9 +19,8 @@ import cv2
 import numpy as np
 
 import pnlm
-from pnlm import presets
-from pnlm.options import PRESETS
-from pnlm.presets import constants
+from pnlm.presets import build, constants
+from pnlm.presets.table import PRESETS
 from simulator.camera import Camera
 from simulator.families import simulate_image
 from simulator.random_utils import gaussian_blur, log_uniform, resized
@@ -173,7 +172,7 @@ def set_constant(name: str, value: Any) -> None:
         set_constant(path, replace(owner, **{last: value}))
     else:
         setattr(owner, last, value)
-    presets.clear_stage_cache()
+    build.clear_stage_cache()
 
 
 def real_numbers(name: str) -> list[str]:

@@ -13,19 +13,20 @@ from .diagnostics import Diagnostic, Kind, warn
 from .noise.model import NoiseModel
 from .options import (
     NOISE_KINDS,
-    Method,
     NoiseKind,
     OptionError,
     Options,
-    Preset,
+    PresetName,
     StackMode,
     check_choice,
 )
-from .pipeline.core import Pipeline, SampleCounter
+from .pipeline.core import Pipeline
 from .pipeline.noise.group_noise import estimate_images
+from .pipeline.regions.planned_image import SampleCounter
 from .pipeline.source.channels import MOST_JOINT_CHANNELS
 from .pipeline.source.image import ArraySource, ImageInfo, ImageSource
 from .pipeline.source.layout import check_sigma_map, guess_axes
+from .pipeline.source.mask import Mask
 from .pipeline.source.resolve import load_profile, resolve_images
 
 
@@ -47,32 +48,35 @@ Noise = NoiseKind | str | os.PathLike[str] | NoiseModel
 @overload
 def denoise(
     image: InMemory, sigma: Sigma = ..., *, channel_axis: ChannelAxis = ..., noise: Noise = ...,
-    preset: Preset = ..., method: Method | None = ..., patch_size: int | None = ...,
+    preset: PresetName = ..., method: str | None = ..., patch_size: int | None = ...,
     search_size: int | None = ..., rho: float | None = ..., alpha: float | None = ...,
     h: float | None = ..., strength: float = ..., chroma: float = ..., stack: StackMode = ...,
     frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
     dtype: None = ..., axes: str | None = ..., mosaic: bool | None = ...,
     spacing: Sequence[float] | None = ..., keep_grain: float = ...,
+    mask: ArrayLike | DaskArray | None = ...,
 ) -> InMemory: ...
 @overload
 def denoise(
     image: Lazy, sigma: Sigma = ..., *, channel_axis: ChannelAxis = ..., noise: Noise = ...,
-    preset: Preset = ..., method: Method | None = ..., patch_size: int | None = ...,
+    preset: PresetName = ..., method: str | None = ..., patch_size: int | None = ...,
     search_size: int | None = ..., rho: float | None = ..., alpha: float | None = ...,
     h: float | None = ..., strength: float = ..., chroma: float = ..., stack: StackMode = ...,
     frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
     dtype: DTypeLike | None = ..., axes: str | None = ..., mosaic: bool | None = ...,
     spacing: Sequence[float] | None = ..., keep_grain: float = ...,
+    mask: ArrayLike | DaskArray | None = ...,
 ) -> Lazy: ...
 @overload
 def denoise(
     image: ArrayLike, sigma: Sigma = ..., *, channel_axis: ChannelAxis = ..., noise: Noise = ...,
-    preset: Preset = ..., method: Method | None = ..., patch_size: int | None = ...,
+    preset: PresetName = ..., method: str | None = ..., patch_size: int | None = ...,
     search_size: int | None = ..., rho: float | None = ..., alpha: float | None = ...,
     h: float | None = ..., strength: float = ..., chroma: float = ..., stack: StackMode = ...,
     frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
     dtype: DTypeLike | None = ..., axes: str | None = ..., mosaic: bool | None = ...,
     spacing: Sequence[float] | None = ..., keep_grain: float = ...,
+    mask: ArrayLike | DaskArray | None = ...,
 ) -> NDArray[Any]: ...
 # fmt: on
 def denoise(
@@ -81,8 +85,8 @@ def denoise(
     *,
     channel_axis: ChannelAxis = "auto",
     noise: Noise = "auto",
-    preset: Preset = "balanced",
-    method: Method | None = None,
+    preset: PresetName = "balanced",
+    method: str | None = None,
     patch_size: int | None = None,
     search_size: int | None = None,
     rho: float | None = None,
@@ -100,6 +104,7 @@ def denoise(
     mosaic: bool | None = None,
     spacing: Sequence[float] | None = None,
     keep_grain: float = 0.0,
+    mask: ArrayLike | DaskArray | None = None,
 ) -> NDArray[Any] | DaskArray:
     """Remove noise from an image or a stack of images.
 
@@ -137,9 +142,10 @@ def denoise(
         For "nlm", "nlem" and "jsnlm", whose weight is exp(−Σ (y₁ − y₂)² / h).
     strength, chroma : float
         1 is neutral, more is smoother, and 0 changes nothing. `chroma` acts on colour alone.
-    stack : "planes", "volume" or "time"
+    stack : "planes", "volume", "time" or "series"
         "planes" denoises each plane alone. "volume" uses 3-D patches along the axis before y.
-        "time" follows the motion between frames along the first axis.
+        "time" follows the motion between frames along the first axis. "series" denoises the
+        volumes of an array (t, z, y, x) together, as diffusion and functional MRI need.
     frames : odd int, optional
         The number of frames that "time" draws on. The default is 9.
     impulses : bool
@@ -159,6 +165,11 @@ def denoise(
     keep_grain : float from 0 to 1
         The fraction of the removed luminance, the mean of R, G and B, that is added back. No colour
         noise returns. If the result looks too smooth, try 0.3 before you lower `strength`.
+    mask : array of shape (y, x), optional
+        Where to denoise. At 0 a pixel is copied, and affects neither the noise estimate nor its
+        neighbours. At full scale it is denoised, and between the two it is blended. Full scale is
+        True, 1 for floats, and for integers the dtype's greatest value, unless none exceeds 1. The
+        mask may also have the image's leading axes, and may be a Dask array.
 
     Returns
     -------
@@ -177,7 +188,7 @@ def denoise(
     -----
     DenoiseWarning
         If no noise is found, `sigma` seems to be in the wrong units, an option has no effect,
-        rounding loses signal, or the axes or a mosaic were guessed.
+        rounding loses signal, or the axes, padding or a mosaic were guessed.
 
     References
     ----------
@@ -232,8 +243,10 @@ def denoise(
     if _is_dask(array):
         from .pipeline.regions.lazy import denoise_lazily
 
-        return denoise_lazily(array, source.info, options).astype(result_type)
+        return denoise_lazily(array, source.info, options, mask).astype(result_type)
 
+    if mask is not None:
+        options = replace(options, mask=Mask.of_array(mask))
     pipeline = Pipeline([source], options)
     warn(pipeline.diagnostics)
     with _progress_bar(array.size, progress) as advance:

@@ -81,6 +81,12 @@ class Kind(Enum):
     IGNORED_WITHOUT_COLOUR = "{0} has no effect on an image without colour"
     ALL_GRAIN_KEPT = "{0} adds all the noise back to an image without colour; try {1}"
     SINGLE_PLANE = "the image has one plane per channel, so {0} adds nothing"
+    SINGLE_VOLUME = "the image has one volume per channel, so {0} denoises it alone"
+    PADDING = "took its flat areas of {value:g} for padding or a masked background, and kept them"
+    FAINT_MASK = (
+        "the greatest value of {0} is {greatest:g}, so little or nothing was denoised; "
+        "set it to {full:.0f} where you want the whole effect"
+    )
     VOLUMES_ALONE = (
         "took {count} of the {total} volumes alone; such volumes are too small, have too little in "
         "common with the others, or have no noise of their own, as with copies and computed maps"

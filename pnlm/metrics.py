@@ -71,7 +71,7 @@ def ssim(
     (1.0, True)
     """
     a, b, peak = _check_pair(a, b, data_range)
-    layout = Layout.of(guess_axes(a.shape, channel_axis))
+    layout = Layout(guess_axes(a.shape, channel_axis), z=None)
     x, y = (np.moveaxis(layout.arrange(image), -1, 0) for image in (a, b))
     ry, rx = (_SSIM_RADIUS if size > 2 * _SSIM_RADIUS else 0 for size in x.shape[-2:])
     total, count = 0.0, 0

@@ -4,21 +4,20 @@ import math
 import numbers
 import operator
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 from .diagnostics import Diagnostic, Kind
+from .methods.table import METHODS, Method
+from .presets.table import PRESETS, Preset
 
-Preset = Literal["balanced", "fast", "best", "paper"]
-Method = Literal["pnlm", "nlm", "pnlem", "nlem", "pjsnlm", "jsnlm", "pbm3d"]
+PresetName = Literal["balanced", "fast", "best", "paper"]
 NoiseKind = Literal["auto", "gaussian", "poisson", "camera", "speckle", "rician"]
-StackMode = Literal["planes", "volume", "time"]
+StackMode = Literal["planes", "volume", "time", "series"]
 
-PRESETS: tuple[str, ...] = get_args(Preset)
-METHODS: tuple[str, ...] = get_args(Method)
 NOISE_KINDS: tuple[str, ...] = get_args(NoiseKind)
 STACK_MODES: tuple[str, ...] = get_args(StackMode)
-STACK_METHODS = ("pnlm", "nlm", "pjsnlm", "jsnlm", "pbm3d")
 KINDS_WITH_A_SIGMA = ("auto", "gaussian", "rician")
 DTYPES = (
     *(f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)),
@@ -52,7 +51,7 @@ class Options:
     """The options that `pnlm.denoise` documents. None means that the preset or the image decides.
 
     `noise` is the name of a kind, a `NoiseModel`, the path of a profile, or a profile's list of
-    models. A wrong value raises an `OptionError`.
+    models. `mask` is a `Mask`. A wrong value raises an `OptionError`.
     """
 
     sigma: Any = None
@@ -75,10 +74,12 @@ class Options:
     mosaic: bool | None = None
     spacing: tuple[float, ...] | None = None
     keep_grain: float = 0.0
+    mask: Any = None
 
     def __post_init__(self) -> None:
         check_choice("preset", self.preset, PRESETS)
-        check_choice("method", self.chosen_method, METHODS)
+        if self.method is not None:
+            check_choice("method", self.method, METHODS)
         check_choice("stack", self.stack, STACK_MODES)
         if self.dtype is not None:
             check_choice("dtype", self.dtype, DTYPES)
@@ -105,11 +106,17 @@ class Options:
             kinds = ("auto", "gaussian") if self.has_sigma_map else KINDS_WITH_A_SIGMA
             if self.noise not in kinds:
                 raise OptionError("noise", "cannot be combined with a stated sigma; give only one")
-        if self.stack != "planes" and self.chosen_method not in STACK_METHODS:
+        method = self.chosen_method
+        if self.preset not in method.presets:
+            problem = f"{method.name} is not part of the preset {self.preset}"
+            raise OptionError("method", f"{problem}; use one of {', '.join(method.presets)}")
+        if self.stack != "planes" and not method.works_in_stacks:
+            others = ", ".join(row.name for row in METHODS.values() if row.works_in_stacks)
+            problem = f"{self.stack} is not supported by the method {method.name}"
+            raise OptionError("stack", f"{problem}; use planes, or one of the methods {others}")
+        if self.stack == "series" and not self.chosen_preset.is_tuned:
             raise OptionError(
-                "stack",
-                f"{self.stack} is not supported by the method {self.chosen_method}; "
-                f"use planes, or one of the methods {', '.join(STACK_METHODS)}",
+                "stack", f"series is not part of the preset {self.preset}; use volume"
             )
         if self.frames is not None and self.stack != "time":
             raise OptionError("frames", "needs the stack mode 'time'")
@@ -125,10 +132,12 @@ class Options:
         return z / math.sqrt(y * x)
 
     @property
-    def chosen_method(self) -> str:
-        if self.method is None:
-            return "pbm3d" if self.preset == "best" else "pnlm"
-        return self.method
+    def chosen_preset(self) -> Preset:
+        return PRESETS[self.preset]
+
+    @property
+    def chosen_method(self) -> Method:
+        return METHODS[self.method or self.chosen_preset.method]
 
     @property
     def has_sigma_map(self) -> bool:
@@ -142,6 +151,10 @@ class Options:
             return len(os.sched_getaffinity(0))
         return os.cpu_count() or 1
 
+    def for_one_volume(self) -> "Options":
+        """Return the options under which each volume of a series is measured and filtered."""
+        return replace(self, stack="volume") if self.stack == "series" else self
+
     def with_chroma_as_strength(self) -> "Options":
         """Return the options for a channel that holds nothing but colour, such as a video's U."""
         strength = min(self.strength * self.chroma, RANGES["strength"][1])
@@ -150,24 +163,15 @@ class Options:
     def ignored(self) -> list[Diagnostic]:
         """Report the options that were given, but mean nothing to the chosen method and mode."""
         method = self.chosen_method
-        names = ["h"] if method.startswith("p") else ["rho", "alpha"]
-        names += ["patch_size"] if method == "pbm3d" else []
         found = [
-            Diagnostic(Kind.IGNORED_BY_METHOD, {"method": method}, ((name, None),))
-            for name in names
+            Diagnostic(Kind.IGNORED_BY_METHOD, {"method": method.name}, ((name, None),))
+            for name in method.ignores
             if getattr(self, name) is not None
         ]
-        if self.spacing is not None and self.stack != "volume":
+        if self.spacing is not None and self.stack not in ("volume", "series"):
             pair = ("spacing", None), ("stack", "volume")
             found.append(Diagnostic(Kind.IGNORED_WITHOUT, options=pair))
         return found
-
-
-class SeriesOptions(Options):
-    """Options under which the volumes of a series also draw on each other.
-
-    No keyword or flag asks for this. It is the default of a format, where no stack mode is stated.
-    """
 
 
 def resolve_sigma(sigma: Any, full_scale: float) -> float:
@@ -182,7 +186,7 @@ def resolve_sigma(sigma: Any, full_scale: float) -> float:
     return value
 
 
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise OptionError(name, f"must be one of {', '.join(choices)}, not {value!r}")
 

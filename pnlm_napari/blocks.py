@@ -16,7 +16,12 @@ from dask.system import CPU_COUNT
 
 # This is the preferred (planes, rows, columns) of a block in each stack mode. A smaller block is
 # cancelled sooner, but more of the time goes into its halo.
-BLOCK_SHAPES = {"planes": (1, 1024, 1024), "volume": (32, 256, 256), "time": (16, 1024, 1024)}
+BLOCK_SHAPES = {
+    "planes": (1, 1024, 1024),
+    "volume": (32, 256, 256),
+    "time": (16, 1024, 1024),
+    "series": (32, 256, 256),
+}
 PIXELS_OF_JOINED_PLANES = 512**2  # Small planes are joined into blocks of about this size.
 MOST_SPLIT_CHUNKS = 10_000  # With more chunks, Dask's own work delays the display of each plane.
 

@@ -27,7 +27,7 @@ class Settings:
 
     preset: Literal["balanced", "fast", "best", "paper"]
     strength: float
-    stack: Literal["planes", "volume", "time"]
+    stack: Literal["planes", "volume", "time", "series"]
 
 
 class Job:
@@ -89,7 +89,7 @@ class Job:
                 preset=settings.preset,
                 strength=settings.strength,
                 stack=settings.stack,
-                spacing=level.spacing if settings.stack == "volume" else None,
+                spacing=level.spacing if settings.stack in ("volume", "series") else None,
             )
         self.warnings += [(index, text) for text in found]
         if has_alpha:
@@ -110,7 +110,7 @@ class Job:
         The model is not passed to `denoise`, whose own estimate also depends on the settings.
         """
         leading_axes = array.ndim - 2 - self.is_rgb
-        if self.settings.stack != "volume" or not leading_axes:
+        if self.settings.stack not in ("volume", "series") or not leading_axes:
             return pnlm.estimate_noise(array, channel_axis=-1 if self.is_rgb else None)
         volumes = array.reshape(-1, *array.shape[leading_axes - 1 :])
         return pnlm.estimate_noise(volumes, axes="TZYXC" if self.is_rgb else "TZYX")

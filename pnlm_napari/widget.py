@@ -29,6 +29,7 @@ STACK_MODES = {
     "planes": "Denoise each plane alone.",
     "volume": "Use 3-D patches along the axis before the image's rows.",
     "time": "Follow the motion between frames along the first axis.",
+    "series": "Denoise the volumes of a 4-D series together, as diffusion MRI needs.",
 }
 HIGHEST_STRENGTH = 10
 POLL_MILLISECONDS = 50

@@ -1,1 +1,1 @@
-"""The stages: filters that take planes with unit noise. `stages` defines their interface."""
+"""The stages of denoising. `table` lists the methods, which pair a weight with an estimator."""

@@ -33,7 +33,9 @@ class Chain:
     """The stage that runs `stages` in order, with each one's result as the next one's pilot."""
 
     def __init__(self, stages: Sequence[Stage]) -> None:
-        self.stages = stages
+        self.stages: list[Stage] = []
+        for stage in stages:  # A chain within a chain would only pass its arguments on.
+            self.stages += stage.stages if isinstance(stage, Chain) else [stage]
         self.halo = _total_halo(stages)
 
     def __call__(
@@ -76,7 +78,7 @@ class LumaAndChroma:
 class ChromaOnly:
     """The stage that runs `stage` on the pilot's channels that `chroma` (channels,) marks.
 
-    It overwrites the pilot, so it must be the last stage of a chain.
+    It overwrites the pilot, so it must follow a stage whose result nothing else uses.
     """
 
     def __init__(self, stage: Stage, chroma: np.ndarray) -> None:

@@ -3,21 +3,20 @@
 An adapter describes an image with an `ImageInfo`, and reads regions of it as an `ImageSource`. The
 pipeline makes every decision that affects the result:
 
-1. `channels` and `layout` decide which axes are what, and which channels are denoised together.
-2. `sampling` reads a fixed number of patches from all over the image.
-3. `noise` finds the noise model: `estimated_noise` estimates it and gets a `second_opinion`, or
-   `given_noise` takes the one that the options state.
+1. `source` decides which axes are what, which channels are denoised together, and what is masked.
+2. `sample` reads a fixed number of patches from all over the image.
+3. `noise` finds the noise model. It estimates one and gets a second opinion, or takes the one that
+   the options state.
 4. `plan` turns the model and the options into a variance stabiliser and a chain of stages.
-   `grain` can then add part of what they removed back.
-5. `core` denoises any region on request. It reads the halo around it, and `masks` protects what is
-   transparent or missing.
-6. `checks` reports what was guessed, ignored or left unchanged, as diagnostics.
+5. `regions` denoises any region on request, and reads the halo around it to do so.
 
-A scheduler decides only which regions are requested, and in what order. An array is one region,
-`lazy` makes one of each Dask chunk, and `video` slides a window over a stream of frames.
+`core` takes an input through the first four steps, and `checks` reports what was guessed, ignored
+or left unchanged. A scheduler decides only which regions are requested, and in what order. An array
+is one region, `regions.lazy` makes one of each Dask chunk, and `regions.video` slides a window over
+a stream of frames.
 
 These names are private to the project. The command may import nothing else from the library but
-`pnlm.options`, `pnlm.diagnostics` and the public names, and `make lint` enforces that.
+`pnlm.options`, `pnlm.diagnostics`, the two tables and the public names. `make lint` enforces that.
 """
 
 from pnlm_kernels.runtime.ahead import allow_processes as allow_parallel_compilation
@@ -28,12 +27,14 @@ from ..noise.model import EXPONENTS, as_profile, load_all
 from ..noise.profile import ProfileError
 from ..noise.psd import FREQUENCIES, NoisePSD
 from ..tiles.dtypes import Limits, cast_into, full_scale, limits_of
-from .core import Pipeline, PlannedImage
+from .core import Pipeline
 from .noise.group_noise import GroupNoise, NoiseCache, estimate_images, pool_estimates
+from .regions.planned_image import PlannedImage
 from .regions.video import VideoPipeline, video_segment
 from .source.channels import MOST_JOINT_CHANNELS, ChannelGroup, group_channels
 from .source.image import ImageInfo, ImageSource, Region, Role, Selection, as_slices, select
 from .source.layout import check_sigma_map, guess_axes
+from .source.mask import Mask, MaskScale
 from .source.missing import preserve_masks
 from .source.resolve import ResolvedImage, resolve_images
 from .warmup import compile_all_kernels, kernel_cache_folder
@@ -47,6 +48,8 @@ __all__ = [
     "ImageInfo",
     "ImageSource",
     "Limits",
+    "Mask",
+    "MaskScale",
     "NoiseCache",
     "NoisePSD",
     "PatchSample",

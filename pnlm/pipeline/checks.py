@@ -71,6 +71,10 @@ def check_options_apply(
     depths = [1 if image.layout.z is None else image.info.shape[image.layout.z] for image in images]
     if options.stack != "planes" and max(depths) == 1:
         found.append(Diagnostic(Kind.SINGLE_PLANE, options=(("stack", options.stack),)))
+    elif options.stack == "series" and all(image.layout.series is None for image in images):
+        found.append(Diagnostic(Kind.SINGLE_VOLUME, options=(("stack", "series"),)))
+    if options.mask:
+        found += options.mask.scale.diagnostics()
     has_colour = any(plan.is_mosaic or plan.model.opponent for plan in plans)
     has_colour |= any(channels_with_role(image.info, "chroma") for image in images)
     if options.chroma != 1 and not has_colour:
@@ -105,10 +109,15 @@ def check_plan(plan: Plan, sample: PatchSample, is_series: bool = False) -> list
     if plan.stage is None:
         return []
     return (
-        _check_rounding(plan, sample)
+        _check_padding(plan)
+        + _check_rounding(plan, sample)
         + _check_sigma_units(plan, sample, is_series)
         + ([] if is_series else _check_removal(plan, sample))
     )
+
+
+def _check_padding(plan: Plan) -> list[Diagnostic]:
+    return [Diagnostic(Kind.PADDING, {"value": plan.padding.value})] if plan.padding else []
 
 
 def _check_rounding(plan: Plan, sample: PatchSample) -> list[Diagnostic]:

@@ -9,7 +9,8 @@ from pnlm_kernels.runtime import cache, loader
 
 from ..noise.estimation.sample import PatchSample
 from ..noise.model import NoiseModel, white
-from ..options import PRESETS, STACK_MODES, Options
+from ..options import Options
+from ..presets.table import PRESETS
 from ..tiles.dtypes import limits_of
 from ..tiles.regions import PixelBlock
 from ..vst.packed import DTYPES
@@ -19,6 +20,8 @@ SIDE = 32
 CONTRAST = 200
 SIGMA = 20  # Any level will do, as no window depends on it.
 CORRELATED_SPECTRUM = 6.0, 5.0, 4.0, 3.0, 2.0, 1.0, 0.5, 0.2
+
+STACK_MODES = "planes", "volume", "time"  # A series needs the same kernels as a volume.
 
 
 def kernel_cache_folder() -> Path:

@@ -1,4 +1,4 @@
-"""The filters' tuned numbers, with their reasons. `pnlm.presets` builds the stages from them.
+"""The numbers that the tuner searches for, with their reasons, and the sizes that go with them.
 
 The numbers depend on the noise, and on the image's contrast, fine colour and axes.
 `benchmarks/tune.py` searches for them, with simulated noise on the training set. PSNR hardly
@@ -40,7 +40,7 @@ class Pass:
     aggregation_size: int  # A pair's weight counts for a square this wide around each centre.
     rho: float  # This is the paper's ρ, the factor on σ in the χ² weight.
     sharpness: float  # The weight is raised to this power, so below 1 it admits more neighbours.
-    centre: float = 0.3  # A pixel's own weight is below the peak, so that it cannot dominate.
+    centre: float  # A pixel's own weight is below the peak, so that it cannot dominate.
     guide_noise: float = 1.0  # The pilot gets this fraction of the noise back for matching,
     data_noise: float = 1.0  # and this fraction for averaging.
 
@@ -53,35 +53,16 @@ class ChromaFactors:
     wiener_noise: float  # The Wiener filter multiplies its noise power by this.
 
 
-# ---- The conditions
-
-# These are levels of σ / contrast. `low_noise` and `high_noise` hold in full beyond the outer two.
-# The middle one is σ 25 in a usual 8-bit photo.
-LOW_NOISE, TYPICAL_NOISE, HIGH_NOISE = 0.03, 0.15, 0.3
-# `correlated` grows from 0 to 1 between these correlation areas of luma, in pixels. `heavy_tails`
-# does so for the largest area of any channel, and holds in full for sparse counts.
-WHITE_AREA, CORRELATED_AREA = 2.0, 3.0
-
-# ---- The paper's methods
-
-PAPER_PATCH, PAPER_SEARCH = 7, 21  # The paper states these.
-PAPER_ALPHA = 1.0  # It rejects nothing; docs/reproduction.md says why.
-# Elsewhere this probability lies between the critical values. The rest has next to no weight.
-ALPHA = 0.9999
-# The median method's authors set h = (10σ)² at the paper's patch. This is h / σ² per patch pixel.
-NLEM_H = 100 / PAPER_PATCH**2
-
 # ---- Non-local means
 
-NARROW_PATCH = {"patch": 5, "aggregation_size": 3}
 FAST_PASS = Tuned(
-    Pass(**NARROW_PATCH, search=7, rho=0.91, sharpness=0.4, centre=0.5),
+    Pass(patch=5, search=7, aggregation_size=3, rho=0.91, sharpness=0.4, centre=0.5),
     # Real camera images came out best with the χ² model's own scale.
     correlated={"rho": 1.0},
     # The other planes add neighbours, so a narrower search does. Every preset uses this pass in a
     # volume.
     time={"search": 5},
-    volume={"search": 5, "rho": 0.95, "centre": Pass.centre},
+    volume={"search": 5, "rho": 0.95, "centre": 0.3},
 )
 # `balanced` begins with a wide patch in a narrow search. That result is only a pilot, so it is
 # better smooth than detailed, and the pixel's own weight is small.
@@ -90,13 +71,13 @@ FIRST_PASS = Tuned(
     # The weaker the noise, the more of a distance is due to content, so the weight must be wider.
     low_noise={"rho": 1.07, "sharpness": 0.16},
     # A faint source in strong noise has few true neighbours, and keeps its flux by its own weight.
-    high_noise={"rho": 0.91, "centre": Pass.centre},
+    high_noise={"rho": 0.91, "centre": 0.3},
     # The pyramid's coarser scales do the work of the wide patch.
-    correlated={**NARROW_PATCH, "search": 5, "rho": 1.0, "centre": Pass.centre},
+    correlated={"patch": 5, "aggregation_size": 3, "search": 5, "rho": 1.0, "centre": 0.3},
     # A grey image has no other channel to confirm a match, and gains 0.1 dB from more candidates.
     correlated_grey={"search": 7},
     # In a video, the other frames do the work of the wide patch.
-    time={**NARROW_PATCH, "rho": 0.9},
+    time={"patch": 5, "aggregation_size": 3, "rho": 0.9},
 )
 # The pilot guides a narrow patch in a wide search. It has little noise left, so ρ is small.
 SECOND_PASS = Tuned(
@@ -106,6 +87,7 @@ SECOND_PASS = Tuned(
         aggregation_size=1,
         rho=0.24,
         sharpness=0.27,
+        centre=0.3,
         guide_noise=0.28,
         data_noise=0.5,
     ),
@@ -131,7 +113,6 @@ CHROMA = Tuned(
 # A small pass of its own cleans chroma where luma found no match. Under correlated noise the
 # pyramid does that instead.
 CHROMA_PASS = Pass(patch=3, search=5, aggregation_size=1, rho=0.56, sharpness=0.2, centre=0.12)
-COLOUR_SEARCH_CUT = 2  # The last search is this much narrower, which pays for the chroma pass.
 
 # ---- The Wiener filter and the residual test
 
@@ -157,15 +138,6 @@ RESIDUAL = Tuned(
 
 # ---- The pyramid
 
-# The image is halved once for each of these that the largest correlation area exceeds.
-HALVING_AREAS = 1.6, 5
-# Chroma stays at full size if halving it would lose an RMS of more than this many σ. Denoising such
-# fine colour at half the size costs up to 3 dB.
-FINE_COLOUR_SIGMAS = 0.9
-# Noise that is far stronger than the signal must be averaged over more than a search window, even
-# if it is white. Between these levels of σ / contrast, all scales fade in, until luma too takes all
-# its low frequencies from them. The measured contrast includes noise, so pure noise has about 1.
-DOMINANT_NOISE = 0.4, 0.7
 # Neighbours share part of correlated noise, so averaging them removes less than the χ² model
 # expects. The strength grows by CORRELATION_BOOST × (1 − 1 / luma's area) ** BOOST_EXPONENT.
 CORRELATION_BOOST, BOOST_EXPONENT = 0.62, 1.5
@@ -174,12 +146,9 @@ COARSE_STRENGTH = 1.1
 # Luma takes this fraction of its low frequencies from the coarser scale, which errs in other
 # places than the finer one. Chroma takes all of them.
 COARSE_LUMA_BLEND = 0.85
-SCALES_WITH_GROUPS = 2  # Groups at a third scale would double the halo.
 
 # ---- Video
 
-# By default this many frames are averaged, and with `fast` fewer. The time grows in proportion.
-FRAMES, FAST_FRAMES = 9, 5
 # Across frames, only a wide patch tells the same spot from one that looks like it. The frames are
 # aligned, so nothing is searched.
 TEMPORAL_PASS = Pass(patch=7, search=1, aggregation_size=7, rho=1.03, sharpness=0.66, centre=1.0)
@@ -192,9 +161,6 @@ EVENTS = Thresholds(lower=2.6, upper=3.8, single_pixel_extra=3.0)
 # The test's null hypothesis is a perfect match, but a group also gains from blocks that are merely
 # alike, so the test is taken at a larger σ.
 GROUP_RHO, GROUP_ALPHA = 4.0, 0.999
-# A fourth round would gain 0.025 dB. Correlated noise gets only the first round and the last, at
-# each of two scales, and a stack gets only the last.
-ROUNDS_FOR_WHITE_NOISE = 3
 # The base is the first round. `presets.groups` sets each round's phase.
 ROUND = Tuned(
     GroupingRound(
@@ -240,8 +206,6 @@ ROUND = Tuned(
     time={"radius": 8, "blend": 0.82},
     volume={"step": 4, "radius": 5, "guide_noise": 0.2, "data_noise": 0.9, "blend": 0.9},
 )
-# A group draws on this many planes to each side. Frames soon move out of the search's reach.
-GROUP_PLANES = {"volume": 5, "time": 3}
 # Non-local means errs in other places than the groups, so this fraction of it is blended back in.
 # In a volume it is too far behind them to help, and none is.
 MEANS_BLEND = 0.12

@@ -12,11 +12,24 @@ import numpy as np
 
 from ..noise.psd import NoisePSD
 from ..options import Options
-from . import constants
 from .constants import Parameters, Tuned
 
 # Weights are multiples of 1 / WEIGHT_STEPS, so that similar images share their cached stages.
 WEIGHT_STEPS = 16
+
+# These are levels of σ / contrast. `low_noise` and `high_noise` hold in full beyond the outer two.
+# The middle one is σ 25 in a usual 8-bit photo.
+LOW_NOISE, TYPICAL_NOISE, HIGH_NOISE = 0.03, 0.15, 0.3
+# `correlated` grows from 0 to 1 between these correlation areas of luma, in pixels. `heavy_tails`
+# does so for the largest area of any channel, and holds in full for sparse counts.
+WHITE_AREA, CORRELATED_AREA = 2.0, 3.0
+# Noise that is far stronger than the signal must be averaged over more than a search window, even
+# if it is white. Between these levels of σ / contrast, all scales fade in, until luma too takes all
+# its low frequencies from them. The measured contrast includes noise, so pure noise has about 1.
+DOMINANT_NOISE = 0.4, 0.7
+# Chroma stays at full size if halving it would lose an RMS of more than this many σ. Denoising such
+# fine colour at half the size costs up to 3 dB.
+FINE_COLOUR_SIGMAS = 0.9
 
 
 def noise_conditions(
@@ -28,17 +41,16 @@ def noise_conditions(
     counts as having the highest level of noise.
     """
     level = sigma / contrast if contrast > 0 else math.inf
-    areas = constants.WHITE_AREA, constants.CORRELATED_AREA
+    areas = WHITE_AREA, CORRELATED_AREA
     correlated = _ramp(psd.correlation_area[0], *areas)
     weights = {
-        "low_noise": _ramp(level, constants.TYPICAL_NOISE, constants.LOW_NOISE) * (1 - correlated),
-        "high_noise": _ramp(level, constants.TYPICAL_NOISE, constants.HIGH_NOISE)
-        * (1 - correlated),
-        "dominant_noise": _ramp(level, *constants.DOMINANT_NOISE),
+        "low_noise": _ramp(level, TYPICAL_NOISE, LOW_NOISE) * (1 - correlated),
+        "high_noise": _ramp(level, TYPICAL_NOISE, HIGH_NOISE) * (1 - correlated),
+        "dominant_noise": _ramp(level, *DOMINANT_NOISE),
         "correlated": correlated,
         "correlated_grey": correlated if len(psd.power) == 1 else 0,
         "heavy_tails": 1 if has_heavy_tails else _ramp(psd.correlation_area.max(), *areas),
-        "fine_colour": fine_colour_rms > constants.FINE_COLOUR_SIGMAS * sigma,
+        "fine_colour": fine_colour_rms > FINE_COLOUR_SIGMAS * sigma,
     }
     return {name: round(weight * WEIGHT_STEPS) / WEIGHT_STEPS for name, weight in weights.items()}
 
@@ -88,15 +100,15 @@ class Context:
 
     @property
     def follows_motion(self) -> bool:
-        """Whether frames are aligned. The paper's methods search the other frames in place."""
+        """Whether frames are aligned. A plain pass searches the other frames in place."""
         options = self.options
-        is_tuned = options.preset != "paper" and options.chosen_method in ("pnlm", "pbm3d")
+        is_tuned = options.chosen_preset.is_tuned and options.chosen_method.is_tuned
         return options.stack == "time" and is_tuned
 
     def without_groups(self) -> "Context":
         """Put `balanced` in the place of pbm3d, for its pilot and for the coarsest scale."""
         options = self.options
-        if options.chosen_method != "pbm3d":
+        if not options.chosen_method.has_groups:
             return self
         plain = Options(stack=options.stack, frames=options.frames, spacing=options.spacing)
         return replace(self, options=plain)

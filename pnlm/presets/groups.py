@@ -10,6 +10,12 @@ from ..noise.psd import NoisePSD
 from . import constants
 from .context import Context
 
+# A fourth round would gain 0.025 dB. Correlated noise gets only the first round and the last, at
+# each of two scales, and a stack gets only the last.
+ROUNDS_FOR_WHITE_NOISE = 3
+# A group draws on this many planes to each side. Frames soon move out of the search's reach.
+GROUP_PLANES = {"volume": 5, "time": 3}
+
 
 def grouping_rounds(context: Context) -> list[Stage]:
     """Return a stage for each round. Blocks are matched on the channels that are not chroma."""
@@ -33,7 +39,7 @@ def _schedule(context: Context) -> list[GroupingRound]:
         last = context.resolve(constants.ROUND, last_round=1, multichannel=0, correlated=0)
         # Other planes can improve a block that looks flat, so none is skipped.
         return [replace(last, flat_variance=0)]
-    count = 2 if context.is_correlated else constants.ROUNDS_FOR_WHITE_NOISE
+    count = 2 if context.is_correlated else ROUNDS_FOR_WHITE_NOISE
     rounds = [context.resolve(constants.ROUND, last_round=i / (count - 1)) for i in range(count)]
     if context.is_correlated:
         # A narrow first search costs 0.02 dB here, and saves a sixth of the time.
@@ -44,7 +50,7 @@ def _schedule(context: Context) -> list[GroupingRound]:
 def _searched_planes(context: Context) -> int:
     """Return how many planes to each side a group may draw on."""
     options = context.options
-    planes = constants.GROUP_PLANES.get(options.stack, 0)
+    planes = GROUP_PLANES.get(options.stack, 0)
     if options.stack == "volume":
         return min(max(context.in_planes(planes), 1), 2 * planes)
     return min(planes, options.frames // 2) if options.frames else planes

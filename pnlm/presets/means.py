@@ -5,17 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..methods.estimators.mean import Mean, Window
+from ..methods.estimators.mean import Mean
 from ..methods.residual import RestoreWide
 from ..methods.stages import Chain, ChromaOnly, Stage
-from ..methods.weights import form
+from ..methods.weights.form import Weights, clamp_below_mode
 from ..methods.wiener import Wiener
+from ..methods.window import Window
 from ..noise.psd import NoisePSD
 from ..series.temporal import Temporal
 from . import constants
 from .constants import Pass, Tuned
 from .context import Context
-from .windows import chi2_weights, search_window
+from .windows import search_window, window_weights
+
+COLOUR_SEARCH_CUT = 2  # The last search is this much narrower, which pays for the chroma pass.
 
 
 def means_passes(context: Context, tables: Sequence[Tuned[Pass]]) -> Stage:
@@ -24,7 +27,7 @@ def means_passes(context: Context, tables: Sequence[Tuned[Pass]]) -> Stage:
     has_chroma_pass = context.chroma.any() and not context.is_correlated
     search = passes[-1].search
     if has_chroma_pass:
-        search = max(search - constants.COLOUR_SEARCH_CUT, constants.CHROMA_PASS.search)
+        search = max(search - COLOUR_SEARCH_CUT, constants.CHROMA_PASS.search)
     search = context.options.search_size or search
     passes = _fit_sizes(passes, context.options.patch_size or passes[0].patch, search)
     stages = [_means_pass(context, each) for each in passes]
@@ -43,18 +46,18 @@ def wiener_filter(context: Context) -> Stage:
 def temporal_average(context: Context, spatial: Stage) -> Stage:
     """Return the stage that averages aligned frames, and then runs `spatial` on the average."""
     parameters = constants.TEMPORAL_PASS
-    is_fast = context.options.preset == "fast"
-    frames = constants.FAST_FRAMES if is_fast else constants.FRAMES
+    preset = context.options.chosen_preset
+    events = RestoreWide(constants.EVENTS, context.psd, context.strength)
     next_frame = Window(parameters.patch, parameters.search, frames=3)
     return Temporal(
         weights=_tuned_weights(context, parameters, next_frame),
         patch=parameters.patch,
         aggregation_size=parameters.aggregation_size,
-        frames=context.options.frames or frames,
+        frames=context.options.frames or preset.aligned_frames,
         psd=context.psd,
-        events=None if is_fast else RestoreWide(constants.EVENTS, context.psd, context.strength),
+        events=None if preset.aligns_quickly else events,
         spatial=spatial,
-        is_quick=is_fast,
+        is_quick=preset.aligns_quickly,
     )
 
 
@@ -104,7 +107,7 @@ def _distance_gains(context: Context) -> np.ndarray | None:
     return np.where(context.chroma, gains, 1).astype(np.float32)
 
 
-def _tuned_weights(context: Context, parameters: Pass, window: Window) -> form.Weights:
-    """Return the χ² weight, clamped below its mode and flattened as `parameters` ask."""
-    density = chi2_weights(context, window, parameters.rho)
-    return form.clamp_below_mode(density, parameters.sharpness, parameters.centre)
+def _tuned_weights(context: Context, parameters: Pass, window: Window) -> Weights:
+    """Return the method's weight, clamped below its mode and flattened as `parameters` ask."""
+    density = window_weights(context, window, parameters.rho)
+    return clamp_below_mode(density, parameters.sharpness, parameters.centre)

@@ -1,31 +1,17 @@
-"""Builds the paper's six methods."""
+"""Builds a method as it was published: one pass of its estimator with its weight."""
 
-from ..methods.estimators.mean import JamesStein, Mean, Median
 from ..methods.stages import Stage
-from ..methods.weights import form
-from . import constants
+from ..methods.weights.form import clamp_below_mode
 from .context import Context
-from .windows import chi2_weights, search_window
+from .table import NARROW_WINDOW
+from .windows import search_window, window_weights
 
-ESTIMATORS = {"nlm": Mean, "jsnlm": JamesStein, "nlem": Median}
 
-
-def paper_method(context: Context) -> Stage:
-    """Return one of three estimators, with the classic or the probabilistic weight.
-
-    Under `fast`, and in a volume, the window is that of `fast` and not the paper's.
-    """
-    options, method = context.options, context.options.chosen_method
-    patch, search = constants.PAPER_PATCH, constants.PAPER_SEARCH
-    if options.preset == "fast" or options.stack == "volume":
-        patch, search = constants.FAST_PASS.base.patch, constants.FAST_PASS.base.search
+def plain_pass(context: Context) -> Stage:
+    """Return the chosen method's stage. In a volume, the other planes allow a narrow window."""
+    options, preset = context.options, context.options.chosen_preset
+    patch, search = NARROW_WINDOW if options.stack == "volume" else preset.plain_window
     window = search_window(context, options.patch_size or patch, options.search_size or search)
-    if method.startswith("p"):
-        weight = chi2_weights(context, window)
-        if options.preset != "paper":
-            weight = form.clamp_below_mode(weight)
-    else:
-        per_term = constants.NLEM_H if method == "nlem" else 1
-        h = options.h or window.terms * len(context.chroma) * per_term
-        weight = form.classic(len(window.forward_offsets()), h * context.strength**2)
-    return ESTIMATORS[method.removeprefix("p")](window, weight)
+    weights = window_weights(context, window)
+    estimator = options.chosen_method.load_estimator()
+    return estimator(window, clamp_below_mode(weights) if preset.is_tuned else weights)

@@ -11,12 +11,16 @@ from ..methods.stages import Chain, Stage
 from . import constants
 from .context import Context
 
+# The image is halved once for each of these that the largest correlation area exceeds.
+HALVING_AREAS = 1.6, 5
+SCALES_WITH_GROUPS = 2  # Groups at a third scale would double the halo.
+
 
 def scale_count(context: Context) -> int:
-    """Return the number of scales, the finest included. `fast` has at most two."""
+    """Return the number of scales, the finest included."""
     is_dominant = context.conditions["dominant_noise"] > 0
-    halvings = len(constants.HALVING_AREAS) if is_dominant else _halvings_for_correlation(context)
-    return 1 + (min(halvings, 1) if context.options.preset == "fast" else halvings)
+    halvings = len(HALVING_AREAS) if is_dominant else _halvings_for_correlation(context)
+    return min(1 + halvings, context.options.chosen_preset.most_scales)
 
 
 def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage:
@@ -29,7 +33,7 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
     boost = 1 + constants.CORRELATION_BOOST * correlation**constants.BOOST_EXPONENT
     strength, count = context.strength * boost, scale_count(context)
     correlated_halvings = _halvings_for_correlation(context)
-    scales_with_groups = min(constants.SCALES_WITH_GROUPS, 1 + correlated_halvings)
+    scales_with_groups = min(SCALES_WITH_GROUPS, 1 + correlated_halvings)
 
     def from_scale(scale: int, here: Context) -> Stage:
         at_this_scale = here if scale < scales_with_groups else here.without_groups()
@@ -65,10 +69,10 @@ def _has_coarse_chroma(context: Context) -> bool:
     areas = context.psd.correlation_area[context.chroma]
     if context.chroma[0] or not len(areas) or context.conditions["fine_colour"]:
         return False
-    return bool(areas.min() > constants.HALVING_AREAS[-1])
+    return bool(areas.min() > HALVING_AREAS[-1])
 
 
 def _halvings_for_correlation(context: Context) -> int:
     """Return how often the image must be halved to reach the widest correlation of its noise."""
     area = context.psd.correlation_area.max()
-    return sum(bool(area > bound) for bound in constants.HALVING_AREAS)
+    return sum(bool(area > bound) for bound in HALVING_AREAS)

@@ -11,14 +11,14 @@ from . import constants
 from .context import Context
 from .groups import grouping_rounds
 from .means import means_passes, temporal_average, wiener_filter
-from .plain import paper_method
+from .plain import plain_pass
 from .scales import multiscale
 
 
 def preset_stage(context: Context) -> Stage:
-    """Return the whole denoiser. Every preset but `paper` ends with the residual test."""
-    if context.options.preset == "paper":
-        return paper_method(context)
+    """Return the whole denoiser. A tuned preset ends with the residual test."""
+    if not context.options.chosen_preset.is_tuned:
+        return plain_pass(context)
     stages = _video(context) if context.follows_motion else [multiscale(context, _one_scale)]
     residual_test = Restore(context.resolve(constants.RESIDUAL), context.psd, context.strength)
     return Chain([*stages, residual_test])
@@ -26,21 +26,13 @@ def preset_stage(context: Context) -> Stage:
 
 def _one_scale(context: Context) -> Stage:
     """Choose the denoiser for one scale of the pyramid. A stated method overrides the preset's."""
-    options = context.options
-    if options.chosen_method == "pbm3d":
+    method = context.options.chosen_method
+    if method.has_groups:
         return _best(context)
-    if options.chosen_method != "pnlm":
-        return paper_method(context)
-    return _fast(context) if options.preset == "fast" else _balanced(context)
-
-
-def _fast(context: Context) -> Stage:
-    """Run one pass of non-local means."""
-    return means_passes(context, [constants.FAST_PASS])
-
-
-def _balanced(context: Context) -> Stage:
-    """Run two passes of non-local means, and then the Wiener filter."""
+    if not method.is_tuned:
+        return plain_pass(context)
+    if context.options.chosen_preset.has_one_pass:
+        return means_passes(context, [constants.FAST_PASS])
     return Chain([_two_passes(context), wiener_filter(context)])
 
 
@@ -60,7 +52,7 @@ def _best(context: Context) -> Stage:
 def _two_passes(context: Context) -> Stage:
     """Return the non-local means of `balanced`. A volume has enough neighbours for one pass."""
     if context.options.stack == "volume":
-        return _fast(context)
+        return means_passes(context, [constants.FAST_PASS])
     return means_passes(context, [constants.FIRST_PASS, constants.SECOND_PASS])
 
 
@@ -68,6 +60,6 @@ def _video(context: Context) -> list[Stage]:
     """Average the aligned frames and denoise that average. `best` then groups across frames."""
     plain = context.without_groups()
     average = temporal_average(plain, spatial=multiscale(plain, _one_scale))
-    if context.options.chosen_method == "pbm3d":
+    if context.options.chosen_method.has_groups:
         return [average, *map(KeepBrightness, grouping_rounds(context))]
     return [average]

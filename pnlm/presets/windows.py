@@ -1,14 +1,10 @@
-"""Builds the search window and the paper's χ² weight, which every preset uses."""
+"""Builds the search window of a pass, and the chosen method's weights for it."""
 
-import functools
-
-import numpy as np
-
-from ..methods.estimators.mean import Window
-from ..methods.weights import form
-from ..statistics import distance_moments
-from . import constants
+from ..methods.weights.form import WeightParameters, Weights
+from ..methods.window import Window
 from .context import Context
+
+UNALIGNED_FRAMES = 9  # A plain pass in a time series searches this many frames by default.
 
 
 def search_window(context: Context, patch: int, search: int) -> Window:
@@ -19,23 +15,19 @@ def search_window(context: Context, patch: int, search: int) -> Window:
         frames = 2 * max(context.in_planes(search // 2), min(search // 2, 1)) + 1
         return Window(patch, search, depth, frames)
     if options.stack == "time" and not context.follows_motion:
-        return Window(patch, search, frames=options.frames or constants.FRAMES)
+        return Window(patch, search, frames=options.frames or UNALIGNED_FRAMES)
     return Window(patch, search)
 
 
-def chi2_weights(context: Context, window: Window, rho: float = 1) -> form.Weights:
-    """Return the paper's weight, the χ² density of the patch distance, for each offset.
-
-    The paper's ρ is the product of `rho`, the strength and the user's own ρ.
-    """
+def window_weights(context: Context, window: Window, rho: float = 1) -> Weights:
+    """Return the weight for each offset. ρ is `rho` times the strength and the user's own ρ."""
     options, covariances = context.options, context.psd.covariances()
-    moments = distance_moments(_forward_offsets(window), window.patch, window.depth, covariances)
-    alpha = constants.PAPER_ALPHA if options.preset == "paper" else constants.ALPHA
-    terms = window.terms * len(covariances)
-    rho *= context.strength * (options.rho or 1)
-    return form.probabilistic(*moments, terms, rho, options.alpha or alpha)
-
-
-@functools.lru_cache(32)
-def _forward_offsets(window: Window) -> np.ndarray:
-    return window.forward_offsets()
+    method = options.chosen_method
+    h = options.h or window.terms * len(covariances) * method.default_h
+    parameters = WeightParameters(
+        covariances,
+        rho=rho * (context.strength * (options.rho or 1)),
+        alpha=options.alpha or options.chosen_preset.alpha,
+        h=h * context.strength**2,
+    )
+    return method.load_weight()(window, parameters)

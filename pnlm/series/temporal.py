@@ -16,7 +16,8 @@ from pnlm_kernels.runtime.loader import kernel
 
 from ..methods.estimators.mean import AGGREGATED_PEAK
 from ..methods.stages import Checkpoint, Stage
-from ..methods.weights.form import Weights, tabulate
+from ..methods.weights.float_table import tabulate
+from ..methods.weights.form import Weights
 from ..noise.psd import NoisePSD
 from ..tiles.arithmetic import combine
 from ..tiles.buffers import MARGIN, BufferLayout, padded_view

@@ -9,10 +9,9 @@ from typing import TypeVar
 
 from pnlm_kernels.runtime.arguments import round_up
 
-from ..methods.stages import Checkpoint
 from .regions import Box, Halo
 
-Item = TypeVar("Item")
+Call = TypeVar("Call", bound=tuple)
 
 # These are the sides of a tile in pixels. Halos are computed twice, so a larger tile wastes less
 # time, but a smaller one needs less memory.
@@ -75,10 +74,8 @@ def tiles(box: Box, halo: Halo, threads: int, preferred_side: int = USUAL_SIDE) 
     return [Box((z0, y0, x0), (z1, y1, x1)) for (z0, z1), (y0, y1), (x0, x1) in spans]
 
 
-def in_parallel(
-    work: Callable[[Item, Checkpoint], None], items: Iterable[Item], threads: int
-) -> Iterator[Item]:
-    """Run `work` on each item, and yield the items as they finish.
+def in_parallel(work: Callable[..., None], calls: Iterable[Call], threads: int) -> Iterator[Call]:
+    """Run `work(*call, checkpoint)` for each tuple of arguments, and yield those as they finish.
 
     After an error or Ctrl-C, the running ones stop at their next checkpoint.
     The pool lives for one call only, which makes it safe under other threads and after `fork`.
@@ -91,7 +88,7 @@ def in_parallel(
 
     pool = ThreadPoolExecutor(threads, "pnlm")
     try:
-        pending = {pool.submit(work, item, checkpoint): item for item in items}
+        pending = {pool.submit(work, *call, checkpoint): call for call in calls}
         for future in as_completed(pending):
             future.result()
             yield pending[future]

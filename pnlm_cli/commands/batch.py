@@ -107,7 +107,8 @@ def _run(
 
     counts: Counter[str] = Counter()
     items, total = make_work_items(found.tasks, wanted, settings), sum(t.size for t in wanted) or 1
-    with Report(given["report"], settings.options) as report, console.progress() as progress:
+    report = Report(given["report"], settings.options, given["mask"])
+    with report, console.progress() as progress:
         for task in sorted(set(found.tasks) - set(wanted), key=lambda task: task.source):
             report.add(task.source, task.target, None)
 

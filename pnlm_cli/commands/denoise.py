@@ -44,7 +44,12 @@ def denoise(console: Console, source: str, target: str, residual: str | None, **
             from ..jobs.store import denoise_store
 
             outcome = denoise_store(
-                source, target, settings.options, given["scheduler"], progress, settings.max_pixels
+                source,
+                target,
+                settings.options_for(None),
+                given["scheduler"],
+                progress,
+                settings.max_pixels,
             )
         else:
             from ..jobs.file import denoise_file

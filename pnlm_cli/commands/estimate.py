@@ -60,8 +60,9 @@ def estimate(
 
     settings, code = flags.settings(console, given), 0
     sources = tuple(expand_wildcards(sources))
-    atomic.check_output(save, sources)
-    atomic.check_output(plot, [*sources, *filter(None, [save])])
+    inputs = [*sources, *flags.side_inputs(given)]
+    atomic.check_output(save, inputs)
+    atomic.check_output(plot, [*inputs, *filter(None, [save])])
     figure = new_figure() if plot else None
     by_file, plotted = {}, {}
     for name in sources:

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from pnlm.options import DTYPES, METHODS, NOISE_KINDS, PRESETS, STACK_MODES, OptionError, Options
+from pnlm.methods.table import METHODS
+from pnlm.options import DTYPES, NOISE_KINDS, STACK_MODES, OptionError, Options
+from pnlm.presets.table import PRESETS
 
 from ..formats.table import EXTENSIONS, MAX_PIXELS, USUAL_EXTENSIONS, WRITABLE, Y4M, extension_of
 from ..messages.console import NORMAL, QUIET, VERBOSE, Console
@@ -43,7 +45,6 @@ def _complete_noise(context: click.Context, parameter: click.Parameter, typed: s
     return kinds or FILE.shell_complete(context, parameter, typed)
 
 
-_FLAG_OF_MODE = {"time": "frames", "volume": "spacing"}
 # This type checks nothing, as pnlm words its own errors. It makes the shell complete file names.
 FILE = click.Path(readable=False)
 SIGMA_HELP = (
@@ -52,6 +53,13 @@ SIGMA_HELP = (
 )
 
 describing = _all(
+    click.option(
+        "--mask",
+        type=FILE,
+        metavar="FILE",
+        help="A grey image or volume that says where to denoise. Where it is black, pixels are "
+        "copied and not measured. Greys blend.",
+    ),
     click.option(
         "--impulses",
         is_flag=True,
@@ -72,7 +80,7 @@ describing = _all(
 denoising = _all(
     click.option(
         "--preset",
-        type=click.Choice(PRESETS),
+        type=click.Choice(list(PRESETS)),
         default="balanced",
         metavar="NAME",
         help="balanced (default), fast, best, or paper for the paper's equations alone.",
@@ -118,14 +126,14 @@ denoising = _all(
         "--stack",
         type=click.Choice(STACK_MODES),
         metavar="MODE",
-        help="planes denoises each plane alone, volume works in 3-D, and time follows motion "
-        "across frames. Default: volume for NIfTI, where the volumes of a series are also "
-        "denoised together; time for video; and planes for all else.",
+        help="planes denoises each plane alone, volume works in 3-D, time follows motion across "
+        "frames, and series denoises the volumes of a 4-D series together. Default: series or "
+        "volume for NIfTI, time for video, and planes for all else.",
     ),
     click.option(
         "--spacing",
         metavar="Z,Y,X",
-        help="A voxel's size, for --stack volume. Default: from the file.",
+        help="A voxel's size, for --stack volume and series. Default: from the file.",
     ),
     click.option(
         "--frames",
@@ -134,7 +142,10 @@ denoising = _all(
         help="How many frames --stack time searches; odd (default 9).",
     ),
     click.option(
-        "--method", type=click.Choice(METHODS), metavar="NAME", help=f"One of {', '.join(METHODS)}."
+        "--method",
+        type=click.Choice(list(METHODS)),
+        metavar="NAME",
+        help=f"One of {', '.join(METHODS)}.",
     ),
     click.option(
         "--patch-size", type=int, metavar="N", help="The patch's full width; odd (paper: 7)."
@@ -206,6 +217,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON o
 def options(given: dict[str, Any]) -> Options:
     """Turn the given flags into the pipeline's options. A wrong value is a usage error."""
     stated = {f.name: given[f.name] for f in fields(Options) if given.get(f.name) is not None}
+    stated.pop("mask", None)  # It is a file's name here. `Settings.options_for` supplies the mask.
     try:
         chosen = Options(**stated)
     except OptionError as error:
@@ -222,10 +234,13 @@ def settings(console: Console, given: dict[str, Any], source: str = "") -> "Sett
     """Check the given flags, load the files that they name, and set the console's verbosity."""
     console.verbosity = QUIET if given.get("quiet") else VERBOSE if given.get("verbose") else NORMAL
     own_format = Y4M if source == STDIO else EXTENSIONS.get(extension_of(source))
-    if own_format and not given.get("stack") and given.get(_FLAG_OF_MODE.get(own_format.stack, "")):
-        given = given | {"stack": own_format.stack}
+    own_mode = None if given.get("stack") or not own_format else own_format.stack
+    if own_mode == "time" and given.get("frames"):
+        given = given | {"stack": own_mode}
     chosen = options(given)
-    for message in as_messages(chosen.ignored()):
+    is_volume = own_mode == "series" and chosen.chosen_method.works_in_stacks
+    effective = replace(chosen, stack="volume") if is_volume else chosen
+    for message in as_messages(effective.ignored()):
         console.warn(message)
     if chosen.noise not in NOISE_KINDS and not (
         os.path.exists(chosen.noise) or "." in chosen.noise
@@ -236,6 +251,7 @@ def settings(console: Console, given: dict[str, Any], source: str = "") -> "Sett
     from pnlm.pipeline import allow_parallel_compilation
 
     from ..formats.picture import Encoding
+    from ..read.mask_files import read_mask
     from ..read.settings import Settings, with_files_loaded
 
     allow_parallel_compilation()
@@ -244,13 +260,14 @@ def settings(console: Console, given: dict[str, Any], source: str = "") -> "Sett
         encoding=Encoding(given.get("quality"), given.get("small", False)),
         max_pixels=given["max_pixels"],
         stack_is_stated=bool(given.get("stack")),
+        mask=read_mask(given["mask"], given["max_pixels"]) if given.get("mask") else None,
     )
 
 
 def side_inputs(given: dict[str, Any]) -> list[str]:
-    """Return the files that options name as inputs: a map of σ, and a noise profile."""
-    names = given["sigma_map"], given["noise"]
-    return [name for name in names if name and name not in NOISE_KINDS]
+    """Return the files that options name as inputs: a map of σ, a mask and a noise profile."""
+    profile = None if given["noise"] in NOISE_KINDS else given["noise"]
+    return list(filter(None, [given.get("sigma_map"), given["mask"], profile]))
 
 
 def guard_input(source: str, target: str, may_overwrite: bool) -> None:

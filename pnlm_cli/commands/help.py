@@ -4,7 +4,7 @@ import click
 
 # An option that is not named here belongs to the first group.
 LATER_GROUPS = {
-    "Noise": ("--noise", "--sigma-map", "--impulses", "--mosaic"),
+    "Noise": ("--noise", "--sigma-map", "--mask", "--impulses", "--mosaic"),
     "Stacks and video": ("--stack", "--frames", "--spacing", "--axes"),
     "Output": ("--format", "--quality", "--small", "--dtype", "--residual", "--report"),
     "Resources and messages": (

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..formats.table import FORMATS
 from ..messages.console import Console, show
 from ..messages.errors import accessing
 from ..write import atomic
@@ -84,7 +85,7 @@ def preview(console: Console, source: str, target: str | None, **given: Any) -> 
     settings = flags.settings(console, given, source)
     request = Request(source, given["places"], given["plane"], _stated_flags())
     with open_picture(source, settings.max_pixels) as picture:
-        document = Document(picture, settings.options_for(picture.format))
+        document = Document(picture, settings.options_for(FORMATS[picture.format], picture))
         if target is None:
             _serve(console, request, document)
         else:

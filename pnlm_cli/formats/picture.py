@@ -44,8 +44,6 @@ class Frame:
     read_rows: Callable[[range], np.ndarray] | None = None
     # True if the first row is the lowest, as in most FITS files. None for a bare array.
     bottom_up: bool | None = False
-    # If given, this marks the samples to mask in whole grey frames of the shape (..., y, x).
-    find_background: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def colours(self) -> int:

@@ -95,7 +95,7 @@ _ROWS = [
            extra="heif", written_as="png"),
     Format("FITS", "science.fits", "fits fit fts fits.gz fits.fz fz", rb"SIMPLE  =", extra="fits"),
     Format("NIfTI", "science.nifti", "nii nii.gz", rb".{344}n\+1\0|....n\+2\0",
-           extra="nifti", stack="volume"),
+           extra="nifti", stack="series"),
     Format("ND2", "microscopy.nd2", "nd2", rb"\xda\xce\xbe\x0a",
            extra="microscopy", written_as="ome.tif"),
     Format("CZI", "microscopy.czi", "czi", rb"ZISRAWFILE",

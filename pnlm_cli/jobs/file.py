@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import IO
 
 from ..formats.picture import Picture
-from ..formats.table import Format
+from ..formats.table import FORMATS, Format
 from ..messages.errors import UserError, accessing
 from ..messages.outcome import Outcome
 from ..read.opening import OpenedInput
@@ -42,45 +42,32 @@ def denoise_file(
             outcome = denoise_stream(
                 opened, target, output_format or opened.format, settings, progress
             )
+            return replace(outcome, seconds=time.perf_counter() - start)
+
+        file = resources.enter_context(replacing(target))
+        residual_file = resources.enter_context(replacing(residual)) if residual else None
+        resources.callback(opened.close)  # Windows does not replace a file that is open.
+        resources.enter_context(accessing(target, "write"))
+        picture = opened.picture(settings.max_pixels)
+        options = settings.options_for(FORMATS[picture.format], picture)
+        conversion = Conversion(picture, output_format, target, options.dtype)
+        recorder = Residual(conversion.source, residual, resources) if residual else None
+        denoiser = PictureDenoiser(conversion.source, options)
+        pipeline, warnings = denoiser.pipeline, list(picture.warnings)
+
+        # Encoding an unchanged picture again would damage a lossy file, or enlarge a 1-bit one.
+        is_unchanged = pipeline.changes_nothing and conversion.keeps_format and not recorder
+        copy_is_better = (picture.lossy or not pipeline.models) and not settings.encoding.quality
+        if is_unchanged and copy_is_better:
+            _copy(picture, file)
         else:
-            file = resources.enter_context(replacing(target))
-            residual_file = resources.enter_context(replacing(residual)) if residual else None
-            with accessing(target, "write"), contextlib.ExitStack() as temporaries:
-                picture = opened.picture(settings.max_pixels)
-                conversion = Conversion(picture, output_format, target, settings.options.dtype)
-                recorder = Residual(conversion.source, residual, temporaries) if residual else None
-                outcome = _denoise_picture(conversion, file, settings, progress, recorder)
-                if recorder and residual_file:
-                    recorder.write(residual_file)
-            opened.close()  # Windows does not replace a file that is open.
-    outcome.seconds = time.perf_counter() - start
-    return outcome
-
-
-def _denoise_picture(
-    conversion: Conversion,
-    file: IO[bytes],
-    settings: Settings,
-    progress: Callable[[float], None],
-    recorder: Residual | None,
-) -> Outcome:
-    picture = conversion.source
-    denoiser = PictureDenoiser(picture, settings.options_for(picture.format))
-    pipeline, warnings = denoiser.pipeline, list(picture.warnings)
-
-    # Encoding an unchanged picture again would only damage a lossy file, or enlarge a 1-bit one.
-    is_unchanged = pipeline.changes_nothing and conversion.keeps_format and not recorder
-    copy_is_better = (picture.lossy or not pipeline.models) and not settings.encoding.quality
-    if is_unchanged and copy_is_better:
-        _copy(picture, file)
-    else:
-        pixels = denoiser.pixels(progress)  # Each frame is denoised when the writer asks for it.
-        encoding = replace(settings.encoding, threads=settings.options.thread_count)
-        conversion.write(file, recorder.record(pixels) if recorder else pixels, encoding)
-        warnings += conversion.warnings
-    outcome = Outcome(pipeline.models, pipeline.diagnostics, warnings, pipeline.changes_nothing)
-    outcome.joint_volumes = pipeline.joint_volumes
-    return outcome
+            pixels = denoiser.pixels(progress)  # A frame is denoised when the writer asks for it.
+            encoding = replace(settings.encoding, threads=options.thread_count)
+            conversion.write(file, recorder.record(pixels) if recorder else pixels, encoding)
+            warnings += conversion.warnings
+        if recorder and residual_file:
+            recorder.write(residual_file)
+    return Outcome.of(pipeline, warnings, time.perf_counter() - start)
 
 
 def _copy(picture: Picture, file: IO[bytes]) -> None:

@@ -89,7 +89,7 @@ class PictureDenoiser:
             image.yx_axes == (y, y + 1)
             and not any(image.halo[:y])
             and all(axis > y for axis in image.indivisible_axes)
-            and image.series is None
+            and not image.series
         )
 
     def _denoise_alone(
@@ -102,25 +102,23 @@ class PictureDenoiser:
         if not frame.read_rows:
             decoded = self._decoded_ahead.pop(index, None)
             source.keep(index, frame.read() if decoded is None else decoded)
-
-        def denoise(rows: range) -> np.ndarray:
+        strips = _cut_strips(frame, self._threads) if in_strips else [range(frame.shape[0])]
+        decodes_ahead = not frame.read_rows and self._is_worth_decoding_ahead(following)
+        for rows in strips:
             region = (*plane, rows, *source.info.whole[len(plane) + 1 :])
-            denoised = np.asarray(image.denoise(source, region, progress))
-            return denoised.reshape(len(rows), *frame.shape[1:])
-
-        *upper, last = _cut_strips(frame, self._threads) if in_strips else [range(frame.shape[0])]
-        yield from map(denoise, upper)
-        # Frames share their file with each other and with the writer. The thread therefore runs
-        # only during this call, in which nothing else reads from the file.
-        if not frame.read_rows and self._is_worth_decoding_ahead(following):
+            # Frames share their file with each other and with the writer. The thread therefore runs
+            # only within this block, in which nothing else reads from the file.
             with ThreadPoolExecutor(1) as pool:
-                decoding = pool.submit(self.picture.frames[following].read)
-                result = denoise(last)
-                self._decoded_ahead = {following: decoding.result()}
-        else:
-            result = denoise(last)
-        source.release()
-        yield result
+                decoding = None
+                if decodes_ahead and rows is strips[-1]:
+                    decoding = pool.submit(self.picture.frames[following].read)
+                denoised = np.asarray(image.denoise(source, region, progress))
+                if decoding:
+                    self._decoded_ahead = {following: decoding.result()}
+            if rows is strips[-1]:
+                source.release()
+            yield denoised.reshape(len(rows), *frame.shape[1:])
+            del denoised  # The writer may have freed the strip, before the next one is made.
 
     def _is_worth_decoding_ahead(self, index: int) -> bool:
         if index < 0 or self._threads == 1 or not self._stands_alone(index):

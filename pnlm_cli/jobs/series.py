@@ -66,12 +66,13 @@ def denoise_series(
         raise UserError(folder, cause, "choose another output folder")
     with open_picture(str(members[0].source), settings.max_pixels) as first:
         like, spacing = first.frames[0], first.series_of(first.frames[0]).spacing
+        options = settings.options_for(None, first)
     like = replace(like, read_rows=None)
     frames = [
         replace(like, read=partial(_read_pixels, task, settings), series=0, position=(index,))
         for index, task in enumerate(members)
     ]
-    options = replace(settings.options, axes=None)  # The files' order is the stack axis.
+    options = replace(options, axes=None)  # The files' order is the stack axis.
     denoiser = PictureDenoiser(
         Picture(folder, "", frames, series={0: Series("Q", spacing)}), options
     )

@@ -87,9 +87,7 @@ def denoise_store(
     seconds = time.perf_counter() - start
     changes = (describe_changes(i.array, np.dtype(options.dtype or i.info.dtype)) for i in images)
     warnings = list(dict.fromkeys(chain.from_iterable(changes)))
-    return Outcome(
-        pipeline.models, pipeline.diagnostics, warnings, pipeline.changes_nothing, seconds
-    )
+    return Outcome.of(pipeline, warnings, seconds)
 
 
 def _check_target(target: str, original: Path, final: Path) -> None:
@@ -101,9 +99,11 @@ def _check_target(target: str, original: Path, final: Path) -> None:
 
 
 def _fingerprint(store: Path, options: Options) -> str:
-    """Hash everything that decides the result. The input's files count by their sizes and times."""
+    """Hash everything that decides the result. A store's files count by their sizes and times."""
     digest = hashlib.sha256(pickle.dumps((__version__, str(store), replace(options, threads=None))))
-    for folder, subfolders, names in os.walk(store):
+    mask = options.mask and options.mask.values
+    stores = [store, Path(mask.name)] if isinstance(mask, ZarrSource) else [store]
+    for folder, subfolders, names in chain.from_iterable(map(os.walk, stores)):
         subfolders.sort()
         for status in (os.stat(os.path.join(folder, name)) for name in sorted(names)):
             digest.update(f"{status.st_size} {status.st_mtime_ns}".encode())
@@ -113,7 +113,7 @@ def _fingerprint(store: Path, options: Options) -> str:
 def _regions(array: Any, planned: PlannedImage) -> Iterator[Region]:
     """Cut an array into blocks of whole chunks or shards, so that no two write to the same file."""
     sizes = list(array.shards or array.chunks)
-    for axis in planned.indivisible_axes:
+    for axis in planned.indivisible_axes + planned.series_axes:
         sizes[axis] = array.shape[axis]
     # Blocks grow first along the axes that have a halo, and then along the stack.
     with_halo = [axis for axis, width in enumerate(planned.halo) if width] or planned.yx_axes

@@ -61,7 +61,7 @@ def denoise_stream(
     opened: OpenedInput, target: str, output_format: Format, settings: Settings, progress: Progress
 ) -> Outcome:
     """Denoise the video `opened` into the file or pipe `target`."""
-    options = settings.options_for(opened.format.name)
+    options = settings.options_for(opened.format)
     if options.dtype or options.has_sigma_map or options.axes:
         cause = "is a video, which takes no --dtype, --axes or --sigma-map"
         raise UserError(opened.name, cause, "leave it out")
@@ -92,7 +92,7 @@ def _denoise_y4m(
             failures.append(error)
 
     with streaming_output(target) as file:
-        writer, options = y4m.Writer(file, reader.header), settings.options_for(Y4M.name)
+        writer, options = y4m.Writer(file, reader.header), settings.options_for(Y4M)
         outcome = _denoise_frames(reader, whole_frames(), writer, options, progress)
     if failures:
         remedy = f"its {count} whole frames were written; get a complete copy for the rest"
@@ -111,7 +111,7 @@ def _denoise_container(
     from ..formats.video.reader import ContainerReader, open_container
     from ..formats.video.writer import ContainerWriter, Y4mWriter
 
-    options = settings.options_for(own.name)
+    options = settings.options_for(own)
     source, path = (opened.stream(), None) if own is Y4M else opened.seekable()
     open_output = streaming_output if output_format is Y4M else replacing
     # The input is closed first, as Windows does not replace a file that is open.

@@ -199,7 +199,9 @@ class _Field(ImageSource):
     def __init__(self, whole: FrameSource, first: int) -> None:
         self._whole, self._first = whole, first
         count, height, *rest = whole.info.shape
-        self.info = replace(whole.info, shape=(count, (height + 1 - first) // 2, *rest))
+        self.info = replace(
+            whole.info, shape=(count, (height + 1 - first) // 2, *rest), is_field=True
+        )
 
     def read(self, selection: Selection) -> np.ndarray:
         frames, rows, *rest = selection

@@ -44,15 +44,6 @@ class FrameSource(ImageSource):
         self._recent: dict[int, np.ndarray] = {}
 
     def read(self, selection: Selection) -> np.ndarray:
-        find_background = self.frames[self.frame_indices.flat[0]].find_background
-        if find_background is None:
-            return self._read_samples(selection)
-        *leading, rows, columns = selection
-        frames = self._read_samples((*leading, *self.info.whole[-2:]))
-        part = (*map(range, frames.shape[:-2]), rows, columns)
-        return np.ma.array(select(frames, part), mask=select(find_background(frames), part))
-
-    def _read_samples(self, selection: Selection) -> np.ndarray:
         leading, within_frame = (
             selection[: self.frame_indices.ndim],
             selection[self.frame_indices.ndim :],

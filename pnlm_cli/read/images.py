@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pnlm.options import Options
 from pnlm.pipeline import ImageSource
 
+from ..formats.table import FORMATS
 from .frame_sources import frame_sources
 from .opening import open_picture
 from .settings import Settings
@@ -27,9 +28,9 @@ class OpenedImages(NamedTuple):
 def open_images(name: str, settings: Settings) -> Iterator[OpenedImages]:
     """Open an input. Its sources can be read until the block ends."""
     if os.path.isdir(name) and is_store(Path(name)):
-        yield OpenedImages(open_store(name, settings.max_pixels), settings.options, [])
+        yield OpenedImages(open_store(name, settings.max_pixels), settings.options_for(None), [])
         return
     with open_picture(name, settings.max_pixels) as picture:
-        options = settings.options_for(picture.format)
+        options = settings.options_for(FORMATS[picture.format], picture)
         sources = frame_sources(picture, options.axes is not None)
         yield OpenedImages(sources, options, picture.warnings)

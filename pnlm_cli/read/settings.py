@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 
-from pnlm.options import NOISE_KINDS, STACK_METHODS, OptionError, Options, SeriesOptions
+from pnlm.options import NOISE_KINDS, OptionError, Options
 from pnlm.pipeline import ProfileError, check_sigma_map, load_all
 
-from ..formats.picture import Encoding
-from ..formats.table import FORMATS, MAX_PIXELS
+from ..formats.picture import Encoding, Picture
+from ..formats.table import MAX_PIXELS, Format
 from ..messages.errors import UserError
+from .mask_files import MaskFile
 from .opening import open_picture
 
 
@@ -19,16 +20,28 @@ class Settings:
     encoding: Encoding = field(default_factory=Encoding)
     max_pixels: int = MAX_PIXELS
     stack_is_stated: bool = False
+    mask: MaskFile | None = None
 
-    def options_for(self, format_name: str) -> Options:
-        """Return a file's options. By default, a video is a time series and an MRI a volume.
+    def options_for(self, row: Format | None, picture: Picture | None = None) -> Options:
+        """Return the options for a file of this format, or with None for any other input.
 
-        The volumes of such a file draw on each other, unless a stack mode is stated.
+        Unless a stack mode is stated, the format's applies. A `picture` that is one volume, or a
+        preset without the mode "series", gets "volume" in the place of that.
         """
-        if self.stack_is_stated or self.options.chosen_method not in STACK_METHODS:
-            return self.options
-        options = replace(self.options, stack=FORMATS[format_name].stack)
-        return SeriesOptions(**vars(options)) if options.stack == "volume" else options
+        options = replace(self.options, mask=self.mask and self.mask.for_picture(picture))
+        if row is None or self.stack_is_stated or not options.chosen_method.works_in_stacks:
+            return options
+        if row.stack == "series" and not (options.chosen_preset.is_tuned and _has_times(picture)):
+            return replace(options, stack="volume")
+        return replace(options, stack=row.stack)
+
+
+def _has_times(picture: Picture | None) -> bool:
+    """Return whether a picture has more than one position along an axis T."""
+    if picture is None:
+        return False
+    last = picture.frames[-1]
+    return dict(zip(picture.series_of(last).axes, last.position, strict=False)).get("T", 0) > 0
 
 
 def with_files_loaded(options: Options, sigma_map: str | None, max_pixels: int) -> Options:

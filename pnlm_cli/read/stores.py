@@ -72,8 +72,8 @@ def is_store(path: Path) -> bool:
     return any((path / name).is_file() for name in NODE_FILES)
 
 
-def open_store(name: str, max_pixels: int = MAX_PIXELS) -> list[ZarrSource]:
-    """Return every numeric array of two axes or more that is not a label image or a coordinate."""
+def open_store(name: str, max_pixels: int = MAX_PIXELS, kinds: str = "iuf") -> list[ZarrSource]:
+    """Return the images whose dtypes are of these kinds. Labels and coordinates are no images."""
     with importing_extra(name, "dask"):
         import zarr
     if not is_store(path := Path(name).resolve()):
@@ -85,7 +85,8 @@ def open_store(name: str, max_pixels: int = MAX_PIXELS) -> list[ZarrSource]:
             root = zarr.open_group(path, mode="r", use_consolidated=False)
         except (ValueError, FileNotFoundError):
             root = zarr.open_array(path, mode="r")
-        images = [ZarrSource(a, _describe(a, level), name) for a, level in _walk(root, {})]
+        arrays = [(array, level) for array, level in _walk(root, {}) if array.dtype.kind in kinds]
+        images = [ZarrSource(array, _describe(array, level), name) for array, level in arrays]
     if not images:
         raise UserError(name, "holds no array of numbers with two axes or more", "check the path")
     for image in images:
@@ -118,7 +119,7 @@ def _walk(
     node: Any, levels: dict[str, _PyramidLevel]
 ) -> Iterator[tuple[Any, _PyramidLevel | None]]:
     if hasattr(node, "shape"):
-        if node.ndim >= 2 and all(node.shape) and node.dtype.kind in "iuf":
+        if node.ndim >= 2 and all(node.shape):
             yield node, levels.get(node.path)
         return
     levels = levels | _pyramid_levels(node)

@@ -19,11 +19,12 @@ VERSION = 1
 class Report:
     """Appends lines to a report, so that a resumed run keeps the record of the one before."""
 
-    def __init__(self, name: str | None, options: Options) -> None:
+    def __init__(self, name: str | None, options: Options, mask: str | None) -> None:
         self.name = name
         self.file: IO[bytes] | None = None
         self.settings = {entry.name: getattr(options, entry.name) for entry in fields(options)}
-        self.settings["method"] = options.chosen_method
+        self.settings["method"] = options.chosen_method.name
+        self.settings["mask"] = mask
         if options.has_sigma_map:
             self.settings["sigma"] = "map"
         if not isinstance(options.noise, str):

@@ -29,6 +29,8 @@ WITHOUT_ADVICE = {
     Kind.IGNORED_BY_METHOD,
     Kind.IGNORED_WITHOUT_COLOUR,
     Kind.SINGLE_PLANE,
+    Kind.SINGLE_VOLUME,
+    Kind.PADDING,
     Kind.VOLUMES_ALONE,
     Kind.BILEVEL,
 }
@@ -110,6 +112,7 @@ SITUATIONS = {
     Kind.IGNORED_WITHOUT: thick_slices,
     Kind.ALL_GRAIN_KEPT: lambda: Situation(noisy(SCENE), SCENE, {"keep_grain": 1}),
     Kind.IGNORED_MODELS: two_models,
+    Kind.FAINT_MASK: lambda: Situation(noisy(SCENE), SCENE, {"mask": np.full(SCENE.shape, 255)}),
 }
 
 

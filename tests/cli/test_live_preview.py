@@ -22,6 +22,7 @@ from scenes import as_bytes, grainy, noisy, photo, scene
 from systems import not_on_windows
 
 from pnlm.options import Options
+from pnlm_cli.formats.table import FORMATS
 from pnlm_cli.preview.document import Document
 from pnlm_cli.preview.live import LivePreview
 from pnlm_cli.preview.page import Request
@@ -48,7 +49,7 @@ def serving(answer):
 def opened(name, **options):
     with open_picture(name) as picture:
         settings = Settings(Options(**options), stack_is_stated="stack" in options)
-        document = Document(picture, settings.options_for(picture.format))
+        document = Document(picture, settings.options_for(FORMATS[picture.format], picture))
         yield LivePreview(Request(name, [], None, []), document)
 
 

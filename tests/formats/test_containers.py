@@ -394,7 +394,6 @@ def test_refusals(cli, monkeypatch):
 
     for module in [name for name in sys.modules if name.startswith("pnlm_cli.formats.video.")]:
         monkeypatch.delitem(sys.modules, module)
-    monkeypatch.delitem(sys.modules, "pnlm_cli.formats.video.container")
     monkeypatch.setitem(sys.modules, av.__name__, None)
     assert "needs the extra pnlm[video]" in refusal("in.mp4", "out.mp4")
 

@@ -10,8 +10,6 @@ import tifffile
 from pages import facts_of, unpack
 from scenes import noisy, rms
 
-from pnlm_cli.formats.science.background import detect_background
-
 Z, Y, X = np.mgrid[-4:4, -20:20, -20:20]
 INSIDE = X**2 + Y**2 + Z**2 < 15**2
 RIM = INSIDE & (X**2 + Y**2 + Z**2 > 13**2)
@@ -20,8 +18,8 @@ UNCHANGED = "--sigma", 1, "--strength", 0
 
 @pytest.mark.parametrize(
     ("volumes", "stored", "flags"),
-    [(1, "f4", ()), (1, "i2", ("--stack", "planes")), (6, "f4", ())],
-    ids=["volume", "scaled", "series"],
+    [(1, "f4", ()), (1, "i2", ("--stack", "planes")), (6, "f4", ()), (1, "f4", ("--sigma", 20))],
+    ids=["volume", "scaled", "series", "given"],
 )
 def test_a_masked_background_stays_and_does_not_darken_the_tissue(cli, volumes, stored, flags):
     voxels = (INSIDE * noisy(np.full((volumes, *X.shape), 50)).clip(1)).squeeze()
@@ -50,15 +48,18 @@ def test_a_masked_volume_has_a_preview(cli):
 
 
 @pytest.mark.parametrize("mean", [0.05, 0.2, 1, 3])
-def test_the_zeros_of_sparse_counts_are_data(mean):
-    assert detect_background(np.random.default_rng(0).poisson(mean, X.shape), 0) is None
+def test_the_zeros_of_sparse_counts_are_data(cli, mean):
+    counts = np.random.default_rng(0).poisson(mean, X.shape).astype("f4")
+    nibabel.Nifti1Image(counts.T, np.eye(4)).to_filename("in.nii")
+    assert "masked background" not in cli("denoise", "in.nii", "out.nii").err
 
 
-def test_clipped_noise_within_the_tissue_is_not_background():
+def test_clipped_noise_within_the_tissue_is_not_background(cli):
     voxels = INSIDE * noisy(np.full(X.shape, 30)).clip(0).round()
-    found = detect_background(voxels, 0).find(voxels)
-    core = X**2 + Y**2 < 10**2
-    assert found[~INSIDE].all() and (voxels[core] == 0).any() and not found[core].any()
+    nibabel.Nifti1Image(voxels.T, np.eye(4)).to_filename("in.nii")
+    cli("denoise", "in.nii", "out.nii")
+    after, core = nibabel.load("out.nii").get_fdata().T, X**2 + Y**2 < 10**2
+    assert not after[~INSIDE].any() and (voxels[core] == 0).any() and after[core].min() > 5
 
 
 @pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])

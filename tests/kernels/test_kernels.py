@@ -10,10 +10,11 @@ from scipy.ndimage import uniform_filter
 
 import pnlm
 from pnlm.methods import collaborative, pyramid
-from pnlm.methods.estimators.mean import Mean, Window
+from pnlm.methods.estimators.mean import Mean
 from pnlm.methods.residual import Restore
-from pnlm.methods.weights import form
+from pnlm.methods.weights import chi2, float_table, form
 from pnlm.methods.wiener import Wiener, WienerParameters
+from pnlm.methods.window import Window
 from pnlm.noise.psd import NoisePSD, dct_matrix
 from pnlm.presets import constants
 from pnlm.statistics import distance_moments
@@ -135,7 +136,7 @@ def test_aggregated_weights_with_a_guide(channels, patch, aggregation_size):
     clean = scene(25, 41, channels) / SIGMA
     image, pilot, window = noisy(clean, 1), noisy(clean, 0.3, 1), Window(patch, 7)
     moments = distance_moments(window.forward_offsets(), patch, 1, np.ones((channels, 1, 1)))
-    clamped = form.clamp_below_mode(form.probabilistic(*moments, 1, 0.5, 1), 0.4, 0.3)
+    clamped = form.clamp_below_mode(chi2.probabilistic(*moments, 1, 0.5, 1), 0.4, 0.3)
     got = run(Mean(window, clamped, aggregation_size, None, 0.25, 0.5), image, pilot)
     guide, data = (pilot + fraction * (image - pilot) for fraction in (0.25, 0.5))
     assert (
@@ -304,8 +305,8 @@ def test_merging_a_moved_frame(channels, varies):
     vectors = random.integers(-4, 5, (3, 5, 2), "i4")
     terms = random.uniform((0.9, -0.3, 0.7, 0, 0), (1.1, 0.3, 1.2, 2, 1), (3, 5, 5)).astype("f4")
     moments = distance_moments(np.array([(1, 0, 0)]), 9, 1, np.ones((channels, 1, 1)))
-    clamped = form.clamp_below_mode(form.probabilistic(*moments, 1, 1, 1), 0.64)
-    table, sums = form.tabulate(clamped, 81, 2**20 / 49), aligned(channels + 2, 48, 80)
+    clamped = form.clamp_below_mode(chi2.probabilistic(*moments, 1, 1, 1), 0.64)
+    table, sums = float_table.tabulate(clamped, 81, 2**20 / 49), aligned(channels + 2, 48, 80)
     args = MergeArguments(
         own=own[0, 8:, 8:],
         other=other[0, 8:, 8:],

@@ -63,7 +63,7 @@ from numba.core import callconv, codegen, compiler, cpu
 
 def hide(owner, name):
     def get(self, attribute):
-        if attribute == name and sys._getframe(1).f_globals["__package__"] == "pnlm_kernels":
+        if attribute == name and sys._getframe(1).f_globals["__name__"].startswith("pnlm_"):
             raise AttributeError(name)
         return object.__getattribute__(self, attribute)
     owner.__getattribute__ = get

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from scenes import noisy, rms, scene
 
-from pnlm.methods.estimators.mean import Mean, Window
-from pnlm.methods.weights import form
+from pnlm.methods.estimators.mean import Mean
+from pnlm.methods.weights import chi2, form
 from pnlm.methods.weights.short_table import tabulate_shorts
+from pnlm.methods.window import Window
 from pnlm.statistics import distance_moments
 from pnlm.tiles.regions import Box, FloatPlanes
 
@@ -15,7 +16,7 @@ from pnlm.tiles.regions import Box, FloatPlanes
 def tuned(window, channels, rho):
     covariances = np.ones((channels, 1, 1))
     moments = distance_moments(window.forward_offsets(), window.patch, window.depth, covariances)
-    return form.clamp_below_mode(form.probabilistic(*moments, 1, rho, 1), 0.4, 0.3)
+    return form.clamp_below_mode(chi2.probabilistic(*moments, 1, rho, 1), 0.4, 0.3)
 
 
 def planes(image, variance=None):
@@ -58,7 +59,7 @@ def test_a_volume_with_a_variance_map_and_hot_pixels_in_any_tile():
 @pytest.mark.parametrize("rho", [1e-3, 0.3, 1, 50])
 def test_the_fixed_point_polynomial_fits_every_distribution(alpha, rho):
     for eta in np.geomspace(1, 3000, 30):
-        density = form.probabilistic(np.array([eta]), np.array([2 * eta]), 1, rho, alpha)
+        density = chi2.probabilistic(np.array([eta]), np.array([2 * eta]), 1, rho, alpha)
         clamped = form.clamp_below_mode(density, 0.3)
         table = tabulate_shorts(clamped, 1)
         (row,) = table.rows

@@ -6,8 +6,8 @@ from scenes import as_bytes, noisy, rms, scene
 from scipy.ndimage import gaussian_filter
 
 import pnlm
-from pnlm import presets
 from pnlm.noise.model import NoiseModel
+from pnlm.presets import build
 from pnlm.tiles.buffers import BufferLayout
 
 LUMA, CHROMA = (8, 6, 4, 2, 1, 0.6, 0.3, 0.2), (12, 6, 2, 0.5, 0.1, 0.05, 0.02, 0.02)
@@ -43,12 +43,12 @@ def test_chroma_at_half_the_size_keeps_small_coloured_details(monkeypatch, prese
     grain = gaussian_filter(noisy(0 * clean, 35), (2.5, 2.5, 0))
     image = as_bytes(clean + grain + noisy(np.zeros((96, 128, 1)), 2, 1))
     # In a large image, so few details would not count as fine colour.
-    monkeypatch.setattr("pnlm.presets.constants.FINE_COLOUR_SIGMAS", np.inf)
+    monkeypatch.setattr("pnlm.presets.context.FINE_COLOUR_SIGMAS", np.inf)
     half = pnlm.denoise(image, noise=CAMERA, preset=preset).astype(float)
     monkeypatch.setattr("pnlm.presets.scales._has_coarse_chroma", lambda context: False)
-    presets.clear_stage_cache()
+    build.clear_stage_cache()
     full = pnlm.denoise(image, noise=CAMERA, preset=preset).astype(float)
-    presets.clear_stage_cache()
+    build.clear_stage_cache()
     dot, line = half[20:22, 20:22].mean((0, 1)), half[50, 14:106].mean(0)
     assert dot[0] - dot[2] > 0.85 * 80 and line[1] - line[0] > 0.85 * 60
     assert (half != full).any() and rms(half, clean) < min(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from pnlm.methods.weights import form
+from pnlm.methods.weights import float_table
 from pnlm.noise.estimation import features, outliers, spectra
 from pnlm.noise.estimation.in_time import differences
 from pnlm.noise.estimation.sample import PatchSample, detail_power, patch_extremes, patch_means
@@ -26,7 +26,7 @@ def test_interpolated_critical_values_are_the_quantiles(alpha, ends):
 
 def test_the_weight_is_negligible_at_the_ends_of_its_support():
     a, b = np.geomspace(0.5, 2000, 30), 0.3
-    for end in form._support(a, b, 2.0**-15):
+    for end in float_table._support(a, b, 2.0**-15):
         relative = a * np.log(end / (a / b)) - b * end + a
         np.testing.assert_allclose(np.exp(relative), 2.0**-15, rtol=0.03)
 

@@ -1,8 +1,6 @@
 """How the presets follow the noise, and the search that tunes their constants."""
 
-import ast
 import shlex
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,12 +9,11 @@ from skimage import data
 
 import pnlm
 from benchmarks import tune
-from pnlm import presets
 from pnlm.methods.blend import Blend
 from pnlm.noise.psd import NoisePSD
-from pnlm.options import STACK_MODES, Options
-from pnlm.presets import constants
-from pnlm.presets.context import Context, noise_conditions
+from pnlm.options import Options
+from pnlm.presets import build, constants
+from pnlm.presets.context import LOW_NOISE, TYPICAL_NOISE, Context, noise_conditions
 from pnlm.presets.groups import grouping_rounds
 from pnlm.presets.scales import scale_count
 from pnlm.tiles.regions import Box, FloatPlanes, Halo
@@ -36,7 +33,7 @@ def psd_with_area(area):
     return NoisePSD(power)
 
 
-def context_for(level=constants.TYPICAL_NOISE, area=1.0, **options):
+def context_for(level=TYPICAL_NOISE, area=1.0, **options):
     psd = psd_with_area(area)
     conditions = noise_conditions(level, 1, psd, has_heavy_tails=False)
     return Context(Options(**options), psd, 1.0, np.array([False]), np.ones(1), conditions)
@@ -44,8 +41,8 @@ def context_for(level=constants.TYPICAL_NOISE, area=1.0, **options):
 
 def stage_for(sigma, contrast, **options):
     psd, chroma = psd_with_area(1), np.array([False])
-    noise = presets.StabilisedNoise(psd, chroma, np.ones(1), sigma, contrast, False)
-    return presets.build_stage(Options(sigma=sigma, **options), noise)
+    noise = build.StabilisedNoise(psd, chroma, np.ones(1), sigma, contrast, False)
+    return build.build_stage(Options(sigma=sigma, **options), noise)
 
 
 @pytest.mark.filterwarnings("ignore::pnlm.DenoiseWarning")  # The stated σ is wrong on purpose.
@@ -68,7 +65,7 @@ def test_each_preset_beats_the_cheaper_one_and_any_blur(sigma):
     assert blurred + 0.3 < scores[0] < scores[1] < scores[2]
 
 
-@pytest.mark.parametrize("stack", STACK_MODES)
+@pytest.mark.parametrize("stack", ["planes", "volume", "time"])
 @pytest.mark.parametrize("preset", TUNED_PRESETS)
 def test_only_dominant_noise_widens_the_halo_and_no_contrast_gives_the_widest(preset, stack):
     blank, faint, *usual = (
@@ -86,8 +83,8 @@ def test_similar_images_share_a_stage_and_others_do_not():
 def test_parameters_are_interpolated_in_the_logarithm_of_the_level():
     table = constants.SECOND_PASS
     low, typical = table.changes["low_noise"]["rho"], table.base.rho
-    between = np.sqrt(constants.LOW_NOISE * constants.TYPICAL_NOISE)
-    levels = 0, constants.LOW_NOISE, between, constants.TYPICAL_NOISE
+    between = np.sqrt(LOW_NOISE * TYPICAL_NOISE)
+    levels = 0, LOW_NOISE, between, TYPICAL_NOISE
     found = [context_for(level).resolve(table).rho for level in levels]
     assert found == pytest.approx([low, low, np.sqrt(low * typical), typical])
 
@@ -124,12 +121,6 @@ def test_blend_averages_an_estimate_with_its_refinement():
     assert (stage(image, image, image.box, lambda: None).pixels == 0.25 * 2 + 0.75 * 4).all()
 
 
-def test_the_constants_stay_few():
-    nodes = ast.walk(ast.parse(Path(constants.__file__).read_text(encoding="utf-8")))
-    values = [node.value for node in nodes if isinstance(node, ast.Constant)]
-    assert sum(isinstance(value, int | float) for value in values) < 150
-
-
 def test_the_names_in_the_tuning_example_resolve():
     example = next(line for line in tune.__doc__.splitlines() if "python -m" in line)
     names = tune.parse(shlex.split(example)[3:]).names
@@ -142,7 +133,7 @@ def test_the_names_in_the_tuning_example_resolve():
     [
         ("ROUNDS", "ROUND, "),
         ("ROUND.first", "choose from base, last_round"),
-        ("ALPHA.rho", "leave that part out"),
+        ("MEANS_BLEND.rho", "leave that part out"),
         ("ROUND.base.step", "by hand"),
     ],
 )

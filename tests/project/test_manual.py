@@ -1,10 +1,9 @@
 """The manual's commands run, and its pointers into the code lead somewhere."""
 
-import importlib
 import re
 import subprocess
-from functools import reduce
 from pathlib import Path
+from pkgutil import resolve_name
 
 import imageio.v3 as iio
 import imageio_ffmpeg
@@ -52,13 +51,21 @@ def test_each_task_in_the_readme(folder, task, command):
 
 @pytest.mark.parametrize(("code", "file", "test"), EQUATIONS)
 def test_each_equation_has_its_code_and_its_test(code, file, test):
-    parts = (f"pnlm_{code}" if code.startswith("kernels") else f"pnlm.{code}").split(".")
-    depth = 3 if parts[1] == "methods" else 2
-    assert callable(
-        reduce(getattr, parts[depth:], importlib.import_module(".".join(parts[:depth])))
-    )
-    name = {"K": "test_kernels.py", "S": "test_statistics.py"}[file]
+    assert callable(resolve_name(f"pnlm_{code}" if code.startswith("kernels") else f"pnlm.{code}"))
+    name = {"K": "kernels/test_kernels.py", "S": "library/test_statistics.py"}[file]
     assert f"def {test}(" in (ROOT / "tests" / name).read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_path_in_the_repository_exists(page):
+    folders = r"pnlm\w*|kernels|tests|benchmarks|simulator|examples|\.ci"
+    paths = re.findall(rf"`((?:{folders})/[\w./-]*)`", page.read_text("utf-8"))
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_make_help_describes_every_target():
+    targets = re.findall(r"(?m)^([a-z][a-z-]*):(.*)$", (ROOT / "Makefile").read_text("utf-8"))
+    assert len(targets) > 20 and [name for name, rest in targets if " ## " not in rest] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -15,12 +15,14 @@ from pnlm_cli.app import cli as command
 STORED = Path(__file__).parents[1] / "stored"
 RELEASES = {
     commit: json.loads((STORED / f"interface-{commit}.json").read_text())
-    for commit in ("f1d115c", "0cf6453")
+    for commit in ("f1d115c", "0cf6453", "15ba554")
 }
 
 
 def released(part):
-    return [(commit, name) for commit, interface in RELEASES.items() for name in interface[part]]
+    return [
+        (commit, name) for commit, interface in RELEASES.items() for name in interface.get(part, [])
+    ]
 
 
 @pytest.mark.parametrize(("commit", "name"), released("functions"))
@@ -42,6 +44,21 @@ def test_commands_take_what_they_took(commit, name):
         for flag in parameter.opts + parameter.secondary_opts
     }
     assert set(RELEASES[commit]["flags"][name]) <= now
+
+
+@pytest.mark.parametrize(("commit", "name"), released("choices"))
+def test_options_keep_their_choices(commit, name):
+    (option,) = (each for each in command.commands["denoise"].params if each.name == name)
+    assert set(RELEASES[commit]["choices"][name]) <= set(option.type.choices)
+
+
+@pytest.mark.parametrize(("commit", "name"), released("members"))
+def test_results_keep_their_attributes(commit, name):
+    results = {
+        "NoiseModel": pnlm.NoiseModel.load(STORED / "profile-3.json"),
+        "patch_distribution": pnlm.patch_distribution((0, 1)),
+    }
+    assert set(RELEASES[commit]["members"][name]) <= set(dir(results[name]))
 
 
 def test_the_keys_of_estimate(cli):

@@ -11,11 +11,12 @@ from scipy.signal import lfilter
 
 import pnlm
 from pnlm.noise.estimation.in_volumes.series import marchenko_pastur_edges, noise_direction, survey
-from pnlm.options import Options, SeriesOptions
+from pnlm.options import Options
 from pnlm.pipeline import ImageInfo, Pipeline, as_slices
 from pnlm.pipeline.noise import series_noise
 from pnlm.pipeline.source.image import ArraySource
 from pnlm.series.volumes import cube_sums, local_signal
+from pnlm_cli.formats.table import FORMATS
 from pnlm_cli.preview.document import Document
 from pnlm_cli.preview.planes import Run
 from pnlm_cli.read.opening import open_picture
@@ -115,9 +116,7 @@ def test_no_result_depends_on_the_region_or_the_threads(monkeypatch):
     noisy = with_noise(diffusion(8, (30, 20, 72))[0])
     noisy[5, 16, 10:14, 60:63] += 100
     source = ArraySource(noisy, ImageInfo(noisy.shape, noisy.dtype, "TZYX"))
-    one, three = (
-        Pipeline([source], SeriesOptions(SIGMA, stack="volume", threads=n)) for n in (1, 3)
-    )
+    one, three = (Pipeline([source], Options(SIGMA, stack="series", threads=n)) for n in (1, 3))
     assert one.joint_volumes == 8
     whole = one.images[0].denoise(source)
     region = range(3, 6), range(15, 17), range(9, 20), range(61, 70)
@@ -182,7 +181,7 @@ def test_local_signal_and_cube_sums_match_their_definitions():
 def test_a_preview_shows_the_plane_that_denoise_writes(denoise):
     result, _ = denoise(NOISY[:8])
     with open_picture("in.nii", 10**6) as picture:
-        options = Settings(Options()).options_for(picture.format)
+        options = Settings(Options()).options_for(FORMATS[picture.format], picture)
         document = Document(picture, options)
         plane = document.plane(document.channels[0], 3 * SHAPE[0] + 2)
         crop = plane.denoise(Run(options), (slice(4, 20), slice(10, 30)))

@@ -1,62 +1,29 @@
-"""The three estimators that turn weighted neighbours into a pixel: mean, James-Stein and median.
-
-A pixel's neighbours are the pixels in its search window. Each is weighted by the distance between
-the patch around it and the patch around the pixel. Every estimator is a `stages.Stage`, and takes
-either weight function of `weights`, which makes the paper's six methods.
-"""
+"""The weighted mean, which is the estimator of non-local means and of every tuned preset."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from pnlm_kernels.filters.means_arguments import MeansArguments, means_scratch
-from pnlm_kernels.filters.median_arguments import MedianArguments, median_scratch
 from pnlm_kernels.runtime.arguments import aligned
 from pnlm_kernels.runtime.loader import kernel
 
 from ...tiles.arithmetic import combine, mix
 from ...tiles.buffers import BufferLayout
-from ...tiles.regions import Box, FloatPlanes, Halo, box_sums
+from ...tiles.regions import Box, FloatPlanes, Halo
 from ..stages import Checkpoint
-from ..weights.form import Weights, WeightTable, tabulate
+from ..weights.float_table import WeightTable, tabulate
+from ..weights.form import Weights
 from ..weights.short_table import PATCH_SIZES, ShortTable, tabulate_shorts
+from ..window import Window
 
 # This many pairs of patches take about 0.1 s, which is the time between two checkpoints.
 PAIRS_PER_CALL = 2e8
 # Aggregated weights are summed as integers, so they are scaled to make a box sum peak at this.
 AGGREGATED_PEAK = 2.0**28
-
-
-@dataclass(frozen=True)
-class Window:
-    """The full widths of the patch and of the search window, in pixels.
-
-    `depth` is the patch's extent along z, and `frames` is the search window's.
-    """
-
-    patch: int
-    search: int
-    depth: int = 1
-    frames: int = 1
-
-    @property
-    def terms(self) -> int:
-        """The number of pixels in a patch."""
-        return self.depth * self.patch**2
-
-    def offsets(self) -> np.ndarray:
-        """Return every (dz, dy, dx) of the search window in raster order, as (offsets, 3)."""
-        shape = np.array([self.frames, self.search, self.search])
-        return np.indices(tuple(shape)).reshape(3, -1).T - shape // 2
-
-    def forward_offsets(self) -> np.ndarray:
-        """Return the offsets after the centre. The rest mirror them, and have the same weights."""
-        offsets = self.offsets()
-        return offsets[len(offsets) // 2 + 1 :]
 
 
 class OffsetRun(NamedTuple):
@@ -228,96 +195,3 @@ class Mean:
             for z in range(max(-dz, first), min(planes, stop - dz)):
                 for index in range(0, len(runs), runs_per_call):
                     yield z, runs[index : index + runs_per_call]
-
-
-class JamesStein:
-    """The stage that applies James-Stein shrinkage to the mean of a pixel's neighbours.
-
-    The mean z leaves out the pixel y itself. It is moved back towards y where the two differ by
-    more than noise explains (Wu, Tracey, Natarajan and Noonan, 2013):
-
-        result = z + max(0, 1 − (m − 2) / Σ (y − z)²) (y − z)
-
-    The sum runs over the m samples of the BLOCK × BLOCK pixels around y.
-    """
-
-    BLOCK = 15
-
-    def __init__(self, window: Window, weights: Weights) -> None:
-        self.mean = Mean(window, weights)
-        # The tiny weight lets a pixel with no accepted neighbours keep its value.
-        self.mean.centre = 1e-30
-        self.block_halo = Halo(0, self.BLOCK // 2)
-        self.halo = self.mean.halo.plus(self.block_halo)
-
-    def __call__(
-        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> FloatPlanes:
-        """Return the estimate over `box`."""
-        outer = box.grown(self.block_halo).within(noisy.box)
-        mean = self.mean(noisy, pilot, outer, checkpoint)
-        residual = mean.with_pixels(noisy.take(outer) - mean.pixels)
-        squares = np.square(residual.pixels).sum(0, keepdims=True)
-        if noisy.variance is not None:
-            squares /= noisy.with_pixels(noisy.variance).take(outer)
-        energy = box_sums(mean.with_pixels(squares).take(box.grown(self.block_halo)), self.BLOCK)
-        degrees_of_freedom = np.float32(len(noisy.pixels) * self.BLOCK**2 - 2)
-        kept = 1 - degrees_of_freedom / np.maximum(energy, degrees_of_freedom)
-        return FloatPlanes(mean.take(box) + kept * residual.take(box), box)
-
-
-class Median:
-    """The stage that computes the non-local Euclidean median (Chaudhury and Singer, 2012).
-
-    It keeps the half of the neighbours with the largest weights, and finds the patch P that
-    minimises Σ w ‖P − neighbour's patch‖. The method is iteratively reweighted least squares,
-    starting from the weighted mean. The result is the centre pixel of P.
-    """
-
-    ITERATIONS = 8
-    # This keeps the reweighting finite where the estimate coincides with a patch.
-    EPSILON = 1e-4
-
-    def __init__(self, window: Window, weights: Weights) -> None:
-        self.window = window
-        self.centre = weights.centre
-        self.table = tabulate(weights, 0)
-        # This kernel visits every offset, so the table is mirrored. The centre's row is unused.
-        forward = self.table.rows
-        self.weight_table = np.concatenate([forward[::-1], np.zeros(1, forward.dtype), forward])
-        self.halo = Halo(0, window.search // 2 + window.patch // 2)
-
-    def __call__(
-        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> FloatPlanes:
-        """Return the estimate over `box`. The pilot is not used."""
-        window, channels = self.window, len(noisy.pixels)
-        layout = BufferLayout(box, self.halo)
-        data, change = layout.read(noisy), layout.zeros(channels)
-        variance = layout.empty(1)
-        variance.fill(1)
-        if noisy.variance is not None:
-            layout.inner(variance)[:] = noisy.with_pixels(noisy.variance).take(box)
-        scratch = aligned(median_scratch(channels, window.patch, window.search))
-        for z, y in np.ndindex(box.shape[:2]):
-            checkpoint()
-            args = MedianArguments(
-                data=layout.origin(data, z, y),
-                variance=layout.origin(variance, z, y),
-                out=layout.origin(change, z, y),
-                channel_stride=layout.channel_stride,
-                row_stride=layout.row_stride,
-                width=box.shape[2],
-                channels=channels,
-                patch=window.patch,
-                search=window.search,
-                weight_table=self.weight_table.view(np.uint8),
-                iterations=self.ITERATIONS,
-                scratch=scratch,
-                rounding_bias=self.table.rounding_bias,
-                term_cap=self.table.term_cap,
-                centre_weight=self.centre,
-                epsilon=self.EPSILON,
-            )
-            kernel("median")(args)
-        return FloatPlanes(layout.inner(data) + layout.inner(change), box)

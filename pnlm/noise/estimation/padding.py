@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...tiles.dtypes import Limits, cast_into
-from ...tiles.regions import Box, PixelBlock, box_sums
+from ...tiles.regions import Box, Halo, PixelBlock, box_sums
 from .quantiles import median
 
 FLAT_SIDE = 5  # Padding fills windows of this size, which noise does not do by chance.
+PADDING_HALO = Halo(0, FLAT_SIDE - 1)  # Pixels this far away decide whether one is padding.
 FEWEST_FLAT_RUNS = 16  # The sample must have this many rows of a patch that hold the value alone.
 # Sparse photon counts are mostly 0 too, but they have more isolated samples than this fraction.
 MOST_SPECKS = 2e-4
@@ -27,7 +28,7 @@ MOST_ADJACENT_VALUES = 5e-4
 class Padding:
     """The value that padding has in every channel.
 
-    If it `is_exclusive`, the data does not take that value, so every pixel that has it is masked.
+    If it `is_exclusive`, the data does not take that value, so every pixel that has it is padding.
     Otherwise the value is close to the data's own, and only its flat areas are padding.
     """
 
@@ -45,8 +46,8 @@ class Padding:
         return box_sums(np.pad(is_centre, widths), FLAT_SIDE)
 
     def mask(self, tile: PixelBlock) -> PixelBlock:
-        """Return the tile with exclusive padding masked, so that it cannot affect the data."""
-        if not (self.is_exclusive and (found := self.find(tile.pixels)).any()):
+        """Return the tile with its padding masked, so that it cannot affect the data."""
+        if not (found := self.find(tile.pixels)).any():
             return tile
         mask = np.broadcast_to(found[..., None], tile.pixels.shape)
         return replace(tile, mask=mask if tile.mask is None else mask | tile.mask)

@@ -21,11 +21,12 @@ from ..plan.x_trans_plan import limit_estimate, view_for_sampling
 from ..sample.sampling import read_sample, read_whole_planes
 from ..source.channels import ChannelGroup
 from ..source.image import ImageSource
+from ..source.mask import masked
 from ..source.resolve import ResolvedImage, resolve_images
 from .estimated_noise import estimate_group
 from .given_noise import given_model
 from .second_opinion import lower_if_implausible
-from .series_noise import Window, is_series, plan_series
+from .series_noise import Series, Window, plan_series
 
 POOLED_PATCHES = 2 * PATCHES_TO_ESTIMATE  # This many are used for one profile of several images.
 MOST_CACHED_GROUPS = 64
@@ -73,7 +74,7 @@ def estimate_images(
 
 def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGroup) -> GroupNoise:
     """Sample one channel group, and find its noise model."""
-    source, image = view_for_sampling(source, image, group)
+    source, image = view_for_sampling(masked(source, image.mask), image, group)
     options, whole = image.groups[group], read_sample(source, image, group)
     kept = _channels_to_denoise(whole.patches, options)
     sample = whole.with_channels(kept)
@@ -89,8 +90,8 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         model = given_model(sample.patches, options)
     model = limit_estimate(model, source, options)
     windows: list[Window] = []
-    if is_series(image.info, options) and model.sigma and not is_mosaic:
-        windows, model = plan_series(source, model, options, diagnostics)
+    if image.layout.series is not None and model.sigma and not is_mosaic:
+        windows, model = plan_series(Series(source, image, group), model, options, diagnostics)
 
     varying = group._replace(channels=tuple(group.channels[index] for index in kept))
     # An array cannot name its alpha, but one constant channel beside grey or RGB must be that.
@@ -117,7 +118,13 @@ class NoiseCache:
         """Return what `find_group_noise` would."""
         options = image.groups[group]
         # A strength above 1 makes pnlm assume noise where it finds none, and say so.
-        key = source, group, image.segment, options.preset == "paper", options.strength > 1
+        key = (
+            source,
+            group,
+            image.segment,
+            options.chosen_preset.inspects_image,
+            options.strength > 1,
+        )
         with self._lock:
             noise = self._found.pop(key, None) or find_group_noise(source, image, group)
             self._found[key] = noise
@@ -141,7 +148,7 @@ def _channels_to_denoise(sample: PatchSample, options: Options) -> list[int]:
 
 def _is_mosaic(sample: PatchSample, options: Options) -> bool:
     if options.mosaic is None:
-        return options.preset != "paper" and bayer.is_mosaic(sample)
+        return options.chosen_preset.inspects_image and bayer.is_mosaic(sample)
     return options.mosaic
 
 

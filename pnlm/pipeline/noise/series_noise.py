@@ -5,10 +5,10 @@ cancels can, so the usual estimator is applied to that.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,13 +19,14 @@ from ...noise.estimation.in_volumes.volume_field import LONGEST_DRIFT
 from ...noise.estimation.sample import spread_indices
 from ...noise.estimation.sigma_map import as_factors
 from ...noise.model import NoiseModel
-from ...options import Options, SeriesOptions
+from ...options import Options
 from ...tiles.regions import box_sums
 from ...vst import transforms
 from ...vst.variation import MIN_FACTOR, SMOOTHING_HALO
-from ..sample.sampling import read_sample, read_whole_planes
-from ..source.image import ArraySource, ImageInfo, ImageSource, Region, Selection
-from ..source.resolve import resolve_images
+from ..sample.sampling import as_planes, read_sample, read_whole_planes
+from ..source.channels import ChannelGroup
+from ..source.image import ArraySource, ImageInfo, ImageSource, Region
+from ..source.resolve import ResolvedImage, resolve_images
 from .estimated_noise import estimate_group
 
 # A window holds at most this many volumes, since more would add time and hardly any quality.
@@ -40,57 +41,67 @@ LARGEST_SAMPLE = 1e100  # Larger values are left out, since their squares could 
 class Window(NamedTuple):
     """Consecutive volumes of a series, of which the `members` are denoised together.
 
-    Volumes are numbered in the image's own order, through all the axes before z.
+    Volumes are numbered through all the axes of `Layout.leading_axes` before z.
     """
 
     volumes: range
     members: tuple[int, ...]
 
 
-def is_series(info: ImageInfo, options: Options) -> bool:
-    """Return whether the options let volumes draw on each other, and the image has several.
+@dataclass(frozen=True)
+class Series:
+    """Presents one channel of an image as numbered volumes, whatever the order of its axes."""
 
-    Only the axis T counts. NIfTI keeps the components of a vector or a tensor on a later one.
-    """
-    is_wanted = isinstance(options, SeriesOptions) and options.preset != "paper"
-    return is_wanted and info.axes.lstrip("Q") == "TZYX" and info.size_of("T") > 1
+    source: ImageSource
+    image: ResolvedImage
+    group: ChannelGroup
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The size of a volume along z, y and x."""
+        info = self.image.info
+        return len(self.image.segment), info.size_of("Y"), info.size_of("X")
 
-def select_volume(info: ImageInfo, number: int, *zyx: range) -> Region:
-    """Return the region of some planes, rows and columns of one volume."""
-    position = map(int, np.unravel_index(number, info.shape[:-3]))
-    return (*(range(index, index + 1) for index in position), *zyx)
+    @property
+    def sampled_planes(self) -> list[int]:
+        """The planes on which a window is planned. The outer ones may be air."""
+        depth, height, width = self.shape
+        count = min(max(SAMPLED_VOXELS // (height * width), FEWEST_PLANES), depth)
+        return [(2 * index + 1) * depth // (2 * count) for index in range(count)]
 
+    def number_of(self, region: Region) -> int:
+        """Return the number of the volume in which a region lies."""
+        axes = self.image.layout.leading_axes[:-1]
+        position = [region[axis].start for axis in axes]
+        return int(np.ravel_multi_index(position, [self.image.info.shape[axis] for axis in axes]))
 
-def sampled_planes(info: ImageInfo) -> list[int]:
-    """Return the planes on which a window is planned. The outer ones may be air."""
-    depth, height, width = info.shape[-3:]
-    count = min(max(SAMPLED_VOXELS // (height * width), FEWEST_PLANES), depth)
-    return [(2 * index + 1) * depth // (2 * count) for index in range(count)]
+    def select(self, number: int, *zyx: Any) -> Region:
+        """Select some planes, and optionally rows and columns, of one volume."""
+        layout = self.image.layout
+        plane = self.image.plane_region(number * self.shape[0], self.group)
+        parts = dict(zip((layout.z, layout.y, layout.x), zyx, strict=False))
+        return tuple(parts.get(axis, part) for axis, part in enumerate(plane))
 
+    def read_sample(self, numbers: range | tuple[int, ...]) -> np.ndarray:
+        """Return the sampled planes of some volumes as (volumes, planes, y, x), NaN if missing."""
+        planes = tuple(self.sampled_planes)
+        parts = self.source.read_all([self.select(number, planes) for number in numbers])
+        volumes = np.array([as_planes(self.image, self.group, p)[..., 0] for p in parts], float)
+        volumes[~(abs(volumes) < LARGEST_SAMPLE)] = np.nan
+        return volumes
 
-def _read_volumes(source: ImageSource, numbers: range | tuple[int, ...]) -> np.ndarray:
-    """Return the sampled planes of some volumes, as (volumes, planes, y, x) floats."""
-    info = source.info
-    zyx: Selection = tuple(sampled_planes(info)), *info.whole[-2:]
-    parts = [source.read((*select_volume(info, number), *zyx)) for number in numbers]
-    volumes = np.array(parts, float).reshape(len(parts), -1, *info.shape[-2:])
-    volumes[~(abs(volumes) < LARGEST_SAMPLE)] = np.nan
-    return volumes
-
-
-def _divide(info: ImageInfo) -> list[range]:
-    """Divide each run of volumes along T into windows of about equal length."""
-    length, voxels = info.size_of("T"), math.prod(info.shape[-3:])
-    longest = min(max(WINDOW_SAMPLES // voxels, FEWEST_VOLUMES), MOST_VOLUMES)
-    count = math.ceil(length / longest)
-    cuts = [length * index // count for index in range(count + 1)]
-    firsts = range(0, math.prod(info.shape[:-3]), length)
-    return [range(first + a, first + b) for first in firsts for a, b in pairwise(cuts)]
+    def divide(self) -> list[range]:
+        """Divide each run of volumes along the series' axis into windows of about equal length."""
+        length = len(self.image.plane_ranges[-2])
+        longest = min(max(WINDOW_SAMPLES // math.prod(self.shape), FEWEST_VOLUMES), MOST_VOLUMES)
+        count = math.ceil(length / longest)
+        cuts = [length * index // count for index in range(count + 1)]
+        firsts = range(0, self.image.plane_count // self.shape[0], length)
+        return [range(first + a, first + b) for first in firsts for a, b in pairwise(cuts)]
 
 
 def plan_series(
-    source: ImageSource, model: NoiseModel, options: Options, diagnostics: list[Diagnostic]
+    source: Series, model: NoiseModel, options: Options, diagnostics: list[Diagnostic]
 ) -> tuple[list[Window], NoiseModel]:
     """Return a series' windows and noise model, and add any volumes left alone to `diagnostics`.
 
@@ -98,8 +109,8 @@ def plan_series(
     """
     windows, levels, factors = [], [], []
     with np.errstate(all="ignore"):
-        for volumes in _divide(source.info):
-            found = series.survey(_read_volumes(source, volumes))
+        for volumes in source.divide():
+            found = series.survey(source.read_sample(volumes))
             windows.append(Window(volumes, tuple(volumes[index] for index in found.members)))
             levels += found.levels.tolist()
             factors += [
@@ -123,7 +134,7 @@ def _relative_variance(model: NoiseModel, brightness: np.ndarray) -> np.ndarray:
 
 def _corrected(
     model: NoiseModel,
-    source: ImageSource,
+    source: Series,
     members: tuple[int, ...],
     levels: np.ndarray,
     factors: np.ndarray,
@@ -135,7 +146,7 @@ def _corrected(
     relative to the variance function. Both are 0 where they are unknown.
     """
     chosen = list(members)
-    volumes = _read_volumes(source, members)
+    volumes = source.read_sample(members)
     usable = np.asarray(series.find_usable(volumes).all(0))
     direction = series.noise_direction(volumes[:, usable] / levels[chosen, None]) / levels[chosen]
 
@@ -149,9 +160,9 @@ def _corrected(
     if not measured.sigma:
         return model
 
-    planes, by_plane = sampled_planes(source.info), np.array(measured.drift or (1.0,))
+    planes, by_plane = source.sampled_planes, np.array(measured.drift or (1.0,))
     by_plane = np.interp(np.linspace(0, 1, len(planes)), np.linspace(0, 1, len(by_plane)), by_plane)
-    drift = np.outer(factors, np.interp(range(source.info.size_of("Z")), planes, by_plane)).ravel()
+    drift = np.outer(factors, np.interp(range(source.shape[0]), planes, by_plane)).ravel()
     # Every plane looks the whole drift up, so an unbounded one would take quadratic time.
     drift = drift[list(spread_indices(len(drift), LONGEST_DRIFT))]
     return replace(

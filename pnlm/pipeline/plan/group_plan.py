@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pnlm_kernels.runtime import ahead
 
-from ... import presets
 from ...methods.stages import Checkpoint, Stage
 from ...mosaics import bayer
+from ...noise.estimation.padding import PADDING_HALO
 from ...noise.estimation.sample import PatchSample
 from ...noise.model import NoiseModel, repeat_channels, white
 from ...options import Options
+from ...presets.build import StabilisedNoise, build_stage
 from ...tiles.dtypes import Limits, cast_into, limits_of
 from ...tiles.regions import Box, Halo, PixelBlock
 from ...tiles.tiling import in_parallel, preferred_tile_side, tiles
@@ -44,21 +46,22 @@ class Plan:
         self.options = options
         self.is_mosaic = is_mosaic
         self.padding = sample.padding
+        preset = options.chosen_preset
         level, contrast = sample.brightness()
         self.stabiliser = VarianceStabiliser(
             repeat_channels(model, bayer.PHASES) if is_mosaic else model,
             level,
             sample.limits,
-            debias=options.preset != "paper",
+            debias=preset.corrects_bias,
             impulses=options.impulses,
-            outliers=outliers if options.impulses or options.preset != "paper" else None,
+            outliers=outliers if options.impulses or preset.inspects_image else None,
             rotation=bayer.ROTATION if is_mosaic else None,
         )
         self.stage: Stage | None = None
         self.grain: Grain | None = None
         self.halo = Halo(0, 0)
         if options.strength > 0 and self.stabiliser.has_noise.any():
-            noise = presets.StabilisedNoise(
+            noise = StabilisedNoise(
                 psd=self.stabiliser.psd,
                 chroma=self.stabiliser.chroma,
                 scales=self.stabiliser.scales,
@@ -67,10 +70,12 @@ class Plan:
                 has_heavy_tails=self.stabiliser.transform.has_heavy_tails,
                 fine_colour_rms=sample.fine_colour_rms(),
             )
-            self.stage = presets.build_stage(options, noise)
+            self.stage = build_stage(options, noise)
             self.halo = self.stage.halo.plus(self.stabiliser.halo)
             if is_mosaic:
                 self.halo = bayer.halo_in_pixels(self.halo)
+            if self.padding:
+                self.halo = self.halo.plus(PADDING_HALO)
             self._plan_grain(BAYER_TAPS if is_mosaic else None, options.impulses)
 
     def _plan_grain(self, taps: tuple[float, float, float] | None, skips_impulses: bool) -> None:
@@ -91,19 +96,18 @@ class Plan:
         `noisy` must cover the box and its halo, as far as the image goes. `progress` is called with
         the number of samples in each tile that is finished.
         """
-
-        def denoise_tile(tile: Box, checkpoint: Checkpoint) -> None:
-            denoise = self._denoise_with_grain if self.grain else self._denoise_tile
-            denoise(noisy, tile, out[tile.slices(box)], checkpoint)
-
         threads = self.options.thread_count
         if self.stage is not None:
             ahead.compile_in_parallel(lambda: self.trace_kernels(noisy, out.dtype), threads)
-        has_groups = self.options.chosen_method == "pbm3d"
+        has_groups = self.options.chosen_method.has_groups
         side = preferred_tile_side(self.halo, has_groups, math.prod(noisy.frame_size))
-        for tile in in_parallel(denoise_tile, tiles(box, self.halo, threads, side), threads):
+        calls = [
+            (noisy, tile, out[tile.slices(box)]) for tile in tiles(box, self.halo, threads, side)
+        ]
+        denoise = self._denoise_with_grain if self.grain else self._denoise_tile
+        for _, _, finished in in_parallel(denoise, calls, threads):
             if progress:
-                progress(math.prod(tile.shape) * out.shape[-1])
+                progress(finished.size)
 
     def denoise_probe(self, pixels: np.ndarray) -> np.ndarray:
         """Denoise a small float image (y, x, channels) in this thread, to see what is removed."""
@@ -128,22 +132,27 @@ class Plan:
         if stage is None:
             cast_into(noisy.cut(tile).pixels, out)
             return
-
-        def denoise(with_halo: PixelBlock, inner: Box, into: np.ndarray) -> None:
-            stabilised, wanted, write_result = self.stabiliser(with_halo, inner, into)
-            # `presets.sequences` lists the stages. The first one's pilot is the noisy tile itself.
-            write_result(stage(stabilised, stabilised, wanted, checkpoint).pixels)
-
         with_halo = noisy.cut(tile.grown(self.halo).within(noisy.box))
         if self.padding:
             with_halo = self.padding.mask(with_halo)
         with np.errstate(all="ignore"):
             if self.is_mosaic:
-                cast_into(bayer.denoise_phases(with_halo, tile, denoise), out, self._limits_of(out))
+                phases = partial(self._denoise_phases, checkpoint)
+                cast_into(bayer.denoise_phases(with_halo, tile, phases), out, self._limits_of(out))
             else:
-                denoise(with_halo, tile, out)
+                stabilised, wanted, write_result = self.stabiliser(with_halo, tile, out)
+                # `presets.sequences` lists the stages. The first one's pilot is the noisy tile.
+                write_result(stage(stabilised, stabilised, wanted, checkpoint).pixels)
         if self.padding:
             self.padding.restore(with_halo, tile, out)
+
+    def _denoise_phases(
+        self, checkpoint: Checkpoint, phases: PixelBlock, box: Box, out: np.ndarray
+    ) -> None:
+        """Denoise the four phases of a mosaic as the channels of one image."""
+        assert self.stage is not None
+        stabilised, wanted, write_result = self.stabiliser(phases, box, out)
+        write_result(self.stage(stabilised, stabilised, wanted, checkpoint).pixels)
 
     def _denoise_with_grain(
         self, noisy: PixelBlock, tile: Box, out: np.ndarray, checkpoint: Checkpoint
@@ -166,5 +175,5 @@ def stack_halo(options: Options) -> int:
     if options.stack == "planes":
         return 0
     blank = PatchSample.of([np.zeros((2, 2, 1))], limits=None)
-    plain = replace(options, sigma=None, noise="auto", strength=1.0)
+    plain = replace(options.for_one_volume(), sigma=None, noise="auto", strength=1.0)
     return Plan(blank, white(1.0, channels=1), plain).halo.planes

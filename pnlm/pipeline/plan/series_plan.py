@@ -1,7 +1,7 @@
 """Denoises the volumes of a series, such as diffusion or functional MRI, with each other's help.
 
-`methods.series` describes the steps. They work on one window of volumes at a time, so the memory
-does not grow with the length of the series.
+`pnlm.series.volumes` describes the steps. They work on one window of volumes at a time, so the
+memory does not grow with the length of the series.
 """
 
 import copy
@@ -14,12 +14,13 @@ import numpy as np
 
 from pnlm_kernels.runtime import ahead
 
-from ... import presets
 from ...methods.stages import Checkpoint, Stage
 from ...noise.estimation.in_volumes import series
+from ...noise.estimation.padding import PADDING_HALO
 from ...noise.estimation.quantiles import median
 from ...options import RANGES
-from ...presets import constants
+from ...presets.build import StabilisedNoise, build_stage
+from ...presets.context import TYPICAL_NOISE
 from ...series.volumes import (
     CUBE_SIDES,
     AroundPrediction,
@@ -28,10 +29,9 @@ from ...series.volumes import (
     find_differences,
     local_signal,
 )
-from ...tiles.regions import Box, FloatPlanes, PixelBlock, triple
+from ...tiles.regions import Box, FloatPlanes, PixelBlock
 from ...tiles.tiling import in_parallel, tiles
-from ..noise.series_noise import Window, sampled_planes
-from ..source.image import ImageInfo
+from ..noise.series_noise import Series, Window
 from .group_plan import Plan
 
 # This function reads a box of the volume with the given number.
@@ -73,14 +73,14 @@ class _WindowBasis(NamedTuple):
 def _component_stage(plan: Plan) -> Stage:
     """Build the preset's stage for the components, as for an image of typical contrast."""
     options, stabiliser, sigma = plan.options, plan.stabiliser, plan.model.sigma
-    if options.chosen_method == "pnlm":
+    if options.chosen_method.is_tuned and not options.chosen_method.has_groups:
         strength = min(MEANS_STRENGTH * options.strength, RANGES["strength"][1])
         options = replace(options, strength=strength)
-    contrast = sigma / constants.TYPICAL_NOISE
-    noise = presets.StabilisedNoise(
+    contrast = sigma / TYPICAL_NOISE
+    noise = StabilisedNoise(
         stabiliser.psd, stabiliser.chroma, stabiliser.scales, sigma, contrast, has_heavy_tails=False
     )
-    return presets.build_stage(options, noise)
+    return build_stage(options, noise)
 
 
 def _combine(weights: np.ndarray, volumes: _Volumes) -> tuple[np.ndarray, np.ndarray]:
@@ -101,10 +101,10 @@ class SeriesPlan:
     best requested in order.
     """
 
-    def __init__(self, plan: Plan, windows: Sequence[Window], info: ImageInfo) -> None:
-        self.plan, self.info = plan, info
+    def __init__(self, plan: Plan, windows: Sequence[Window], volumes: Series) -> None:
+        self.plan, self.sampled_planes = plan, volumes.sampled_planes
         self.windows = {number: window for window in windows for number in window.members}
-        self.whole = Box((0, 0, 0), triple(info.shape[-3:]))
+        self.whole = Box((0, 0, 0), volumes.shape)
         self.grid = BlockGrid(self.whole.shape)
         self.component_stage = _component_stage(plan)
         self._current: tuple[Window, _WindowBasis, dict[Box, np.ndarray]] | None = None
@@ -118,10 +118,11 @@ class SeriesPlan:
         ahead.compile_in_parallel(
             lambda: self.plan.trace_kernels(noisy, noisy.pixels.dtype), threads
         )
-        if self._current is None or self._current[0] != window:
-            self._current = None  # This frees the last window before the next one is read.
-            self._current = window, self._find_basis(window, read), {}
-        _, basis, remainders = self._current
+        current = self._current  # Another thread may be working on another window.
+        if current is None or current[0] != window:
+            self._current = current = None  # This frees the last window before the next is read.
+            self._current = current = window, self._find_basis(window, read), {}
+        _, basis, remainders = current
         if noisy.box not in remainders:
             remainders[noisy.box] = self._find_remainders(window, basis, noisy.box, read)
         remainder = remainders[noisy.box][window.members.index(number)]
@@ -132,11 +133,12 @@ class SeriesPlan:
     def _stabilise(self, window: Window, box: Box, read: VolumeReader) -> _Volumes:
         """Read a box of the window's members, and scale their noise as the plan does."""
         stabiliser, padding = self.plan.stabiliser, self.plan.padding
+        halo = stabiliser.halo.plus(PADDING_HALO) if padding else stabiliser.halo
         values, deviations = (
             np.ones((len(window.members), *box.shape), np.float32) for _ in range(2)
         )
         for index, number in enumerate(window.members):
-            block = read(number, box.grown(stabiliser.halo).within(self.whole))
+            block = read(number, box.grown(halo).within(self.whole))
             block = padding.mask(block) if padding else block
             with np.errstate(all="ignore"):
                 planes = stabiliser(block, block.box, block.pixels).planes
@@ -150,9 +152,7 @@ class SeriesPlan:
 
     def _find_basis(self, window: Window, read: VolumeReader) -> _WindowBasis:
         """Find the principal components on fixed planes, so that no region can affect them."""
-        planes = [
-            self._stabilise(window, self.whole.at(z), read) for z in sampled_planes(self.info)
-        ]
+        planes = [self._stabilise(window, self.whole.at(z), read) for z in self.sampled_planes]
         values = np.concatenate([each.values for each in planes], 1)
         deviations = np.concatenate([each.deviations for each in planes], 1)
         usable = (series.find_usable(values) & (deviations > 0)).all(0)
@@ -233,7 +233,7 @@ class SeriesPlan:
             result[tile.slices(box)] = stage(planes, planes, tile, checkpoint).pixels[0]
 
         threads = self.plan.options.thread_count
-        list(in_parallel(denoise_tile, tiles(box, stage.halo, threads), threads))
+        list(in_parallel(denoise_tile, zip(tiles(box, stage.halo, threads)), threads))
         return result
 
     def _local_signal(self, values: np.ndarray, covered: Box, box: Box) -> np.ndarray:
@@ -250,7 +250,7 @@ class SeriesPlan:
         sums = np.zeros(values.shape, np.float32)
         for first in range(0, len(rows), ROWS_AT_ONCE):
             numbers = range(first, min(first + ROWS_AT_ONCE, len(rows)))
-            list(in_parallel(search_row, numbers, self.plan.options.thread_count))
+            list(in_parallel(search_row, zip(numbers), self.plan.options.thread_count))
             for number in numbers:  # A fixed order keeps the rounding independent of the threads.
                 for index, signal in found.pop(number).items():
                     region = rows[number][index].slices(covered)

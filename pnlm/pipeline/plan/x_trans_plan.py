@@ -13,6 +13,7 @@ from ...methods.stages import Checkpoint
 from ...mosaics import x_trans
 from ...mosaics.x_trans import CELL, Shift
 from ...noise.estimation import green_blocks
+from ...noise.estimation.padding import PADDING_HALO
 from ...noise.estimation.sample import PatchSample, evenly_spaced
 from ...noise.model import FLAT, NoiseModel, white
 from ...options import Options
@@ -133,7 +134,9 @@ class _WholeMosaicPlan(Plan):
         outliers: Outliers | None,
     ) -> None:
         self.shift = shift
-        self.finds_impulses = options.impulses or (bool(outliers) and options.preset != "paper")
+        self.finds_impulses = options.impulses or (
+            bool(outliers) and options.chosen_preset.inspects_image
+        )
         self.keeps_impulses = not options.impulses
         options = replace(options, impulses=False)
         stronger = replace(options, strength=options.strength * x_trans.LUMA_STRENGTH)
@@ -147,6 +150,8 @@ class _WholeMosaicPlan(Plan):
         self.halo = self.stage.halo.plus(self.stabiliser.halo)
         if self.finds_impulses:
             self.halo = self.halo.plus(x_trans.IMPULSE_HALO)
+        if self.padding:
+            self.halo = self.halo.plus(PADDING_HALO)
         self._plan_grain(X_TRANS_TAPS, skips_impulses=not self.keeps_impulses)
 
     def _denoise_tile(

@@ -10,17 +10,20 @@ import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap
 
 from ...diagnostics import warn
+from ...noise.estimation.padding import PADDING_HALO
 from ...noise.estimation.sample import PatchSample
 from ...noise.model import NoiseModel
 from ...options import Options
 from ...tiles.regions import Halo
 from ...vst.impulses import Outliers
-from ..core import Pipeline, PlannedImage, halo_by_axis, indivisible_axes
+from ..core import Pipeline
 from ..noise.given_noise import given_model
 from ..plan.group_plan import Plan
 from ..sample.sampling import request_sample
 from ..source.image import ArraySource, ImageInfo, ImageSource, Selection, select
+from ..source.mask import MaskScale, as_fractions, check_mask_type, mask_axes
 from ..source.resolve import ResolvedImage, resolve_images
+from .planned_image import PlannedImage, halo_by_axis, indivisible_axes
 
 
 class DaskSource(ImageSource):
@@ -41,19 +44,23 @@ class DaskSource(ImageSource):
         return list(dask.compute(*(select(self.array, selection) for selection in selections)))
 
 
-def denoise_lazily(array: Any, info: ImageInfo, options: Options) -> Any:
+def denoise_lazily(array: Any, info: ImageInfo, options: Options, mask: Any) -> Any:
     """Return a Dask array with the same chunks, and the same bits as the result in memory.
 
     The chunks overlap by the halo, which depends on the noise. So if the noise must be estimated,
     the sample is computed at once. Otherwise the plan, with its warnings, is a task in the graph.
+    A series is always planned at once, and all its volumes form one chunk.
     """
-    source = DaskSource(array, info)
-    if array.npartitions > 1:  # Dask already runs one chunk on each core.
-        options = replace(options, threads=options.threads or 1)
+    source, whole_axes = DaskSource(array, info), []
     (image,) = resolve_images([info], options)
-    if options.measures_noise:
+    if array.npartitions > 1 and image.layout.series is None:  # Dask runs a chunk on each core.
+        options = replace(options, threads=options.threads or 1)
+    fractions = None if mask is None else _mask_fractions(mask, image, array.chunks)
+    if fractions is not None:
+        source = DaskSource(da.ma.masked_where(fractions == 0, array), info)
+    if options.measures_noise or image.layout.series is not None:
         planned = _plan_and_warn(source, options, stacklevel=4)
-        halo, plan_task = planned.halo, _as_task(planned)
+        halo, plan_task, whole_axes = planned.halo, _as_task(planned), planned.series_axes
     else:
         halo, plan_task = (
             halo_by_axis(image, _possible_halos(image)),
@@ -62,16 +69,21 @@ def denoise_lazily(array: Any, info: ImageInfo, options: Options) -> Any:
 
     chunks = [tuple(filter(None, sizes)) for sizes in array.chunks]  # Some may be empty.
     for axis, (width, size) in enumerate(zip(halo, info.shape, strict=True)):
-        if width >= size or axis in indivisible_axes(image):
+        if width >= size or axis in indivisible_axes(image) + whole_axes:
             chunks[axis] = (size,)
         elif width:
             chunks[axis] = ensure_minimum_chunksize(width, chunks[axis])
     depths = [width * (len(sizes) > 1) for width, sizes in zip(halo, chunks, strict=True)]
     grid = _ChunkGrid(info, [np.cumsum([0, *sizes]).tolist() for sizes in chunks], depths)
     dtype = np.dtype(options.dtype or array.dtype)
+
+    def with_halos(each: Any) -> Any:
+        return overlap(each.rechunk(tuple(chunks)), dict(enumerate(depths)), "none")
+
     result = da.map_blocks(
         _denoise_chunk,
-        overlap(array.rechunk(tuple(chunks)), dict(enumerate(depths)), "none"),
+        with_halos(array),
+        None if fractions is None else with_halos(fractions),
         plan_task,
         _as_task(grid),
         chunks=tuple(chunks),
@@ -79,6 +91,28 @@ def denoise_lazily(array: Any, info: ImageInfo, options: Options) -> Any:
         meta=da.utils.meta_from_array(array, dtype=dtype),
     )
     return result.rechunk(array.chunks)
+
+
+def _mask_fractions(mask: Any, image: ResolvedImage, chunks: Any) -> Any:
+    """Return a mask as lazy fractions in the image's shape. A lazy one is checked in the graph."""
+    values = mask if dask.is_dask_collection(mask) else np.asarray(mask)
+    check_mask_type(values)
+    axes = mask_axes(values.shape, image.info, image.layout)
+    if isinstance(values, np.ndarray):
+        scale = _as_task(_scale_and_warn(values.dtype, values.min(), values.max(), stacklevel=5))
+    else:
+        scale = dask.delayed(_scale_and_warn)(values.dtype, values.min(), values.max())
+    own = [chunks[axis] if size > 1 else 1 for axis, size in zip(axes, values.shape, strict=True)]
+    values = da.asarray(values).rechunk(tuple(own))
+    fractions = da.map_blocks(as_fractions, values, scale, meta=np.empty((0,) * len(axes), "f4"))
+    spread = fractions[tuple(slice(None) if axis in axes else None for axis in range(len(chunks)))]
+    return da.broadcast_to(spread, image.info.shape, chunks)
+
+
+def _scale_and_warn(dtype: np.dtype, least: Any, greatest: Any, stacklevel: int = 1) -> MaskScale:
+    scale = MaskScale.of(dtype, least, greatest)
+    warn(scale.diagnostics(), stacklevel)
+    return scale
 
 
 class _Opaque:
@@ -131,8 +165,8 @@ def _possible_halos(image: ResolvedImage) -> list[Halo]:
     """Return the halos of all the plans that the pixels could lead to, for a known noise model.
 
     Any of a group's channels may turn out to be constant, and a grey image may be a mosaic.
-    Outliers can only widen the halo, so they are assumed. The blank sample has no contrast,
-    which gives the most scales.
+    Outliers and padding can only widen the halo, so they are assumed. The blank sample has no
+    contrast, which gives the most scales.
     """
     halos = []
     for group, options in image.groups.items():
@@ -143,7 +177,9 @@ def _possible_halos(image: ResolvedImage) -> list[Halo]:
             blank = PatchSample.of([np.zeros((2, 2, count))], image.info.limits)
             for is_mosaic in [False, True] if options.mosaic is None else [options.mosaic]:
                 model = given_model(blank, options)
-                halos.append(Plan(blank, model, options, is_mosaic, Outliers()).halo)
+                halos.append(
+                    Plan(blank, model, options, is_mosaic, Outliers()).halo.plus(PADDING_HALO)
+                )
     return halos
 
 
@@ -157,11 +193,18 @@ class _ChunkGrid:
 
 
 def _denoise_chunk(
-    chunk: np.ndarray, planned: PlannedImage, grid: _ChunkGrid, block_id: tuple[int, ...] = ()
+    chunk: np.ndarray,
+    fractions: np.ndarray | None,
+    planned: PlannedImage,
+    grid: _ChunkGrid,
+    block_id: tuple[int, ...] = (),
 ) -> np.ndarray:
     region = tuple(range(*edges[i : i + 2]) for edges, i in zip(grid.edges, block_id, strict=True))
     covered = tuple(
         range(start := max(part.start - width, 0), start + size)
         for part, width, size in zip(region, grid.overlaps, chunk.shape, strict=True)
     )
+    if fractions is not None:
+        image = replace(planned.image, mask=ArraySource(fractions, grid.info, covered))
+        planned = replace(planned, image=image)
     return planned.denoise(ArraySource(chunk, grid.info, covered), region)

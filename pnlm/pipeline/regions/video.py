@@ -73,7 +73,7 @@ class _ComponentSource(ImageSource):
 def _fields_of(components: Sequence[ImageInfo]) -> list[ImageInfo]:
     """Describe the upper field of each component, and then the lower ones."""
     return [
-        replace(info, shape=((info.shape[0] + 1 - first) // 2, *info.shape[1:]))
+        replace(info, shape=((info.shape[0] + 1 - first) // 2, *info.shape[1:]), is_field=True)
         for first in (0, 1)
         for info in components
     ]
@@ -111,7 +111,7 @@ class VideoPipeline:
         self.changes_nothing = True
         self._found: list[Diagnostic] = []
         self._pixels = components[0].shape[0] * components[0].shape[1]
-        least = SHORTEST_BATCH_FOR_BM3D if options.chosen_method == "pbm3d" else 1
+        least = SHORTEST_BATCH_FOR_BM3D if options.chosen_method.has_groups else 1
         self._batch = max(BATCH_PIXELS // self._pixels, least)
         self._halo = stack_halo(options)
 

@@ -121,8 +121,7 @@ def _is_deep(image: ResolvedImage) -> bool:
 
 def _may_have_padding(image: ResolvedImage, group: ChannelGroup) -> bool:
     """Return whether to look for padding. An 8-bit photo or video has flat areas of its own."""
-    options = image.groups[group]
-    if options.sigma is not None or options.preset == "paper":
+    if not image.groups[group].chosen_preset.inspects_image:
         return False
     return _is_deep(image) or (len(group.channels) == 1 and image.stack != "time")
 
@@ -193,7 +192,7 @@ def read_sample(source: ImageSource, image: ResolvedImage, group: ChannelGroup) 
     # In a short series, the same patches of a frame serve several purposes. They are read once.
     distinct = list(dict.fromkeys(request.selections))
     selected = zip(distinct, source.read_all(distinct), strict=True)
-    parts = {selection: _as_planes(image, group, part) for selection, part in selected}
+    parts = {selection: as_planes(image, group, part) for selection, part in selected}
     strips, planes, frames, slabs = (
         [parts[selection] for selection in selections]
         for selections in (request.strips, request.planes, request.frames.selections, request.slabs)
@@ -227,14 +226,14 @@ def read_whole_planes(
     def bands(plane: Region) -> Iterator[PatchSample]:
         for start in range(0, len(rows), BAND_PATCHES * SIDE):
             selection = _select(image, plane, rows[start : start + BAND_PATCHES * SIDE], columns)
-            (pixels,) = _as_planes(image, group, source.read(selection))
+            (pixels,) = as_planes(image, group, source.read(selection))
             yield PatchSample.of([pixels], image.info.limits).with_channels(channels)
 
     for number in spread_indices(image.plane_count, MAP_PLANES):
         yield bands(image.plane_region(number, group))
 
 
-def _as_planes(image: ResolvedImage, group: ChannelGroup, selected: np.ndarray) -> np.ndarray:
+def as_planes(image: ResolvedImage, group: ChannelGroup, selected: np.ndarray) -> np.ndarray:
     """Return the group's channels of one selection, as (z, y, x, channels)."""
     arranged = image.layout.arrange(selected)
     pixels, array_mask = split_mask(arranged[(0,) * (arranged.ndim - 4)])

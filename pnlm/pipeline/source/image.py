@@ -48,6 +48,7 @@ class ImageInfo:
     # columns, channels), and it repeats over the image.
     neutral: np.ndarray | None = field(default=None, compare=False)
     is_downsampled: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
+    is_field: bool = False  # True for every second row of an interlaced video.
 
     @property
     def limits(self) -> Limits:

@@ -51,24 +51,34 @@ def rename_axes(info: ImageInfo, axes: str) -> ImageInfo:
 class Layout:
     """The positions of an image's axes. An axis that the image lacks is None.
 
-    `z` is the stack axis, along which the modes "volume" and "time" draw on other planes.
+    `z` is the stack axis, along which the modes "volume" and "time" draw on other planes. In the
+    mode "series", the volumes along the axis `series` draw on each other too.
     """
 
     axes: str
     z: int | None
+    series: int | None = None
 
     @classmethod
-    def of(cls, axes: str, stack: str = "planes") -> "Layout":
+    def of(cls, info: ImageInfo, stack: str) -> "Layout":
         """Choose the stack axis: T for "time" and Z otherwise, if the image has that axis.
 
         Without it, "time" takes the first axis that counts planes, and the other modes the last.
         An axis with the other name serves too, because ImageJ calls any plain stack Z.
+
+        A series runs along T, or else along the last other axis that counts planes. So the
+        components of a vector or a tensor, which NIfTI keeps on a later axis than T, are no series.
         """
+        axes, candidates = info.axes, cls(info.axes, None).leading_axes
+        if not candidates:
+            return cls(axes, None)
         named = axes.find("T" if stack == "time" else "Z")
-        if named >= 0:
-            return cls(axes, named)
-        candidates = cls(axes, None).leading_axes
-        return cls(axes, candidates[0 if stack == "time" else -1] if candidates else None)
+        z = named if named >= 0 else candidates[0 if stack == "time" else -1]
+        others = [axis for axis in candidates if axis != z]
+        if stack != "series" or not others:
+            return cls(axes, z)
+        series = next((axis for axis in others if axes[axis] == "T"), others[-1])
+        return cls(axes, z, series if info.shape[series] > 1 else None)
 
     @property
     def y(self) -> int:
@@ -88,8 +98,14 @@ class Layout:
 
     @property
     def leading_axes(self) -> list[int]:
-        """The axes that count the planes of one channel, such as Z and T, in their own order."""
-        return [axis for axis, letter in enumerate(self.axes) if letter not in "YXCB"]
+        """The axes that count the planes of one channel, such as Z and T, in their own order.
+
+        In a series, its own axis and z come last, so that each volume is a run of planes.
+        """
+        axes = [axis for axis, letter in enumerate(self.axes) if letter not in "YXCB"]
+        if self.series is None or self.z is None:
+            return axes
+        return [*(axis for axis in axes if axis not in (self.series, self.z)), self.series, self.z]
 
     @property
     def outer_axes(self) -> list[int]:

@@ -47,7 +47,7 @@ def preserve_masks(info: ImageInfo, before: np.ndarray, after: np.ndarray) -> No
     if info.premultiplied and after.dtype == before.dtype:
         # A premultiplied colour may not exceed its alpha, unless it did so already.
         alpha = before[..., channels_with_role(info, "alpha")[0]]
-        for channel in channels_with_role(info, "colour"):
+        for channel in channels_with_role(info, "colour", "band"):
             ceiling = np.maximum(before[..., channel], alpha)
             np.minimum(after[..., channel], ceiling, out=after[..., channel])
 

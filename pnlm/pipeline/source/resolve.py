@@ -9,8 +9,9 @@ import numpy as np
 from ...noise.model import NoiseModel, load_all
 from ...options import NOISE_KINDS, OptionError, Options
 from .channels import ChannelGroup, channel_roles, channels_are_independent, group_channels
-from .image import ImageInfo, Region, Role
+from .image import ImageInfo, ImageSource, Region, Role
 from .layout import Layout, rename_axes
+from .mask import FittedMask
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class ResolvedImage:
     layout: Layout
     groups: dict[ChannelGroup, Options]
     segment: range
-    stack: str
+    stack: str  # A series has "volume" here, and `layout.series` tells the two apart.
+    mask: ImageSource | None = None  # It gives the user's mask as fractions, in the image's shape.
 
     @property
     def plane_ranges(self) -> list[range]:
@@ -97,10 +99,15 @@ def _resolve(
     if has_grey_models and info.roles is None and not info.axes_are_guessed:
         band: Role = "band"
         info = replace(info, roles=(band,) * info.size_of("C"))
-    layout = Layout.of(info.axes, options.stack)
+    layout = Layout.of(info, options.stack)
+    if layout.series is not None:  # A series is decomposed one channel at a time.
+        roles = channel_roles(info)
+        info = replace(info, roles=tuple("band" if role == "colour" else role for role in roles))
+    mask = options.mask and FittedMask(options.mask, info, layout)
 
     options = replace(
-        options,
+        options.for_one_volume(),
+        mask=None,
         noise="auto" if profile else options.noise,
         mosaic=info.mosaic if options.mosaic is None else options.mosaic,
         spacing=options.spacing or info.spacing,
@@ -111,7 +118,7 @@ def _resolve(
         layout.broadcast_sigma_map(options.sigma, info.shape)  # This raises if it does not fit.
     groups = {group: _group_options(info, group, options) for group in group_channels(info)}
     depth = 1 if layout.z is None else info.shape[layout.z]
-    return ResolvedImage(info, layout, groups, segment or range(depth), options.stack)
+    return ResolvedImage(info, layout, groups, segment or range(depth), options.stack, mask)
 
 
 def _group_options(info: ImageInfo, group: ChannelGroup, options: Options) -> Options:

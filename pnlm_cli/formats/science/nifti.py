@@ -11,7 +11,6 @@ import math
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
 from functools import partial
 from typing import IO, Any, NamedTuple
 
@@ -22,7 +21,6 @@ from ...messages.errors import UserError, decoding
 from ...write.atomic import scratch_file
 from ..interface import Codec
 from ..picture import Encoding, Frame, Input, Picture, Pixels, Series
-from .background import Background, detect_background
 from .nifti_axes import arrange
 from .scaling import Scaling
 
@@ -30,8 +28,6 @@ GZIP_MAGIC = b"\x1f\x8b"
 NIFTI_INTENT_LABEL = 1002
 NIFTI1_MAX_DIMENSION = 2**15 - 1
 MOST_AXES = 7
-# A masked background is sought in at most this many slices, and in about this many voxels.
-SAMPLED_SLICES, SAMPLED_VOXELS = 47, 1 << 21
 
 
 class Original(NamedTuple):
@@ -73,7 +69,6 @@ def read(source: Input) -> Picture:
                 np.frombuffer(file.read(size), stored).reshape(height, width, 1)
             )
 
-    background = _find_background(read_slice, math.prod(leading), height * width, scaling)
     frames = [
         Frame(
             (height, width, 1),
@@ -83,7 +78,6 @@ def read(source: Input) -> Picture:
             mosaic=False,
             position=position,
             bottom_up=None,
-            find_background=background.find if background else None,
         )
         for index, position in enumerate(np.ndindex(*leading[::-1]))
     ]
@@ -92,11 +86,6 @@ def read(source: Input) -> Picture:
         source.name, "NIfTI", frames, series={0: series}, native=Original(header, scaling)
     )
     picture.metadata.others = ["the affine and the rest of the header"]
-    if background:
-        picture.warnings.append(
-            f"its areas of {background.value:g} are taken for a masked background, "
-            "which is neither changed nor used"
-        )
     return picture
 
 
@@ -121,23 +110,6 @@ def _read_header(source: Input, file: IO[bytes]) -> Any:
     file.seek(header.sizeof_hdr)
     extensions = file.read(header.get_data_offset() - header.sizeof_hdr)
     return header_class.from_fileobj(io.BytesIO(header.binaryblock + extensions))
-
-
-def _find_background(
-    read_slice: Callable[[int], np.ndarray], count: int, slice_voxels: int, scaling: Scaling
-) -> Background | None:
-    """Look for a masked background in a sample of the `count` slices.
-
-    With a scaling, the mask has left either the value that is nearest to 0, or a stored 0.
-    """
-    sampled = min(count, SAMPLED_SLICES, max(SAMPLED_VOXELS // slice_voxels, 3))
-    indices = np.linspace(0, count - 1, sampled).round().astype(int).tolist()
-    slices = np.stack([read_slice(index)[..., 0] for index in indices])
-    nearest = scaling.to_physical(scaling.to_stored(np.zeros(1, scaling.dtype))).item()
-    values = [nearest] if abs(nearest) <= abs(scaling.slope) else []
-    values.append(scaling.to_physical(np.zeros(1, scaling.stored)).item())
-    found = (detect_background(slices, value) for value in dict.fromkeys(values))
-    return next(filter(None, found), None)
 
 
 def _spacing(header: Any) -> tuple[float, float, float] | None:
