@@ -84,12 +84,17 @@ class Kind(Enum):
     SINGLE_VOLUME = "the image has one volume per channel, so {0} denoises it alone"
     PADDING = "took its flat areas of {value:g} for padding or a masked background, and kept them"
     FAINT_MASK = (
-        "the greatest value of {0} is {greatest:g}, so little or nothing was denoised; "
-        "set it to {full:.0f} where you want the whole effect"
+        "the greatest value of {0} is {greatest:g}, where {full:g} has the whole effect, so little "
+        "or nothing was denoised; for a plain selection, use 1 inside it and 0 outside"
+    )
+    TOO_LITTLE_UNMASKED = (
+        "too few areas of 16 × 16 pixels are free of masked or missing ones to measure the noise, "
+        "so nothing was changed; give {0}, or a profile that was measured on a whole image"
     )
     VOLUMES_ALONE = (
-        "took {count} of the {total} volumes alone; such volumes are too small, have too little in "
-        "common with the others, or have no noise of their own, as with copies and computed maps"
+        "took {count} of the {total} volumes alone; such volumes are too small or mostly masked, "
+        "have too little in common with the others, or have no noise of their own, as with copies "
+        "and computed maps"
     )
     IGNORED_DRIFT = (
         "the profile's drift through a stack does not apply to a stream, whose length is unknown; "

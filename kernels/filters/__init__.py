@@ -1,3 +1,3 @@
 """The inner loops of the denoising stages. The χ² weight is evaluated in `short_means`, by default,
-and otherwise in `weight_evaluation`.
+and otherwise in `float32_weights`.
 """

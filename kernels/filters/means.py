@@ -7,7 +7,7 @@ For each pixel p and each search offset k, it computes
     sums[p] += w (data[p + k] − data[p]),   totals[p] += w
 
 S is twice the paper's distance D. `pnlm.methods.weights` defines the χ² weight and builds the
-table, and `weight_evaluation` evaluates it. The caller divides the sums by the totals.
+table, and `float32_weights` evaluates it. The caller divides the sums by the totals.
 
 A call pairs z-plane A with z-plane B, which in 2-D are the same. Pixel p of A and pixel p + k of B
 have the same weight for each other, so only half of the offsets are visited. Offsets come in *runs*
@@ -57,6 +57,7 @@ from ..simd.vectors import (
     to_float,
     to_int,
 )
+from .float32_weights import WeightRow, exact_weight, polynomial_weight, read_weight_row
 from .means_arguments import (
     DISCARD_LINES,
     DISTANCE_LINES,
@@ -66,7 +67,6 @@ from .means_arguments import (
     means_pitch,
 )
 from .short_means import make_short_weights
-from .weight_evaluation import WeightRow, exact_weight, polynomial_weight, read_weight_row
 
 _pitch, _round_up = inlined(means_pitch), inlined(round_up)
 

@@ -25,8 +25,8 @@ from ..simd.vectors import (
     to_int,
     where,
 )
+from .float32_weights import exact_weight, read_weight_row
 from .median_arguments import MEDIAN_BLOCK, MedianArguments
-from .weight_evaluation import exact_weight, read_weight_row
 
 BLOCK = MEDIAN_BLOCK
 

@@ -31,9 +31,9 @@ from ..simd.vectors import (
     to_float,
     to_int,
 )
+from .float32_weights import exact_weight, polynomial_weight, read_weight_row
 from .merge_arguments import BLOCK_TERMS, MergeArguments, merge_pitch
 from .motion_arguments import MOTION_BLOCK
-from .weight_evaluation import exact_weight, polynomial_weight, read_weight_row
 
 BLOCK_PARTS = MOTION_BLOCK // LANES
 GAIN, OFFSET, PRECISION, WEIGHT, CORRELATION = range(BLOCK_TERMS)

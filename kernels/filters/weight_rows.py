@@ -3,7 +3,7 @@
 import numpy as np
 
 # The weight table has one such row for each search offset. `pnlm.methods.weights.float_table` fills
-# it, and `weight_evaluation.WeightRow` explains its fields.
+# it, and `float32_weights.WeightRow` explains its fields.
 WEIGHT_ROW = np.dtype(
     [("polynomial", "f4", 7), ("a", "f4"), ("b", "f4"), ("c", "f4")]
     + [(name, "i4") for name in ("biased_start", "length", "clamp", "exact", "origin", "start")]

@@ -87,15 +87,20 @@ def check_options_apply(
 
 
 def check_noise_found(
-    models: Sequence[NoiseModel], suggestions: Sequence[float], options: Options
+    models: Sequence[NoiseModel], samples: Sequence[PatchSample], options: Options
 ) -> list[Diagnostic]:
-    """Report that an image comes back unchanged, unless the user asked for that."""
+    """Report that an image comes back unchanged, unless the user asked for that.
+
+    `samples` belong to the groups in which no noise was found.
+    """
     was_asked_for = options.strength == 0 or options.sigma is not None
     if was_asked_for or not models or any(model.sigma for model in models):
         return []
     if not options.measures_noise:
         return [Diagnostic(Kind.EMPTY_PROFILE, options=(("noise", None),))]
-    sigma = min(filter(None, suggestions), default=0.0)
+    if any(not (each.is_complete.all() or each.has_enough_complete_patches()) for each in samples):
+        return [Diagnostic(Kind.TOO_LITTLE_UNMASKED, options=(("sigma", None),))]
+    sigma = min(filter(None, map(suggest_sigma, samples)), default=0.0)
     if options.strength > 1 or not sigma:  # Noise would have been assumed, had anything varied.
         return [Diagnostic(Kind.CONSTANT_IMAGE)]
     return [Diagnostic(Kind.NO_NOISE, options=(("strength", 2.0), ("sigma", sigma)))]

@@ -7,7 +7,6 @@ from ..mosaics.x_trans import Shift
 from ..noise.model import NoiseModel
 from ..options import Options
 from . import checks
-from .noise.assumed_noise import suggest_sigma
 from .noise.group_noise import GroupNoise, NoiseCache, find_group_noise
 from .noise.series_noise import Series
 from .plan.group_plan import Plan
@@ -43,7 +42,7 @@ class Pipeline:
         self.models: list[NoiseModel] = []  # There is one for each channel group.
         resolved = resolve_images([source.info for source in sources], options, segment)
         found: list[Diagnostic] = []
-        suggestions = []  # These are values of σ to try on the groups in which no noise was found.
+        noiseless = []  # These are the samples of the groups in which no noise was found.
         for index in range(len(sources)) if only is None else only:
             source, image, plans, series = sources[index], resolved[index], {}, {}
             found += checks.check_axes(image)
@@ -55,11 +54,11 @@ class Pipeline:
                 self.models.append(noise.reported_model)
                 found += noise.diagnostics + checks.check_plan(plan, noise.sample, group in series)
                 if not noise.model.sigma:
-                    suggestions.append(suggest_sigma(noise.sample))
+                    noiseless.append(noise.sample)
             self.images[index] = PlannedImage(image, plans, options.dtype, series)
         found += checks.check_options_apply(resolved, self._plans(), options)
         if not any(each.kind is Kind.MODEL_REJECTED for each in found):  # That has said it all.
-            found += checks.check_noise_found(self.models, suggestions, options)
+            found += checks.check_noise_found(self.models, noiseless, options)
         self.diagnostics = first_of_each_kind(found)
 
     def _plans(self) -> list[Plan]:

@@ -14,4 +14,5 @@ def plain_pass(context: Context) -> Stage:
     window = search_window(context, options.patch_size or patch, options.search_size or search)
     weights = window_weights(context, window)
     estimator = options.chosen_method.load_estimator()
-    return estimator(window, clamp_below_mode(weights) if preset.is_tuned else weights)
+    is_clamped = preset.is_tuned and weights.a.any()  # With a = 0, a weight never rises.
+    return estimator(window, clamp_below_mode(weights) if is_clamped else weights)

@@ -228,6 +228,7 @@ class Picture:
     warnings: list[str] = field(default_factory=list)  # These tell of damage, and of guesses.
     development: Development | None = None
     video: VideoSignal | None = None
+    affine: np.ndarray | None = None  # It maps the indices (x, y, z) of a voxel to its place.
 
     def series_of(self, frame: Frame) -> Series:
         return self.series.get(frame.series) or Series()

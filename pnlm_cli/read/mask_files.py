@@ -25,10 +25,22 @@ class MaskFile(NamedTuple):
 
     mask: Mask
     turn: int | None
+    affine: np.ndarray | None = None
 
     def for_picture(self, picture: Picture | None) -> Mask:
         """Return the mask that, when both are shown upright, covers the same places."""
-        if picture is None or self.turn is None or picture.frames[0].bottom_up is None:
+        if picture is None:
+            return self.mask
+        if (
+            self.affine is not None
+            and picture.affine is not None
+            and not np.allclose(self.affine, picture.affine, atol=1e-3)
+        ):
+            picture.warnings.append(
+                "the mask has another affine, but was applied voxel by voxel; if it lies in "
+                "another orientation or space, resample it onto this image first"
+            )
+        if self.turn is None or picture.frames[0].bottom_up is None:
             return self.mask
         turn = row_order.turn_for_display(picture, picture.frames[0])
         if turn == self.turn:
@@ -44,11 +56,15 @@ def read_mask(name: str, max_pixels: int) -> MaskFile:
     try:
         if os.path.isdir(name) and is_store(Path(name)):
             return MaskFile(_stored_mask(name, max_pixels), None)
+        if os.path.isdir(name):
+            raise UserError(name, "is a folder", "give the mask as one file or a Zarr store")
         with open_picture(name, max_pixels) as picture:
             source, frame = frame_sources(picture, False)[0], picture.frames[0]
             values = np.array(source.read(source.info.whole))
             turn = None if frame.bottom_up is None else row_order.turn_for_display(picture, frame)
-        return MaskFile(Mask.of_array(_brightness(name, values, frame), frame.peak), turn)
+        return MaskFile(
+            Mask.of_array(_brightness(name, values, frame), frame.peak), turn, picture.affine
+        )
     except OptionError as error:
         raise UserError(name, *f"the mask {error.problem}".split("; ")) from None
 

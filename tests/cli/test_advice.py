@@ -123,7 +123,7 @@ def denoise_and_listen(monkeypatch, image, **options):
 
 
 def test_every_kind_of_advice_has_a_situation():
-    assert set(Kind) == {*SITUATIONS, *WITHOUT_ADVICE, Kind.IGNORED_DRIFT}
+    assert set(Kind) == {*SITUATIONS, *WITHOUT_ADVICE, Kind.IGNORED_DRIFT, Kind.TOO_LITTLE_UNMASKED}
 
 
 @pytest.mark.parametrize("kind", SITUATIONS, ids=lambda kind: kind.name)

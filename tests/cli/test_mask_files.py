@@ -78,6 +78,9 @@ def test_a_brain_mask_of_zeros_and_ones_serves_a_series(cli):
     assert "8 volumes together" in done.err
     result = nibabel.load("o.nii").get_fdata().T
     assert np.array_equal(result, expected(series, mask, stack="series"))
+    nibabel.Nifti1Image(mask.T[::-1], np.diag([-1, 1, 1, 1])).to_filename("flipped.nii")
+    flipped = cli("denoise", "in.nii", "f.nii", "--mask", "flipped.nii", *QUICK)
+    assert "another affine" in flipped.err and "affine" not in done.err
     is_changed = result != series
     assert not is_changed[:, mask == 0].any() and is_changed[:, mask == 1].mean() > 0.95
 
@@ -103,6 +106,8 @@ def test_a_videos_chroma_and_fields_are_masked_too(cli, interlacing):
     frames = as_bytes(noisy(np.full((4, 64 * 80 * 3 // 2), 128.0)))
     Path("in.y4m").write_bytes(header + b"".join(b"FRAME\n" + each.tobytes() for each in frames))
     cli("denoise", "in.y4m", "out.y4m", "--mask", "mask.png", *QUICK)
+    np.save("frames.npy", np.stack([MASK] * 5))
+    assert "give one" in cli("denoise", "in.y4m", "o.y4m", "--mask", "frames.npy", code=1).err
     last = np.frombuffer(Path("out.y4m").read_bytes()[-frames.shape[1] :], "u1")
     mask = np.concatenate([MASK.ravel(), *[MASK[::2, ::2].ravel()] * 2])
     is_changed = last != frames[-1]

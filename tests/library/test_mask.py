@@ -112,3 +112,12 @@ def test_padding_that_the_data_also_takes_leaves_no_seams(side, sigma):
     whole = pnlm.denoise(image, sigma, preset="fast")
     assert np.mean(whole[~is_tissue] == 0) > 0.95 and np.mean(whole[is_tissue] == 0) < 0.01
     assert np.array_equal(pnlm.denoise(da.from_array(image, side), sigma, preset="fast"), whole)
+
+
+@pytest.mark.parametrize("rows", [slice(0), slice(40, 50)])
+def test_a_mask_too_thin_to_measure_in_asks_for_sigma(rows):
+    mask, image = np.zeros(CLEAN.shape, bool), noisy(CLEAN)
+    mask[rows] = True
+    with pytest.warns(pnlm.DenoiseWarning, match="masked or missing.*give sigma"):
+        assert np.array_equal(pnlm.denoise(image, mask=mask), image)
+    assert np.array_equal(pnlm.denoise(image, 20, mask=mask) != image, mask)

@@ -3,6 +3,7 @@
 import re
 import shutil
 import sys
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import get_args
@@ -14,6 +15,10 @@ from scenes import best_blur_error, noisy, rms, scene
 
 import pnlm
 from pnlm.methods.table import ALL_PRESETS, METHODS
+from pnlm.methods.weights.classic import classic_weights
+from pnlm.methods.weights.float_table import tabulate
+from pnlm.methods.weights.form import WeightParameters
+from pnlm.methods.window import Window
 from pnlm.options import PresetName
 from pnlm.presets.table import PRESETS
 
@@ -68,6 +73,17 @@ def test_the_manuals_new_weight_and_estimator_each_take_one_module_and_one_row(
         result = denoise(row.split('"')[1])
         assert rms(result, CLEAN) < best_blur_error(IMAGE, CLEAN)
         assert rms(result, pnlm.denoise(IMAGE, 20, preset="paper")) > 0.5
+
+
+def test_a_weight_may_differ_between_offsets_in_any_field():
+    window = Window(3, 5)
+    weights = classic_weights(window, WeightParameters(np.ones((1, 1, 1)), 1, 1, h=9))
+    falling = -np.square(window.forward_offsets()).sum(1) / 4
+    plain, spatial = (tabulate(each, 9).rows for each in (weights, replace(weights, c=falling)))
+    assert np.allclose(spatial["c"] - plain["c"], falling / np.log(2))
+    for wrong in {"b": 0 * falling}, {"c": 0.0}:
+        with pytest.raises(ValueError, match="b above 0"):
+            replace(weights, **wrong)
 
 
 def test_the_walk_through_names_the_line_that_evaluates_the_weight():

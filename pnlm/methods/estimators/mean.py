@@ -63,7 +63,7 @@ class Mean:
     also counts for the `aggregation_size`² pixels around its patch's centre.
 
     `short` lets the kernel use 16-bit lanes if the patch is small, which is faster and less
-    precise. The weights must then come from `weights.clamp_below_mode`.
+    precise. The weights must then come from `form.clamp_below_mode`.
     """
 
     def __init__(

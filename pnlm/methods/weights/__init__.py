@@ -8,7 +8,7 @@ n samples each is
 Every weight function has the form log w = a log D − b D + c, so one kernel serves them all:
 
 1. `chi2` or `classic` gives a, b and c for each search offset, as `form.Weights`.
-2. `form.clamp_below_mode` adapts them for the tuned presets.
+2. Under a tuned preset, `form.clamp_below_mode` gives all distances below the peak its weight.
 3. `short_table` or `float_table` converts them into a table over the kernel's integer distances.
 4. The estimator passes that table to its kernel, which computes the distances and evaluates it.
 """

@@ -86,9 +86,12 @@ def _distinct(weights: Weights) -> tuple[Weights, np.ndarray]:
     relative_b = weights.b / weights.b.max(initial=1e-300)
     keys = (weights.a + 1j * relative_b).astype(np.complex64).tolist()
     firsts: dict[complex, int] = {}
-    first_of_offset = list(map(firsts.setdefault, keys, range(len(keys))))
-    first = np.array(list(firsts.values()), int)
+    first_of_offset = np.array(list(map(firsts.setdefault, keys, range(len(keys)))), int)
     fields = np.array([weights.a, weights.b, weights.c, weights.clamp, weights.low, weights.high])
+    # In the χ² density, a and b decide the other fields. In another weight they need not.
+    is_own = ~np.isclose(fields, fields[:, first_of_offset], rtol=1e-4, atol=1e-4).all(0)
+    first_of_offset[is_own] = np.flatnonzero(is_own)
+    first = np.flatnonzero(first_of_offset == np.arange(len(keys)))
     a, b, c, clamp, low, high = fields.take(first, axis=1)
     distinct = Weights(a, b, c, clamp, low, high, weights.centre, weights.negligible)
     return distinct, first.searchsorted(first_of_offset)

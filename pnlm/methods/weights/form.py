@@ -21,7 +21,8 @@ class Weights:
     """The weight as a function of the patch distance D, for each search offset.
 
     Each array is (offsets,). With E = max(D, `clamp`), the weight is exp(a log E − b E + c) if D
-    lies between `low` and `high`, and 0 otherwise. `centre` is a pixel's own weight.
+    lies between `low` and `high`, and 0 otherwise. `centre` is a pixel's own weight. `b` must be
+    above 0, since the kernels need a distance beyond which the weight is negligible.
 
     The last two fields are fractions of the peak weight. A weight below `negligible` may be
     dropped; the default is what would vanish in a float32 sum. `tolerance` is the error that the
@@ -37,6 +38,11 @@ class Weights:
     centre: float
     negligible: float = 2.0**-24
     tolerance: float = 3e-4
+
+    def __post_init__(self) -> None:
+        arrays = self.a, self.b, self.c, self.clamp, self.low, self.high
+        if {np.shape(each) for each in arrays} != {(np.size(self.b),)} or not (self.b > 0).all():
+            raise ValueError("a weight needs arrays with a value for each offset, and b above 0")
 
 
 def clamp_below_mode(weights: Weights, sharpness: float = 1.0, centre: float = 1.0) -> Weights:

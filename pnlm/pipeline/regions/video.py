@@ -13,7 +13,7 @@ import numpy as np
 
 from ...diagnostics import Diagnostic, Kind, first_of_each_kind
 from ...noise.model import NoiseModel
-from ...options import Options
+from ...options import OptionError, Options
 from ..core import Pipeline
 from ..plan.group_plan import stack_halo
 from ..source.image import ImageInfo, ImageSource, Selection, select
@@ -103,6 +103,8 @@ class VideoPipeline:
     def __init__(
         self, components: Sequence[ImageInfo], options: Options, *, interlaced: bool = False
     ) -> None:
+        if options.mask and len(options.mask.values.info.shape) > 2:
+            raise OptionError("mask", "has several planes; give one, which serves every frame")
         self.interlaced = interlaced and min(info.shape[0] for info in components) > 1
         self._component_count = len(components)
         self.components = _fields_of(components) if self.interlaced else components

@@ -14,7 +14,7 @@ from ..source.image import Selection
 
 
 class FrameSample(NamedTuple):
-    """Patches of several frames, for `estimation.flicker`, `differences` and `fades` in turn."""
+    """Patches of several frames, for `flicker`, `differences` and `fades` in turn."""
 
     distant_pairs: list[tuple[PatchSample, PatchSample]]
     successive_pairs: list[FramePair]

@@ -40,7 +40,7 @@ class GroupSample(NamedTuple):
     patches: PatchSample
     frames: FrameSample  # This is empty unless the image is a time series.
     strips: list[PatchSample]  # These are for `estimation.sigma_map`.
-    volume: VolumeSample | None  # This is for `estimation.volume`.
+    volume: VolumeSample | None  # This is for `estimation.in_volumes`.
 
     def with_channels(self, indices: list[int]) -> "GroupSample":
         return GroupSample(

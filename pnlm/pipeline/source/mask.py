@@ -33,6 +33,8 @@ class MaskScale(NamedTuple):
         """
         is_scaled = dtype.kind in "iu" and greatest > 1
         full = (peak or np.iinfo(dtype).max) if is_scaled else 1
+        if np.isnan(greatest):
+            raise OptionError("mask", "holds NaN; replace that by 0")
         if not 0 <= least <= greatest <= full:
             problem = f"runs from {float(least):g} to {float(greatest):g}"
             raise OptionError("mask", f"{problem}; scale it to lie between 0 and {full}")
@@ -59,16 +61,16 @@ class Mask(NamedTuple):
 
 
 def check_mask_type(array: Any) -> None:
-    if array.dtype.kind not in "biuf" or not array.size:
-        problem = f"must hold booleans or numbers, not {array.size} values of {array.dtype}"
-        raise OptionError("mask", f"{problem}; give an array of the image's size")
+    if array.dtype.kind not in "biuf" or array.ndim < 2 or not array.size:
+        problem = f"is an array of {array.dtype} with the shape {array.shape}"
+        raise OptionError("mask", f"{problem}; give booleans or numbers of the image's size")
 
 
 def mask_axes(shape: tuple[int, ...], info: ImageInfo, layout: Layout) -> Sequence[int]:
     """Return the image's axis for each axis of a mask, or raise an `OptionError`.
 
     A mask covers a plane, the last axes without the channels, a volume, or the whole image. It is
-    resampled for the reduced parts of a picture: a pyramid's levels, chroma planes and fields.
+    resampled for the reduced parts of a picture: a file's smaller levels, chroma planes and fields.
     """
     is_reduced = info.is_downsampled or bool(channels_with_role(info, "chroma"))
 
@@ -90,7 +92,7 @@ def mask_axes(shape: tuple[int, ...], info: ImageInfo, layout: Layout) -> Sequen
         if len(axes) == len(shape) and set(plane) <= set(axes) and all(map(fits, shape, axes)):
             return axes
     own, wanted = (" × ".join(map(str, each)) for each in (shape, info.shape))
-    problem = f"has the shape {own}, which does not fit the image's {wanted}"
+    problem = f"has the shape {own} in the order of the stored pixels, but the image has {wanted}"
     raise OptionError("mask", f"{problem}; give a mask of the same size")
 
 

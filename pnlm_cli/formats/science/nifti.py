@@ -16,6 +16,7 @@ from typing import IO, Any, NamedTuple
 
 import nibabel
 import numpy as np
+from nibabel.spatialimages import HeaderDataError
 
 from ...messages.errors import UserError, decoding
 from ...write.atomic import scratch_file
@@ -85,6 +86,8 @@ def read(source: Input) -> Picture:
     picture = Picture(
         source.name, "NIfTI", frames, series={0: series}, native=Original(header, scaling)
     )
+    with contextlib.suppress(ValueError, HeaderDataError):  # The pixels do not depend on it.
+        picture.affine = header.get_best_affine()
     picture.metadata.others = ["the affine and the rest of the header"]
     return picture
 

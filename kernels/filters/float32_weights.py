@@ -1,4 +1,4 @@
-"""The evaluation of a patch distance's weight, from one row of the weight table.
+"""The evaluation of a patch distance's weight in float32. `short_means` does that in 16 bits.
 
 As functions of the distance v, the χ² density and the classic exponential both have the form
 
@@ -6,7 +6,7 @@ As functions of the distance v, the χ² density and the classic exponential bot
 
 `exact_weight` evaluates this in 26 vector operations. The 16th root of w is so flat that one short
 polynomial usually fits it, and `polynomial_weight` then needs only 14. The coefficients of both
-forms come from `pnlm.methods.weights.form.tabulate`.
+forms come from `pnlm.methods.weights.float_table`.
 """
 
 from typing import Any, NamedTuple
