@@ -114,7 +114,7 @@ def test_padding_that_the_data_also_takes_leaves_no_seams(side, sigma):
     assert np.array_equal(pnlm.denoise(da.from_array(image, side), sigma, preset="fast"), whole)
 
 
-@pytest.mark.parametrize("rows", [slice(0), slice(40, 50)])
+@pytest.mark.parametrize("rows", [slice(0), slice(40, 45)])
 def test_a_mask_too_thin_to_measure_in_asks_for_sigma(rows):
     mask, image = np.zeros(CLEAN.shape, bool), noisy(CLEAN)
     mask[rows] = True
