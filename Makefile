@@ -82,6 +82,9 @@ bench-loops: $(VENV)/has-bench ## Measures how close the kernels' loops come to 
 bench-blind: $(VENV)/has-bench ## Scores the noise estimator on simulated noise
 	$(RUN).blind $(MAYBE_DATA)
 
+bench-chains: $(VENV)/has-bench ## Scores blind denoising on files that went through random edits
+	$(RUN).chains $(MAYBE_DATA)
+
 bench-preview: $(VENV)/has-bench ## Times the preview's answers
 	$(RUN).preview
 

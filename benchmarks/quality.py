@@ -115,13 +115,15 @@ def estimated_sigma(results: Results, sets: dict[str, list[np.ndarray]]) -> None
     results.table("White noise, σ measured", rows)
 
 
+def real_pairs(folder: Path, title: str) -> Pairs:
+    """Read one of `REAL_SETS`. The clean image of each pair is the mean of many exposures."""
+    name, pattern = REAL_SETS[title]
+    clean, real = (images(folder / name, f"{pattern}_{kind}.*") for kind in ("mean", "real"))
+    return list(zip(clean, real, strict=True))
+
+
 def real_noise(results: Results, folder: Path, names: list[str], chosen: list[str]) -> None:
     """Tabulate the PSNR on real camera and microscope noise. pnlm is given no options."""
-
-    def pairs(name: str, pattern: str) -> Pairs:
-        return list(
-            zip(*(images(folder / name, f"{pattern}_{k}.*") for k in ("mean", "real")), strict=True)
-        )
 
     def automatic(image: np.ndarray) -> np.ndarray:
         sigma = estimate_sigma(
@@ -129,7 +131,7 @@ def real_noise(results: Results, folder: Path, names: list[str], chosen: list[st
         )
         return peers()["scikit-image"].run(image.astype(np.float32), sigma, 1)
 
-    sets = {title: pairs(*REAL_SETS[title]) for title in REAL_SETS if title in chosen}
+    sets = {title: real_pairs(folder, title) for title in REAL_SETS if title in chosen}
     runs: dict[str, Callable[[Pairs], float]] = {
         "noisy": partial(score, denoise=np.asarray),
         **{
