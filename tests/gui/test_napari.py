@@ -17,7 +17,8 @@ from scenes import as_bytes, noisy, photo, rms, scene
 
 import pnlm
 from pnlm import diagnostics, options
-from pnlm.pipeline.core import PlannedImage
+from pnlm.pipeline import PlannedImage
+from pnlm.presets.table import PRESETS
 from pnlm_napari import blocks, messages
 
 # An exception in a Qt slot or in a thread would otherwise only be printed.
@@ -120,7 +121,7 @@ def assert_same(result, expected):
 
 
 def test_it_offers_the_librarys_choices_and_follows_the_image_layers(viewer, widget):
-    assert choices(widget.preset_box) == list(options.PRESETS)
+    assert choices(widget.preset_box) == list(PRESETS)
     assert choices(widget.stack_box) == list(options.STACK_MODES)
     assert not widget.run_button.isEnabled() and not widget.cancel_button.isEnabled()
     first = viewer.add_image(photo(None), name="first")

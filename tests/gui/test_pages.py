@@ -14,7 +14,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms
 from playwright.sync_api import sync_playwright
-from tests.scenes import as_bytes, grainy, noisy, photo, scene
+from scenes import as_bytes, grainy, noisy, photo, scene
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 HOSTILE = "<img src=x onerror=alert(1)> 'a' $b.png"
