@@ -8,11 +8,11 @@ import numpy as np
 
 import pnlm
 from pnlm.noise.estimation.features import extract_features
-from pnlm.noise.estimation.sample import SIDE
 from pnlm.tiles.dtypes import limits_of
+from simulator.examples import sample_of
 from simulator.families import CLEAN_FAMILIES, FAMILIES, simulate_image
-from simulator.scenes import PhotoSet
-from simulator.truth import split_into_patches, true_model
+from simulator.photos import PhotoSet
+from simulator.truth import true_model
 
 from .common import Results, arguments, noisy
 
@@ -37,7 +37,7 @@ def score_image(family: str, photo_set: PhotoSet, number: int) -> Scores | None:
     random = np.random.default_rng([SEED, list(FAMILIES).index(family), number])
     simulated = simulate_image(family, photo_set, random, IMAGE_SIDE)
     limits = limits_of(simulated.noisy.dtype)
-    features = extract_features(split_into_patches(simulated.noisy), IMAGE_SIDE // SIDE, limits)
+    features = extract_features(sample := sample_of(simulated, missing=simulated.masked))
     if features is None or simulated.masked.mean() > 0.9:
         return None
     # A few stars or lamps must not set the peak, or every result would reach `MAX_PSNR`.
@@ -50,7 +50,9 @@ def score_image(family: str, photo_set: PhotoSet, number: int) -> Scores | None:
 
     denoised = partial(pnlm.denoise, simulated.noisy, threads=1, dtype="float32")
     is_clean = family in CLEAN_FAMILIES
-    oracle = simulated.noisy if is_clean else denoised(noise=true_model(simulated, features))
+    oracle = (
+        simulated.noisy if is_clean else denoised(noise=true_model(simulated, sample, features))
+    )
     return Scores(psnr(simulated.noisy), psnr(denoised()), psnr(oracle))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import pnlm
 from simulator.chains import SOURCES, Chain, draw_chain
 from simulator.edits import EDITS
-from simulator.scenes import PhotoSet
+from simulator.photos import PhotoSet
 
 from .common import Results, arguments, check_out
 from .informed import informed_results

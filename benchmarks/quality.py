@@ -12,7 +12,7 @@ from skimage.restoration import estimate_sigma
 
 import pnlm
 from pnlm.options import Options
-from simulator.scenes import KODAK_TRAINING_COUNT
+from simulator.photos import KODAK_TRAINING_COUNT
 
 from . import keeping
 from .common import Results, arguments, as_bytes, images, noisy, psnr

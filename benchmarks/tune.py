@@ -23,8 +23,8 @@ from pnlm.presets import build, constants
 from pnlm.presets.table import PRESETS
 from simulator.camera import Camera
 from simulator.families import simulate_image
+from simulator.photos import PhotoSet
 from simulator.random_utils import gaussian_blur, log_uniform, resized
-from simulator.scenes import PhotoSet
 
 from .common import arguments, as_bytes, noisy
 

@@ -50,6 +50,14 @@ class Kind(Enum):
         "what a sigma of {estimated:.3g} would remove looks like detail and not like noise, so "
         "nothing was removed; if you see noise, state it, as in {0}"
     )
+    UNSURE = (
+        "is unsure of the noise, and used a sigma of {sigma:.2g} where {low:.2g} to {high:.2g} is "
+        "possible; if noise is left, try {0}, and if detail is lost, try {1}"
+    )
+    PERIODIC_PATTERN = (
+        "removed a regular pattern with a period of {period:.2g} pixels, as from embossed paper or "
+        "a print screen; if it belongs to the picture, give {0}"
+    )
     LITTLE_REMOVED = "removed little of the noise ({fraction:.0%}); try {0}"
     SIGMA_UNITS = (
         "the stated sigma is {stated:.3g}, but the noise measures {measured:.3g} in the image's "

@@ -84,10 +84,10 @@ def sparse_stars(random: Random, scene: np.ndarray, channels: int) -> Exposure:
 
 def crowded_stars(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     """Simulate a frame that is filled with sharp stars, most of which are above the noise."""
-    width = log_uniform(random, 0.35, 1.3)
+    width = log_uniform(random, 0.2, 1.3)
     density = log_uniform(random, 0.01, 0.7) * min(0.6 / width, 1)
     stars = _draw_stars(random, len(scene), channels, density, width)
-    faintest = width**2 * log_uniform(random, 6, 400)
+    faintest = max(width, 0.4) ** 2 * log_uniform(random, 6, 400)
     return _expose(random, faintest * stars + _glow(random, scene, channels))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from . import scenes, sources
 from .camera import bayer_masks
 from .edits import EDITS, Pair, collage
+from .photos import PhotoSet
 from .random_utils import Random, choice, log_uniform, normal, weighted_choice
-from .scenes import PhotoSet
 
 SIDE = 256
 MOST_EDITS = 4

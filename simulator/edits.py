@@ -13,10 +13,10 @@ from PIL import Image
 
 from . import codecs
 from .random_utils import Random, bernoulli, choice, gaussian_blur, log_uniform, resized
+from .scenes import lettering
 
 SMALLEST_SIDE = 128  # No edit makes a picture smaller than this.
 COLOUR_MAPS = cv2.COLORMAP_JET, cv2.COLORMAP_INFERNO, cv2.COLORMAP_VIRIDIS, cv2.COLORMAP_HOT
-WORDS = "Figure 2", "ISO 6400, 1/30 s", "Posted yesterday", "scale 20 um", "Reply   Share"
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,13 @@ class Pair:
 
 
 def _rectangle(random: Random, side: int) -> np.ndarray:
-    """Return a mask (y, x, 1) of a third to two thirds of the frame, along one of its edges."""
-    is_inside = np.indices((side, side))[0] < side * random.uniform(1 / 3, 2 / 3)
-    return np.rot90(is_inside, random.integers(4))[..., None]
+    """Return a mask (y, x, 1) of a strip along one edge, of a box, or of what surrounds a box."""
+    y, x = np.indices((side, side)) / side
+    if bernoulli(random, 0.6):
+        return np.rot90(y < random.uniform(0.2, 0.8), random.integers(4))[..., None]
+    (top, left), (height, width) = random.uniform(0, 0.3, 2), random.uniform(0.35, 0.7, 2)
+    is_inside = (top < y) & (y < top + height) & (left < x) & (x < left + width)
+    return (is_inside ^ bernoulli(random, 0.6))[..., None]
 
 
 def _as_jpeg(random: Random, image: np.ndarray) -> np.ndarray:
@@ -108,7 +112,9 @@ def palette(random: Random, pair: Pair) -> Pair:
     """Reduce the noisy picture to a few colours, with or without dithering."""
     rgb = Image.fromarray(pair.noisy.astype(np.uint8).squeeze()).convert("RGB")
     dither = choice(random, (Image.Dither.NONE, Image.Dither.FLOYDSTEINBERG))
-    reduced = rgb.quantize(palette=rgb.quantize(choice(random, (32, 64, 256))), dither=dither)
+    some_pixels = rgb.resize((48, 48), Image.Resampling.NEAREST)
+    colours = some_pixels.quantize(choice(random, (32, 64, 256)))
+    reduced = rgb.quantize(palette=colours, dither=dither)
     return replace(pair, noisy=np.asarray(reduced.convert("RGB"))[..., : pair.clean.shape[2]])
 
 
@@ -120,21 +126,20 @@ def false_colour(random: Random, pair: Pair) -> Pair:
 
 def caption(random: Random, pair: Pair) -> Pair:
     """Cover a part with a plain background and lines of text, as in a slide or a screenshot."""
-    is_covered, ink = _rectangle(random, pair.side), np.zeros((pair.side,) * 2, np.uint8)
-    size = random.uniform(0.35, 0.7)
-    for top in range(12, pair.side, round(40 * size)):
-        line = "   ".join(random.permutation(WORDS))
-        cv2.putText(ink, line, (4, top), cv2.FONT_HERSHEY_SIMPLEX, size, 255, 1, cv2.LINE_AA)
-    paper, contrast = choice(random, ((250, -1), (30, 1)))
-    text = np.rint(paper + contrast * log_uniform(random, 20, 200) * (ink[..., None] / 255))
+    is_covered = _rectangle(random, pair.side)
+    ink = lettering(random, pair.side, log_uniform(random, 10, 22))[..., None]
+    paper, sign = choice(random, ((255, -1), (245, -1), (30, 1)))
+    # The contrast changes from one band of lines to the next.
+    contrasts = np.exp(random.uniform(np.log(15), np.log(220), pair.side)).repeat(40)
+    text = np.rint(paper + sign * contrasts[: pair.side, None, None] * ink)
     return pair.map(lambda image: np.where(is_covered, text, image))
 
 
 def merge_exposures(random: Random, pair: Pair) -> Pair:
-    """Keep the noise in the brightest areas, as if all others came from a long exposure."""
-    light = gaussian_blur(pair.clean.mean(2, keepdims=True), 4)
+    """Keep the noise in the brightest or the darkest areas, and weaken it in all others."""
+    light = gaussian_blur(pair.clean.mean(2, keepdims=True), 4) * choice(random, (1, 1, 1, -1))
     is_short = light >= np.quantile(light, random.uniform(0.4, 0.8))
-    share = np.where(is_short, 1, random.uniform(0.1, 0.4))
+    share = np.where(is_short, 1, log_uniform(random, 0.06, 0.4))
     return replace(pair, noisy=pair.clean + share * (pair.noisy - pair.clean))
 
 

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from . import astronomy, codecs, medical, scenes, sources
+from .photos import PhotoSet
 from .random_utils import (
     Random,
     bernoulli,
@@ -18,7 +19,6 @@ from .random_utils import (
     smooth_field,
     weighted_choice,
 )
-from .scenes import PhotoSet
 from .sources import Exposure
 
 Source = Callable[[Random, np.ndarray, int], Exposure]
@@ -65,7 +65,7 @@ _DETECTORS: dict[Source, float] = {astronomy.sparse_stars: 2, sources.poisson: 2
 
 FAMILIES = {
     "clean": Family(
-        15, {sources.no_noise: 1}, scenes.NOISE_LIKE_MIXTURE, {None: 3, codecs.jpeg: 1}, 0.5
+        26, {sources.no_noise: 1}, scenes.NOISE_LIKE_MIXTURE, {None: 3, codecs.jpeg: 1}, 0.5
     ),
     "white": Family(15, {sources.white: 1}, _GENERAL, _LOSSLESS, colour=0.45),
     "poisson": Family(11, {sources.poisson: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.25),
@@ -74,7 +74,8 @@ FAMILIES = {
     "camera": Family(13, {sources.camera: 1}, _CAMERA, _LOSSLESS, colour=0.85),
     "camera JPEG": Family(21, {sources.camera: 1}, _CAMERA, {codecs.jpeg: 1}, 0.85, resizing=0.1),
     "white JPEG": Family(4, {sources.white: 1}, _GENERAL, {codecs.jpeg: 1}),
-    "film": Family(8, {sources.film: 1}, _GENERAL, _OFTEN_JPEG),
+    "film": Family(10, {sources.film: 1}, _GENERAL, _OFTEN_JPEG),
+    "blotches": Family(3, {sources.blotches: 1}, _GENERAL, _OFTEN_JPEG, colour=1),
     "resized": Family(5, _PHOTO_SOURCES, _GENERAL, _OFTEN_JPEG, resizing=1),
     "WebP": Family(2, _PHOTO_SOURCES, _CAMERA, {codecs.webp: 1}, colour=0.9),
     "video": Family(3, _PHOTO_SOURCES, _CAMERA, {codecs.video: 1}),
@@ -94,12 +95,13 @@ FAMILIES = {
     "render": Family(3, {sources.render: 1}, _GENERAL, _LOSSLESS, colour=0.6, outliers=0.5),
     "overwhelming": Family(2, {sources.overwhelming: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.15),
     "linear raw": Family(7, {sources.linear_raw: 1}, _CAMERA, _LOSSLESS, colour=0.35),
-    "night": Family(7, {sources.phone_at_night: 1}, _CAMERA, _LOSSLESS, colour=0.95),
-    "confocal": Family(6, {sources.photomultiplier: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.1),
+    "raw mosaic": Family(8, {sources.raw_mosaic: 1}, _GENERAL, _LOSSLESS, colour=0),
+    "night": Family(9, {sources.phone_at_night: 1}, _CAMERA, _LOSSLESS, colour=0.95),
+    "confocal": Family(8, {sources.photomultiplier: 1}, _OFTEN_STARS, _LOSSLESS, colour=0.1),
 }
 CLEAN_FAMILIES = "clean", "clean stars"  # These have no noise.
 MASKED_FRACTION = 0.12  # This fraction of the images has black bars, a mask or a saturated sky.
-DRIFTING_FRACTION = 0.12  # In this fraction of the stacks, the noise differs between the planes.
+DRIFTING_FRACTION = 0.3  # In this fraction of the stacks, the noise differs between the planes.
 VIDEO_FRAMES = 3
 
 
@@ -119,6 +121,8 @@ class SimulatedImage:
         This is true where there is neither scene nor noise.
     exposure
         The source of the noise, with its properties.
+    is_patchy
+        Whether edits have left the noise stronger in some places, in a way that `field` lacks.
     """
 
     noisy: np.ndarray
@@ -127,6 +131,7 @@ class SimulatedImage:
     field: np.ndarray | None
     masked: np.ndarray
     exposure: Exposure
+    is_patchy: bool = False
 
 
 def simulate_image(
@@ -264,8 +269,9 @@ def _repeat_exposure(random: Random, exposure: Exposure, planes: int) -> Exposur
     )
     if not bernoulli(random, DRIFTING_FRACTION):
         return stack
-    shape = choice(random, (np.linspace(0, 1, planes), random.random(planes)))
-    drift = log_uniform(random, 1.5, 5) ** (choice(random, (shape, 1 - shape)) - 0.7)
+    dip = 1.0 * (np.arange(planes) == random.integers(planes))
+    shape = choice(random, (np.linspace(0, 1, planes), random.random(planes), dip))
+    drift = log_uniform(random, 1.5, 8) ** (choice(random, (shape, 1 - shape)) - 0.7)
     factors = np.kron(drift[:, None], np.ones(exposure.clean.shape[:2])).astype(np.float32)
     return _vary_exposure(stack, factors)
 

@@ -5,15 +5,13 @@ on the scale from 0 to 255. `scene` chooses one, and clips its result to that ra
 """
 
 import string
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable
 
 import cv2
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
-from skimage import data
 
+from .photos import PhotoSet
 from .random_utils import (
     Random,
     bernoulli,
@@ -27,58 +25,6 @@ from .random_utils import (
     standardise,
     weighted_choice,
 )
-
-# The first 18 of the 24 Kodak images are for training, and the rest for validation.
-KODAK_TRAINING_COUNT = 18
-CLEAN_VALIDATION_STEP = 6  # Every sixth photo of clean/ is for validation.
-TRAINING_SAMPLES = ("astronaut", "coffee", "rocket", "immunohistochemistry", "retina")
-VALIDATION_SAMPLES = ("chelsea", "coins")
-
-
-@dataclass(frozen=True)
-class PhotoSet:
-    """The 8-bit RGB photographs (y, x, 3) from which scenes are cropped."""
-
-    photos: Sequence[np.ndarray]
-    textures: Sequence[np.ndarray]
-
-    @classmethod
-    def training_images(cls, folder: Path) -> "PhotoSet":
-        """Load the training set. `folder` must hold kodak24/ and clean/."""
-        photos = _load_folder(folder / "clean")
-        del photos[::CLEAN_VALIDATION_STEP]
-        photos += _load_folder(folder / "kodak24")[:KODAK_TRAINING_COUNT]
-        photos += _load_samples(TRAINING_SAMPLES)
-        return cls(photos, _load_samples(("brick", "grass")))
-
-    @classmethod
-    def validation_images(cls, folder: Path | None) -> "PhotoSet":
-        """Load the validation set, which shares no image with the training set.
-
-        Without a data folder, it has only scikit-image's samples.
-        """
-        photos = [*_load_samples(VALIDATION_SAMPLES), _as_rgb(data.stereo_motorcycle()[0])]
-        if folder:
-            photos += _load_folder(folder / "kodak24")[KODAK_TRAINING_COUNT:]
-            photos += _load_folder(folder / "set12")
-            photos += _load_folder(folder / "clean")[::CLEAN_VALIDATION_STEP]
-        return cls(photos, _load_samples(("gravel",)))
-
-
-def _as_rgb(image: np.ndarray) -> np.ndarray:
-    return np.asarray(Image.fromarray(image).convert("RGB"))
-
-
-def _load_samples(names: Sequence[str]) -> list[np.ndarray]:
-    """Load the named sample images of scikit-image as RGB."""
-    return [_as_rgb(getattr(data, name)()) for name in names]
-
-
-def _load_folder(folder: Path) -> list[np.ndarray]:
-    """Load a folder's PNG and WebP files as RGB, in the order of their names."""
-    if not (paths := sorted([*folder.glob("*.png"), *folder.glob("*.webp")])):
-        raise SystemExit(f"{folder}: no images here; docs/quality.md lists what the folder holds")
-    return [np.asarray(Image.open(path).convert("RGB")) for path in paths]
 
 
 def _random_crop(random: Random, photo: np.ndarray, side: int, zoom: float) -> np.ndarray:
@@ -124,7 +70,7 @@ def collage(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
     This imitates the patches that are sampled from a large photo. They lie far apart, and so differ
     more than adjacent patches do.
     """
-    per_side = choice(random, (2, 4))
+    per_side = choice(random, (2, 4, 4, 8))
     draw = choice(random, (sharp_photo, soft_photo))
     piece = -(-side // per_side)
     rows = [
@@ -197,6 +143,16 @@ def texture(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
     return colour * (1 + contrast * relief) + stains
 
 
+def halftone(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
+    """Cover a photo with a few sinusoids, as a print screen or embossed paper does."""
+    y, x = np.indices((side, side), np.float32) * (2 * np.pi / log_uniform(random, 2.5, 14))
+    count = random.integers(1, 4)
+    angles = random.uniform(0, np.pi) + np.pi * np.arange(count) / count
+    relief = sum(np.cos(x * np.cos(angle) + y * np.sin(angle)) for angle in angles.tolist())
+    photo = choice(random, (sharp_photo, soft_photo))(random, photo_set, side)
+    return photo + log_uniform(random, 1.5, 15) * np.atleast_3d(relief)
+
+
 def dim_scene(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
     """Draw an underexposed photo or texture, whose detail spans only a few grey levels."""
     draw = choice(random, (sharp_photo, sharp_photo, collage, texture))
@@ -210,7 +166,7 @@ def nebula(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
     return 255 * clouds[..., None] / (clouds.max() + 1e-6) * random.uniform(0.5, 1, 3)
 
 
-def _lettering(random: Random, side: int, size: float) -> np.ndarray:
+def lettering(random: Random, side: int, size: float) -> np.ndarray:
     """Draw lines of random words as (side, side), from 0 for paper to 1 for ink."""
     page = Image.new("L", (side, side))
     pen, font = ImageDraw.Draw(page), ImageFont.load_default(size)
@@ -223,7 +179,9 @@ def _lettering(random: Random, side: int, size: float) -> np.ndarray:
 
 def text(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
     """Draw a page of text, which is usually blurred as if it was scanned."""
-    ink = _lettering(random, side, log_uniform(random, 9, 48))
+    ink = lettering(random, side, log_uniform(random, 9, 48))
+    if bernoulli(random, 0.4):  # Some lines are faint, as if they were in pencil.
+        ink *= np.where(smooth_field(random, side, 8)[:, :1] > 0, 1, random.uniform(0.08, 0.4))
     if bernoulli(random, 0.7):  # A scanner blurs the page.
         ink = np.minimum(gaussian_blur(ink, random.uniform(0.4, 1.5)) * random.uniform(1, 2), 1)
     paper = random.uniform(170, 270) * random.uniform(0.93, 1, 3)
@@ -270,7 +228,7 @@ def graphics(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
     if bernoulli(random, 0.3):
         image *= 0.8 + 0.08 * smooth_field(random, side, 2)[..., None]
     if bernoulli(random, 0.5):
-        image *= 1 - 0.9 * _lettering(random, side, random.uniform(9, 16))[..., None]
+        image *= 1 - 0.9 * lettering(random, side, random.uniform(9, 16))[..., None]
     return image
 
 
@@ -292,7 +250,7 @@ def pattern(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
 
 def screenshot(random: Random, photo_set: PhotoSet, side: int) -> np.ndarray:
     """Draw small, dense text with lines that run through it."""
-    ink = _lettering(random, side, random.uniform(8, 13))[..., None]
+    ink = lettering(random, side, random.uniform(8, 13))[..., None]
     canvas = np.full((side, side, 3), choice(random, (255, 245, 30)), np.uint8)
     canvas = np.ascontiguousarray(
         canvas + ink * (random.integers(256) - canvas.astype(float)), np.uint8
@@ -308,6 +266,7 @@ SceneGenerator = Callable[[Random, PhotoSet, int], np.ndarray]
 SYNTHETIC_MIXTURE: dict[SceneGenerator, float] = {
     texture: 10,
     dim_scene: 6,
+    halftone: 2,
     text: 5,
     anatomy: 6,
     stars: 6,

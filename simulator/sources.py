@@ -10,8 +10,20 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
+from pnlm.mosaics import bayer
+from pnlm.noise.estimation.sample import PatchSample
+
 from .camera import Camera, bayer_masks
-from .random_utils import Random, bernoulli, choice, gaussian_blur, log_uniform, normal, standardise
+from .random_utils import (
+    Random,
+    bernoulli,
+    choice,
+    gaussian_blur,
+    log_uniform,
+    normal,
+    smooth_field,
+    standardise,
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,8 @@ class Exposure:
         This is true where the instrument stores a constant, without noise.
     dtype
         The type in which a detector's values are stored, or None for a random choice.
+    is_sensor_data
+        Whether the image is a raw mosaic without its pattern.
     """
 
     clean: np.ndarray
@@ -57,6 +71,7 @@ class Exposure:
     field: np.ndarray | None = None
     masked: np.ndarray | None = None
     dtype: type | None = None
+    is_sensor_data: bool = False
 
 
 def _as_channels(scene: np.ndarray, channels: int) -> np.ndarray:
@@ -111,8 +126,10 @@ def film(random: Random, scene: np.ndarray, channels: int) -> Exposure:
         _channel_gains(random, channels) if shared_fraction == 0 else np.ones(channels, np.float32)
     )
     is_white, is_signal_independent = bernoulli(random, 0.2), bernoulli(random, 0.6)
-    blur = 0.01 if is_white else log_uniform(random, 0.4, 2)
-    white_amplitude = 0 if is_white else choice(random, (0, 0, random.uniform(0, 0.6)))
+    blur = 0.01 if is_white else log_uniform(random, 0.4, choice(random, (2, 4.5)))
+    if blur > 1.5 and bernoulli(random, 0.7):  # A scan that resolves the grain has a soft image.
+        clean = gaussian_blur(clean, blur * random.uniform(0.3, 1))
+    white_amplitude = 0 if is_white else choice(random, (0, log_uniform(random, 0.03, 0.6)))
     brightness = clean.mean(2, keepdims=True) / 255
     bell = np.exp(-(((brightness - random.uniform(0.1, 0.8)) / random.uniform(0.3, 0.8)) ** 2))
     response = 1 if is_signal_independent else 0.3 + bell
@@ -131,6 +148,22 @@ def film(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     return Exposure(clean, noise, kind, is_white, is_signal_independent, gains)
 
 
+def blotches(random: Random, scene: np.ndarray, channels: int) -> Exposure:
+    """Add broad blotches of colour and a finer grain, as a camera's noise reduction leaves them."""
+    widths = log_uniform(random, 1.5, 9), log_uniform(random, 0.3, 1.2)
+    sigmas = log_uniform(random, 2, 14), log_uniform(random, 0.7, 10)
+
+    def noise() -> np.ndarray:
+        colour, grain = (
+            standardise(gaussian_blur(normal(random, (*scene.shape[:2], layers)), width))
+            for layers, width in zip((3, 1), widths, strict=True)
+        )
+        colour -= colour.mean(2, keepdims=True)
+        return _as_channels(sigmas[0] * colour + sigmas[1] * grain, channels)
+
+    return Exposure(_as_channels(scene, channels), noise, is_signal_independent=True)
+
+
 def camera(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     """Add sensor noise to a raw mosaic, and develop it with a random camera."""
     model = Camera.draw(random)
@@ -140,7 +173,8 @@ def camera(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     def noise() -> np.ndarray:
         return _as_channels(model.develop(mosaic + model.noise(random, mosaic)) - clean, channels)
 
-    return Exposure(_as_channels(clean, channels), noise)
+    # A good lens and a good demosaicing keep more of the scene than this camera does.
+    return Exposure(_as_channels(scene if bernoulli(random, 0.25) else clean, channels), noise)
 
 
 def phone_at_night(random: Random, scene: np.ndarray, channels: int) -> Exposure:
@@ -203,11 +237,41 @@ def linear_raw(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     )
 
 
+def raw_mosaic(random: Random, scene: np.ndarray, channels: int) -> Exposure:
+    """Record a sharp scene on a sensor. The mosaic loses its pattern, as the estimator's does."""
+    if bernoulli(random, 0.5):  # A photo's own faint noise would rival that of a bright exposure.
+        scene = cv2.bilateralFilter(scene, 5, log_uniform(random, 4, 15), 2)
+    light = (gaussian_blur(scene, choice(random, (0.1, random.uniform(0.3, 0.9)))) / 255) ** 2.2
+    response = np.float32([random.uniform(0.35, 0.8), 1, random.uniform(0.35, 0.8)])
+    peak = log_uniform(random, choice(random, (15, 1000)), 50000)
+    electrons = (light * response * peak * bayer_masks(len(scene))).sum(2, keepdims=True)
+    gain = log_uniform(random, 600, 16000) / peak
+    read_noise = max(gain * log_uniform(random, 1, 12), 0.5)
+    black = choice(random, (0, 5 * read_noise + 128))
+    mosaic = gain * electrons + black
+
+    def noise() -> np.ndarray:
+        shot = random.poisson(electrons) - electrons
+        measured = mosaic + gain * shot + read_noise * normal(random, electrons.shape)
+        return np.rint(measured).clip(0) - mosaic
+
+    return Exposure(
+        bayer.without_pattern(PatchSample.of([mosaic], None)).as_image(),
+        noise,
+        "poisson",
+        is_white=True,
+        is_display_referred=False,
+        variance_function=(gain, read_noise**2 - gain * black),
+        dtype=np.float32,
+        is_sensor_data=True,
+    )
+
+
 def poisson(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     """Simulate a detector: a photon count times a gain, plus a black level and read noise."""
     light = (_as_channels(scene, channels) / 255) ** choice(random, (1, 1, 2.2))
     counting = bernoulli(random, 0.35)
-    peaks = (log_uniform(random, 0.15 if counting else 1, 20), log_uniform(random, 10, 1000))
+    peaks = (log_uniform(random, 0.15 if counting else 1, 20), log_uniform(random, 10, 3000))
     photons = light * peaks[bernoulli(random, 0.25 if counting else 0.55)]
     gain = 1 if counting else log_uniform(random, 1, 20)
     read_noise = 0 if counting else gain * log_uniform(random, 0.1, 3)
@@ -268,8 +332,11 @@ def speckle(random: Random, scene: np.ndarray, channels: int) -> Exposure:
     """Add multiplicative noise to light that may span several decades."""
     light = (_as_channels(scene, channels) / 255) ** choice(random, (1, 2.2))
     light += log_uniform(random, 0.002, 0.05)
-    if bernoulli(random, 0.3):
-        light *= np.logspace(-random.uniform(0.5, 4), 0, len(light), dtype=np.float32)[:, None]
+    if bernoulli(random, 0.45):
+        ramp = np.linspace(0, 1, len(light), dtype=np.float32)[:, None]
+        hills = smooth_field(random, len(light), random.integers(1, 6))[..., None]
+        height = choice(random, (ramp, (hills - hills.min()) / np.ptp(hills), light[..., :1]))
+        light *= 10 ** (random.uniform(0.5, 7) * (height - 1))
     clean, looks = 4000 * light, log_uniform(random, 1, 200)
     is_gamma = looks < 20 or bernoulli(random, 0.5)
     is_white = bernoulli(random, 0.8)

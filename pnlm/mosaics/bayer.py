@@ -47,7 +47,27 @@ def sample_of_phases(sample: PatchSample) -> PatchSample:
     """Return the four phases as four grey planes. They all have the same noise."""
     phases = _split(sample.as_image()[None, ..., 0])[0]
     planes = [phases[..., phase, None] for phase in range(PHASES)]
-    return replace(PatchSample.of(planes, sample.limits), planes=1, has_positions=False)
+    return replace(PatchSample.of(planes, sample.limits), planes=1, placement=None)
+
+
+def without_pattern(sample: PatchSample) -> PatchSample:
+    """Return a mosaic's sample as a grey image, in which a patch's four phases have equal means.
+
+    In one phase alone, fine texture is aliased and looks like white noise. At the full size, little
+    but noise is left at the highest frequencies. Its variance is linear in the brightness, so the
+    mean of the phases has the same variance function as each. Saturated samples become missing.
+    """
+    if sample.patches.shape[2:] != (SIDE, SIDE):
+        return sample
+    cells = sample.patches.reshape(-1, SIDE // 2, 2, SIDE // 2, 2)
+    is_known = np.isfinite(cells) & (cells < sample.limits[1] if sample.limits else True)
+    with np.errstate(all="ignore"):
+        means = np.where(is_known, cells, 0).sum((1, 3), keepdims=True) / is_known.sum(
+            (1, 3), cells.dtype, keepdims=True
+        )
+        levelled = np.where(is_known, cells - means + means.mean((2, 4), keepdims=True), np.nan)
+    patches = levelled.reshape(sample.patches.shape)
+    return replace(sample, patches=patches, placement=None, is_sensor_data=True)
 
 
 def halo_in_pixels(in_cells: Halo) -> Halo:

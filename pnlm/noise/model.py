@@ -1,9 +1,10 @@
 """The noise model, which the estimator produces and the denoiser consumes."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, cast
 
@@ -78,6 +79,11 @@ class NoiseModel:
     # of `psd.FREQUENCIES` and for all components. It is negative for noise that is smeared along
     # the rows, and empty for noise without a direction.
     anisotropy: Numbers = ()
+    # These are the sinusoids of a periodic pattern. Each has its vertical and its horizontal
+    # frequency in cycles per pixel, and its amplitude in sample values.
+    sinusoids: tuple[Numbers, ...] = ()
+    # This is a confidence interval for the σ of a fresh estimate. A profile does not store it.
+    interval: Numbers = dataclasses.field(default=(), compare=False)
 
     @property
     def channels(self) -> int:
@@ -190,7 +196,7 @@ def _psd_of(spectra: tuple[Numbers, ...], anisotropy: Numbers) -> NoisePSD:
 
 def as_profile(models: Sequence[NoiseModel]) -> str:
     """Return a profile's JSON text, given one model for each separately denoised channel group."""
-    return profile.dumps([asdict(model) for model in models])
+    return profile.dumps([vars(model) | {"interval": ()} for model in models])
 
 
 def load_all(path: str | os.PathLike[str]) -> list[NoiseModel]:

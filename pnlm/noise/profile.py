@@ -5,6 +5,7 @@ must stay readable.
 """
 
 import json
+import math
 import os
 from collections.abc import Sequence
 from itertools import pairwise
@@ -18,9 +19,15 @@ Entry = dict[str, Any]  # An entry holds the fields of one model.
 
 FORMAT = "pnlm-noise-profile"
 # The keys of KINDS and OPTIONAL are versions of the format.
-KINDS = {1: ("gaussian", "poisson", "camera"), 2: NOISE_KINDS[1:], 3: NOISE_KINDS[1:]}
+KINDS = {1: ("gaussian", "poisson", "camera"), **dict.fromkeys((2, 3, 4), NOISE_KINDS[1:])}
 REQUIRED = ("kind", "sigma", "levels", "relative_variances", "spectra", "opponent")
-OPTIONAL = {1: (), 2: ("field", "drift"), 3: ("field", "drift", "anisotropy")}
+OPTIONAL = {
+    1: (),
+    2: ("field", "drift"),
+    3: ("field", "drift", "anisotropy"),
+    4: ("field", "drift", "anisotropy", "sinusoids"),
+}
+MAX_SINUSOIDS, LOWEST_SINUSOID = 12, 1 / 16  # The second is a frequency, in cycles per pixel.
 MAX_CHANNELS = 4
 MAX_FILE_BYTES = 1 << 26  # The largest field takes 2 MB, and each band of an image has its own.
 MAX_NUMBER = 1e150
@@ -134,6 +141,15 @@ def _validate(entry: Entry, version: int) -> Entry:
         and len(anisotropy) == len(FREQUENCIES),
         f"a list of {len(FREQUENCIES)} numbers from -{MAX_ANISOTROPY} to {MAX_ANISOTROPY}",
     )
+    sinusoids = entry.get("sinusoids", [[0, 0.5, 1]])
+    _require(
+        "sinusoids",
+        isinstance(sinusoids, list)
+        and 0 < len(sinusoids) <= MAX_SINUSOIDS
+        and all(map(_is_sinusoid, sinusoids)),
+        f"up to {MAX_SINUSOIDS} lists of two frequencies from -0.5 to 0.5 and an amplitude, with a "
+        f"period of at most {1 / LOWEST_SINUSOID:g} pixels",
+    )
     return {name: _freeze(value) for name, value in entry.items()}
 
 
@@ -142,6 +158,12 @@ def _are_numbers(values: Any, minimum: float = 0) -> bool:
     if not isinstance(values, list) or not values:
         return False
     return all(type(value) in (int, float) and minimum <= value <= MAX_NUMBER for value in values)
+
+
+def _is_sinusoid(values: Any) -> bool:
+    if not (_are_numbers(values, -0.5) and len(values) == 3):
+        return False
+    return max(values[:2]) <= 0.5 and math.hypot(*values[:2]) >= LOWEST_SINUSOID and values[2] > 0
 
 
 def _is_table(rows: Any, width: int | None = None) -> bool:

@@ -103,6 +103,8 @@ def check_noise_found(
     sigma = min(filter(None, map(suggest_sigma, samples)), default=0.0)
     if options.strength > 1 or not sigma:  # Noise would have been assumed, had anything varied.
         return [Diagnostic(Kind.CONSTANT_IMAGE)]
+    # The estimator's own upper bound also covers noise that is coarser than the finest detail.
+    sigma = max([sigma, *(float(f"{each.interval[1]:.2g}") for each in models if each.interval)])
     return [Diagnostic(Kind.NO_NOISE, options=(("strength", 2.0), ("sigma", sigma)))]
 
 
@@ -141,7 +143,7 @@ def _check_sigma_units(plan: Plan, sample: PatchSample, is_series: bool) -> list
     _, contrast = sample.brightness()
     if sample.typical_deviation() / SIGMA_FAR_TOO_LOW <= stated <= contrast or not contrast:
         return []  # The noise cannot be far enough from the stated σ, so skip estimating it.
-    grey_or_colour = bayer.sample_of_phases(sample) if plan.is_mosaic else sample
+    grey_or_colour = bayer.without_pattern(sample) if plan.is_mosaic else sample
     measured = estimate(grey_or_colour, "auto", options.impulses, plan.is_mosaic).sigma
     is_too_high = stated > max(
         SIGMA_FAR_TOO_HIGH * (measured or sample.typical_deviation()), contrast

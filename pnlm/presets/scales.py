@@ -13,13 +13,14 @@ from .context import Context
 
 # The image is halved once for each of these that the largest correlation area exceeds.
 HALVING_AREAS = 1.6, 5
+WIDE_LUMA_AREA = 20  # It is halved once more if luma's area exceeds this, as after an enlargement.
 SCALES_WITH_GROUPS = 2  # Groups at a third scale would double the halo.
 
 
 def scale_count(context: Context) -> int:
     """Return the number of scales, the finest included."""
     is_dominant = context.conditions["dominant_noise"] > 0
-    halvings = len(HALVING_AREAS) if is_dominant else _halvings_for_correlation(context)
+    halvings = max(_halvings_for_correlation(context), len(HALVING_AREAS) * is_dominant)
     return min(1 + halvings, context.options.chosen_preset.most_scales)
 
 
@@ -74,5 +75,7 @@ def _has_coarse_chroma(context: Context) -> bool:
 
 def _halvings_for_correlation(context: Context) -> int:
     """Return how often the image must be halved to reach the widest correlation of its noise."""
-    area = context.psd.correlation_area.max()
-    return sum(bool(area > bound) for bound in HALVING_AREAS)
+    areas = context.psd.correlation_area
+    return sum(bool(areas.max() > bound) for bound in HALVING_AREAS) + bool(
+        areas[0] > WIDE_LUMA_AREA
+    )

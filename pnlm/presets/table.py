@@ -16,7 +16,7 @@ class Preset(NamedTuple):
     # This probability lies between the critical values. The rest has next to no weight.
     alpha: float = 0.9999
     has_one_pass: bool = False  # True if pnlm stops before the second pass and the Wiener filter.
-    most_scales: int = 3  # The pyramid has at most this many.
+    most_scales: int = 4  # The pyramid has at most this many.
     # A plain pass has this patch and search window, which are the paper's.
     plain_window: tuple[int, int] = 7, 21
     aligned_frames: int = 9  # This many frames are averaged. The time grows in proportion.

@@ -1,8 +1,8 @@
 """Variance stabilisation: turns a tile into planes whose noise has a variance of 1, and back.
 
-On the way in, masked samples and impulses are repaired, the kind's transform is applied, colour is
-rotated into luma and chroma, and each plane is divided by its noise. Every step is elementwise or
-local, and none calls BLAS, so that a pixel's value does not depend on its tile.
+On the way in, masked samples, impulses and a periodic pattern are repaired, the kind's transform is
+applied, colour is rotated into luma and chroma, and each plane is divided by its noise. Every step
+is elementwise or local, and none calls BLAS, so that a pixel's value does not depend on its tile.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,7 @@ from ..tiles.dtypes import Limits, cast_into, limits_of
 from ..tiles.regions import Box, FloatPlanes, Halo, PixelBlock
 from . import packed, repair, tone_curve, transforms, variation
 from .impulses import IMPULSE_HALO, Outliers, remove_impulses
+from .notch import NOTCH_HALO, periodic_part
 
 # Where the signal is at black or white, a clipped sample lay this many σ beyond it on average.
 # Moving it there leaves a bias of at most 0.05σ at any brightness, where clipping leaves 0.4σ.
@@ -52,7 +53,8 @@ class VarianceStabiliser:
     says which of them hold colour, and `scales` gives their noise relative to the channels'.
 
     `level` is a typical brightness, which is subtracted first to spare float32's precision.
-    `debias` corrects the bias that clipping at the `limits`, or a tone curve, gives the mean.
+    `debias` corrects the bias that clipping at the `limits` gives the mean, and `curve` that of a
+    tone curve.
     `rotation` turns the channels into luma and chroma, if the model does not say how. `impulses`
     removes impulses. Without it, the `outliers` that the sample showed are only hidden from the
     stages, which would spread them to their neighbours, and are then put back.
@@ -65,6 +67,7 @@ class VarianceStabiliser:
         limits: Limits,
         *,
         debias: bool,
+        curve: tone_curve.ToneCurve | None = None,
         impulses: bool,
         outliers: Outliers | None = None,
         rotation: np.ndarray | None = None,
@@ -76,7 +79,7 @@ class VarianceStabiliser:
         self.keep_impulses = not impulses
         self.outliers = outliers
         self.is_mosaic = rotation is not None  # Only a mosaic's phases come with a rotation.
-        self.tone_curve = tone_curve.recognise(model, limits) if debias else None
+        self.tone_curve = curve
         # The correction for a tone curve includes clipping, so it takes the overshoot's place.
         self.overshoot = OVERSHOOT * debias * (1 - self.tone_curve.weight if self.tone_curve else 1)
         self.transform = transforms.for_model(model)
@@ -86,8 +89,10 @@ class VarianceStabiliser:
         self.level = float(np.round(level / step) * step) if step else 0.0
         # A wide hole is filled with this. A value far from the data would bleed into it.
         self.hole_level = float(np.round(level / model.sigma) * model.sigma) if step else 0.0
-        curve = self.transform.remaining_variance() if model.sigma else None
-        self.variance_table = variation.VarianceTable(*curve, model.channels) if curve else None
+        remaining = self.transform.remaining_variance() if model.sigma else None
+        self.variance_table = (
+            variation.VarianceTable(*remaining, model.channels) if remaining else None
+        )
 
         has_chroma = model.opponent or rotation is not None
         if rotation is None:
@@ -104,6 +109,8 @@ class VarianceStabiliser:
         self.backward = (rotation * scales * sigmas).T
 
         repairs = Halo(0, repair.FILL_HALO + self.impulses * IMPULSE_HALO)
+        repairs = repairs.plus(NOTCH_HALO) if model.sinusoids else repairs
+        self.has_clean_areas = not impulses and any(0 in row for row in model.field)
         # The inverse reads the denoised planes this far around a pixel.
         self.inverse_halo = self.tone_curve.halo if self.tone_curve else self.transform.halo
         self.halo = repairs.plus(variation.SMOOTHING_HALO).plus(self.inverse_halo)
@@ -131,12 +138,22 @@ class VarianceStabiliser:
         def write_result(denoised: np.ndarray) -> None:
             for index, inverse in enumerate(inverses):
                 inverse(out[index : index + 1], denoised[:, index : index + 1])
+            if self.has_clean_areas:
+                self._copy_clean_areas(tile.cut(inner), out)
 
         return StabilisedTile(layout.wrap(buffer, variance), wanted, write_result)
 
+    def _copy_clean_areas(self, tile: PixelBlock, out: np.ndarray) -> None:
+        """Put the input back wherever the model's field is 0."""
+        is_clean = variation.field_over(self.model, tile) == 0
+        unchanged = np.empty_like(out)
+        cast_into(tile.pixels, unchanged)
+        np.copyto(out, unchanged, where=is_clean[..., None])
+
     def _suits_kernels(self, layer: PixelBlock, out: np.ndarray) -> bool:
         """Return whether the conversion is linear, and the arrays have a layout that is usual."""
-        is_linear = self.transform.is_identity and not self.impulses and self.fits_float32
+        is_repaired = self.impulses or bool(self.model.sinusoids)
+        is_linear = self.transform.is_identity and not is_repaired and self.fits_float32
         keeps_its_type = out.dtype == layer.pixels.dtype and self.limits == limits_of(out.dtype)
         if not (
             is_linear and keeps_its_type and packed.supports(layer.pixels) and packed.supports(out)
@@ -189,6 +206,8 @@ class VarianceStabiliser:
         samples = np.moveaxis(layer.pixels, -1, 0)
         dtype = np.result_type(samples.dtype, np.float32 if self.fits_float32 else np.float64)
         values, missing = self._repair(samples.astype(dtype, order="C"), missing, layer.sigma_map)
+        if self.model.sinusoids:
+            values -= periodic_part(values, layer.box, self.model.sinusoids)
         transformed = transform.forward(values)
         level = 0 if transform.gives_unit_variance else self.level
         _project(transformed, self.forward, level, planes)

@@ -7,13 +7,13 @@ removes both biases from its denoised values. The curve is taken to be that of s
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..noise.model import NoiseModel
 from ..tiles.arithmetic import local_mean
-from ..tiles.dtypes import Limits
 from ..tiles.regions import Box, FloatPlanes, Halo
 
 # Each of these pairs holds the value at which a sign of a tone curve begins to count, and the value
@@ -27,14 +27,12 @@ DEMOSAICED_AREA = 1.35, 1.65
 FALLING_EXPONENT, NOT_RISING_EXPONENT = (-0.1, -0.3), (0.4, 0.2)
 # This is the model's highest level as a fraction of white. A dark picture may not show the fall.
 DARK_LEVEL = 0.8, 0.6
-# This is σ over the model's highest level. In integers so near black, clipping makes the variance
+# This is σ over the model's highest level. So near black, clipping makes the variance
 # rise with brightness whatever the curve, so its rise is no sign of linear data.
 NEAR_BLACK = 0.2, 0.3
 # This is chroma's correlation area over luma's. A mosaic samples colour more sparsely than detail.
 COARSE_CHROMA = 1.2, 1.5
 
-# Floats have no range of their own, so their white is the first of these that fits the values.
-FLOAT_WHITES = 1, 255, 65535
 WINDOW = 13  # The noise at a pixel is measured over a window with this side.
 # The table of biases has this many steps of the mean from black to white, and of the standard
 # deviation from 0 to half of white, which is the most that clipped values can have.
@@ -71,22 +69,27 @@ class ToneCurve:
         return denoised - _bias_table().take(index) * np.float32(self.weight * self.white)
 
 
-def recognise(model: NoiseModel, limits: Limits) -> ToneCurve | None:
-    """Return the correction for an image with this noise and range, or None if it needs none.
+def recognise(model: NoiseModel, find_white: Callable[[], float | None]) -> ToneCurve | None:
+    """Return the correction for an image with this noise, or None if it needs none.
 
     The noise must be strong, in colour, and spatially correlated, and its variance must fall
     towards the highlights. In a picture without highlights it is enough that the variance does not
     rise, or that the picture is nearly black, if chroma's noise is coarser than luma's.
+    `find_white` returns the value of white, or None if the image has no range from black to white.
     """
-    white = _white_level(model, limits)
-    if model.kind != "camera" or not model.opponent or not white or model.levels[-1] <= 0:
+    if (
+        model.kind != "camera"
+        or not model.opponent
+        or model.levels[-1] <= 0
+        or not (white := find_white())
+    ):
         return None
     psd = model.psd()
     if not psd.deviations.all():  # This is a grey image that was saved as RGB.
         return None
     luma_area, *chroma_areas = psd.correlation_area
     exponent = _variance_exponent(model)
-    is_near_black = _ramp(model.sigma / model.levels[-1], NEAR_BLACK) if limits else 0.0
+    is_near_black = _ramp(model.sigma / model.levels[-1], NEAR_BLACK)
     is_dark_photo = (
         _ramp(model.levels[-1] / white, DARK_LEVEL)
         * max(_ramp(exponent, NOT_RISING_EXPONENT), is_near_black)
@@ -98,13 +101,6 @@ def recognise(model: NoiseModel, limits: Limits) -> ToneCurve | None:
         * max(_ramp(exponent, FALLING_EXPONENT), is_dark_photo)
     )
     return ToneCurve(weight, white) if weight else None
-
-
-def _white_level(model: NoiseModel, limits: Limits) -> float | None:
-    """Return the value of white, or None for signed integers and for floats beyond 16 bits."""
-    if limits:
-        return limits[1] if limits[0] == 0 else None
-    return next((white for white in FLOAT_WHITES if model.levels[-1] <= white), None)
 
 
 def _variance_exponent(model: NoiseModel) -> float:

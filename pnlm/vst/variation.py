@@ -45,17 +45,20 @@ def from_position(model: NoiseModel, tile: PixelBlock) -> np.ndarray | None:
 
     The result broadcasts to (1, z, y, x).
     """
-    factors = None
-    if model.field:
-        (_, *starts), (_, *stops) = tile.box
-        extents = zip(starts, stops, tile.frame_size, strict=True)
-        y, x = ((np.arange(start, stop) + 0.5) / size for start, stop, size in extents)
-        factors = interpolate_field(model.field, y, x)
+    factors = field_over(model, tile) if model.field else None
     if model.drift and tile.stack_positions is not None:
         drift = np.interp(tile.stack_positions, np.linspace(0, 1, len(model.drift)), model.drift)
         by_plane = drift.astype(np.float32)[:, None, None]
         factors = by_plane if factors is None else by_plane * factors
     return None if factors is None else np.clip(factors, MIN_FACTOR, MAX_FACTOR)
+
+
+def field_over(model: NoiseModel, tile: PixelBlock) -> np.ndarray:
+    """Return the model's field at each pixel of a tile, as (y, x)."""
+    (_, *starts), (_, *stops) = tile.box
+    extents = zip(starts, stops, tile.frame_size, strict=True)
+    y, x = ((np.arange(start, stop) + 0.5) / size for start, stop, size in extents)
+    return interpolate_field(model.field, y, x)
 
 
 def interpolate_field(field: tuple[Numbers, ...], y: np.ndarray, x: np.ndarray) -> np.ndarray:

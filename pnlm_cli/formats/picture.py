@@ -35,6 +35,7 @@ class Frame:
     mosaic: bool | None = None  # Whether it is a 2 × 2 colour mosaic, if the file says.
     x_trans_shift: tuple[int, int] | None = None  # If given, the mosaic is X-Trans, not 2 × 2.
     neutral: np.ndarray | None = None  # `ImageInfo.neutral` describes this.
+    stated_noise: tuple[float, float] | None = None  # `ImageInfo` describes this too.
     is_downsampled: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
     is_chroma: bool = False  # True for a video's U and V planes.
     series: int = 0
@@ -75,6 +76,7 @@ class Frame:
             mosaic=self.mosaic,
             x_trans_shift=self.x_trans_shift,
             neutral=self.neutral,
+            stated_noise=self.stated_noise,
             is_downsampled=self.is_downsampled,
         )
 

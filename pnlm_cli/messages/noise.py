@@ -84,4 +84,7 @@ def sentences(model: NoiseModel, limits: Limits) -> list[str]:
             lines.append(f"sigma runs from {low:.3g} to {high:.3g} {where}")
     if figures["grain_pixels"] > VISIBLE_GRAIN:
         lines.append(f"the coarsest grain is about {figures['grain_pixels']:.1f} pixels wide")
+    if model.sinusoids:
+        period = 1 / math.hypot(*model.sinusoids[0][:2])
+        lines.append(f"a regular pattern with a period of {period:.1f} pixels lies over it")
     return lines

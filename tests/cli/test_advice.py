@@ -1,6 +1,7 @@
 """Each piece of advice that pnlm can give is followed, and must improve the result."""
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -93,6 +94,12 @@ def two_models():
     return Situation(noisy(SCENE), SCENE, {"noise": "two.json"})
 
 
+def woven_picture():
+    y, x = np.indices(CAMERA.shape)
+    clean = CAMERA + 9 * np.sin(0.9 * x + 0.3 * y)
+    return Situation(noisy(clean, 6), clean)
+
+
 def among_stars(density, sigma, estimate=8):
     stars = star_field(density)
     return Situation(noisy(stars, sigma), stars, estimate=white(estimate, 1))
@@ -105,6 +112,7 @@ SITUATIONS = {
     Kind.SIGMA_UNITS: lambda: Situation(noisy(SCENE) / 255, SCENE / 255, {"sigma": 20}),
     Kind.LITTLE_REMOVED: lambda: Situation(noisy(SCENE), SCENE, estimate=white(6, 1)),
     Kind.MODEL_REJECTED: skewed_noise,
+    Kind.PERIODIC_PATTERN: woven_picture,
     Kind.OUTLIERS: hot_pixels,
     Kind.ROUNDING: sparse_counts,
     Kind.GUESSED_MOSAIC: fine_weave,
@@ -123,7 +131,8 @@ def denoise_and_listen(monkeypatch, image, **options):
 
 
 def test_every_kind_of_advice_has_a_situation():
-    assert set(Kind) == {*SITUATIONS, *WITHOUT_ADVICE, Kind.IGNORED_DRIFT, Kind.TOO_LITTLE_UNMASKED}
+    tested_apart = Kind.IGNORED_DRIFT, Kind.TOO_LITTLE_UNMASKED, Kind.UNSURE
+    assert set(Kind) == {*SITUATIONS, *WITHOUT_ADVICE, *tested_apart}
 
 
 @pytest.mark.parametrize("kind", SITUATIONS, ids=lambda kind: kind.name)
@@ -140,6 +149,18 @@ def test_following_the_advice_improves_the_result(kind, monkeypatch, tmp_path):
         advised = {key: each for key, each in (options | {name: value}).items() if each is not None}
         second, _ = denoise_and_listen(monkeypatch, image, **advised)
         assert rms(second, clean) < 0.97 * rms(first, clean), name
+
+
+@pytest.mark.parametrize(("estimated", "advice"), [(8, 0), (32, 1)], ids=["too low", "too high"])
+def test_one_of_the_strengths_for_an_unsure_estimate_helps(monkeypatch, estimated, advice):
+    image, model = noisy(CAMERA, 16), white(estimated, 1)
+    doubtful = replace(model, interval=(estimated / 1.8, estimated * 1.8))
+    monkeypatch.setattr(estimated_noise, "estimate", lambda *_, **__: doubtful)
+    first, heard = denoise_and_listen(monkeypatch, image)
+    second, then = denoise_and_listen(
+        monkeypatch, image, **dict([heard[Kind.UNSURE].options[advice]])
+    )
+    assert rms(second, CAMERA) < 0.9 * rms(first, CAMERA) and Kind.UNSURE not in then
 
 
 def test_more_strength_is_not_advised_where_it_would_erase_stars(monkeypatch):

@@ -5,8 +5,7 @@ import pytest
 from scipy import ndimage, stats
 
 from pnlm.methods.weights import float_table
-from pnlm.noise.estimation import features, outliers, spectra
-from pnlm.noise.estimation.in_time import differences
+from pnlm.noise.estimation import frame_differences, outliers, patch_features, spectra
 from pnlm.noise.estimation.sample import PatchSample, detail_power, patch_extremes, patch_means
 from pnlm.statistics import chi2_critical_values
 
@@ -58,9 +57,9 @@ def test_group_means_cover_an_incomplete_block(patches):
 def test_flatness_counts_equal_pixels_and_flat_cells(patches):
     patches[:, 1, 4:8, 8:12] = 7
     patches[0, 2] = 7  # One flat channel does not count.
-    equal, flat = features._flatness(patches.reshape(3, 50, -1))
-    assert equal[:3].tolist() == [0, 12 / 256, 0]
-    assert flat[:3].tolist() == [0, 1 / 16, 0]
+    same = patch_features._equals_next(patches.reshape(3, 50, -1))
+    assert same.sum(1)[:3].tolist() == [0, 12, 0]
+    assert patch_features._flat_fraction(same)[:3].tolist() == [0, 1 / 16, 0]
 
 
 def test_peaks_stand_out_from_their_four_neighbours(patches):
@@ -77,6 +76,6 @@ def test_peaks_stand_out_from_their_four_neighbours(patches):
 def test_gradients_are_those_of_the_box_sums(patches):
     sums = 9 * ndimage.uniform_filter(patches[0].astype(float), (1, 3, 3))[:, 1:-1, 1:-1]
     expected = np.reshape(np.gradient(sums, axis=(1, 2)), (2, 50, -1))
-    gradients, variances = differences._gradients(patches[0])
+    gradients, variances = frame_differences._gradients(patches[0])
     np.testing.assert_allclose(gradients, expected.swapaxes(1, 2), atol=1e-3)
     np.testing.assert_allclose(variances, expected.var(2).T, rtol=1e-4)

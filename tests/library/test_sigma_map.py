@@ -8,10 +8,8 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import pnlm
-from pnlm.noise.estimation import sigma_map
 from pnlm.noise.estimation.padding import Padding, find_padding
 from pnlm.noise.estimation.sample import PatchSample
-from pnlm.noise.model import white
 from pnlm.options import Options
 from pnlm.pipeline import ImageInfo, estimate_images
 from pnlm.pipeline.source.image import ArraySource
@@ -44,7 +42,7 @@ def test_the_map_is_the_same_in_chunks_and_from_a_profile(tmp_path):
     image, _, _ = stack_of_exposures((200, 250), 9)
     expected = pnlm.denoise(image)
     pnlm.estimate_noise(image).save(profile := tmp_path / "noise.json")
-    assert np.shape(pnlm.NoiseModel.load(profile).field) == (24, 30)
+    assert np.shape(pnlm.NoiseModel.load(profile).field) == (25, 31)
     for options in {}, {"noise": profile}:
         result = pnlm.denoise(da.from_array(image, 90), **options).compute()
         assert result.tobytes() == expected.tobytes()
@@ -55,8 +53,8 @@ def test_the_map_is_the_same_in_chunks_and_from_a_profile(tmp_path):
 def test_texture_along_the_edge_is_not_taken_for_noise(name, sigma):
     clean = np.full((256, 256), 120.0)
     clean[:24] = getattr(data, name)()[:24, :256]
-    model, sample = white(sigma, 1), PatchSample.of([noisy(clean, sigma)[..., None]], None)
-    assert sigma_map.refine_field(model, sigma_map.measure_cells(sample, model)) == model
+    model = pnlm.estimate_noise(noisy(clean, sigma))
+    assert model.sigma * np.sqrt(np.max(model.field or 1)) < 1.5 * sigma
 
 
 @pytest.mark.parametrize("blur", [0.5, 0.8, 1.8])

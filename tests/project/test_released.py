@@ -69,7 +69,7 @@ def test_the_keys_of_estimate(cli):
     assert facts["models"][0].keys() == keys
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_profiles_open_whole_and_are_saved_as_they_were(tmp_path, version):
     stored = STORED / f"profile-{version}.json"
     pnlm.NoiseModel.load(stored).save(tmp_path / "again.json")

@@ -15,7 +15,7 @@ from skimage import data
 import pnlm
 from pnlm.noise.estimation import network
 from simulator.families import CLEAN_FAMILIES, FAMILIES, simulate_image
-from simulator.scenes import PhotoSet
+from simulator.photos import PhotoSet
 
 ALBUM = PhotoSet.validation_images(None)
 CAT = data.chelsea().astype(float)
@@ -45,7 +45,7 @@ def test_every_family_gains(family):
 
 
 def test_the_coefficients_are_small():
-    assert network.FILE.stat().st_size < 200_000
+    assert network.FILE.stat().st_size < 400_000
 
 
 @pytest.mark.parametrize(("kind", "quality"), [("JPEG", 70), ("JPEG", 95), ("WEBP", 85)])

@@ -9,7 +9,7 @@ from scenes import best_blur_error, grainy, noisy, rms, scene
 from benchmarks import chains, informed
 from simulator.chains import SOURCES, draw_chain
 from simulator.edits import EDITS, SMALLEST_SIDE, Pair
-from simulator.scenes import PhotoSet
+from simulator.photos import PhotoSet
 
 PHOTOS = PhotoSet.validation_images(None)
 CLEAN = np.rint(scene(192, 192, 3))

@@ -13,7 +13,6 @@ import pnlm
 from pnlm.tiles.regions import Box
 from pnlm.vst import packed, tone_curve
 
-BYTES = 0, 255
 GAINS = np.array([1.9, 1.0, 1.7])  # This is the white balance.
 
 
@@ -59,10 +58,19 @@ def test_a_night_photo_is_as_bright_as_its_light(preset):
     assert rms(result, CLEAN) < 0.9 * min(rms(blurred, CLEAN) for blurred in blurs)
 
 
-@pytest.mark.parametrize(("scale", "dtype"), [(257, "u2"), (1 / 255, "f4"), (1, "f8")])
+@pytest.mark.parametrize(
+    ("scale", "dtype"), [(257, "u2"), (16, "u2"), (1 / 255, "f4"), (1, "f8"), (4095 / 255, "f4")]
+)
 def test_a_deeper_copy_is_corrected_too(scale, dtype):
     result = pnlm.denoise((NIGHT * float(scale)).astype(dtype))
     assert bias(result / scale) == pytest.approx(bias(pnlm.denoise(NIGHT)), abs=0.1)
+
+
+def test_a_picture_without_levels_is_corrected_alike_in_any_units():
+    image = encode(expose(LIGHT))
+    results = [pnlm.denoise(image * white / 255) * 255 / white for white in (1, 255, 4095, 3e7)]
+    assert max(rms(result, results[0]) for result in results) < 0.05
+    assert abs(bias(results[0])).mean() < 0.5 * abs(bias(image)).mean()
 
 
 def test_a_nearly_black_photo_is_corrected_although_its_variance_rises():
@@ -83,14 +91,14 @@ def test_demosaiced_linear_data_keeps_its_mean(dtype):
     image = (expose(light, 2e-2).clip(0, 1) * 65535).astype(dtype)
     found = pnlm.estimate_noise(image)
     assert found.sigma > tone_curve.STRONG_SIGMA[1] * 65535
-    assert tone_curve.recognise(found, (0, 65535)) is None
+    assert tone_curve.recognise(found, lambda: 65535) is None
     assert pnlm.denoise(image).mean() == pytest.approx(image.mean(), rel=0.01)
 
 
 def test_added_noise_and_weak_noise_get_no_correction():
     weak = encode(expose(LIGHT, 2e-4))
     for image in grainy(CLEAN, 15, 0.8), noisy(CLEAN, 25), weak:
-        assert tone_curve.recognise(pnlm.estimate_noise(as_bytes(image)), BYTES) is None
+        assert tone_curve.recognise(pnlm.estimate_noise(as_bytes(image)), lambda: 255) is None
 
 
 def test_a_stated_sigma_and_the_paper_do_not_brighten(model):
@@ -99,7 +107,9 @@ def test_a_stated_sigma_and_the_paper_do_not_brighten(model):
 
 
 def test_the_correction_fades_in(model):
-    curves = [tone_curve.recognise(replace(model, sigma=s), BYTES) for s in np.arange(4, 14, 0.1)]
+    curves = [
+        tone_curve.recognise(replace(model, sigma=s), lambda: 255) for s in np.arange(4, 14, 0.1)
+    ]
     weights = [curve.weight if curve else 0 for curve in curves]
     assert (weights[0], weights[-1]) == (0, 1) and abs(np.diff(weights)).max() < 0.05
     assert rms(pnlm.denoise(NIGHT, noise=model, strength=0.01), NIGHT) < 0.3

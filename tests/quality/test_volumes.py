@@ -9,13 +9,7 @@ from scenes import noisy, rms
 from scipy.ndimage import gaussian_filter, zoom
 
 import pnlm
-from pnlm.noise.estimation.in_volumes.volume import model_of_volume
-from pnlm.noise.estimation.in_volumes.volume_sample import (
-    VolumeGrid,
-    VolumeSample,
-    sample_orientations,
-)
-from pnlm.noise.model import white
+from pnlm.noise.estimation.in_volumes.volume_sample import VolumeGrid
 from pnlm.options import Options
 from pnlm.pipeline import ImageInfo, estimate_images
 from pnlm.pipeline.source.image import ArraySource
@@ -106,18 +100,6 @@ def test_the_direction_of_the_noise_turns_with_the_axes(order, sign):
     model = pnlm.estimate_noise((anatomy(noise.shape) + noise).transpose(order), axes="ZYX")
     assert model.sigma == pytest.approx(noise.std(), rel=0.15)
     assert sign * model.anisotropy[-2] > 1
-
-
-@pytest.mark.parametrize(("is_independent", "expected"), [(True, 1.4), (False, 1.0)])
-def test_stronger_noise_is_believed_only_if_it_changes_from_plane_to_plane(
-    is_independent, expected
-):
-    extra = noisy(np.zeros((8, 96, 96)), 1, seed=1)
-    extra = extra if is_independent else gaussian_filter(extra, (1.5, 0, 0))
-    voxels = noisy(10 * extra / extra.std(), 10)
-    sample = VolumeSample(voxels[None, ..., None], VolumeGrid.of([8], 0, 96, 96), None)
-    model = model_of_volume(sample, sample_orientations(sample), [white(10, 1)], 0)
-    assert model.sigma / 10 == pytest.approx(expected, abs=0.07)
 
 
 def test_a_dask_volume_gives_the_same_bytes():

@@ -1,6 +1,10 @@
 """Blind noise estimation.
 
-`sample` takes patches from the image, `features` computes the features of each patch, `network`
-predicts the noise from them, `inference` converts the prediction to the image's units, and
-`estimate` builds a `NoiseModel` from that.
+`sample` takes patches from the image, `patch_features` and `features` describe them, `network`
+predicts a map and a spectrum of the noise, `inference` converts the prediction to the image's
+units, and `estimate` builds a `NoiseModel` from that, with the help of `noise_map`.
+
+The other modules need no training. `outliers`, `padding` and `periodic` find what is neither scene
+nor random noise. `sensor`, `frame_differences` and `in_volumes` use what raw data, time series and
+volumes show beyond a single picture.
 """

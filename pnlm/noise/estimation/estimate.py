@@ -10,23 +10,18 @@ import numpy as np
 from ..model import EXPONENTS, FLAT, ModelKind, NoiseModel, as_rgb, white
 from ..psd import NoisePSD
 from . import outliers, variance_functions
-from .drawings import is_drawing
 from .inference import NoiseEstimate, run_network
-from .quantiles import median
+from .noise_map import add_variation
 from .sample import PatchSample
 
-PHOTON_THRESHOLD = 0.3  # From this probability on, photon and speckle noise are tried.
+# From these probabilities on, the variance functions of photon noise and of speckle are tried.
+PHOTON_THRESHOLD, SPECKLE_THRESHOLD = 0.3, 0.5
 # If a variance function's error in log variance exceeds this, the estimated curve is kept instead.
-MAX_FIT_ERROR = 0.3
-# Speckle's error must be below this fraction of Poisson's, so Poisson is chosen where both fit.
-SPECKLE_MARGIN = 0.7
-# A field or a drift is dropped if its range in log variance is smaller than this.
-MIN_VARIATION = 0.1
+MAX_FIT_ERROR = {"poisson": 0.3, "speckle": 0.6}
 MIN_ANISOTROPY = 0.1  # An anisotropy is dropped if it is smaller than this in every band.
-# A drift with a larger range is corrected plane by plane, since the network smooths a step.
-STRONG_DRIFT = 0.7
 # Noise below this fraction of the step between integer sample values cannot be removed.
 MIN_INTEGER_SIGMA = 0.3
+MIDDLE_BANDS = slice(1, 4)  # The power in these decides what σ a stated white noise would need.
 
 
 def estimate(
@@ -40,22 +35,27 @@ def estimate(
     """
     if sample.is_grey():
         return as_rgb(estimate(sample.channel(1), kind, impulses, assume_noise))
-    sample = sample.with_small_holes_filled().with_quarters_joined()
     with np.errstate(all="ignore"):
         model = _estimate_model(
             outliers.remove_extremes(sample) if impulses else sample, kind, assume_noise
         )
-    if model is None or not 0 < model.sigma < math.inf:
-        return white(0.0, sample.channels, "gaussian" if kind == "auto" else kind)
-    return model
+    if model and 0 < model.sigma < math.inf:
+        return model
+    nothing = white(0.0, sample.channels, "gaussian" if kind == "auto" else kind)
+    if model is None or not model.interval:
+        return nothing
+    return replace(nothing, interval=(0.0, model.interval[1] * _white_equivalent(model)))
+
+
+def _white_equivalent(model: NoiseModel) -> float:
+    """Return the σ of white noise that is as strong in the middle bands, over the model's σ."""
+    return math.sqrt(np.array(model.spectra)[:, MIDDLE_BANDS].mean())
 
 
 def _estimate_model(sample: PatchSample, kind: str, assume_noise: bool) -> NoiseModel | None:
     """Run the network on the channels, choose the kind, and build the model or return None."""
     if kind in ("auto", "poisson") and (count_model := _model_from_counts(sample)):
         return count_model
-    if not assume_noise and is_drawing(sample):
-        return None
     # Channels such as an opaque alpha, or the empty blue of a two-stain image, have no noise.
     # A few patches usually show that every channel varies.
     is_colour = sample.channels == 3 and any(
@@ -63,10 +63,7 @@ def _estimate_model(sample: PatchSample, kind: str, assume_noise: bool) -> Noise
         for patches in (sample.patches[:, :4], sample.patches)
     )
     joint = run_network(sample) if is_colour else None
-    if joint and (
-        kind in ("gaussian", "camera")
-        or (kind == "auto" and joint.photon_probability < PHOTON_THRESHOLD)
-    ):
+    if joint and (kind in ("gaussian", "camera") or (kind == "auto" and not _likely_kind(joint))):
         estimates: list[NoiseEstimate | None] = [joint]
     else:  # Each channel has its own variance function.
         estimates = [run_network(sample.channel(c)) for c in range(sample.channels)]
@@ -76,7 +73,7 @@ def _estimate_model(sample: PatchSample, kind: str, assume_noise: bool) -> Noise
         return None
 
     if kind == "auto":
-        kind = _choose_kind(found, photon_probability=(joint or found[0]).photon_probability)
+        kind = _choose_kind(found, _likely_kind(joint or found[0]))
     if kind == "rician":
         return white(variance_functions.rician_sigma(found[0]), sample.channels, kind)
     model = build_model(kind, estimates, joint, sample)
@@ -85,7 +82,10 @@ def _estimate_model(sample: PatchSample, kind: str, assume_noise: bool) -> Noise
     is_below_rounding = (
         sample.limits is not None and sigma < MIN_INTEGER_SIGMA and kind != "poisson"
     )
-    return replace(model, sigma=0.0 if is_below_rounding and not assume_noise else sigma)
+    interval = tuple(model.sigma * end for end in (joint or found[0]).interval)
+    return replace(
+        model, sigma=0.0 if is_below_rounding and not assume_noise else sigma, interval=interval
+    )
 
 
 def _model_from_counts(sample: PatchSample) -> NoiseModel | None:
@@ -124,23 +124,25 @@ def build_model(
         model = _tabulated_model(kind, [joint] if joint else estimates, is_opponent)
     if kind != "gaussian":
         model = _add_anisotropy(model, [joint] if joint else list(filter(None, estimates)))
-    if not sample.has_positions:
+    if sample.placement is None:
         return model
-    return _add_variation(model, joint or next(filter(None, estimates)), sample.planes)
+    return add_variation(model, (joint or next(filter(None, estimates))).map, sample.placement)
 
 
-def _choose_kind(estimates: Sequence[NoiseEstimate], photon_probability: float) -> str:
-    """Return the simplest kind of model that describes the estimates."""
+def _likely_kind(estimate: NoiseEstimate) -> str | None:
+    """Return the kind whose variance function the network expects, or None if it expects none."""
+    if estimate.speckle_probability >= SPECKLE_THRESHOLD:
+        return "speckle"
+    return "poisson" if estimate.photon_probability >= PHOTON_THRESHOLD else None
+
+
+def _choose_kind(estimates: Sequence[NoiseEstimate], likely: str | None) -> str:
+    """Return the `likely` kind if it fits the estimates, and else the simplest one that does."""
     # A flat field shows only one brightness, so no variance function can be fitted to it.
-    if photon_probability >= PHOTON_THRESHOLD and any(np.ptp(each.curve) for each in estimates):
-        poisson, speckle = (
-            np.mean([variance_functions.fit(each, kind).error for each in estimates])
-            for kind in EXPONENTS
-        )
-        if speckle < min(SPECKLE_MARGIN * poisson, MAX_FIT_ERROR):
-            return "speckle"
-        if poisson < MAX_FIT_ERROR:
-            return "poisson"
+    if likely and any(np.ptp(each.variances) for each in estimates):
+        errors = [variance_functions.fit(each, likely).error for each in estimates]
+        if np.mean(errors) < MAX_FIT_ERROR[likely]:
+            return likely
     return "gaussian" if all(each.is_white_and_constant for each in estimates) else "camera"
 
 
@@ -203,70 +205,9 @@ def _add_anisotropy(model: NoiseModel, estimates: Sequence[NoiseEstimate]) -> No
     anisotropy = np.mean([each.anisotropy for each in estimates], axis=0)
     if abs(anisotropy).max() < MIN_ANISOTROPY:
         return model
-    model = replace(model, anisotropy=_round_factors(anisotropy))
+    model = replace(model, anisotropy=tuple(anisotropy.round(2).tolist()))
     spectra = np.array(model.spectra) / np.mean(model.psd().deviations ** 2)
     return replace(model, spectra=tuple(map(tuple, spectra.tolist())))
-
-
-def _add_variation(model: NoiseModel, noise: NoiseEstimate, planes: int) -> NoiseModel:
-    """Add to a model how its variance changes across the frame and through the stack.
-
-    The patches' factors are split into one pattern for all planes (`field`) and one factor for each
-    plane (`drift`). Each is normalised to a mean of 1.
-    """
-    if not noise.field.any():
-        return model
-    logs = noise.field.reshape(planes, -1, noise.field.shape[1])
-    weights = noise.usable.reshape(logs.shape) + 1e-6
-    drift = np.average(logs, (1, 2), weights)
-    field = np.average(logs - drift[:, None, None], 0, weights)
-    if np.ptp(drift) > STRONG_DRIFT:
-        drift = _sharpen_drift(noise, drift)
-    if np.ptp(drift) > MIN_VARIATION:
-        model = _scale_variance(model, np.exp(drift).mean())
-        model = replace(model, drift=_round_factors(np.exp(drift) / np.exp(drift).mean()))
-    if np.ptp(field) > MIN_VARIATION:
-        model = _scale_variance(model, np.exp(field).mean())
-        model = replace(
-            model, field=tuple(map(_round_factors, np.exp(field) / np.exp(field).mean()))
-        )
-    return model
-
-
-def _sharpen_drift(noise: NoiseEstimate, drift: np.ndarray) -> np.ndarray:
-    """Shape the log `drift` like the finest detail of each plane.
-
-    That detail is the mixed second difference, which slopes and straight edges hardly affect. It
-    includes a little of the scene, so it is also an upper bound on the noise. In the quieter planes
-    the scene's part matters most, so there it serves only as that bound.
-    """
-    patches = noise.sample.patches[:, noise.usable.ravel()]
-    detail = abs(np.diff(np.diff(patches, axis=2), axis=3)).mean((0, 2, 3), dtype=float)
-    difference_filter = np.array([[1, -1], [0, 0]])
-    psd = NoisePSD.from_radial(noise.spectra, noise.anisotropy)
-    gain = psd.coefficient_variances(difference_filter)[:, 0, 0]
-    expected = np.sqrt(2 / np.pi * gain.mean() * noise.variances)  # This is a Gaussian's mean size.
-    excess = np.zeros(noise.usable.shape)
-    excess[noise.usable] = 2 * np.log(detail / expected)
-    by_plane = zip(np.split(excess, len(drift)), np.split(noise.usable, len(drift)), strict=True)
-    bounds = np.array(
-        [median(each[usable]) if usable.any() else np.nan for each, usable in by_plane]
-    )
-    if not (is_known := np.isfinite(bounds)).any():
-        return drift
-    shaped = np.where(is_known, bounds + min(float(median((drift - bounds)[is_known])), 0), drift)
-    is_quiet = shaped < (shaped.min() + shaped.max()) / 2
-    return np.where(is_quiet, np.minimum(drift, shaped), shaped)
-
-
-def _scale_variance(model: NoiseModel, factor: float) -> NoiseModel:
-    """Multiply the model's variance by `factor`."""
-    return replace(model, sigma=model.sigma * math.sqrt(factor))
-
-
-def _round_factors(factors: np.ndarray) -> tuple[float, ...]:
-    """Round to three significant digits, which keeps a saved profile short."""
-    return tuple(float(f"{factor:.3g}") for factor in factors)
 
 
 def normalised_model(

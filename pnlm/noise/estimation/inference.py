@@ -5,22 +5,21 @@ dependence on brightness. Each property is scaled by a soft gate on its probabil
 therefore continuous in the image, and yet is exactly white and constant where the noise is.
 """
 
-import functools
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..psd import MAX_ANISOTROPY
 from . import network
-from .features import PatchFeatures, extract_features
-from .sample import SIDE, PatchSample
+from .features import SampleFeatures, extract_features
+from .noise_map import NoiseMap
+from .patch_features import MISSING
+from .sample import PatchSample
 from .spectra import BAND_FRACTIONS
 
 GATE_RANGE = 0.25, 0.6  # A property's gate rises from 0 to 1 between these probabilities.
 PRESENCE_GATE_RANGE = 0.1, 0.5  # This is the same range for the presence of any noise.
 CURVE_LEVELS = 17
-CURVE_SMOOTHNESS = 0.003
 UNIFORM_WEIGHT = 0.2  # This fraction of the weight in a fit is spread equally over all patches.
 
 
@@ -30,10 +29,10 @@ class NoiseEstimate:
 
     Attributes
     ----------
-    brightness, relative_brightness : (usable patches,)
-        Each patch's mean in sample values, and on the network's scale from 0 to 1.
+    brightness, deviations : (usable patches,)
+        Each patch's mean and standard deviation, in sample values.
     variances : (usable patches,)
-        The noise variance at each patch's brightness, without the factor from `field`.
+        The noise variance that each patch's brightness explains.
     weights : (usable patches,)
         How well each patch shows the noise. The weights sum to 1.
     levels, curve : (levels,)
@@ -44,18 +43,18 @@ class NoiseEstimate:
         The log ratio of horizontal to vertical power. It is 0 for noise without a direction.
     gains : (channels,)
         The factor on each channel's variance.
-    field, usable : (rows, columns)
-        The log of the factor on each patch's variance, and whether the patch is usable.
+    map
+        The variance in each cell.
     presence
         The gate on the presence of noise, from 0 for a clean image to 1.
-    photon_probability
-        The probability that the noise is photon noise or is multiplicative.
-    sample
-        The patches from which the estimate was made.
+    photon_probability, speckle_probability
+        The probabilities that the noise is photon noise, and that it is multiplicative.
+    interval
+        The true σ probably lies between these two multiples of the estimated one.
     """
 
     brightness: np.ndarray
-    relative_brightness: np.ndarray
+    deviations: np.ndarray
     variances: np.ndarray
     weights: np.ndarray
     levels: np.ndarray
@@ -63,22 +62,11 @@ class NoiseEstimate:
     spectra: np.ndarray
     anisotropy: np.ndarray
     gains: np.ndarray
-    field: np.ndarray
-    usable: np.ndarray
+    map: NoiseMap
     presence: float
     photon_probability: float
-    sample: PatchSample
-
-    @functools.cached_property
-    def mean_squares(self) -> np.ndarray:
-        """The mean square of each usable patch, smoothed over brightness as the variances are."""
-        patches = self.sample.patches[:, self.usable.ravel()]
-        sums = np.einsum("cnyx,cnyx->n", patches, patches, dtype=float)
-        logs = np.log(sums / patches[:, 0].size)
-        knots = network.fit_smooth_curve(
-            network.hat_basis(self.relative_brightness), logs, self.weights, CURVE_SMOOTHNESS, np
-        )
-        return np.exp(_interpolate_knots(knots, self.relative_brightness))
+    speckle_probability: float
+    interval: tuple[float, float]
 
     @property
     def is_white_and_constant(self) -> bool:
@@ -87,11 +75,10 @@ class NoiseEstimate:
         return is_white and not np.ptp(self.curve)
 
 
-def _soft_gate(logit: float, gate_range: tuple[float, float] = GATE_RANGE) -> float:
-    """Map a logit to a factor from 0 to 1, by a smoothstep between two probabilities."""
-    low, high = gate_range
-    t = min(max((network.sigmoid(float(logit), math) - low) / (high - low), 0.0), 1.0)
-    return t * t * (3 - 2 * t)
+def _soft_gate(logit: np.ndarray, gate_range: tuple[float, float] = GATE_RANGE) -> np.ndarray:
+    """Map logits to factors from 0 to 1, by a smoothstep between two probabilities."""
+    t = np.interp(network.sigmoid(logit), gate_range, (0, 1))
+    return np.asarray(t * t * (3 - 2 * t))
 
 
 def run_network(sample: PatchSample) -> NoiseEstimate | None:
@@ -99,48 +86,63 @@ def run_network(sample: PatchSample) -> NoiseEstimate | None:
 
     The result is None if the patches are smaller than 16 × 16, or if none of them is usable.
     """
-    if sample.patches.shape[2:] != (SIDE, SIDE):
-        return None
-    features = extract_features(sample.patches, sample.columns, sample.limits)
-    if features is None:
+    if (features := extract_features(sample)) is None:
         return None
     outputs = network.evaluate(network.load_coefficients(), features.inputs)
-    return convert_outputs(sample, features, outputs)
+    return convert_outputs(features, outputs, sample)
 
 
 def convert_outputs(
-    sample: PatchSample, features: PatchFeatures, outputs: network.Outputs
+    features: SampleFeatures, outputs: network.Outputs, sample: PatchSample
 ) -> NoiseEstimate:
     """Gate the network's outputs by their probabilities, and convert them to sample values."""
-    properties, usable = outputs.properties, features.inputs.usable > 0
-    relative_brightness = features.inputs.relative_brightness[usable]
-    brightness = features.brightness[usable]
-    weights = (1 - UNIFORM_WEIGHT) * outputs.weights[usable] + UNIFORM_WEIGHT / usable.sum()
+    if sample.is_sensor_data:  # A sensor's noise is white, and follows the brightness.
+        certain = outputs.properties._replace(
+            spatially_correlated=-np.inf, directional=-np.inf, photon=np.inf, multiplicative=-np.inf
+        )
+        outputs = outputs._replace(properties=certain)
+    properties, inputs, patches = outputs.properties, features.inputs, features.patches
+    usable = inputs.usable > 0
+    varying, drifting = _soft_gate(np.array([properties.spatially_varying, properties.drifting]))
+    cell_logs = outputs.log_variance.astype(float) + features.reference_level
+    cell_presence = _soft_gate(outputs.presence, PRESENCE_GATE_RANGE)
+    known = (1 - inputs.features[..., MISSING]) * usable[..., None]
 
-    knots = outputs.curve.astype(float)
-    typical = outputs.weights[usable] @ network.hat_basis(relative_brightness) @ knots
-    knots = typical + (knots - typical) * _soft_gate(properties.signal_dependent)
-    knots += features.reference_level + float(outputs.log_variance)
-    levels, relative_levels = _curve_levels(brightness, relative_brightness)
-    gains = np.exp(
-        outputs.log_channel_gains.astype(float) * _soft_gate(properties.channel_dependent)
-    )
+    # Where the noise varies, the clean cells say nothing about how it depends on brightness.
+    shares = (known * (1.001 - varying * (1 - cell_presence)))[usable]
+    logs = np.average(cell_logs[usable], 1, shares)
+    weights = (1 - UNIFORM_WEIGHT) * outputs.weights[usable] + UNIFORM_WEIGHT / usable.sum()
+    weights = weights * shares.sum(1) / (weights @ shares.sum(1))
+    relative_brightness = inputs.relative_brightness[usable]
+    basis, typical = network.hat_basis(relative_brightness), weights @ logs
+    knots = network.fit_smooth_curve(basis, logs - typical, weights, network.CURVE_SMOOTHNESS, np)
+    # Unless the position explains them, the patches' departures from the curve are its fine shape.
+    explained = logs - typical + max(varying, drifting) * (basis @ knots - (logs - typical))
+    # A map of every pixel needs no curve, and one fitted across its borders would only mislead.
+    dependence = _soft_gate(properties.signal_dependent)
+    curve_gate = dependence * (1 - varying * sample.covers_frame)
+    levels, relative_levels = _curve_levels(patches.brightness, relative_brightness)
+
+    brightness = np.zeros(usable.shape)
+    brightness[usable] = patches.brightness
+    log_gains = outputs.log_channel_gains.astype(float) * _soft_gate(properties.channel_dependent)
     anisotropy = np.clip(outputs.anisotropy.astype(float), -MAX_ANISOTROPY, MAX_ANISOTROPY)
+    low, high = np.exp(outputs.interval / 2).tolist()
     return NoiseEstimate(
-        brightness=brightness,
-        relative_brightness=relative_brightness,
-        variances=np.exp(_interpolate_knots(knots, relative_brightness)),
+        brightness=patches.brightness,
+        deviations=patches.deviation,
+        variances=np.exp(typical + dependence * explained),
         weights=weights,
         levels=levels,
-        curve=np.exp(_interpolate_knots(knots, relative_levels)),
+        curve=np.exp(typical + curve_gate * _interpolate_knots(knots, relative_levels)),
         spectra=_gated_spectra(outputs, sample.channels),
         anisotropy=anisotropy * _soft_gate(properties.directional),
-        gains=gains if sample.channels == 3 else np.ones(1),
-        field=outputs.field * _soft_gate(properties.spatially_varying),
-        usable=usable,
-        presence=_soft_gate(properties.present, PRESENCE_GATE_RANGE),
-        photon_probability=float(network.sigmoid(properties.photon_or_speckle)),
-        sample=sample,
+        gains=np.exp(log_gains) if sample.channels == 3 else np.ones(1),
+        map=NoiseMap(cell_logs, cell_presence, known, brightness, varying, drifting),
+        presence=float(_soft_gate(properties.present, PRESENCE_GATE_RANGE)),
+        photon_probability=float(network.sigmoid(properties.photon)),
+        speckle_probability=float(network.sigmoid(properties.multiplicative)),
+        interval=(low, high),
     )
 
 
@@ -171,7 +173,7 @@ def _gated_spectra(outputs: network.Outputs, channels: int) -> np.ndarray:
     logs = np.minimum(outputs.log_spectrum[:channels].astype(float), 20)
     totals = np.log(np.exp(logs) @ BAND_FRACTIONS)[:, None]
     spatial_gate = _soft_gate(outputs.properties.spatially_correlated)
-    channel_gate = max(_soft_gate(outputs.properties.channels_correlated), spatial_gate)
+    channel_gate = np.maximum(_soft_gate(outputs.properties.channels_correlated), spatial_gate)
     shapes = np.exp((logs - totals) * spatial_gate)
     powers = shapes / (shapes @ BAND_FRACTIONS)[:, None] * np.exp(totals * channel_gate)
     return powers / (powers @ BAND_FRACTIONS).mean()

@@ -1,24 +1,20 @@
-"""A small neural network that predicts the noise from a grid of patch features.
+"""A small neural network that predicts a map and a spectrum of the noise from a grid of patches.
 
-The network treats the patches as a set of tokens. Its dense layers are shared by all patches, so
-it accepts a grid of any size. It has 69,370 coefficients, and its activations are ReLUs.
+Its dense layers are shared by all patches, so it accepts a grid of any size. Its activations are
+ReLUs.
 
-1. **Embedding.** A two-layer perceptron maps each patch's 57 features to 40 units.
-2. **Two residual blocks** exchange information between the patches. In each block, attention
-   pooling with three heads reduces all patches to one global context vector. Each patch is also
-   compared with weighted means over three neighbourhoods: the patches of similar brightness, and
-   two Gaussian windows on the grid. A two-layer perceptron takes the patch's state, these
-   comparisons and the projected context, and its output is added to the state.
-3. **The patch head** gives each patch an attention score, which says how well it shows noise
-   alone, a correction to its measured log power, and an offset and a slope, which turn the
-   corrected log power into the patch's contribution to the field of spatially varying noise.
-4. **The output head** takes a last attention pooling and the weighted mean spectrum, through a
-   residual perceptron. It predicts corrections to the overall variance and to the spectrum, the
-   channels' gains, the smoothness of the variance curve, and eight classification logits. It also
-   scales the anisotropy, which is a linear function of the patches' weighted mean anisotropy.
-5. **A penalised least-squares fit** to the corrected log powers, weighted by the attention, gives
-   the variance as a piecewise linear function of brightness. It is differentiable, so it is
-   trained with the rest.
+1. **Embedding.** A two-layer perceptron maps each patch's features to a state vector.
+2. **Three residual blocks** exchange information between the patches. Each patch is compared with
+   attention-weighted means over several neighbourhoods: the whole image, its own plane, the patches
+   of similar brightness, and two Gaussian windows. It also sees its four adjacent patches.
+3. **The map.** Each patch corrects its measured log power for the scene's share, and says how well
+   it shows the noise. These give a weighted mean for each neighbourhood, and the patch chooses a
+   convex combination of the means. So the level is always anchored to measured powers, and uniform
+   noise is averaged over the whole image. Each of the patch's four cells then gets an offset, and
+   the probability that it holds noise.
+4. **The spectrum** is the attention-weighted mean of the patches' spectra relative to the map, plus
+   a correction. The same pooled summary gives the channels' gains, the anisotropy, the
+   classification logits, and a confidence interval for the level.
 
 The argument `xp` is NumPy, or `jax.numpy` during training (see `simulator/fit.py`).
 """
@@ -30,103 +26,102 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import features
-from .features import Inputs
-from .spectra import BANDS
+from .features import FEATURE_COUNT, IS_COLOUR, Inputs
+from .patch_features import ANISOTROPY, CELLS, SPECTRUM, SPECTRUM_SCALE
+from .spectra import BAND_FRACTIONS, BANDS
 
 Array = Any  # This is an array of NumPy or of JAX.
 Coefficients = dict[str, Array]
 
 # These are the widths of a patch's state, of a block's global context, and of the final summary.
-STATE_WIDTH, CONTEXT_WIDTH, SUMMARY_WIDTH = 40, 96, 128
-BLOCKS = 2
-HEADS, HEAD_WIDTH = 3, 16  # Each attention head has its own weights over the patches.
-# A patch contributes this many learnt values to its neighbourhoods, besides its log power.
-NEIGHBOUR_VALUES = 3
+STATE_WIDTH, CONTEXT_WIDTH, SUMMARY_WIDTH = 64, 64, 128
+BLOCKS = 3
+HEADS, POOLED_VALUES = 4, 16  # Each attention head pools these values with weights of its own.
+# A patch contributes this many learnt values to its neighbourhoods, and to the adjacent patches.
+NEIGHBOUR_VALUES, ADJACENT_VALUES = 6, 6
 KNOTS = 9  # The variance curve over brightness has this many knots.
-# These are standard deviations of Gaussian windows on the grid, in patches.
-NARROW_WINDOW, WIDE_WINDOW, FIELD_WINDOW = 1.0, 3.0, 0.6
+WINDOWS = 1.0, 3.0  # These are the standard deviations of the Gaussian windows, in patches.
+CURVE_SMOOTHNESS = 0.003
 FILE = Path(__file__).with_name("coefficients.npy")
 
 
 class NoiseProperties(NamedTuple):
     """The network's classification outputs: the logit that the noise has each property.
 
-    As training targets, the fields hold booleans instead.
+    As training targets, the fields hold probabilities instead.
     """
 
     present: Array
     signal_dependent: Array
     spatially_varying: Array
+    drifting: Array
     spatially_correlated: Array
     channels_correlated: Array
     channel_dependent: Array
-    photon_or_speckle: Array
+    photon: Array
+    multiplicative: Array
     directional: Array
 
 
 class Outputs(NamedTuple):
-    """The network's prediction. Variances are logarithms, relative to the reference level.
-
-    A patch's log variance is `log_variance`, plus `curve` at its brightness, plus its `field`.
+    """The network's prediction.
 
     Attributes
     ----------
-    log_variance : scalar
-        The overall level of the noise.
-    curve : (knots,)
-        The dependence on relative brightness, at equal steps from 0 to 1.
-    field : (rows, columns)
-        The dependence on the position in the grid.
+    log_variance, presence : (planes, rows, columns, 4)
+        Each cell's log variance relative to the reference level, and the logit that it has noise.
+    weights : (planes, rows, columns)
+        How well each patch shows the noise. The weights sum to 1.
     log_spectrum : (3, bands)
         The log power of each component and band, relative to the mean power.
     anisotropy : (bands,)
         The log ratio of the power at horizontal frequencies to that at vertical ones.
     log_channel_gains : (3,)
         Each channel's log variance, relative to the mean of the three.
-    weights : (rows, columns)
-        The attention weight of each patch. The weights sum to 1.
+    interval : (2,)
+        A confidence interval for the log of the true variance over the predicted one.
     properties
         The classification logits.
     """
 
     log_variance: Array
-    curve: Array
-    field: Array
+    presence: Array
+    weights: Array
     log_spectrum: Array
     anisotropy: Array
     log_channel_gains: Array
-    weights: Array
+    interval: Array
     properties: NoiseProperties
 
 
-_POOLED_WIDTH = HEADS * (HEAD_WIDTH + 1)
-_COMPARISON_WIDTH = 3 * (NEIGHBOUR_VALUES + 2)
-_SPECTRUM_WIDTH = 3 * BANDS
-_SCALAR_OUTPUTS = "log_variance", "smoothness"
+_SPECTRUM_WIDTH, _POOLED_WIDTH = 3 * BANDS, HEADS * (POOLED_VALUES + 1)
+_NEIGHBOURHOODS = 2 + len(WINDOWS)
+_CANDIDATES = HEADS + _NEIGHBOURHOODS + 1
+# The outputs of these layers are split into parts of these widths.
+_BLOCK_PARTS = HEADS + 1, POOLED_VALUES, NEIGHBOUR_VALUES, ADJACENT_VALUES
+_PATCH_PARTS = HEADS + 1, 1, _CANDIDATES, 4, 4, _SPECTRUM_WIDTH, POOLED_VALUES
+_SUMMARY_PARTS = 1, _SPECTRUM_WIDTH, BANDS, 3, 2, len(NoiseProperties._fields)
+_COMPARISON_WIDTH = HEADS + _NEIGHBOURHOODS * (NEIGHBOUR_VALUES + 2) + 4 * ADJACENT_VALUES
 # Each dense layer has these numbers of inputs and outputs. The order is that of the stored file.
 LAYERS = {
-    "input_layer": (features.FEATURE_COUNT, STATE_WIDTH),
+    "input_layer": (FEATURE_COUNT, STATE_WIDTH),
     "embedding": (STATE_WIDTH, STATE_WIDTH),
     **{
         f"{name}{block}": size
         for block in range(BLOCKS)
         for name, size in {
-            "attention_projection": (STATE_WIDTH, _POOLED_WIDTH + NEIGHBOUR_VALUES + 1),
+            "attention_projection": (STATE_WIDTH, sum(_BLOCK_PARTS)),
             "context_layer": (_POOLED_WIDTH, CONTEXT_WIDTH),
             "context_projection": (CONTEXT_WIDTH, STATE_WIDTH),
             "hidden_layer": (STATE_WIDTH + _COMPARISON_WIDTH, STATE_WIDTH),
             "residual_projection": (STATE_WIDTH, STATE_WIDTH),
         }.items()
     },
-    "patch_head": (STATE_WIDTH, 4),
-    "final_attention_projection": (STATE_WIDTH, _POOLED_WIDTH),
+    "patch_layer": (STATE_WIDTH + CELLS.stop - CELLS.start, STATE_WIDTH),
+    "patch_head": (STATE_WIDTH, sum(_PATCH_PARTS)),
     "summary_layer": (_POOLED_WIDTH + _SPECTRUM_WIDTH + BANDS, SUMMARY_WIDTH),
     "summary_residual": (SUMMARY_WIDTH, SUMMARY_WIDTH),
-    "output_head": (
-        SUMMARY_WIDTH,
-        len(_SCALAR_OUTPUTS) + len(NoiseProperties._fields) + 3 + _SPECTRUM_WIDTH + BANDS,
-    ),
+    "output_head": (SUMMARY_WIDTH, sum(_SUMMARY_PARTS)),
     "anisotropy_layer": (BANDS, BANDS),
 }
 SHAPES = {
@@ -171,79 +166,90 @@ def sigmoid(x: Array, xp: Any = np) -> Array:
     return 0.5 + 0.5 * xp.tanh(x / 2)
 
 
-def _gaussian_filter(values: Array, sigma: float, xp: Any) -> Array:
-    """Filter (rows, columns, values) with an unnormalised Gaussian, padding the grid with zeros."""
-    for _ in range(2):
-        values = _gaussian_matrix(len(values), sigma) @ xp.swapaxes(values, 0, 1)
-    return values
-
-
 @functools.lru_cache(16)
 def _gaussian_matrix(size: int, sigma: float) -> np.ndarray:
     steps = np.arange(size, dtype=np.float32)
     return np.exp(np.maximum(-0.5 * ((steps[:, None] - steps) / sigma) ** 2, -40))
 
 
-def _limited_exp(scores: Array, xp: Any) -> Array:
-    """Return the exponential of scores that are softly limited to ±8, so it cannot overflow."""
-    return xp.exp(8 * xp.tanh(scores / 8))
+def _split(values: Array, widths: tuple[int, ...], xp: Any) -> list[Array]:
+    return xp.split(values, np.cumsum(widths)[:-1], -1)
 
 
-def _masked_softmax(scores: Array, usable: Array, xp: Any) -> Array:
-    """Return the softmax of (rows, columns, 1) scores over the usable patches."""
-    weights = _limited_exp(scores, xp) * usable[..., None]
-    return weights / weights.sum((0, 1))
+def _attention(scores: Array, usable: Array, xp: Any) -> Array:
+    """Return the softmax of (planes, rows, columns, heads) scores over the usable patches.
 
-
-def _attention_pool(projected: Array, usable: Array, xp: Any) -> Array:
-    """Reduce all patches to one vector of `_POOLED_WIDTH` values by multi-head attention pooling.
-
-    `projected` is (rows, columns, `_POOLED_WIDTH`), and holds each head's score and then each
-    head's values. The result holds each head's weighted mean, and then the log of the effective
-    fraction of the patches that each head attends to.
+    The scores are softly limited to ±8, so the exponential cannot overflow.
     """
-    # With the heads first, the sums over the patches run along rows, which is several times faster.
-    patches = projected.reshape(-1, _POOLED_WIDTH)
-    scores = xp.stack([patches[:, head] for head in range(HEADS)])
-    weights = _limited_exp(scores, xp) * usable.reshape(-1)
-    weights = weights / weights.sum(1, keepdims=True)
-    values = xp.swapaxes(patches[:, HEADS:].reshape(-1, HEADS, HEAD_WIDTH), 0, 1)
-    log_effective_fraction = -xp.log((weights**2).sum(1) * usable.sum())
-    return xp.concatenate([(weights[:, None] @ values).reshape(-1), log_effective_fraction])
+    weights = xp.exp(8 * xp.tanh(scores / 8)) * usable[..., None]
+    return weights / _total(weights, xp)
 
 
-def _compare_with_neighbourhoods(projected: Array, inputs: Inputs, basis: Array, xp: Any) -> Array:
-    """Compare each patch with three neighbourhoods, and return (rows, columns, 15).
+def _total(values: Array, xp: Any) -> Array:
+    """Sum (planes, rows, columns, values) over the grid. A product does that fastest in NumPy."""
+    return (xp.ones(values.shape[2], values.dtype) @ values).sum((0, 1))
 
-    `projected` is (rows, columns, 4), and holds an attention score and three learnt values. The
-    neighbourhoods are the patches of similar brightness, a narrow window and a wide window. Each
-    yields the patch's log power relative to the weighted mean, the weighted means of the learnt
-    values, and the log of the mean attention weight.
+
+def _pool(weights: Array, values: Array, xp: Any) -> Array:
+    """Return the weighted sums (heads, values) over the grid, given a weight for each head."""
+    return (xp.swapaxes(weights, 2, 3) @ values).sum((0, 1))
+
+
+def _summarise(weights: Array, values: Array, usable: Array, xp: Any) -> Array:
+    """Return each head's mean values, and the log of the fraction of patches that it attends to."""
+    log_fraction = -xp.log(_total(weights**2, xp) * usable.sum())
+    return xp.concatenate([_pool(weights, values, xp).reshape(-1), log_fraction / 2])
+
+
+def _window_sums(values: Array, xp: Any) -> list[Array]:
+    """Sum (planes, rows, columns, values) over each patch's plane, and under each window."""
+    _, rows, columns, _ = values.shape
+    sums = [values.sum((1, 2), keepdims=True)]
+    for sigma in WINDOWS:
+        across = xp.swapaxes(_gaussian_matrix(columns, sigma) @ values, 1, 2)
+        sums.append(xp.swapaxes(_gaussian_matrix(rows, sigma) @ across, 1, 2))
+    return sums
+
+
+def _compare(projected: list[Array], weights: Array, inputs: Inputs, xp: Any) -> list[Array]:
+    """Compare each patch with its neighbourhoods, and give it the adjacent patches' values.
+
+    Each neighbourhood yields the patch's log power relative to the weighted mean, the weighted
+    means of the learnt values, and the log of the mean attention weight.
     """
-    weights = _masked_softmax(projected[..., :1], inputs.usable, xp) * inputs.usable.sum()
-    log_power, ones = inputs.log_power[..., None], xp.ones_like(weights)
-    contributions = xp.concatenate(
-        [weights * log_power, weights * projected[..., 1:], weights, ones], -1
+    (values, adjacent), log_power = projected, inputs.log_power[..., None]
+    comparisons = [xp.tanh(log_power - _pool(weights[..., 1:], log_power, xp)[:, 0])]
+    weight, basis = (
+        weights[..., :1] * inputs.usable.sum(),
+        hat_basis(inputs.relative_brightness, xp),
     )
-    by_knot = (xp.swapaxes(basis, 1, 2) @ contributions).sum(0)
-    comparisons = []
-    for sums in (
-        basis @ by_knot,
-        _gaussian_filter(contributions, NARROW_WINDOW, xp),
-        _gaussian_filter(contributions, WIDE_WINDOW, xp),
-    ):
+    parts = xp.concatenate([weight * log_power, weight * values, weight, xp.ones_like(weight)], -1)
+    for sums in basis @ _pool(basis, parts, xp), *_window_sums(parts, xp):
         total_weight, count = sums[..., -2:-1] + 1e-4, sums[..., -1:] + 1e-4
-        means = sums[..., :-2] / total_weight
-        comparisons += [
-            xp.arcsinh(2 * (log_power - means[..., :1])),
-            means[..., 1:],
-            xp.log(total_weight / count) / 2,
-        ]
-    return xp.concatenate(comparisons, -1)
+        means = xp.concatenate([sums[..., 1:-2] / total_weight, xp.log(total_weight / count)], -1)
+        comparisons.append(2 * xp.tanh(log_power - sums[..., :1] / total_weight))
+        comparisons.append(xp.broadcast_to(means, (*weight.shape[:3], means.shape[3])))
+    padded = xp.pad(adjacent, ((0, 0), (1, 1), (1, 1), (0, 0)))
+    shifted = padded[:, :-2, 1:-1], padded[:, 2:, 1:-1], padded[:, 1:-1, :-2], padded[:, 1:-1, 2:]
+    return [*comparisons, *shifted]
+
+
+def _level_map(measured: Array, weights: Array, choice: Array, inputs: Inputs, xp: Any) -> Array:
+    """Give each patch a combination of the neighbourhoods' means of the `measured` log power."""
+    weight, basis = weights[..., :1], hat_basis(inputs.relative_brightness, xp)
+    knots = fit_smooth_curve(
+        basis.reshape(-1, KNOTS), measured.reshape(-1), weight.reshape(-1), CURVE_SMOOTHNESS, xp
+    )
+    windows = _window_sums(xp.concatenate([weight * measured, weight], -1), xp)
+    local = [measured, basis @ knots[:, None], *(s[..., :1] / (s[..., 1:] + 1e-9) for s in windows)]
+    shares = xp.exp(8 * xp.tanh(choice / 8))
+    level = shares[..., :HEADS] @ _pool(weights[..., 1:], measured, xp)
+    level += sum(shares[..., HEADS + n, None] * mean for n, mean in enumerate(local))
+    return level / (shares @ xp.ones((_CANDIDATES, 1), shares.dtype))
 
 
 def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Outputs:
-    """Run the forward pass on one grid of patches. Each patch's state is a vector of 40 units."""
+    """Run the forward pass on one grid of patches."""
 
     def dense(name: str, x: Array) -> Array:
         return x @ coefficients[name + ".weights"] + coefficients[name + ".bias"]
@@ -251,56 +257,44 @@ def evaluate(coefficients: Coefficients, inputs: Inputs, xp: Any = np) -> Output
     def dense_relu(name: str, x: Array) -> Array:
         return xp.maximum(dense(name, x), 0)
 
-    usable, basis = inputs.usable, hat_basis(inputs.relative_brightness, xp)
-    state = dense("embedding", dense_relu("input_layer", inputs.features))
+    features, usable = inputs.features, inputs.usable
+    state = dense("embedding", dense_relu("input_layer", features))
     for block in range(BLOCKS):
         projected = dense(f"attention_projection{block}", state)
-        to_pool, to_compare = projected[..., :_POOLED_WIDTH], projected[..., _POOLED_WIDTH:]
-        context = dense_relu(f"context_layer{block}", _attention_pool(to_pool, usable, xp))
-        comparisons = _compare_with_neighbourhoods(to_compare, inputs, basis, xp)
-        hidden = dense(f"hidden_layer{block}", xp.concatenate([state, comparisons], -1))
-        hidden = xp.maximum(hidden + dense(f"context_projection{block}", context), 0)
+        scores, values, *to_compare = _split(projected, _BLOCK_PARTS, xp)
+        weights = _attention(scores, usable, xp)
+        pooled = _summarise(weights[..., 1:], values, usable, xp)
+        context = dense(f"context_projection{block}", dense_relu(f"context_layer{block}", pooled))
+        hidden = xp.concatenate([state, *_compare(to_compare, weights, inputs, xp)], -1)
+        hidden = xp.maximum(dense(f"hidden_layer{block}", hidden) + context, 0)
         state = state + dense(f"residual_projection{block}", hidden)
 
-    score, correction, offset, slope = dense("patch_head", state).transpose(2, 0, 1)[..., None]
-    weights = _masked_softmax(score, usable, xp)
-    mean_spectrum = (xp.swapaxes(weights, 1, 2) @ inputs.log_spectrum).sum((0, 1))
-    pooled = _attention_pool(dense("final_attention_projection", state), usable, xp)
-    mean_anisotropy = (xp.swapaxes(weights, 1, 2) @ inputs.anisotropy).sum((0, 1))
-    summary = xp.concatenate([pooled, mean_spectrum / 2, abs(mean_anisotropy)])
-    summary = dense_relu("summary_layer", summary)
-    result = dense("output_head", summary + dense_relu("summary_residual", summary))
-    ends = np.cumsum([len(_SCALAR_OUTPUTS), len(NoiseProperties._fields), 3, _SPECTRUM_WIDTH])
-    scalars, logits, log_gains, spectrum_correction, anisotropy_gain = xp.split(result, ends)
-    variance_correction, log_smoothness = scalars
-    properties = NoiseProperties(*(2 * logits))
-
-    # The field is the patches' contributions, smoothed, centred, and gated by its probability.
-    mask, corrected = usable[..., None], inputs.log_power[..., None] + correction
-    contribution = offset + xp.tanh(slope) * corrected
-    sums = _gaussian_filter(xp.concatenate([contribution * mask, mask], -1), FIELD_WINDOW, xp)
-    field = sums[..., 0] / (sums[..., 1] + 1e-6)
-    field = field - (field * usable).sum() / usable.sum()
-    field = field * sigmoid(properties.spatially_varying, xp)
-
-    # The curve is fitted to the corrected log powers, once the field is taken out of them.
-    weights = weights[..., 0]
-    estimates = corrected[..., 0] - field
-    mean_log_power = (weights * estimates).sum()
-    curve = fit_smooth_curve(
-        basis.reshape(-1, KNOTS),
-        (estimates - mean_log_power).reshape(-1),
-        weights.reshape(-1),
-        0.01 * xp.exp(4 * xp.tanh(log_smoothness / 4)),
-        xp,
+    hidden = dense_relu("patch_layer", xp.concatenate([state, features[..., CELLS]], -1))
+    scores, correction, choice, offsets, presence, band_scores, values = _split(
+        dense("patch_head", state + hidden), _PATCH_PARTS, xp
     )
+    weights, log_power = _attention(scores, usable, xp), inputs.log_power[..., None]
+    level = _level_map(log_power + correction, weights, choice, inputs, xp)
+
+    spectra = features[..., SPECTRUM] / SPECTRUM_SCALE + log_power - level
+    spectrum = _total(_attention(band_scores + scores[..., :1], usable, xp) * spectra, xp)
+    anisotropy = _pool(weights[..., :1], features[..., ANISOTROPY], xp)[0]
+    pooled = _summarise(weights[..., 1:], values, usable, xp)
+    summary = dense_relu("summary_layer", xp.concatenate([pooled, spectrum / 2, abs(anisotropy)]))
+    result = dense("output_head", summary + dense_relu("summary_residual", summary))
+    offset, spectrum_correction, anisotropy_gain, log_gains, interval, logits = _split(
+        result, _SUMMARY_PARTS, xp
+    )
+    spectrum = xp.clip(spectrum + spectrum_correction, -30, 30).reshape(3, BANDS)
+    luma, *chroma = xp.exp(spectrum) @ BAND_FRACTIONS.astype(np.float32)
+    total = xp.log(xp.where(features[..., IS_COLOUR].any(), (luma + sum(chroma)) / 3, luma))
     return Outputs(
-        log_variance=mean_log_power + variance_correction,
-        curve=curve * sigmoid(properties.signal_dependent, xp),
-        field=field,
-        log_spectrum=(mean_spectrum + spectrum_correction).reshape(3, BANDS),
-        anisotropy=dense("anisotropy_layer", mean_anisotropy) * (1 + anisotropy_gain),
+        log_variance=level + total + offset + offsets,
+        presence=2 * presence,
+        weights=weights[..., 0],
+        log_spectrum=spectrum - total,
+        anisotropy=dense("anisotropy_layer", 2 * anisotropy) * (1 + anisotropy_gain),
         log_channel_gains=log_gains - log_gains.mean(),
-        weights=weights,
-        properties=properties,
+        interval=interval,
+        properties=NoiseProperties(*(2 * logits)),
     )

@@ -6,6 +6,7 @@ the rest of the distribution. The sample as a whole is judged by that.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,26 +44,50 @@ LEAST_PHOTON_DISPERSION = 1.3  # This is the variance of the number in a patch, 
 GUESS_MARGIN = 1.5
 HEAVY_TAIL_FACTOR = 3
 # Salt or pepper is at least this fraction of the samples, and lies this far from the local median.
-LEAST_STUCK_FRACTION = 0.001
+LEAST_STUCK_FRACTION = 0.0005
 STUCK_SIGMAS = 3
 LARGEST_STUCK_LIFT = 0.25  # Its neighbours typically follow it by less than this many σ.
 STUCK_RATIO = 4  # It is this many times as frequent as the values in the last third of its way.
 
 
+class Peaks(NamedTuple):
+    """Some samples that stand out from their neighbours. The arrays have one value for each."""
+
+    at: Indices
+    values: np.ndarray
+    medians: np.ndarray  # This and `sigmas` describe the 7 × 7 window around the peak.
+    sigmas: np.ndarray
+    lifts: np.ndarray  # The four neighbours typically follow the peak this far.
+    density: float  # Each peak stands for this fraction of all samples.
+
+
 def find_outliers(sample: PatchSample, is_mosaic: bool = False) -> Outliers | None:
-    """Look for hot or dead pixels, salt and pepper, and fireflies. None means there are none."""
+    """Look for hot or dead pixels, salt and pepper, and fireflies. None means there are none.
+
+    The sample has outliers if a good part of the peaks in the distribution's tail stand apart.
+    """
     if min(sample.patches.shape[2:]) < SMALLEST_SIDE * (1 + is_mosaic):
         return None
-    step = -(-sample.channels * sample.patches.shape[1] // MOST_SCREENED)
-    patches = sample.patches[:, ::step]
-    patches = _split_phases(patches) if is_mosaic else np.ascontiguousarray(patches)
-    extremes = np.fmin.reduce(patches, None), np.fmax.reduce(patches, None)
     with np.errstate(all="ignore"):
-        stuck, impulses = _stuck_values(patches, extremes), _isolated_peaks(patches, is_mosaic)
-        if not (stuck or len(impulses) or _has_giant_impulse(sample)):
+        ranges = _ranges(sample)
+        step = -(-sample.channels * len(ranges) // MOST_SCREENED)
+        patches = sample.patches.take(range(ranges.argmax() % step, len(ranges), step), axis=1)
+        patches = _split_phases(patches) if is_mosaic else patches
+        if not len(found := _find_peaks(patches)):
             return None
-    repeated = [float(v) for v in extremes if np.count_nonzero(impulses == v) >= LEAST_OUTLIERS]
-    return Outliers(tuple(sorted({*stuck, *repeated})))
+        peaks = _examine(patches, found)
+        extremes = float(np.fmin.reduce(patches, None)), float(np.fmax.reduce(patches, None))
+        spikes = {value: _spike_ratio(patches, peaks, value) for value in extremes}
+        # Salt makes pepper likely, and the reverse, so the second of them needs less proof.
+        stuck = [
+            v for v, ratio in spikes.items() if ratio > 1 and max(spikes.values()) > STUCK_RATIO
+        ]
+        giant_height = GIANT_RANGES * float(quantile(ranges, 0.95)) or np.inf
+        outliers = _standing_apart(patches, peaks, stuck, giant_height, is_mosaic)
+    repeated = [
+        value for value in extremes if np.count_nonzero(outliers == value) >= LEAST_OUTLIERS
+    ]
+    return Outliers(tuple(sorted({*stuck, *repeated}))) if len(outliers) else None
 
 
 def remove_extremes(sample: PatchSample) -> PatchSample:
@@ -142,66 +167,63 @@ def _patch_sigmas(patches: np.ndarray) -> np.ndarray:
     return np.maximum(sigmas, step)[..., None]
 
 
-def _isolated_peaks(patches: np.ndarray, is_mosaic: bool) -> np.ndarray:
-    """Return the values of some impulses far beyond the distribution's tail.
+def _ranges(sample: PatchSample) -> np.ndarray:
+    """Return the range of each patch's known samples, in the channel where it is largest."""
+    lows, highs = sample.extremes
+    if not sample.is_complete.all():
+        lows, highs = np.fmin.reduce(sample.patches, (2, 3)), np.fmax.reduce(sample.patches, (2, 3))
+    return np.nan_to_num(highs - lows, posinf=0).max(0)
 
-    The result is empty unless they make up a good part of all the peaks in that tail.
+
+def _examine(patches: np.ndarray, found: np.ndarray) -> Peaks:
+    """Describe a share of the peaks with these flat indices, the two most extreme included."""
+    values, step = patches.take(found), -(-len(found) // MOST_EXAMINED)
+    is_chosen = np.arange(len(found)) % step == 0
+    is_chosen[[values.argmin(), values.argmax()]] = True
+    at = np.unravel_index(found[is_chosen], patches.shape)
+    around = windows(patches, at, 3).reshape(49, -1)
+    ordered, neighbours = np.sort(around.T.copy()).T, np.sort(around[[17, 23, 25, 31]], axis=0)
+    # For Gaussian noise, these two ranks lie about 1σ to either side of the median.
+    medians, sigmas = ordered[24], (ordered[41] - ordered[7]) / 2
+    lifts = np.sign(around[24] - medians) * (neighbours[1:3].mean(0) - medians)
+    return Peaks(at, around[24], medians, sigmas, lifts, step / patches.size)
+
+
+def _standing_apart(
+    patches: np.ndarray, peaks: Peaks, stuck: list[float], giant_height: float, is_mosaic: bool
+) -> np.ndarray:
+    """Return the values of the peaks that stand apart from the tail, or none if too few do.
+
+    A peak needs no further proof if it has a `stuck` value, or if it dwarfs the whole scene.
     """
-    peaks, none = _find_peaks(patches), np.empty(0)
-    if len(peaks) < LEAST_OUTLIERS:
-        return none
-    at = _spread_out(peaks, patches.shape)
-    medians, sigmas = _local_statistics(patches, at)
-    excess = patches[at] - medians
-    if np.count_nonzero(abs(excess) > TAIL_SIGMAS * sigmas) < LEAST_OUTLIERS:
-        return none
-    lift = _neighbour_lift(patches, at, medians)
-    in_tail = (abs(excess) > TAIL_SIGMAS * sigmas) & (lift <= sigmas)  # This leaves out the stars.
-    needed = max(LEAST_OUTLIERS, LEAST_OUTLIER_FRACTION * np.count_nonzero(in_tail))
-    is_far = in_tail & (abs(excess) > OUTLIER_SIGMAS * sigmas)
+    at, values, medians, sigmas, lifts, density = peaks
+    excess = values - medians
+    is_giant = (abs(excess) > giant_height) & (lifts < abs(excess) / SHARPEST_BLOCK)
+    if (is_proven := is_giant | np.isin(values, stuck)).any():
+        return values[is_proven]
+    in_tail = (abs(excess) > TAIL_SIGMAS * sigmas) & (lifts <= sigmas)  # This leaves out the stars.
     # Noise has no long tail towards black, so cold pixels need no gap if they are frequent.
     is_cold = in_tail & (excess < 0)
-    is_frequent = is_cold.mean() * len(peaks) > LEAST_COLD_FRACTION * patches.size
-    if is_frequent and is_cold.mean() > LEAST_COLD_PEAKS:
-        is_far |= is_cold
+    is_cold &= is_cold.sum() * density > LEAST_COLD_FRACTION and is_cold.mean() > LEAST_COLD_PEAKS
     # A dot on a background without noise belongs to a drawing, or is a single photon.
-    is_far &= sigmas > 0
-    if np.count_nonzero(is_far) < needed:
-        return none
-    if _are_photons(patches, excess[is_far], medians[is_far], sigmas[is_far]):
-        return none
+    is_far = (is_cold | in_tail & (abs(excess) > OUTLIER_SIGMAS * sigmas)) & (sigmas > 0)
+    if is_far.sum() < LEAST_OUTLIERS or _are_photons(
+        patches, excess[is_far], medians[is_far], sigmas[is_far]
+    ):
+        return values[:0]
 
     # Text has isolated dots, but it has more peaks of the same contrast among its strokes.
     is_detail = is_near_strokes(patches, at, medians)
     in_tail |= is_detail & (abs(excess) > median(abs(excess[is_far])) / 2)
-    needed = max(needed, LEAST_OUTLIER_FRACTION * np.count_nonzero(in_tail))
-    is_far &= ~is_detail
-    if np.count_nonzero(is_far) < needed:
-        return none
-
-    channel, number, y, x = (axis[is_far] for axis in at)
-    suspects = patches.take(number, axis=1)
-    cleaned = remove_impulses(suspects, lambda _: sigmas[is_far, None, None], Outliers(), is_mosaic)
-    is_impulse = (cleaned != suspects)[channel, np.arange(len(number)), y, x]
-    return patches[at][is_far][is_impulse] if np.count_nonzero(is_impulse) >= needed else none
-
-
-def _has_giant_impulse(sample: PatchSample) -> bool:
-    """Return whether an impulse dwarfs the whole scene. Even one of those spoils the estimate."""
-    patches, (lows, highs) = sample.patches, sample.extremes
-    if not np.isfinite(ranges := highs - lows).all():
-        ranges = np.fmax.reduce(patches, (2, 3)) - np.fmin.reduce(patches, (2, 3))
-        ranges = np.nan_to_num(ranges, posinf=0)
-    ranges = ranges.max(0)
-    limit = GIANT_RANGES * quantile(ranges, 0.95)
-    if not limit or not (ranges > limit).any():
-        return False
-    suspects = patches.compress(ranges > limit, axis=1)
-    medians = local_medians(suspects)
-    heights = abs(suspects - medians)
-    heights[..., [0, -1]] = heights[..., [0, -1], :] = 0  # The edges lack a neighbour.
-    at = np.nonzero(heights > limit)
-    return bool((_neighbour_lift(suspects, at, medians[at]) < heights[at] / SHARPEST_BLOCK).any())
+    needed = max(LEAST_OUTLIERS, LEAST_OUTLIER_FRACTION * in_tail.sum())
+    if (is_far := is_far & ~is_detail).sum() >= needed:
+        channel, number, y, x = (axis[is_far] for axis in at)
+        suspects = patches.take(number, axis=1)
+        cleaned = remove_impulses(
+            suspects, lambda _: sigmas[is_far, None, None], Outliers(), is_mosaic
+        )
+        is_far[is_far] = (cleaned != suspects)[channel, np.arange(len(number)), y, x]
+    return values[is_far & (is_far.sum() >= needed)]
 
 
 def _are_photons(
@@ -251,66 +273,25 @@ def _find_peaks(patches: np.ndarray) -> np.ndarray:
     return peaks[is_interior.take(peaks % area)]
 
 
-def _spread_out(indices: np.ndarray, shape: tuple[int, ...]) -> Indices:
-    """Return the positions of up to `MOST_EXAMINED` of the flat indices, at equal steps."""
-    return np.unravel_index(indices[:: -(-len(indices) // MOST_EXAMINED)], shape)
-
-
-def _local_statistics(patches: np.ndarray, at: Indices) -> tuple[np.ndarray, np.ndarray]:
-    """Return the median and a robust standard deviation of the 7 × 7 window at each position."""
-    ordered = np.sort(np.ascontiguousarray(windows(patches, at, 3).reshape(49, -1).T)).T
-    # For Gaussian noise, these two ranks lie about 1σ to either side of the median.
-    return ordered[24], (ordered[41] - ordered[7]) / 2
-
-
-def _neighbour_lift(patches: np.ndarray, at: Indices, medians: np.ndarray) -> np.ndarray:
-    """Return how far each sample's four neighbours typically follow it from the local median."""
-    neighbours = np.sort(windows(patches, at, 1).reshape(9, -1)[1::2], axis=0)
-    return np.sign(patches[at] - medians) * (neighbours[1:3].mean(0) - medians)
-
-
-def _stuck_values(patches: np.ndarray, extremes: tuple[float, float]) -> tuple[float, ...]:
-    """Return those of the sample's two `extremes` that are pepper or salt.
+def _spike_ratio(patches: np.ndarray, peaks: Peaks, value: float) -> float:
+    """Return how many times as frequent one of the sample's extremes is as values just short of it.
 
     Strong noise leaves no gap between salt and the other samples, but salt still is a spike in the
-    histogram. Clipping gives a spike too, but not without many values just short of it.
+    histogram. Clipping gives a spike too, but not without many values just short of it. They are
+    counted around the peaks with this value. The result is 0 if those are too few.
     """
-    samples, width, ratios = patches.ravel(), patches.shape[3], {}
-    least = max(LEAST_STUCK_FRACTION * len(samples), 4 * LEAST_OUTLIERS)
-    for value in extremes:
-        is_equal = samples == value
-        if np.count_nonzero(is_equal) < least:
-            continue
-        beside = is_equal[width - 1 : -width - 1] | is_equal[width + 1 : 1 - width]
-        beside |= is_equal[: -2 * width] | is_equal[2 * width :]
-        isolated = width + np.flatnonzero(is_equal[width:-width] & ~beside)
-        if len(isolated) >= least:
-            ratios[float(value)] = _spike_ratio(patches, isolated, value, least)
-    if max(ratios.values(), default=0) <= STUCK_RATIO:
-        return ()
-    # Salt makes pepper likely, and the reverse, so the second of them needs less proof.
-    return tuple(value for value, ratio in ratios.items() if ratio > 1)
-
-
-def _spike_ratio(patches: np.ndarray, isolated: np.ndarray, value: float, least: float) -> float:
-    """Return how many times as frequent a value is as those just short of it.
-
-    They are counted around the `isolated` samples of that value that lie furthest from their local
-    median. The result is 0 if fewer than `least` lie far from it.
-    """
-    at = _spread_out(isolated, patches.shape)
-    medians, sigmas = _local_statistics(patches, at)
+    at, values, medians, sigmas, lifts, density = peaks
     distances = np.where(sigmas > 0, abs(value - medians) / sigmas, 0)
-    is_far = distances > STUCK_SIGMAS
-    if is_far.mean() * len(isolated) < least or np.count_nonzero(is_far) < 4 * LEAST_OUTLIERS:
+    is_far = (values == value) & (distances > STUCK_SIGMAS)
+    if is_far.sum() < 4 * LEAST_OUTLIERS or is_far.sum() * density < LEAST_STUCK_FRACTION:
         return 0
-    if median((_neighbour_lift(patches, at, medians) / sigmas)[is_far]) > LARGEST_STUCK_LIFT:
+    if median((lifts / sigmas)[is_far]) > LARGEST_STUCK_LIFT:
         return 0  # This is correlated noise, which moves its neighbours too.
     # Pepper also falls on the brighter half of an image. A tone curve can leave a gap above black
     # too, but noise is clipped there only in the shadows.
     flat = patches.reshape(-1, patches.shape[2] * patches.shape[3])
     remote = np.argsort(-abs(flat.mean(1) - value))[: max(len(flat) // 2, 1)]
-    if np.mean(flat[remote] == value) * patches.size < is_far.mean() * len(isolated) / 2:
+    if np.mean(flat[remote] == value) < is_far.sum() * density / 2:
         return 0
     is_far &= distances >= median(distances[is_far])
     around = windows(patches, at, 3)[..., is_far]

@@ -1,9 +1,10 @@
-"""A fixed-size sample of patches from an image. The noise is estimated on this alone."""
+"""A sample of patches from an image. The noise is estimated on this alone."""
 
 import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,20 @@ from .padding import Padding
 from .quantiles import median
 
 SIDE = 16  # A patch is this many pixels wide and high.
-BLOCK = 2 * SIDE  # Patches are sampled in blocks of 2 × 2, so each phase of a mosaic fills one.
+CELL = SIDE // 2  # The map of the noise has one value for each quarter of a patch.
+# Patches are sampled in blocks of 2 × 2. A block gives one patch at half the size.
+BLOCK = 2 * SIDE
+CODEC_GRID = 8  # Blocks begin on JPEG's grid, where its effect on the noise is clearest.
+BLOCKS_TO_REACH_EDGES = 12  # With this many along an axis, two can be spared for its ends.
 PATCHES_TO_ESTIMATE = 1024
 PATCHES_TO_PLAN = 256  # These are enough to find the brightness and the contrast.
 ROWS_FOR_FINE_COLOUR = 4  # These rows of each patch are enough to measure its fine colour.
 MOST_SAMPLED_PLANES = 16
 FEWEST_COMPLETE_PATCHES = 16
+BYTE_WHITE = 255
+LEAST_FILLED = 1 / 4  # Below this fraction of its range, a type may hold data of fewer bits.
+
+Indices = range | tuple[int, ...]
 
 
 def evenly_spaced(count: int, most: int) -> list[int]:
@@ -31,27 +40,38 @@ def spread_indices(count: int, most: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 
-def sampled_planes(count: int) -> list[int]:
-    """Return which planes of a stack to sample, at equal steps from the first to the last."""
-    return spread_indices(count, MOST_SAMPLED_PLANES)
+class Placement(NamedTuple):
+    """The rows and the columns that a sample takes from a frame of this height and width."""
+
+    rows: Indices
+    columns: Indices
+    height: int
+    width: int
 
 
-def patch_grid(
-    height: int, width: int, patches: int
-) -> tuple[range | tuple[int, ...], range | tuple[int, ...]]:
+def patch_grid(height: int, width: int, patches: int) -> Placement:
     """Return the rows and the columns of a plane that cross in about this many patches."""
     down, across = max(height // SIDE, 1), max(width // SIDE, 1)
     rows = _grid_lines(height, min(round(math.sqrt(patches * down / across)), patches))
-    return rows, _grid_lines(width, patches // max(len(rows) // SIDE, 1))
+    columns = _grid_lines(width, patches // max(len(rows) // SIDE, 1))
+    return Placement(rows, columns, height, width)
 
 
 @functools.lru_cache(64)
-def _grid_lines(size: int, most_patches: int) -> range | tuple[int, ...]:
+def _grid_lines(size: int, most_patches: int) -> Indices:
     """Return the pixel indices of up to `most_patches` patches along one axis."""
-    if size // SIDE <= max(most_patches, 1):
-        return range(size // SIDE * SIDE or size)
-    blocks = evenly_spaced(size // BLOCK, max(most_patches // 2, 1))
-    return tuple(block * BLOCK + offset for block in blocks for offset in range(BLOCK))
+    count = min(size // SIDE, max(most_patches // 2, 1) * 2)
+    blocks, spare = (count + 1) // 2, size - count * SIDE
+    if not (count and spare):
+        return range(size)
+    if blocks >= BLOCKS_TO_REACH_EDGES or (blocks > 1 and spare < SIDE):
+        shifts = [spare * b // (blocks - 1) // CODEC_GRID * CODEC_GRID for b in range(blocks - 1)]
+        shifts.append(spare // 2 * 2)
+    else:
+        shifts = [
+            spare * (2 * b + 1) // (2 * blocks * CODEC_GRID) * CODEC_GRID for b in range(blocks)
+        ]
+    return tuple(line + shifts[line // BLOCK] for line in range(count * SIDE))
 
 
 def patch_means(patches: np.ndarray) -> np.ndarray:
@@ -97,13 +117,16 @@ class PatchSample:
 
     `patches` has the shape (channels, count, 16, 16), or smaller patches for a tiny image. They are
     in raster order on a grid with `columns` columns, where each plane lies below the one before.
+    `placement` is None if the grid does not map onto one frame or stack.
     """
 
     patches: np.ndarray
     limits: Limits
     columns: int
     planes: int = 1
-    has_positions: bool = True  # This is false if the grid does not map onto one frame or stack.
+    placement: Placement | None = None
+    has_blocks: bool = True  # This is false unless each block of 2 × 2 patches is in one piece.
+    is_sensor_data: bool = False  # This is true for a raw mosaic that has lost its pattern.
     padding: Padding | None = None
 
     @classmethod
@@ -120,7 +143,8 @@ class PatchSample:
             lines = planar.view(f"V{w * grid.itemsize}").reshape(channels, rows, h, columns)
             cut = np.ascontiguousarray(lines.swapaxes(2, 3)).view(grid.dtype)
             patches[:, number] = cut.reshape(channels, rows, columns, h, w)
-        return cls(patches.reshape(channels, -1, h, w), limits, columns, len(grids))
+        placement = Placement(range(rows * h), range(columns * w), height, width)
+        return cls(patches.reshape(channels, -1, h, w), limits, columns, len(grids), placement)
 
     @classmethod
     def pooled(cls, samples: Sequence["PatchSample"], most: int) -> "PatchSample":
@@ -129,7 +153,8 @@ class PatchSample:
         columns = math.isqrt(min(patches.shape[1], most))
         rows = min(patches.shape[1], most) // columns
         picked = patches[:, evenly_spaced(patches.shape[1], rows * columns)]
-        return cls(picked, samples[0].limits, columns, has_positions=False)
+        unplaced = replace(samples[0], placement=None, has_blocks=False)
+        return replace(unplaced, patches=picked, columns=columns, planes=1)
 
     @property
     def channels(self) -> int:
@@ -145,6 +170,14 @@ class PatchSample:
         """Whether all of a patch's samples are finite, as (count,)."""
         return np.isfinite(np.vstack(self.extremes)).all(0)
 
+    @property
+    def covers_frame(self) -> bool:
+        """Whether the patches cover a single plane, but for gaps that are narrower than one."""
+        if self.placement is None or self.planes > 1:
+            return False
+        rows, columns, height, width = self.placement
+        return height - len(rows) < SIDE and width - len(columns) < SIDE
+
     def channel(self, index: int) -> "PatchSample":
         return replace(self, patches=self.patches[index : index + 1])
 
@@ -154,56 +187,19 @@ class PatchSample:
         )
 
     def without_padding(self, padding: Padding | None) -> "PatchSample":
-        """Record the image's padding, and mask it in the patches that hold data too.
-
-        The estimator ignores those patches then. They are kept if too few others would be left.
-        """
+        """Record the image's padding, and mask it in the patches that hold data too."""
         if padding is None:
             return self
-        if not (padded := replace(self, padding=padding)).has_enough_complete_patches():
-            return padded
         is_padding = padding.find(np.moveaxis(self.patches, 0, -1))
         is_padding &= ~is_padding.all((1, 2), keepdims=True)
-        return replace(padded, patches=np.where(is_padding, np.float32("nan"), self.patches))
+        patches = np.where(is_padding, np.float32("nan"), self.patches)
+        return replace(self, patches=patches, padding=padding)
 
     def has_enough_complete_patches(self) -> bool:
-        """Return whether enough patches for an estimate have no missing sample and no padding."""
-        is_complete = self.is_complete
-        if self.padding:
-            is_complete &= ~self.padding.find(np.moveaxis(self.patches, 0, -1)).any((1, 2))
-        return bool(np.count_nonzero(is_complete) >= FEWEST_COMPLETE_PATCHES)
-
-    def with_small_holes_filled(self) -> "PatchSample":
-        """If too few patches are complete, give isolated missing samples a neighbour's value.
-
-        A copy keeps the noise's variance, where an interpolation would lower it. A patch that
-        lacks more than one row's worth of samples stays incomplete.
-        """
-        if self.has_enough_complete_patches() or self.patches.shape[2:] != (SIDE, SIDE):
-            return self
-        is_missing = ~np.isfinite(self.patches)
-        is_missing &= is_missing.sum((2, 3), keepdims=True) <= SIDE
-        # Each column takes the one to its left, except that the first takes the second.
-        neighbours = self.patches[..., [1, *range(SIDE - 1)]]
-        return replace(self, patches=np.where(is_missing, neighbours, self.patches))
-
-    def with_quarters_joined(self) -> "PatchSample":
-        """If no patch is complete, as within a small mask, build patches from complete quarters.
-
-        Quarters of similar brightness are joined, so that the seams between them are faint.
-        """
-        if self.is_complete.any() or self.patches.shape[2:] != (SIDE, SIDE):
-            return self
-        channels, half = self.channels, SIDE // 2
-        quarters = self.patches.reshape(channels, -1, 2, half, 2, half).swapaxes(3, 4)
-        quarters = quarters.reshape(channels, -1, half, half)
-        quarters = quarters[:, np.isfinite(quarters).all((0, 2, 3))]
-        if not (count := quarters.shape[1] // 4):
-            return self
-        order = np.argsort(quarters.mean((0, 2, 3), dtype=float), kind="stable")[: 4 * count]
-        joined = quarters[:, order].reshape(channels, count, 2, 2, half, half).swapaxes(3, 4)
-        patches = joined.reshape(channels, count, SIDE, SIDE)
-        return self.pooled([replace(self, patches=patches)], PATCHES_TO_ESTIMATE)
+        """Return whether enough patches for an estimate vary, and have no missing sample."""
+        lows, highs = self.extremes
+        is_usable = self.is_complete & (lows < highs).any(0)
+        return bool(np.count_nonzero(is_usable) >= FEWEST_COMPLETE_PATCHES)
 
     def as_image(self, most_blocks: int | None = None) -> np.ndarray:
         """Lay the patches side by side as (y, x, channels), up to `most_blocks` blocks each way."""
@@ -290,6 +286,24 @@ class PatchSample:
             return float(known.std(dtype=float)) if len(known) else 0.0
         deviations = deviations[np.isfinite(deviations) & (deviations > 0)]
         return float(median(deviations)) if len(deviations) else 0.0
+
+    def white_level(self) -> float | None:
+        """Return the value of white in a picture, or None if it has no range from black to white.
+
+        Only an integer type that is well filled says where white is. Other data may have any units.
+        If it has the levels of 8 bits, white is the last of them. If it is clipped at 0, as a dark
+        picture is, white is taken to be its greatest value.
+        """
+        lows, highs = self.extremes
+        low, high = float(np.fmin.reduce(lows, None)), float(np.fmax.reduce(highs, None))
+        black, limit = self.limits or (0, math.inf)
+        if black or not 0 <= low < high < math.inf:
+            return None
+        if limit <= BYTE_WHITE or high > limit * LEAST_FILLED:
+            return limit
+        steps = abs(np.diff(self._thinned()))
+        white = BYTE_WHITE * float(steps[steps > 0].min(initial=high))
+        return float(f"{white:.4g}") if high < 1.01 * white else None if low else high
 
     def rounding_loss(self) -> float:
         """Return the fraction of the signal that rounding a smooth result to integers would lose.

@@ -38,7 +38,9 @@ def fit(estimate: NoiseEstimate, kind: str) -> VarianceFunction:
     The fit minimises relative errors by iteratively reweighted least squares, with Cauchy weights
     against outliers.
     """
-    predictor = estimate.mean_squares if kind == "speckle" else estimate.brightness
+    predictor = estimate.brightness
+    if kind == "speckle":
+        predictor = predictor**2 + estimate.deviations**2
     x_unit, y_unit = abs(predictor).max() or 1, estimate.variances.max()
     x, y = predictor / x_unit, estimate.variances / y_unit
 
@@ -105,10 +107,9 @@ def rician_sigma(estimate: NoiseEstimate) -> float:
     An empty background has a Rayleigh distribution, whose mean gives σ. Without such a background,
     σ is that of the bright patches, where the noise is nearly Gaussian.
     """
-    patches = estimate.sample.patches.reshape(-1, SIDE**2)
-    means, stds = patches.mean(1, dtype=float), patches.std(1, dtype=float)
+    means, stds = estimate.brightness, estimate.deviations
     rayleigh_error = np.log(means / stds * RAYLEIGH_STD / RAYLEIGH_MEAN)
-    is_bright = estimate.brightness >= quantile(estimate.brightness, 0.7)
+    is_bright = means >= quantile(means, 0.7)
     bright_sigma = math.sqrt(median(estimate.variances[is_bright]))
     # Texture can have the same ratio by chance, but then it is far above the noise.
     is_background = (abs(rayleigh_error) < BACKGROUND_TOLERANCE) & (means < 3 * bright_sigma)

@@ -1,25 +1,37 @@
 """Estimates the noise of a channel group, checks the estimate, and says what was doubted."""
 
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
 from ...diagnostics import Diagnostic, Kind
 from ...mosaics import bayer
+from ...noise.estimation import sensor
 from ...noise.estimation.estimate import estimate
+from ...noise.estimation.frame_differences import raise_to_differences
+from ...noise.estimation.in_volumes import volume
+from ...noise.estimation.in_volumes.volume_sample import sample_orientations
 from ...noise.estimation.outliers import remove_outliers
+from ...noise.estimation.periodic import find_sinusoids
 from ...noise.estimation.sample import PatchSample
 from ...noise.model import NoiseModel
 from ...options import Options
 from ...vst.impulses import Outliers
 from ..sample.sampling import GroupSample
+from ..source.image import ImageInfo
 from .assumed_noise import raise_until_visible, suggest_sigma
 from .given_noise import stated_model
 from .second_opinion import lower_if_implausible
-from .spatial_noise import PlaneReader, estimate_in_space
 
 NEGLIGIBLE_NOISE = 0.1  # This is a fraction of the σ that would be suggested for a clean image.
+WIDEST_INTERVAL = 2.0  # An estimate is unsure if the ends of its interval differ by this factor.
+LEAST_STEP = 1.3  # A suggested strength differs from 1 by at least this factor.
 
 
 def estimate_group(
     sample: GroupSample,
-    read_planes: PlaneReader,
+    read_dense: Callable[[PatchSample], PatchSample | None],
+    info: ImageInfo,
     options: Options,
     is_mosaic: bool,
     outliers: Outliers | None,
@@ -27,18 +39,41 @@ def estimate_group(
 ) -> NoiseModel:
     """Return the model of a sample from which any `outliers` have been removed.
 
-    Any doubt or assumption is added to `diagnostics`.
+    If the noise varies across the frame, it is estimated again on what `read_dense` makes of the
+    sample. A volume is measured in all three orientations. Any doubt or assumption is added to
+    `diagnostics`.
     """
 
     def estimator(patches: PatchSample, found: list[Diagnostic]) -> NoiseModel:
-        if outliers and patches is not sample.patches:  # These are a volume's other planes.
+        if outliers and patches is not sample.patches:
             patches = remove_outliers(patches, outliers, is_mosaic)
-        return _checked_estimate(sample._replace(patches=patches), options, is_mosaic, found)
+        return _checked_estimate(sample._replace(patches=patches), info, options, is_mosaic, found)
 
-    if is_mosaic:
-        model = estimator(sample.patches, diagnostics)
+    found: list[Diagnostic] = []
+    if sample.volume and not is_mosaic:
+        orientations = sample_orientations(sample.volume)
+        doubts: list[list[Diagnostic]] = [[] for _ in orientations]
+        models = list(map(estimator, [each.patches for each in orientations], doubts))
+        found = doubts[chosen := volume.choose_orientation(orientations, models)]
+        model = volume.model_of_volume(sample.volume, orientations, models, chosen, estimate)
     else:
-        model = estimate_in_space(sample, read_planes, estimator, diagnostics)
+        model = estimator(sample.patches, found)
+        # A noisy rim beside padding may lie anywhere in the frame, so the sample can miss it.
+        may_vary = model.field or (model.sigma and sample.patches.padding and not is_mosaic)
+        if may_vary and (dense := read_dense(sample.patches)):
+            model = estimator(dense, found := [])
+    diagnostics += found
+    may_be_printed = options.noise == "auto" and options.chosen_preset.inspects_image
+    if (
+        model.sigma
+        and may_be_printed
+        and not is_mosaic
+        and (waves := find_sinusoids(sample.patches))
+    ):
+        model, period = replace(model, sinusoids=waves), 1 / math.hypot(*waves[0][:2])
+        diagnostics.append(
+            Diagnostic(Kind.PERIODIC_PATTERN, {"period": period}, (("noise", model.kind),))
+        )
     if outliers and options.impulses and not model.sigma:
         # Without any noise, the image would be copied with its outliers.
         faint = NEGLIGIBLE_NOISE * suggest_sigma(sample.patches)
@@ -47,12 +82,20 @@ def estimate_group(
 
 
 def _checked_estimate(
-    sample: GroupSample, options: Options, is_mosaic: bool, diagnostics: list[Diagnostic]
+    sample: GroupSample,
+    info: ImageInfo,
+    options: Options,
+    is_mosaic: bool,
+    diagnostics: list[Diagnostic],
 ) -> NoiseModel:
     """Estimate the noise on one grid of patches, and get a second opinion on the estimate."""
     patches = bayer.sample_of_phases(sample.patches) if is_mosaic else sample.patches
-    # A sensor's own samples always hold noise, so a mosaic is never taken to be clean.
-    estimated = estimate(patches, options.noise, options.impulses, assume_noise=is_mosaic)
+    # A sensor's own samples always hold noise, so raw data is never taken to be clean.
+    is_raw = is_mosaic or info.neutral is not None
+    measured = bayer.without_pattern(sample.patches) if is_mosaic else patches
+    estimated = estimate(measured, options.noise, options.impulses, assume_noise=is_raw)
+    if is_raw and options.noise in ("auto", "poisson"):
+        estimated = sensor.check(estimated, measured, info.stated_noise)
     model = lower_if_implausible(estimated, patches)
     figures = {"estimated": estimated.sigma, "lowered": model.sigma}
     if 0 < model.sigma < estimated.sigma:
@@ -60,13 +103,27 @@ def _checked_estimate(
     elif model.sigma < estimated.sigma:
         instead = (("sigma", suggest_sigma(patches)),)
         diagnostics.append(Diagnostic(Kind.MODEL_REJECTED, figures, instead))
-    if not is_mosaic:
-        model = sample.frames.correct(model)
+    elif options.strength == 1:
+        diagnostics += _doubts(model)
+    if not is_mosaic and (model.sigma or options.noise == "auto"):
+        model = raise_to_differences(model, sample.pairs)
     if options.strength > 1 and not model.sigma and patches.varying_channels():
         model = _assumed_model(patches, options)
         asked = (("strength", options.strength),)
         diagnostics.append(Diagnostic(Kind.ASSUMED_NOISE, {"sigma": model.sigma}, asked))
     return model
+
+
+def _doubts(model: NoiseModel) -> list[Diagnostic]:
+    """Report a wide confidence interval, with the strengths that would match its two ends."""
+    if not (model.sigma and model.interval):
+        return []
+    low, high = model.interval
+    if high < WIDEST_INTERVAL * low:
+        return []
+    strengths = max(high / model.sigma, LEAST_STEP), min(low / model.sigma, 1 / LEAST_STEP)
+    advice = tuple(("strength", float(f"{each:.2g}")) for each in strengths)
+    return [Diagnostic(Kind.UNSURE, {"sigma": model.sigma, "low": low, "high": high}, advice)]
 
 
 def _assumed_model(patches: PatchSample, options: Options) -> NoiseModel:

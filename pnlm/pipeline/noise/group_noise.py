@@ -10,6 +10,7 @@ import numpy as np
 
 from ...diagnostics import Diagnostic, Kind, first_of_each_kind
 from ...mosaics import bayer
+from ...noise.estimation import sensor
 from ...noise.estimation.estimate import estimate
 from ...noise.estimation.outliers import find_outliers, remove_outliers
 from ...noise.estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
@@ -17,8 +18,8 @@ from ...noise.model import FLAT, NoiseModel
 from ...options import Options
 from ...vst.impulses import Outliers
 from .. import checks
-from ..plan.x_trans_plan import limit_estimate, view_for_sampling
-from ..sample.sampling import read_sample, read_whole_planes
+from ..plan.x_trans_plan import view_for_sampling
+from ..sample.sampling import read_densely, read_sample
 from ..source.channels import ChannelGroup
 from ..source.image import ImageSource
 from ..source.mask import masked
@@ -84,11 +85,12 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         is_mosaic = _is_mosaic(sample.patches, options)  # Outliers can hide the pattern.
     diagnostics = checks.check_mosaic(is_mosaic, options) + checks.check_outliers(outliers, options)
     if options.measures_noise:
-        read_planes = partial(read_whole_planes, source, image, group, kept)
-        model = estimate_group(sample, read_planes, options, is_mosaic, outliers, diagnostics)
+        read_dense = partial(read_densely, source, image, group, kept)
+        model = estimate_group(
+            sample, read_dense, image.info, options, is_mosaic, outliers, diagnostics
+        )
     else:
         model = given_model(sample.patches, options)
-    model = limit_estimate(model, source, options)
     windows: list[Window] = []
     if image.layout.series is not None and model.sigma and not is_mosaic:
         windows, model = plan_series(Series(source, image, group), model, options, diagnostics)
@@ -160,11 +162,12 @@ def pool_estimates(estimates: Sequence[GroupNoise]) -> NoiseModel:
         # The images differ in which channels are constant, so use those with the fewest.
         first = max(estimates, key=lambda each: len(each.group.channels))
         samples = [each.sample for each in estimates if each.group == first.group]
-    if first.is_mosaic:
-        samples = [bayer.sample_of_phases(sample) for sample in samples]
     pooled, options = PatchSample.pooled(samples, POOLED_PATCHES), first.options
-    model = estimate(pooled, options.noise, options.impulses, assume_noise=first.is_mosaic)
-    return replace(first, model=lower_if_implausible(model, pooled)).reported_model
+    measured = bayer.without_pattern(pooled) if first.is_mosaic else pooled
+    model = estimate(measured, options.noise, options.impulses, assume_noise=first.is_mosaic)
+    if first.is_mosaic and options.noise in ("auto", "poisson"):
+        model = sensor.check(model, measured, None)
+    return replace(first, model=lower_if_implausible(model, measured)).reported_model
 
 
 def _add_noise_free_channels(

@@ -9,10 +9,12 @@ Every model is screened by hard thresholding in the DCT, which takes a milliseco
 that fails this is tried with the denoiser itself.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ...noise.estimation.noise_map import field_at_patches
 from ...noise.estimation.quantiles import median
 from ...noise.estimation.sample import SIDE, PatchSample, evenly_spaced, patch_means
 from ...noise.estimation.spectra import patch_dct
@@ -34,6 +36,7 @@ PROBE_BLOCKS = 4  # This many blocks of 32 × 32 per side are denoised.
 CONFIRMING_SKEWNESS = 1.5  # The residual must exceed the predicted skewness by this much.
 STEP, MOST_STEPS = 0.6, 8  # Each step multiplies σ by this factor.
 LEAST_REMOVED = 0.5  # A lower σ is believed only if at least this fraction of it is removed.
+LEAST_TYPICAL_FIELD = 0.5
 LEAST_LOCAL_SIGMA = 0.1  # This fraction of the typical σ keeps black areas from dominating.
 
 
@@ -46,7 +49,7 @@ class Residual(NamedTuple):
 
 def lower_if_implausible(model: NoiseModel, sample: PatchSample) -> NoiseModel:
     """Return the model if it is plausible. Otherwise return weaker white noise, or no noise."""
-    if not model.sigma or (patches := _usable_patches(sample)) is None:
+    if not model.sigma or (patches := _usable_patches(_where_typical(sample, model))) is None:
         return model
     means = patch_means(patches).astype(float)
     if not (stds := _local_stds(model, means)).any():
@@ -63,6 +66,7 @@ def lower_if_implausible(model: NoiseModel, sample: PatchSample) -> NoiseModel:
     for step in range(1, MOST_STEPS + 1):
         sigma = typical * STEP**step
         lowered = as_rgb(white(sigma, 1)) if sample.is_grey() else white(sigma, sample.channels)
+        lowered = replace(lowered, field=model.field, drift=model.drift)
         residual = measure_residual(Plan(sample, lowered, Options()), sample)
         if abs(residual.skewness) <= SKEWNESS_TOLERANCE and residual.rms >= LEAST_REMOVED:
             return lowered
@@ -71,7 +75,9 @@ def lower_if_implausible(model: NoiseModel, sample: PatchSample) -> NoiseModel:
 
 def measure_residual(plan: Plan, sample: PatchSample) -> Residual:
     """Denoise a few blocks of the sample. If they hold nothing, the residual counts as noise."""
-    noisy = sample.as_image(PROBE_BLOCKS)
+    noisy = _where_typical(sample, plan.model).as_image(PROBE_BLOCKS)
+    if plan.model.field:  # The blocks lie side by side, where the field does not fit them.
+        plan = Plan(sample, replace(plan.model, field=()), plan.options, plan.is_mosaic)
     denoised = plan.denoise_probe(noisy)
     with np.errstate(all="ignore"):
         variance = np.diagonal(plan.model.variance(denoised), axis1=-2, axis2=-1)
@@ -82,6 +88,14 @@ def measure_residual(plan: Plan, sample: PatchSample) -> Residual:
         return Residual(1.0, 0.0)
     rms = float(np.sqrt(np.mean(removed**2)))
     return Residual(rms, float(np.mean((removed / rms) ** 3)) if rms else 0.0)
+
+
+def _where_typical(sample: PatchSample, model: NoiseModel) -> PatchSample:
+    """Mask the patches in which the model's field makes the noise much weaker than its σ."""
+    if not model.field:
+        return sample
+    is_typical = field_at_patches(model, sample)[:, None, None] >= LEAST_TYPICAL_FIELD
+    return replace(sample, patches=np.where(is_typical, sample.patches, np.float32("nan")))
 
 
 def has_data(pixels: np.ndarray) -> np.ndarray:

@@ -13,17 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...diagnostics import Diagnostic, Kind
-from ...noise.estimation.estimate import MIN_VARIATION
 from ...noise.estimation.in_volumes import series
-from ...noise.estimation.in_volumes.volume_field import LONGEST_DRIFT
+from ...noise.estimation.noise_map import LONGEST_DRIFT, as_drift
 from ...noise.estimation.sample import spread_indices
-from ...noise.estimation.sigma_map import as_factors
 from ...noise.model import NoiseModel
 from ...options import Options
 from ...tiles.regions import box_sums
 from ...vst import transforms
 from ...vst.variation import MIN_FACTOR, SMOOTHING_HALO
-from ..sample.sampling import as_planes, read_sample, read_whole_planes
+from ..sample.sampling import as_planes, read_densely, read_sample
 from ..source.channels import ChannelGroup
 from ..source.image import ArraySource, ImageInfo, ImageSource, Region
 from ..source.resolve import ResolvedImage, resolve_images
@@ -163,7 +161,6 @@ def _corrected(
     planes, by_plane = source.sampled_planes, np.array(measured.drift or (1.0,))
     by_plane = np.interp(np.linspace(0, 1, len(planes)), np.linspace(0, 1, len(by_plane)), by_plane)
     drift = np.outer(factors, np.interp(range(source.shape[0]), planes, by_plane)).ravel()
-    # Every plane looks the whole drift up, so an unbounded one would take quadratic time.
     drift = drift[list(spread_indices(len(drift), LONGEST_DRIFT))]
     return replace(
         model,
@@ -172,7 +169,7 @@ def _corrected(
         spectra=measured.spectra,
         anisotropy=measured.anisotropy,
         field=measured.field,
-        drift=as_factors(drift / drift.mean()) if np.ptp(np.log(drift)) > MIN_VARIATION else (),
+        drift=as_drift(drift),
     )
 
 
@@ -192,5 +189,7 @@ def _estimate_planes(planes: np.ndarray, options: Options) -> NoiseModel:
     plain = Options(noise="gaussian" if options.noise == "gaussian" else "auto", mosaic=False)
     (image,) = resolve_images([source.info], plain)
     (group,) = image.groups
-    read_planes = partial(read_whole_planes, source, image, group, [0])
-    return estimate_group(read_sample(source, image, group), read_planes, plain, False, None, [])
+    read_dense = partial(read_densely, source, image, group, [0])
+    return estimate_group(
+        read_sample(source, image, group), read_dense, source.info, plain, False, None, []
+    )

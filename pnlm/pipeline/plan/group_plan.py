@@ -19,6 +19,7 @@ from ...presets.build import StabilisedNoise, build_stage
 from ...tiles.dtypes import Limits, cast_into, limits_of
 from ...tiles.regions import Box, Halo, PixelBlock
 from ...tiles.tiling import in_parallel, preferred_tile_side, tiles
+from ...vst import tone_curve
 from ...vst.impulses import Outliers
 from ...vst.stabilise import VarianceStabiliser
 from .grain import BAYER_TAPS, Grain
@@ -53,6 +54,7 @@ class Plan:
             level,
             sample.limits,
             debias=preset.corrects_bias,
+            curve=tone_curve.recognise(model, sample.white_level) if preset.corrects_bias else None,
             impulses=options.impulses,
             outliers=outliers if options.impulses or preset.inspects_image else None,
             rotation=bayer.ROTATION if is_mosaic else None,

@@ -16,6 +16,7 @@ from ...noise.model import NoiseModel
 from ...options import Options
 from ...tiles.regions import Halo
 from ...vst.impulses import Outliers
+from ...vst.tone_curve import ToneCurve
 from ..core import Pipeline
 from ..noise.given_noise import given_model
 from ..plan.group_plan import Plan
@@ -165,8 +166,8 @@ def _possible_halos(image: ResolvedImage) -> list[Halo]:
     """Return the halos of all the plans that the pixels could lead to, for a known noise model.
 
     Any of a group's channels may turn out to be constant, and a grey image may be a mosaic.
-    Outliers and padding can only widen the halo, so they are assumed. The blank sample has no
-    contrast, which gives the most scales.
+    Outliers, padding and a tone curve can only widen the halo, so they are assumed. The blank
+    sample has no contrast, which gives the most scales.
     """
     halos = []
     for group, options in image.groups.items():
@@ -177,9 +178,8 @@ def _possible_halos(image: ResolvedImage) -> list[Halo]:
             blank = PatchSample.of([np.zeros((2, 2, count))], image.info.limits)
             for is_mosaic in [False, True] if options.mosaic is None else [options.mosaic]:
                 model = given_model(blank, options)
-                halos.append(
-                    Plan(blank, model, options, is_mosaic, Outliers()).halo.plus(PADDING_HALO)
-                )
+                halo = Plan(blank, model, options, is_mosaic, Outliers()).halo
+                halos.append(halo.plus(PADDING_HALO).plus(ToneCurve.halo))
     return halos
 
 

@@ -47,6 +47,8 @@ class ImageInfo:
     # For a sensor's raw samples, this is their relative response to grey light. Its shape is (rows,
     # columns, channels), and it repeats over the image.
     neutral: np.ndarray | None = field(default=None, compare=False)
+    # A raw file may state a and b in its noise's variance, a·x + b at the sample value x.
+    stated_noise: tuple[float, float] | None = None
     is_downsampled: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
     is_field: bool = False  # True for every second row of an interlaced video.
 

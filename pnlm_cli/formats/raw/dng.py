@@ -131,6 +131,19 @@ def read_opcodes(directory: Directory, warnings: list[str]) -> list[dng_opcodes.
     return opcodes
 
 
+def stated_noise(directory: Directory, black: float, white: float) -> tuple[float, float] | None:
+    """Return a and b in variance = a·x + b by the tag NoiseProfile, or None if it is not valid.
+
+    The tag has a pair for each colour, or one for all, on a scale from 0 at black to 1 at white.
+    """
+    numbers = ifd.get_numbers(directory, NOISE_PROFILE)
+    if not len(numbers) or len(numbers) % 2 or not ((numbers >= 0) & (numbers < 1)).all():
+        return None
+    scale, offset = numbers.reshape(-1, 2).mean(0).tolist()
+    gain = scale * (white - black)
+    return gain, offset * (white - black) ** 2 - gain * black
+
+
 def visible_area(raw: Any) -> Area:
     """Return the part of the sensor that LibRaw develops."""
     top, left = raw.sizes.top_margin, raw.sizes.left_margin

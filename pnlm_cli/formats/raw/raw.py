@@ -86,10 +86,15 @@ def _read_samples(
     sensor = Sensor(source, raw, directory, side, zero_is_bad=container.is_panasonic)
     development = raw_development.SensorDevelopment(source.name, sensor, container.is_phase_one)
     omissions = raw_development.name_omissions(directory, sensor.skipped_opcodes)
+    stated = dng.stated_noise(
+        directory, float(sensor.levels.mean_black.mean()), float(sensor.levels.white.mean())
+    )
     return Picture(
         name=source.name,
         format="Raw",
-        frames=[replace(_describe_samples(sensor), neutral=development.neutral)],
+        frames=[
+            replace(_describe_samples(sensor), neutral=development.neutral, stated_noise=stated)
+        ],
         metadata=Metadata(others=[f"{name} (write a .dng to keep that)" for name in omissions]),
         native=sensor,
         warnings=sensor.warnings + development.warnings,

@@ -11,8 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....tiles.dtypes import Limits
-from ..padding import Padding, find_padding
-from ..sample import MOST_SAMPLED_PLANES, PATCHES_TO_ESTIMATE, SIDE, PatchSample, spread_indices
+from ..padding import find_padding
+from ..sample import (
+    MOST_SAMPLED_PLANES,
+    PATCHES_TO_ESTIMATE,
+    SIDE,
+    Indices,
+    PatchSample,
+    Placement,
+    spread_indices,
+)
 
 # A series is sampled in more volumes only if they are too small to fill the sample of patches.
 FEWEST_SAMPLED_VOLUMES, MOST_SAMPLED_VOLUMES = 3, 16
@@ -21,8 +29,6 @@ FEWEST_PLANES_PER_VOLUME = 8
 # bound is tighter, because a rough axis makes the estimate too high, which erases signal.
 ROUGHER, SMOOTHER = 1.3, 1.5
 ROUGHNESS_LINES = 32  # The roughness along an axis is measured on up to 32 × 32 lines.
-
-Indices = range | tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -127,7 +133,7 @@ def sample_orientations(sample: VolumeSample) -> list[Orientation]:
         axes = normal, *(axis for axis in order if axis != normal)
         if indices := _plane_indices(sample, axes):
             is_preferred = normal == preferred
-            patches = cut_patches(sample, axes, indices)
+            patches = _cut_patches(sample, axes, indices)
             orientations.append(
                 Orientation(patches, axes, indices, is_preferred, normal == order[0])
             )
@@ -152,18 +158,20 @@ def _whole_patches(size: int) -> np.ndarray:
     return size % SIDE // 2 + np.arange(size // SIDE * SIDE)
 
 
-def cut_patches(
-    sample: VolumeSample,
-    axes: tuple[int, ...],
-    indices: Sequence[np.ndarray],
-    padding: Padding | None = None,
+def _cut_patches(
+    sample: VolumeSample, axes: tuple[int, ...], indices: Sequence[np.ndarray]
 ) -> PatchSample:
     """Cut the planes, rows and columns that `indices` lists along `axes` from every volume."""
     planes, rows, columns = indices
     voxels = sample.voxels.transpose(0, *(axis + 1 for axis in axes), 4)
     window = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
     grids = [volume[plane][window] for volume in voxels for plane in planes]
-    return replace(PatchSample.of(grids, sample.limits), padding=padding)
+    down, across = (sample.grid.indices[axis] for axis in axes[1:])
+    placement = Placement(
+        down[window[0]], across[window[1]], *(sample.grid.shape[a] for a in axes[1:])
+    )
+    has_blocks = isinstance(down, range) and isinstance(across, range)
+    return replace(PatchSample.of(grids, sample.limits), placement=placement, has_blocks=has_blocks)
 
 
 def _roughness(sample: VolumeSample, axis: int) -> float:

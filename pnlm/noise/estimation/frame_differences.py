@@ -1,10 +1,12 @@
-"""Corrects a noise model with the differences between successive frames of a still scene.
+"""Corrects a noise model with the differences between the frames of a still scene.
 
-In one frame, coarse noise looks like texture, and small bright objects hide their own noise. In the
-difference of two frames the scene cancels, so both can be measured directly. The difference lacks
-the noise that the frames share, so it is a lower bound, and a model is only ever raised.
+In one frame, coarse noise looks like texture, small bright objects hide their own noise, and a
+codec may have smoothed the noise away. In the difference of two frames the scene cancels, so all of
+these can be measured directly. The difference lacks the noise that the frames share, so it is a
+lower bound, and a model is only ever raised.
 
-Motion adds to the differences too, so nothing is corrected unless the scene is demonstrably still.
+Motion adds to the differences too. So they count only where the scene is demonstrably still, or
+where they are too faint for a mistake to matter.
 """
 
 import math
@@ -14,21 +16,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....vst.variation import interpolate_field
-from ...model import EXPONENTS, OPPONENT, NoiseModel
-from ...psd import dct_matrix
-from .. import spectra
-from ..estimate import normalised_model
-from ..quantiles import median, quantile
-from ..sample import SIDE, PatchSample, evenly_spaced, patch_means
+from ...tiles.dtypes import Limits
+from ..model import EXPONENTS, OPPONENT, NoiseModel
+from ..psd import dct_matrix
+from . import spectra
+from .estimate import normalised_model
+from .noise_map import field_at_patches
+from .quantiles import median, quantile
+from .sample import SIDE, PatchSample, evenly_spaced, patch_means
 
-MOST_PAIRS = 4
+MOST_PAIRS = 3  # This many pairs of frames are compared for each gap.
+# A codec repeats still areas for several frames, so frames this far apart are compared too.
+CODEC_GAP, DEEPEST_VIDEO = 15, 2**12 - 1
+FAINT_CHANGE = 0.0085  # In a video, noise below this fraction of full scale counts as faint.
 CELL = 4  # The variance is measured in cells of this side, which fit into small objects.
 LEVELS, FEWEST_CELLS = 8, 48  # Cells are sorted into levels of brightness, each with this many.
 OUTLIER_CAP = 5  # A cell counts as at most this many times the median cell of its level.
-# A variance is raised if the differences show this many times as much, but by no more than the
-# second factor. That limits the harm where moving texture, such as water, passes for noise.
-SMALLEST_RAISE, LARGEST_RAISE = 1.1, 4.0
+# A variance is raised if the differences show this many times as much. Unless it stays faint, it is
+# raised by no more than the second factor. That limits the harm where moving texture, such as
+# water, passes for noise.
+SMALLEST_RAISE, LARGEST_RAISE = 1.15, 4.0
 
 # Stillness is judged on this fraction of the patches, which have the most contrast.
 WITNESS_FRACTION = 0.25
@@ -48,91 +55,112 @@ _CELL_MEAN = np.eye(SIDE // CELL).repeat(CELL, 1) / CELL  # This (4, 16) average
 
 
 class FramePair(NamedTuple):
-    """The same patches of two successive frames. `position` runs from 0 to 1 through the stack."""
+    """The same patches of two frames. `position` runs from 0 to 1 through the stack."""
 
     earlier: PatchSample
     later: PatchSample
+    gap: int
     position: float
 
 
-def frames_to_subtract(frames: range) -> list[int]:
-    """Return the first frame of each of a few pairs of successive frames."""
-    return [frames[index] for index in evenly_spaced(len(frames) - 1, MOST_PAIRS)]
+def frames_to_subtract(frames: range, limits: Limits) -> list[tuple[int, int]]:
+    """Return the numbers of a few pairs of frames, from a series of at least two."""
+    gaps = {1, min(CODEC_GAP, len(frames) - 1)} if _faint_variance(limits) else {1}
+    return [
+        (frames[first], frames[first + gap])
+        for gap in sorted(gaps)
+        for first in evenly_spaced(len(frames) - gap, MOST_PAIRS)
+    ]
+
+
+def _faint_variance(limits: Limits) -> float:
+    """Return the variance up to which a change is faint, or 0 if no codec stores such samples."""
+    return (FAINT_CHANGE * limits[1]) ** 2 if limits and limits[1] <= DEEPEST_VIDEO else 0.0
 
 
 def raise_to_differences(model: NoiseModel, pairs: Sequence[FramePair]) -> NoiseModel:
     """Return `model`, with more noise wherever the differences of still frames show more."""
-    if not model.sigma or model.kind == "rician" or pairs[0].later.patches.shape[2:] != (SIDE,) * 2:
+    if not pairs or model.kind == "rician" or pairs[0].later.patches.shape[2:] != (SIDE, SIDE):
         return model
-    with np.errstate(all="ignore"):
-        measured = [each for pair in pairs if (each := _still_difference(model, pair))]
-    if not measured:
-        return model
-    scenes, noises = (np.concatenate(each, 1) for each in zip(*measured, strict=True))
-    brightness = _cell_means(scenes)
+    for gap in sorted({pair.gap for pair in pairs}):
+        with np.errstate(all="ignore"):
+            found = (_still_difference(model, pair) for pair in pairs if pair.gap == gap)
+            if measured := list(filter(None, found)):
+                scenes, noises = (np.concatenate(each, 1) for each in zip(*measured, strict=True))
+                model = _raised(model, scenes, noises, _faint_variance(pairs[0].later.limits))
+    return model
+
+
+def _raised(model: NoiseModel, scenes: np.ndarray, noises: np.ndarray, faint: float) -> NoiseModel:
+    """Raise a model's variance and spectrum to those of (channels, patches, 16, 16) `noises`."""
+    brightness, channels = _cell_means(scenes), range(model.channels)
     darkest, brightest = (float(quantile(brightness.ravel(), q)) for q in (0.002, 0.998))
     levels = np.linspace(darkest, brightest, LEVELS)
-    channels = range(model.channels)
-    expected = np.array([model.variance(brightness[c])[..., c] for c in channels])
-    expected = np.maximum(expected, _least_variance(model))
+    least = _least_variance(model, faint)
+    expected = np.maximum([model.variance(brightness[c])[..., c] for c in channels], least)
     excess = _cell_means(np.square(noises)) / expected
     ratios = np.array([_ratio_by_level(brightness[c], excess[c], levels) for c in channels])
     if not np.ptp(levels) or ratios.max() < SMALLEST_RAISE:
         return model
 
-    variances = model.variance(levels).T * np.clip(ratios, 1, LARGEST_RAISE)
+    before = model.variance(levels).T
+    limit = np.maximum(LARGEST_RAISE * before, faint)
+    variances = np.clip(np.maximum(before, least) * ratios, before, limit)
+    mean = float(np.mean([np.interp(brightness[c], levels, variances[c]) for c in channels]))
     band_powers = np.array(model.spectra)
     if excess.mean() > SMALLEST_RAISE:
         deviations = np.sqrt(expected).repeat(CELL, 2).repeat(CELL, 3)
-        band_powers = band_powers * _ratio_by_band(model, noises / deviations)
-    mean = float(np.mean([np.interp(brightness[c], levels, variances[c]) for c in channels]))
-    if model.kind in EXPONENTS:
+        by_band = _ratio_by_band(model, noises / deviations)
+        band_powers *= np.clip(by_band, 1, LARGEST_RAISE if mean > faint else np.inf)
+    kind = model.kind if model.sigma and model.kind in EXPONENTS else "camera"
+    if kind in EXPONENTS:
         levels, variances = _fit_variance_function(model, levels, variances)
-    kind = "camera" if model.kind == "gaussian" else model.kind
     raised = normalised_model(kind, mean, levels, variances, band_powers, model.opponent)
     return replace(raised, field=model.field, drift=model.drift, anisotropy=model.anisotropy)
 
 
 def _still_difference(model: NoiseModel, pair: FramePair) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the mean and the noise (channels, patches, 16, 16) of two frames, if they are still.
+    """Return the mean and the noise (channels, patches, 16, 16) of two frames' still parts.
 
-    The noise is divided by the model's field and drift. Blank and repeated patches are left out.
+    The noise is divided by the model's field and drift. Blank and repeated patches are left out,
+    and so are those that the field calls clean.
     """
-    later, earlier = pair.later.patches, pair.earlier.patches
-    change = later - earlier
-    is_usable = np.isfinite(change).all((0, 2, 3)) & change.any((0, 2, 3))
-    if np.count_nonzero(is_usable) * WITNESS_FRACTION < 1:
+    earlier, faint = pair.earlier.patches, _faint_variance(pair.later.limits)
+    change = pair.later.patches - earlier
+    drift = np.interp(pair.position, np.linspace(0, 1, len(model.drift or [1])), model.drift or [1])
+    factors = drift * field_at_patches(model, pair.later)
+    is_usable = np.isfinite(change).all((0, 2, 3)) & change.any((0, 2, 3)) & (factors > 0)
+    if np.count_nonzero(is_usable) * WITNESS_FRACTION < 1 or not (
+        unit := model.sigma or faint**0.5
+    ):
         return None
-    if not is_usable.all():
-        earlier, change = earlier.compress(is_usable, 1), change.compress(is_usable, 1)
+    earlier, change = earlier.compress(is_usable, 1), change.compress(is_usable, 1)
     scene = earlier + change / 2
     # In units of σ, the squares stay within the range of float32.
-    contrast, difference = _less_means(scene), _less_means(change)
-    contrast /= model.sigma
-    difference /= model.sigma * math.sqrt(2)
+    contrast, difference = _less_means(scene) / unit, _less_means(change) / (unit * math.sqrt(2))
     # A lamp's flicker changes the brightness, which is not noise.
     flicker = _sum_products(contrast, difference) / (_sum_products(contrast, contrast) or 1)
     difference -= flicker * contrast
     is_still = _find_still_patches(contrast.sum(0), difference.sum(0))
-    if not is_still.any():
-        return None
-    factors = _variance_factors(model, pair)[is_usable, None, None]
-    scene, difference = (
-        scene.astype(float),
-        difference * (model.sigma / np.sqrt(factors, dtype=float)),
-    )
-    expected = np.maximum(model.variance(scene.mean((0, 2, 3))).mean(-1), _least_variance(model))
-    excess = np.square(difference).mean((0, 2, 3)) / expected
+
+    scene = scene.astype(float)
+    difference = difference * (unit / np.sqrt(factors[is_usable, None, None], dtype=float))
+    variances = np.square(difference).mean((0, 2, 3))
+    expected = model.variance(scene.mean((0, 2, 3))).mean(-1)
+    excess = variances / np.maximum(expected, _least_variance(model, faint))
     # A caption is still while the scene behind it moves, and must not vouch for that scene.
-    if median(excess) > OTHERS_EXCESS * quantile(excess[is_still], 0.25):
+    if is_still.any() and median(excess) <= OTHERS_EXCESS * quantile(excess[is_still], 0.25):
+        is_noise = excess < MOVING_EXCESS * quantile(excess[is_still], 0.75)
+    elif median(variances) < faint:
+        is_noise = excess <= median(excess)
+    else:
         return None
-    is_noise = excess < MOVING_EXCESS * quantile(excess[is_still], 0.75)
     return scene[:, is_noise], difference[:, is_noise]
 
 
-def _least_variance(model: NoiseModel) -> float:
+def _least_variance(model: NoiseModel, faint: float) -> float:
     """Where a model has next to no noise, as at a count of zero, a ratio to it means nothing."""
-    return model.sigma**2 / LARGEST_RAISE**2
+    return model.sigma**2 / LARGEST_RAISE**2 or faint / LARGEST_RAISE**4
 
 
 def _less_means(patches: np.ndarray) -> np.ndarray:
@@ -141,14 +169,6 @@ def _less_means(patches: np.ndarray) -> np.ndarray:
 
 def _sum_products(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.einsum("cnyx,cnyx->cn", a, b).sum(dtype=float))
-
-
-def _variance_factors(model: NoiseModel, pair: FramePair) -> np.ndarray:
-    """Return the model's field times its drift, for each patch of a pair."""
-    count, columns = pair.later.patches.shape[1], pair.later.columns
-    drift = np.interp(pair.position, np.linspace(0, 1, len(model.drift or [1])), model.drift or [1])
-    y, x = ((np.arange(size) + 0.5) / size for size in (count // columns, columns))
-    return np.maximum(drift * interpolate_field(model.field or ((1.0,),), y, x).ravel(), 1e-6)
 
 
 def _find_still_patches(scene: np.ndarray, difference: np.ndarray) -> np.ndarray:
@@ -218,14 +238,14 @@ def _ratio_by_level(brightness: np.ndarray, excess: np.ndarray, levels: np.ndarr
 
 
 def _ratio_by_band(model: NoiseModel, noise: np.ndarray) -> np.ndarray:
-    """Return the measured power over the model's, as (components, bands), where it is higher."""
+    """Return the measured power over the model's, as (components, bands)."""
     coefficients = spectra.patch_dct(noise.astype(np.float32))
     if model.opponent:
         coefficients = spectra.mix_channels(OPPONENT, coefficients)
     expected = model.psd().coefficient_variances(dct_matrix(SIDE)).reshape(model.channels, -1)
     powers = [np.square(coefficients).mean(1), np.maximum(expected, 1e-30)]
     measured, modelled = (spectra.group_means(each, spectra.BAND_MEMBERS) for each in powers)
-    return np.clip(measured / modelled, 1, LARGEST_RAISE)
+    return measured / modelled
 
 
 def _fit_variance_function(

@@ -1,1 +1,0 @@
-"""Measures how the noise of a time series behaves from frame to frame."""
