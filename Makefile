@@ -97,7 +97,7 @@ bench-stacks: $(VENV)/has-bench ## Scores and times the stack modes and video
 bench-series: $(VENV)/has-bench ## Scores the denoising of MRI series. It needs DATA=<folder>
 	$(NEEDS_DATA)$(RUN).series --data "$(DATA)"
 
-bench-quality: $(VENV)/has-bench ## Scores the presets on public data sets. It needs DATA=<folder>
+bench-quality: $(VENV)/has-bench ## Scores the presets on public data sets or on your own images. It needs DATA=<folder>
 	$(NEEDS_DATA)$(RUN).quality --data "$(DATA)"
 
 bench-rejection: $(VENV)/has-bench ## Measures what the rejection of patches does

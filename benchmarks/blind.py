@@ -14,7 +14,7 @@ from simulator.families import CLEAN_FAMILIES, FAMILIES, simulate_image
 from simulator.photos import PhotoSet
 from simulator.truth import true_model
 
-from .common import Results, arguments, noisy
+from .common import PHOTO_FOLDERS, Results, arguments, noisy
 
 SEED = 2024  # Training uses another seed.
 IMAGE_SIDE = 256
@@ -80,7 +80,7 @@ def white_noise_error(photo_set: PhotoSet, sigma: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = arguments(__doc__)
+    parser = arguments(__doc__, PHOTO_FOLDERS)
     parser.add_argument("--trials", type=int, default=60, help="for each family")
     args = parser.parse_args()
     photo_set, results, rows = PhotoSet.validation_images(args.data), Results("blind"), []

@@ -18,8 +18,9 @@ from simulator.chains import SOURCES, Chain, draw_chain
 from simulator.edits import EDITS
 from simulator.photos import PhotoSet
 
-from .common import Results, arguments, check_out
+from .common import PHOTO_FOLDERS, Results, arguments, check_out
 from .informed import informed_results
+from .quality import REAL_SETS as REAL_FOLDERS
 from .quality import real_pairs
 
 RELEASE = "15ba554"
@@ -85,7 +86,7 @@ def by_kind(
 
 
 def main() -> None:
-    parser = arguments(__doc__)
+    parser = arguments(__doc__, (*PHOTO_FOLDERS, *(REAL_FOLDERS[name][0] for name in REAL_SETS)))
     parser.add_argument("--files", type=int, default=600)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--release", default=RELEASE, help="the commit to compare with")

@@ -19,20 +19,48 @@ import numpy as np
 from skimage import data
 
 import pnlm
+from pnlm_cli.bench.runs import Experiment
+from pnlm_cli.bench.scenes import Source
+from pnlm_cli.bench.table import Row, summarise
+from pnlm_cli.messages.errors import UserError
 
 warnings.simplefilter("ignore", pnlm.DenoiseWarning)  # Many images are clean on purpose.
 
+PHOTO_FOLDERS = "kodak24", "set12", "clean"  # The simulator takes its scenes from these.
 OUT = Path("out")
 PNLM = [sys.executable, "-m", "pnlm_cli"]
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+f16c"}
 Key = TypeVar("Key")
 
 
-def arguments(description: str | None) -> argparse.ArgumentParser:
-    """Return a parser that has the option `--data`."""
+def arguments(description: str | None, needs: Sequence[str] = ()) -> argparse.ArgumentParser:
+    """Return a parser that has the option `--data`.
+
+    A folder that lacks one of the public files or folders in `needs` counts as not given.
+    """
+
+    def data_folder(name: str) -> Path | None:
+        if not os.path.isdir(name):
+            raise argparse.ArgumentTypeError(f"{name} is not a folder")
+        if missing := [each for each in needs if not Path(name, each).exists()]:
+            remedy = "to score your own images, run `pnlm bench` on them"
+            print(f"{name}: it has no {missing[0]}, so it is not used; {remedy}", file=sys.stderr)
+        return None if missing else Path(name)
+
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--data", type=Path, help="the data folder; see docs/quality.md")
+    parser.add_argument("--data", type=data_folder, help="the data folder; see docs/quality.md")
     return parser
+
+
+def bench(sources: Sequence[Source], experiment: Experiment) -> list[Row]:
+    """Run what `pnlm bench` runs, and return its table. A bad file is named and left out."""
+    runs = []
+    for result in experiment.run(sources):
+        if isinstance(result, UserError):
+            print(result, file=sys.stderr)
+        else:
+            runs += result
+    return summarise(runs)
 
 
 def megapixel(colour: bool = False) -> np.ndarray:

@@ -18,6 +18,8 @@ import nibabel
 import numpy as np
 import tifffile
 
+from pnlm_cli.formats.metadata import record
+
 from .common import PNLM, arguments, output
 
 # These tags say how the pixels are stored rather than what they mean, so they may change.
@@ -134,6 +136,7 @@ def changed_tags(name: Path, before: dict[str, Any], after: dict[str, Any]) -> l
         if tag.split(":")[1] not in ignored
         and not tag.startswith(IGNORED_PREFIXES)
         and comparable(after.get(tag)) != comparable(value)
+        and not str(after.get(tag)).startswith(f"{value}\n{record.START}")
     ]
 
 

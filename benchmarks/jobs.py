@@ -208,7 +208,7 @@ def positive_integer(text: str) -> int:
 
 
 def main() -> None:
-    parser = arguments(__doc__)
+    parser = arguments(__doc__, ["sidd"])
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS)
     parser.add_argument("--rounds", type=positive_integer, default=ROUNDS)
     parser.add_argument(

@@ -1,20 +1,26 @@
 """Reproduces the paper's Tables I and II and its Figures 1 to 3 in out/paper/."""
 
 import csv
-from itertools import product
+import tempfile
 from pathlib import Path
 
+import imageio.v3 as iio
 import numpy as np
 from scipy import stats
 from skimage import data as samples
 
 import pnlm
+from pnlm_cli.bench.denoisers import combinations
+from pnlm_cli.bench.runs import Experiment
+from pnlm_cli.bench.scenes import Level, Source
+from pnlm_cli.read.folders import FolderScan, list_images
 
 from . import figures
-from .common import Results, arguments, images, noisy, psnr
+from .common import Results, arguments, bench
 
 METHODS = "nlm", "pnlm", "nlem", "pnlem", "jsnlm", "pjsnlm"
 SIGMAS = range(10, 101, 10)
+SET12 = {"cameraman": 1, "house": 2, "lenna": 8}
 NEAREST = (0, 1), (1, 0), (0, -1), (-1, 0)
 
 
@@ -62,28 +68,43 @@ def read_published(folder: Path | None) -> dict[tuple[str, ...], list[float]]:
     return {}
 
 
-def table_two(results: Results, folder: Path | None, realisations: int) -> None:
-    """Tabulate the PSNR and SSIM of the six methods beside the published values."""
-    if folder:
-        set12 = images(folder / "set12")
-        pictures = {"cameraman": set12[0], "house": set12[1], "lenna": set12[7]}
+def pictures(folder: Path | None, scratch: Path) -> list[Source]:
+    """Return the paper's images from Set12, or else a folder's own, or else built-in ones."""
+    drawn = {"checker": checker()}
+    named = {
+        name: Path(folder or "", "set12", f"{number:02}.png") for name, number in SET12.items()
+    }
+    if folder and all(path.exists() for path in named.values()):
+        sources = [Source(*pair) for pair in named.items()]
+    elif folder and (paths := list_images(folder, False, FolderScan())):
+        return [Source(path.name, path) for path in paths]
     else:
-        pictures = {
+        sources = []
+        drawn |= {
             name: getattr(samples, name)()[:256, 120:376] for name in ("camera", "brick", "coins")
         }
-    reference = read_published(folder)
-    for name, clean in (pictures | {"checker": checker()}).items():
-        scores = np.zeros((2, len(METHODS), len(SIGMAS)))
-        for (i, method), (j, sigma), seed in product(
-            enumerate(METHODS), enumerate(SIGMAS), range(realisations)
+    for name, pixels in drawn.items():
+        iio.imwrite(path := scratch / f"{name}.png", pixels.astype(np.uint8))
+        sources.append(Source(name, path))
+    return sources
+
+
+def table_two(results: Results, folder: Path | None, realisations: int, scratch: Path) -> None:
+    """Tabulate the PSNR and SSIM of the six methods beside the published values."""
+    reference, levels = (
+        read_published(folder),
+        [Level(str(sigma), is_default=True) for sigma in SIGMAS],
+    )
+    experiment = Experiment(levels, combinations(["paper"], METHODS, {})[0], trials=realisations)
+    for source in pictures(folder, scratch):
+        if not (
+            means := [
+                row.means[:2] * (1, 100) for row in bench([source], experiment) if row.denoiser
+            ]
         ):
-            result = np.clip(
-                pnlm.denoise(noisy(clean, sigma, seed), sigma, preset="paper", method=method),
-                0,
-                255,
-            )
-            scores[:, i, j] += psnr(clean, result), 100 * pnlm.ssim(clean, result, data_range=255)
-        for metric, table in zip(("psnr", "ssim"), scores / realisations, strict=True):
+            continue
+        name, scores = source.name, np.reshape(means, (len(SIGMAS), len(METHODS), 2)).T
+        for metric, table in zip(("psnr", "ssim"), scores, strict=True):
             rows = []
             for method, ours in zip(METHODS, table.tolist(), strict=True):
                 rows.append({"method": method} | dict(zip(map(str, SIGMAS), ours, strict=True)))
@@ -105,4 +126,5 @@ if __name__ == "__main__":
     figures.variances_and_densities(report.path.with_name("figure2.png"))
     figures.results_and_method_noise(report.path.with_name("figure3.png"), checker(), METHODS)
     table_one(report)
-    table_two(report, args.data, args.realisations)
+    with tempfile.TemporaryDirectory() as temporary:
+        table_two(report, args.data, args.realisations, Path(temporary))

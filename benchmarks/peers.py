@@ -1,4 +1,4 @@
-"""The denoisers that the benchmarks compare: pnlm's presets and other packages (the peers).
+"""The denoisers that the speed benchmarks compare: pnlm's presets and other packages (the peers).
 
 All non-local means peers get patch 7 and search 21. None is a dependency of pnlm.
 """
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 import pnlm
+from pnlm_cli.bench.peers import PACKAGES
 
 from .common import as_bytes, psnr
 
@@ -55,24 +56,6 @@ def _pnlm(preset: str, image: np.ndarray, sigma: float, threads: int) -> np.ndar
     return pnlm.denoise(image, sigma, preset=preset, threads=threads)
 
 
-def _opencv(image: np.ndarray, h: float, threads: int) -> np.ndarray:
-    import cv2
-
-    cv2.setNumThreads(threads)
-    if image.ndim == 2:
-        return cv2.fastNlMeansDenoising(as_bytes(image), None, h, 7, 21)
-    return cv2.fastNlMeansDenoisingColored(as_bytes(image[..., ::-1]), None, h, h, 7, 21)[..., ::-1]
-
-
-def _scikit_image(image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
-    from skimage.restoration import denoise_nl_means
-
-    axis = -1 if image.ndim == 3 else None
-    return denoise_nl_means(
-        image, 7, 10, 0.6 * sigma, sigma=sigma, channel_axis=axis, preserve_range=True
-    )
-
-
 def _ffmpeg(image: np.ndarray, h: float, threads: int) -> np.ndarray:
     raw = f"-f rawvideo -pix_fmt gray -s {image.shape[1]}x{image.shape[0]}"
     nlmeans = f"nlmeans=s={min(h, 30)}:p=7:r=21"  # The filter accepts no strength above 30.
@@ -81,15 +64,6 @@ def _ffmpeg(image: np.ndarray, h: float, threads: int) -> np.ndarray:
         command.split(), input=as_bytes(image).tobytes(), stdout=subprocess.PIPE, check=True
     )
     return np.frombuffer(done.stdout, np.uint8).reshape(image.shape)
-
-
-def _bm3d(image: np.ndarray, sigma: float, threads: int) -> np.ndarray:
-    import bm3d
-
-    profile = bm3d.BM3DProfile()
-    profile.num_threads = threads
-    denoise = bm3d.bm3d if image.ndim == 2 else bm3d.bm3d_rgb
-    return 255 * denoise(image / 255, sigma / 255, profile)
 
 
 def _in_vapoursynth(image: np.ndarray, threads: int, apply: Callable[[Any], Any]) -> np.ndarray:
@@ -129,14 +103,9 @@ def _bm3dcpu(steps: int, stride: int, image: np.ndarray, sigma: float, threads: 
     return _in_vapoursynth(image, threads, apply)
 
 
-def _install_hint(module: str, package: str) -> str:
-    """Return the command that installs a module, or "" if it is installed."""
-    return "" if importlib.util.find_spec(module) else f"pip install {package}"
-
-
 def _plugin_install_hint(namespace: str) -> str:
     """Return how to install a VapourSynth plug-in, or "" if it is installed."""
-    if not _install_hint("vapoursynth", ""):
+    if importlib.util.find_spec("vapoursynth"):
         import vapoursynth as vs
 
         if hasattr(vs.core, namespace):
@@ -160,8 +129,8 @@ _BM3DCPU_STRENGTHS = tuple(np.geomspace(1.1, 1.8, 6).tolist())
 def peers() -> dict[str, Denoiser]:
     """Return the other packages' denoisers by name, including those that are not installed."""
     return {
-        "OpenCV": Denoiser(_opencv, _STRENGTHS, _install_hint("cv2", "opencv-python-headless")),
-        "scikit-image": Denoiser(_scikit_image, (0.8, 0.9, 1.0)),
+        "OpenCV": Denoiser(PACKAGES["opencv"].run, _STRENGTHS, PACKAGES["opencv"].missing),
+        "scikit-image": Denoiser(PACKAGES["scikit-image"].run, (0.8, 0.9, 1.0)),
         "ffmpeg": Denoiser(
             _ffmpeg, _STRENGTHS[3:], "" if shutil.which("ffmpeg") else "install ffmpeg", False
         ),
@@ -175,5 +144,5 @@ def peers() -> dict[str, Denoiser]:
             name: Denoiser(run, _BM3DCPU_STRENGTHS, _plugin_install_hint("bm3dcpu"), False)
             for name, run in BM3DCPU.items()
         },
-        "bm3d": Denoiser(_bm3d, (1.0,), _install_hint("bm3d", "bm3d")),
+        "bm3d": Denoiser(PACKAGES["bm3d"].run, (1.0,), PACKAGES["bm3d"].missing),
     }

@@ -1,31 +1,28 @@
-"""Measures PSNR on public data sets. Each peer gets its best strength for each set.
+"""Measures PSNR on public data sets, or on any other folder, with the code of `pnlm bench`.
 
 The `bm3d` package needs hours for all the sets, so choose some with `--sets`.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from skimage.restoration import estimate_sigma
 
 import pnlm
 from pnlm.options import Options
+from pnlm_cli import app
+from pnlm_cli.bench.denoisers import combinations
+from pnlm_cli.bench.peers import PACKAGES, Peer
+from pnlm_cli.bench.runs import Experiment
+from pnlm_cli.bench.scenes import Level, Source
 from simulator.photos import KODAK_TRAINING_COUNT
 
 from . import keeping
-from .common import Results, arguments, as_bytes, images, noisy, psnr
-from .peers import OURS, Denoiser, peers
+from .common import OUT, Results, arguments, as_bytes, bench, images, noisy, psnr
 
-THREADS = Options().thread_count
-PEERS = "OpenCV", "scikit-image", "bm3d"
-# These are multiples of the true RMS of a set's noise. Where that is correlated, BM3D needs more.
-REAL_STRENGTHS = {
-    "OpenCV": tuple(np.geomspace(0.3, 4, 17).tolist()),
-    "bm3d": tuple(np.geomspace(0.7, 11.2, 13).tolist()),
-}
-BM3D_TUNING_PAIRS = 6  # BM3D is too slow to try every strength on every image.
+PRESETS = "best", "balanced", "fast", "paper"
 # Each set of real noise has a folder, and a pattern for the start of its files' names.
 REAL_SETS = {
     "PolyU": ("polyu", "*"),
@@ -36,6 +33,7 @@ REAL_SETS = {
     "fish": ("confocal", "fish"),
 }
 WHITE_SETS = {"Set12": "set12", "Kodak": "kodak24"}
+SIGMAS = {"Set12": ("15", "25", "50"), "Kodak": ("25",)}
 # Each pair is a clean image and a noisy one.
 Pairs = Sequence[tuple[np.ndarray, np.ndarray]]
 
@@ -45,55 +43,43 @@ def score(pairs: Pairs, denoise: Callable[[np.ndarray], np.ndarray]) -> float:
     return float(np.mean([psnr(clean, denoise(image)) for clean, image in pairs]))
 
 
-def best_score(pairs: Pairs, denoiser: Denoiser, sigma: float, stride: int = 1) -> float:
-    """Return the mean PSNR at the best strength, found by hill climbing from the middle one.
-
-    The climb uses every `stride`-th pair, and the result all of them.
-    """
-
-    def score_at(index: int, chosen: Pairs) -> float:
-        h = sigma * denoiser.strengths[index]
-        return score(chosen, lambda image: denoiser.run(image, h, THREADS))
-
-    scores: dict[int, float] = {}
-    best = len(denoiser.strengths) // 2
-    while untried := [
-        i
-        for i in (best - 1, best, best + 1)
-        if 0 <= i < len(denoiser.strengths) and i not in scores
-    ]:
-        scores |= {i: score_at(i, pairs[::stride]) for i in untried}
-        best = max(scores, key=scores.__getitem__)
-    return scores[best] if stride == 1 else score_at(best, pairs)
-
-
-def tuned_score(pairs: Pairs, peer: str, most_pairs: int) -> float:
-    """Return a peer's mean PSNR on real noise, at its best strength on up to `most_pairs` pairs."""
-    level = float(np.mean([np.std(image * 1.0 - clean) for clean, image in pairs]))
-    denoiser = Denoiser(peers()[peer].run, REAL_STRENGTHS[peer])
-    return best_score(pairs, denoiser, level, stride=-(-len(pairs) // most_pairs))
-
-
 def with_noise(clean: list[np.ndarray], sigma: float) -> Pairs:
     """Pair each clean image with a copy that has white noise."""
     return [(image, noisy(image, sigma, seed)) for seed, image in enumerate(clean)]
 
 
-def white_noise(results: Results, sets: dict[str, list[np.ndarray]], names: list[str]) -> None:
-    """Tabulate the PSNR of the named denoisers under white noise, with σ given."""
-    cases = {
-        f"{name} σ {s}": (with_noise(sets[name], s), s)
-        for name, s in (("Set12", 15), ("Set12", 25), ("Set12", 50), ("Kodak", 25))
-        if name in sets
-    }
-    table = {name: (OURS | peers())[name] for name in names}
-    results.table(
-        "White noise, σ given",
-        (
-            {"denoiser": name} | {case: best_score(p, d, s) for case, (p, s) in cases.items()}
-            for name, d in table.items()
-        ),
-    )
+def sources_of(folder: Path, title: str) -> list[Source]:
+    """List the files of one of `WHITE_SETS` or `REAL_SETS`. There are none if it is missing."""
+    if title in WHITE_SETS:
+        return [
+            Source(path.name, path) for path in sorted(folder.glob(f"{WHITE_SETS[title]}/*.png"))
+        ]
+    name, pattern = REAL_SETS[title]
+    paths = sorted(folder.glob(f"{name}/{pattern}_real.*"))
+    return [Source(p.name, p.with_name(p.name.replace("_real.", "_mean.")), p) for p in paths]
+
+
+def compare(
+    results: Results, sets: dict[str, list[Source]], presets: Sequence[str], peers: list[Peer]
+) -> None:
+    """Tabulate the PSNR with σ given on the white sets, and with no options on the real ones."""
+    table: dict[str, dict[str, object]] = {}
+    for title, sources in sets.items():
+        is_white = title in WHITE_SETS
+        chosen = [name for name in presets if is_white or name != "paper"]
+        ours = combinations(chosen, (), {})[0] if chosen else []
+        levels = [Level(text) for text in SIGMAS[title]] if is_white else [None]
+        for level, denoiser, (mean, _, _), _ in bench(sources, Experiment(levels, ours, peers)):
+            name = (
+                denoiser.method
+                if isinstance(denoiser, Peer)
+                else denoiser.preset
+                if denoiser
+                else "noisy"
+            )
+            column = f"{title} σ {level.text}" if level else title
+            table.setdefault(name, {"denoiser": name})[column] = float(mean)
+    results.table("Mean PSNR. Each peer gets its best strength for each column", table.values())
 
 
 def estimated_sigma(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
@@ -120,36 +106,6 @@ def real_pairs(folder: Path, title: str) -> Pairs:
     name, pattern = REAL_SETS[title]
     clean, real = (images(folder / name, f"{pattern}_{kind}.*") for kind in ("mean", "real"))
     return list(zip(clean, real, strict=True))
-
-
-def real_noise(results: Results, folder: Path, names: list[str], chosen: list[str]) -> None:
-    """Tabulate the PSNR on real camera and microscope noise. pnlm is given no options."""
-
-    def automatic(image: np.ndarray) -> np.ndarray:
-        sigma = estimate_sigma(
-            image, average_sigmas=True, channel_axis=-1 if image.ndim == 3 else None
-        )
-        return peers()["scikit-image"].run(image.astype(np.float32), sigma, 1)
-
-    sets = {title: real_pairs(folder, title) for title in REAL_SETS if title in chosen}
-    runs: dict[str, Callable[[Pairs], float]] = {
-        "noisy": partial(score, denoise=np.asarray),
-        **{
-            preset: partial(score, denoise=partial(pnlm.denoise, preset=preset))
-            for preset in ("fast", "balanced", "best")
-        },
-        "OpenCV": partial(tuned_score, peer="OpenCV", most_pairs=100),
-        "scikit-image": partial(score, denoise=automatic),
-        "bm3d": partial(tuned_score, peer="bm3d", most_pairs=BM3D_TUNING_PAIRS),
-    }
-    results.table(
-        "Real noise. OpenCV and bm3d get their best strength, and the others estimate the noise",
-        (
-            {"denoiser": name} | {title: runs[name](each) for title, each in sets.items()}
-            for name in runs
-            if name in ("noisy", *names)
-        ),
-    )
 
 
 def robustness(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
@@ -191,7 +147,11 @@ def robustness(results: Results, sets: dict[str, list[np.ndarray]]) -> None:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument(
-        "--denoisers", nargs="+", choices=("pnlm", *PEERS), help="the peers take most of the time"
+        "--denoisers",
+        nargs="+",
+        choices=("pnlm", *PACKAGES),
+        type=str.lower,
+        help="the peers take most of the time",
     )
     parser.add_argument(
         "--sets",
@@ -200,20 +160,27 @@ def main() -> None:
         help="compare the denoisers on these alone, and measure nothing else",
     )
     args, results = parser.parse_args(), Results("quality")
-    wanted = args.denoisers or ("pnlm", *PEERS)
-    names = list(OURS) if "pnlm" in wanted else []
-    for name in (name for name in PEERS if name in wanted):
-        if hint := peers()[name].missing:
+    if not args.data:
+        parser.error("give --data")
+    sets = {title: sources_of(args.data, title) for title in args.sets or (*REAL_SETS, *WHITE_SETS)}
+    wanted, peers = args.denoisers or ("pnlm", *PACKAGES), []
+    if not any(sets.values()):
+        files = "--csv", str(OUT / "quality.csv"), "--plot", str(OUT / "quality.png")
+        chosen = [f"--peer={name}" for name in args.denoisers or ["opencv"] if name in PACKAGES]
+        sys.exit(app.run(["bench", str(args.data), "--recursive", *files, *chosen]))
+    for name in (name for name in PACKAGES if name in wanted):
+        if hint := PACKAGES[name].missing:
             results.note(f"{name} is not installed: {hint}")
         else:
-            names.append(name)
-    chosen = args.sets or [*REAL_SETS, *WHITE_SETS]
-    photos = {name: images(args.data / WHITE_SETS[name]) for name in WHITE_SETS if name in chosen}
-    if REAL_SETS.keys() & chosen:
-        real_noise(results, args.data, names, chosen)
-    if photos:
-        white_noise(results, photos, names)
-    if "pnlm" in wanted and not args.sets:
+            peers.append(Peer(name, Options().thread_count))
+    if missing := [title for title, sources in sets.items() if not sources]:
+        results.note(
+            f"The folder lacks {', '.join(missing)}; docs/quality.md lists what it may hold."
+        )
+    present = {title: sources for title, sources in sets.items() if sources}
+    compare(results, present, PRESETS if "pnlm" in wanted else (), peers)
+    if "pnlm" in wanted and not args.sets and not missing:
+        photos = {title: images(args.data / name) for title, name in WHITE_SETS.items()}
         estimated_sigma(results, photos)
         robustness(results, photos)
         keeping.preservation(results, args.data)

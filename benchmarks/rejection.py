@@ -59,7 +59,7 @@ def ruled_out_by_means(image: np.ndarray, sigma: float) -> dict[str, float]:
 
 
 def main() -> None:
-    data = arguments(__doc__).parse_args().data
+    data = arguments(__doc__, ["set12/12.png"]).parse_args().data
     clean = (
         np.block([[*pair] for pair in np.reshape(images(data / "set12")[8:], (2, 2, 512, 512))])
         if data

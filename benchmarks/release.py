@@ -112,7 +112,10 @@ def cold_runs(results: Results, folder: Path, checkouts: dict[str, Path], image:
 
 
 def main() -> None:
-    data, results = arguments(__doc__).parse_args().data, Results("release")
+    data, results = (
+        arguments(__doc__, ("sidd", "wild/photo/Boy.png")).parse_args().data,
+        Results("release"),
+    )
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         checkouts = {"today": Path.cwd(), RELEASE: check_out(RELEASE, folder / RELEASE)}

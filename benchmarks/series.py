@@ -175,7 +175,7 @@ def cost(atlas: np.ndarray) -> Iterator[dict[str, Any]]:
 
 
 def main() -> None:
-    parser = arguments(__doc__)
+    parser = arguments(__doc__, ["stacks/brain.tif"])
     if not (folder := parser.parse_args().data):
         parser.error("give --data, since the anatomy comes from stacks/brain.tif")
     atlas = 4 * tifffile.imread(folder / "stacks" / "brain.tif").astype(float)

@@ -115,7 +115,10 @@ def larger_than_memory(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    report, folder = Results("stacks"), arguments(__doc__).parse_args().data
+    report, folder = (
+        Results("stacks"),
+        arguments(__doc__, ("stacks/brain.tif", "fmd", "wild/video")).parse_args().data,
+    )
     volume(report, folder)
     drift(report)
     with tempfile.TemporaryDirectory() as scratch:

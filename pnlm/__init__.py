@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .metrics import psnr, ssim
     from .noise.model import NoiseModel
     from .statistics import patch_distribution
+    from .weights_of_pixel import pixel_weights
 
 __version__ = "0.2.0"
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "denoise",
     "estimate_noise",
     "patch_distribution",
+    "pixel_weights",
     "psnr",
     "ssim",
 ]
@@ -37,6 +39,7 @@ _MODULE_OF = {
     "denoise": "api",
     "estimate_noise": "api",
     "patch_distribution": "statistics",
+    "pixel_weights": "weights_of_pixel",
     "psnr": "metrics",
     "ssim": "metrics",
 }

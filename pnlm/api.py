@@ -239,7 +239,7 @@ def denoise(
     if array.size == 0:
         return array.astype(result_type)
     options, diagnostics = _with_profile_loaded(options, source.info)
-    warn(diagnostics + options.ignored())
+    warn(diagnostics + options.ignored() + options.unlike_the_paper())
     if _is_dask(array):
         from .pipeline.regions.lazy import denoise_lazily
 

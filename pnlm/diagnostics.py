@@ -71,6 +71,15 @@ class Kind(Enum):
         "removed little of the noise ({fraction:.0%}), since small peaks such as stars fill the "
         "frame; more smoothing would erase the faint ones"
     )
+    CLIPPED_NOISE = (
+        "clipping at black or white has left the noise about {fraction:.0%} of the stated sigma, "
+        "which misleads the paper's weights; add the noise in floating point without clipping, "
+        "as the paper does, or else give {0}"
+    )
+    NOT_AS_PUBLISHED = (
+        "the preset {preset} adds stages of its own, so this is not the paper's algorithm; "
+        "for that, give {0}"
+    )
     ROUNDING = "rounding to integers loses about {fraction:.0%} of the signal; give {0}"
     GUESSED_MOSAIC = (
         "the image looks like a sensor's colour mosaic, and was taken as one; "

@@ -23,6 +23,7 @@ DTYPES = (
     *(f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)),
     *(f"float{bits}" for bits in (16, 32, 64)),
 )
+METHOD_OPTIONS = "method", "patch_size", "search_size", "rho", "alpha", "h"
 AXIS_LETTERS = "TZCYX"
 LARGEST_WINDOW = 255
 RANGES = {
@@ -172,6 +173,15 @@ class Options:
             pair = ("spacing", None), ("stack", "volume")
             found.append(Diagnostic(Kind.IGNORED_WITHOUT, options=pair))
         return found
+
+    def unlike_the_paper(self) -> list[Diagnostic]:
+        """Report a method or a parameter of the paper under a preset that adds to it."""
+        is_stated = any(getattr(self, name) is not None for name in METHOD_OPTIONS)
+        if is_stated and self.chosen_preset.is_tuned and "paper" in self.chosen_method.presets:
+            return [
+                Diagnostic(Kind.NOT_AS_PUBLISHED, {"preset": self.preset}, (("preset", "paper"),))
+            ]
+        return []
 
 
 def resolve_sigma(sigma: Any, full_scale: float) -> float:

@@ -9,11 +9,13 @@ from pnlm import __version__
 
 from .commands.add_noise import add_noise
 from .commands.batch import batch
+from .commands.bench import bench
 from .commands.compare import compare
 from .commands.denoise import denoise
 from .commands.estimate import estimate
 from .commands.preview import preview
 from .commands.warmup import warmup
+from .commands.weights import weights
 from .messages.console import VERBOSE, Console
 from .messages.errors import UserError, accessing, unexpected_error
 
@@ -21,7 +23,7 @@ EXIT_FAILURE, EXIT_USAGE = 1, 2
 
 
 @click.group(
-    commands=[denoise, batch, preview, estimate, compare, add_noise, warmup],
+    commands=[denoise, batch, preview, estimate, compare, add_noise, bench, weights, warmup],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""\b
 Examples:

@@ -103,6 +103,11 @@ def has_begun() -> bool:
     return bool(_loaded or _workers)
 
 
+def loaded_kernel_count() -> int:
+    """Return how many kernels are loaded. If a call raises this, its time includes loading."""
+    return len(_loaded)
+
+
 def uses_plain_numba() -> bool:
     """Return whether this process has turned to `fallback`, whose code is never cached."""
     return _uses_plain_numba

@@ -20,19 +20,30 @@ These names are private to the project. The command may import nothing else from
 """
 
 from pnlm_kernels.runtime.ahead import allow_processes as allow_parallel_compilation
+from pnlm_kernels.runtime.loader import loaded_kernel_count
 
 from ..mosaics.x_trans import find_shift as find_x_trans_shift
 from ..noise.estimation.sample import PatchSample
 from ..noise.model import EXPONENTS, as_profile, load_all
 from ..noise.profile import ProfileError
 from ..noise.psd import FREQUENCIES, NoisePSD
+from ..presets.description import StageDescription
 from ..tiles.dtypes import Limits, cast_into, full_scale, limits_of
 from .core import Pipeline
 from .noise.group_noise import GroupNoise, NoiseCache, estimate_images, pool_estimates
 from .regions.planned_image import PlannedImage
 from .regions.video import VideoPipeline, video_segment
 from .source.channels import MOST_JOINT_CHANNELS, ChannelGroup, group_channels
-from .source.image import ImageInfo, ImageSource, Region, Role, Selection, as_slices, select
+from .source.image import (
+    ArraySource,
+    ImageInfo,
+    ImageSource,
+    Region,
+    Role,
+    Selection,
+    as_slices,
+    select,
+)
 from .source.layout import check_sigma_map, guess_axes
 from .source.mask import Mask, MaskScale
 from .source.missing import preserve_masks
@@ -43,6 +54,7 @@ __all__ = [
     "EXPONENTS",
     "FREQUENCIES",
     "MOST_JOINT_CHANNELS",
+    "ArraySource",
     "ChannelGroup",
     "GroupNoise",
     "ImageInfo",
@@ -60,6 +72,7 @@ __all__ = [
     "ResolvedImage",
     "Role",
     "Selection",
+    "StageDescription",
     "VideoPipeline",
     "allow_parallel_compilation",
     "as_profile",
@@ -75,6 +88,7 @@ __all__ = [
     "kernel_cache_folder",
     "limits_of",
     "load_all",
+    "loaded_kernel_count",
     "pool_estimates",
     "preserve_masks",
     "resolve_images",

@@ -9,7 +9,7 @@ from ..mosaics import bayer
 from ..noise.estimation.estimate import estimate
 from ..noise.estimation.sample import PatchSample
 from ..noise.model import NoiseModel
-from ..options import Options
+from ..options import METHOD_OPTIONS, Options
 from ..vst.impulses import Outliers
 from .noise.assumed_noise import suggest_sigma
 from .noise.second_opinion import consists_of_peaks, measure_residual
@@ -23,7 +23,9 @@ SERIES_SIGMA_FAR_TOO_LOW = 10  # In single planes, a series' fine anatomy measur
 SIGMA_FAR_TOO_HIGH = 30  # The opposite bound is lenient, because compression hides noise.
 NOTABLE_ROUNDING_LOSS = 0.02  # This is a fraction of the signal.
 LITTLE_REMOVED = 0.35  # This is a fraction of the noise's standard deviation.
-METHOD_OPTIONS = "method", "patch_size", "search_size", "rho", "alpha", "h"
+WEAKENED_BY_CLIPPING = (
+    0.93  # Below this fraction of σ, the paper's weights lose about 1 dB or more.
+)
 MOSTLY_NOISE = 0.7, 2.0  # A patch of little but noise varies by between these multiples of σ.
 
 
@@ -118,6 +120,7 @@ def check_plan(plan: Plan, sample: PatchSample, is_series: bool = False) -> list
     return (
         _check_padding(plan)
         + _check_rounding(plan, sample)
+        + _check_clipping(plan, sample)
         + _check_sigma_units(plan, sample, is_series)
         + ([] if is_series else _check_removal(plan, sample))
     )
@@ -133,6 +136,16 @@ def _check_rounding(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
     if is_rounded and (loss := sample.rounding_loss()) > NOTABLE_ROUNDING_LOSS:
         return [Diagnostic(Kind.ROUNDING, {"fraction": loss}, (("dtype", "float32"),))]
     return []
+
+
+def _check_clipping(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
+    """Report noise that clipping has made weaker than stated, unless the preset allows for that."""
+    options = plan.options
+    if options.chosen_preset.corrects_bias or options.sigma is None:
+        return []
+    if (fraction := sample.noise_left_by_clipping()) >= WEAKENED_BY_CLIPPING:
+        return []
+    return [Diagnostic(Kind.CLIPPED_NOISE, {"fraction": fraction}, (("preset", "balanced"),))]
 
 
 def _check_sigma_units(plan: Plan, sample: PatchSample, is_series: bool) -> list[Diagnostic]:

@@ -6,6 +6,7 @@ from ..diagnostics import Diagnostic, Kind, first_of_each_kind
 from ..mosaics.x_trans import Shift
 from ..noise.model import NoiseModel
 from ..options import Options
+from ..presets.description import StageDescription
 from . import checks
 from .noise.group_noise import GroupNoise, NoiseCache, find_group_noise
 from .noise.series_noise import Series
@@ -67,6 +68,28 @@ class Pipeline:
     @property
     def changes_nothing(self) -> bool:
         return all(plan.stage is None for plan in self._plans())
+
+    @property
+    def stages(self) -> list[StageDescription]:
+        """The stages that run. Channel groups with different stages follow each other."""
+        distinct: list[list[StageDescription]] = []
+        for image in self.images.values():
+            joint = [series.description for series in image.series.values()]
+            for stages in joint + [plan.describe() for plan in image.plans.values()]:
+                distinct += [stages] if stages and stages not in distinct else []
+        if len(distinct) == 1:
+            return distinct[0]
+        return [
+            StageDescription.of(name, group=number, **parameters)
+            for number, stages in enumerate(distinct, 1)
+            for name, parameters in stages
+        ]
+
+    @property
+    def is_as_published(self) -> bool:
+        """Whether all that runs is the paper's algorithm."""
+        running = [plan for plan in self._plans() if plan.stage]
+        return bool(running) and all(plan.is_as_published for plan in running)
 
     @property
     def joint_volumes(self) -> int:

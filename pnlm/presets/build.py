@@ -10,6 +10,7 @@ from ..methods.stages import LumaAndChroma, Stage
 from ..noise.psd import NoisePSD
 from ..options import Options
 from .context import Context, noise_conditions
+from .description import StageDescription
 from .sequences import preset_stage
 
 # The weight tables can hold strengths, and values of h in units of σ², within these ranges.
@@ -29,8 +30,11 @@ class StabilisedNoise(NamedTuple):
     fine_colour_rms: float = 0  # Halving the image would lose this much chroma, in sample values.
 
 
-def build_stage(options: Options, noise: StabilisedNoise) -> Stage:
-    """Return the stage that removes `noise` as `options` ask.
+DescribedStage = tuple[Stage, list[StageDescription]]
+
+
+def build_stage(options: Options, noise: StabilisedNoise) -> DescribedStage:
+    """Return the stage that removes `noise` as `options` ask, and a description of its parts.
 
     Its halo depends on the options and on the noise's power spectrum. It also grows if σ is far
     above the contrast, so a contrast of 0 gives the largest halo that any pixels could need. Images
@@ -40,7 +44,7 @@ def build_stage(options: Options, noise: StabilisedNoise) -> Stage:
     conditions = noise_conditions(
         noise.sigma, noise.contrast, noise.psd, noise.has_heavy_tails, noise.fine_colour_rms
     )
-    return _cached_stage(
+    stage, descriptions = _cached_stage(
         replace(options, sigma=None, noise="auto", h=h, threads=None, keep_grain=0.0, mask=None),
         noise.psd.power.tobytes(),
         noise.psd.power.shape,
@@ -48,6 +52,15 @@ def build_stage(options: Options, noise: StabilisedNoise) -> Stage:
         tuple(noise.scales / noise.scales[0]),
         tuple(conditions.items()),
     )
+    return stage, [_in_sample_values(each, noise.sigma) for each in descriptions]
+
+
+def _in_sample_values(description: StageDescription, sigma: float) -> StageDescription:
+    """Convert h from units of σ² to those in which the user states it."""
+    name, parameters = description
+    if "h" not in parameters:
+        return description
+    return StageDescription.of(name, **parameters | {"h": parameters["h"] * sigma * sigma})
 
 
 def clear_stage_cache() -> None:
@@ -63,24 +76,29 @@ def _cached_stage(
     chroma: tuple[bool, ...],
     scales: tuple[float, ...],
     conditions: tuple[tuple[str, float], ...],
-) -> Stage:
+) -> DescribedStage:
     """Build the stage from hashable forms of the fields of a `Context`.
 
     The cache pays because fitting the weight tables takes as long as denoising a 256 × 256 image.
     """
     psd, mask = NoisePSD(np.frombuffer(power).reshape(shape)), np.array(chroma)
 
-    def stage_at(strength: float) -> Stage:
+    def stage_at(strength: float) -> DescribedStage:
         strength = _clip(strength, STRENGTH_RANGE)
-        return preset_stage(
-            Context(options, psd, strength, mask, np.array(scales), dict(conditions))
-        )
+        context = Context(options, psd, strength, mask, np.array(scales), dict(conditions))
+        return preset_stage(context), context.descriptions
 
-    luma = stage_at(options.strength)
+    luma, of_luma = stage_at(options.strength)
     if options.chroma == 1 or not mask.any():
-        return luma
-    colour = stage_at(options.strength * options.chroma) if options.chroma else None
-    return LumaAndChroma(luma, colour, mask)
+        return luma, of_luma
+    colour, of_colour = (
+        stage_at(options.strength * options.chroma) if options.chroma else (None, [])
+    )
+    return LumaAndChroma(luma, colour, mask), [
+        StageDescription.of(name, used_for=part, **parameters)
+        for part, descriptions in (("chroma", of_colour), ("luma", of_luma))
+        for name, parameters in descriptions
+    ]
 
 
 def _clip(value: float, bounds: tuple[float, float]) -> float:

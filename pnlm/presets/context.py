@@ -5,7 +5,7 @@ A condition has a weight from 0 to 1, so parameters move smoothly between the ta
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from ..noise.psd import NoisePSD
 from ..options import Options
 from .constants import Parameters, Tuned
+from .description import StageDescription
 
 # Weights are multiples of 1 / WEIGHT_STEPS, so that similar images share their cached stages.
 WEIGHT_STEPS = 16
@@ -71,6 +72,14 @@ class Context:
     chroma: np.ndarray  # This mask of shape (channels,) marks the chroma channels.
     scales: np.ndarray  # Each channel's original noise was this many times the first one's.
     conditions: dict[str, float]  # `noise_conditions` gives them for the finest scale.
+    scale: int = 0  # The image has been halved this many times.
+    # Every context that is derived from this one shares the list.
+    descriptions: list[StageDescription] = field(default_factory=list)
+
+    def describe(self, name: str, **parameters: Any) -> None:
+        """Add a stage to `descriptions`. The builders call this in the order in which they run."""
+        where = {"scale": f"1/{2**self.scale}"} if self.scale else {}
+        self.descriptions.append(StageDescription.of(name, **where, **parameters))
 
     def resolve(self, table: Tuned[Parameters], **conditions: float) -> Parameters:
         """Return the parameters that `table` gives here, with any further `conditions`.

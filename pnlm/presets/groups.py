@@ -1,6 +1,6 @@
 """Builds the rounds of collaborative filtering that `best` adds."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -29,6 +29,8 @@ def grouping_rounds(context: Context) -> list[Stage]:
         radius = min(round_.radius, (options.search_size or 2 * round_.radius) // 2)
         search = Search(radius, _searched_planes(context))
         acceptance = chi2_acceptance(matched_psd, search, rho, alpha)
+        resolved = asdict(round_) | {"radius": radius, "planes": search.planes}
+        context.describe("collaborative filtering", rho=rho, alpha=alpha, **resolved)
         stages.append(Collaborative(round_, acceptance, context.psd, matched, context.strength))
     return stages
 

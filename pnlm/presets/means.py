@@ -1,7 +1,7 @@
 """Builds the stages of `fast` and `balanced`: non-local means, in space and in time, and Wiener."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..series.temporal import Temporal
 from . import constants
 from .constants import Pass, Tuned
 from .context import Context
-from .windows import search_window, window_weights
+from .windows import search_window, window_description, window_weights
 
 COLOUR_SEARCH_CUT = 2  # The last search is this much narrower, which pays for the chroma pass.
 
@@ -40,23 +40,29 @@ def wiener_filter(context: Context) -> Stage:
     """Return the Wiener filter, which restores texture that averaging has flattened."""
     factors = np.where(context.chroma, context.resolve(constants.CHROMA).wiener_noise, 1)
     psd = NoisePSD(context.psd.power * factors[:, None, None])
-    return Wiener(context.resolve(constants.WIENER), psd, context.strength)
+    parameters = context.resolve(constants.WIENER)
+    context.describe("Wiener filter", strength=context.strength, **asdict(parameters))
+    return Wiener(parameters, psd, context.strength)
 
 
-def temporal_average(context: Context, spatial: Stage) -> Stage:
-    """Return the stage that averages aligned frames, and then runs `spatial` on the average."""
+def temporal_average(context: Context, build_spatial: Callable[[], Stage]) -> Stage:
+    """Return the stage that averages aligned frames, and then runs a spatial stage on that."""
     parameters = constants.TEMPORAL_PASS
     preset = context.options.chosen_preset
     events = RestoreWide(constants.EVENTS, context.psd, context.strength)
     next_frame = Window(parameters.patch, parameters.search, frames=3)
+    frames = context.options.frames or preset.aligned_frames
+    _describe_pass(
+        context, "average of aligned frames", parameters, next_frame, search_planes=frames
+    )
     return Temporal(
         weights=_tuned_weights(context, parameters, next_frame),
         patch=parameters.patch,
         aggregation_size=parameters.aggregation_size,
-        frames=context.options.frames or preset.aligned_frames,
+        frames=frames,
         psd=context.psd,
         events=None if preset.aligns_quickly else events,
-        spatial=spatial,
+        spatial=build_spatial(),
         is_quick=preset.aligns_quickly,
     )
 
@@ -72,6 +78,7 @@ def _fit_sizes(passes: list[Pass], patch: int, search: int) -> list[Pass]:
 def _means_pass(context: Context, parameters: Pass) -> Stage:
     """Return one pass over all channels, which share their weights."""
     window = search_window(context, parameters.patch, parameters.search)
+    _describe_pass(context, "non-local means", parameters, window)
     gains = _distance_gains(context)
     if gains is not None:
         context = replace(context, psd=NoisePSD(context.psd.power * gains[:, None, None] ** 2))
@@ -90,9 +97,22 @@ def _chroma_pass(context: Context, widest_search: int) -> Stage:
     """Return the pass that compares and averages the chroma channels alone."""
     parameters = constants.CHROMA_PASS
     window = Window(parameters.patch, min(parameters.search, widest_search))
+    _describe_pass(context, "non-local means on chroma", parameters, window)
     chroma_only = replace(context, psd=NoisePSD(context.psd.power[context.chroma]))
     mean = Mean(window, _tuned_weights(chroma_only, parameters, window), short=True)
     return ChromaOnly(mean, context.chroma)
+
+
+def _describe_pass(
+    context: Context, name: str, parameters: Pass, window: Window, **resolved: int
+) -> None:
+    tuned = {
+        key: value
+        for key, value in asdict(parameters).items()
+        if key not in ("patch", "search", "rho")
+    }
+    shared = window_description(context, window, parameters.rho)
+    context.describe(name, **shared | resolved, weight="clamped", **tuned)
 
 
 def _distance_gains(context: Context) -> np.ndarray | None:

@@ -4,7 +4,7 @@ from ..methods.stages import Stage
 from ..methods.weights.form import clamp_below_mode
 from .context import Context
 from .table import NARROW_WINDOW
-from .windows import search_window, window_weights
+from .windows import search_window, window_description, window_weights
 
 
 def plain_pass(context: Context) -> Stage:
@@ -15,4 +15,6 @@ def plain_pass(context: Context) -> Stage:
     weights = window_weights(context, window)
     estimator = options.chosen_method.load_estimator()
     is_clamped = preset.is_tuned and weights.a.any()  # With a = 0, a weight never rises.
+    clamp = {"weight": "clamped"} if is_clamped else {}
+    context.describe(options.chosen_method.name, **window_description(context, window), **clamp)
     return estimator(window, clamp_below_mode(weights) if is_clamped else weights)

@@ -1,7 +1,7 @@
 """Builds the pyramid, for noise that is correlated over more than a patch or hides the signal."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -44,7 +44,10 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
             at_this_scale = at_this_scale.luma_only()
         halved = here.psd.halved()
         below = replace(
-            here, psd=halved.normalised(), strength=strength * constants.COARSE_STRENGTH
+            here,
+            psd=halved.normalised(),
+            strength=strength * constants.COARSE_STRENGTH,
+            scale=scale + 1,
         )
         blends = np.where(context.chroma, 1.0, constants.COARSE_LUMA_BLEND)
         blends *= scale < correlated_halvings
@@ -53,12 +56,19 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
         if scale == 0 and not correlated_halvings:
             # The coarser scales would take the flux of a faint star, whose core alone the final
             # residual test restores. At half the size, the test sees the whole star.
-            thresholds = context.resolve(constants.RESIDUAL)
-            coarse = Chain([coarse, Restore(thresholds, below.psd, context.strength)])
-        shares = blends[: len(at_this_scale.chroma)]
-        return Pyramid(one_scale(at_this_scale), coarse, halved.deviations, shares)
+            coarse = Chain([coarse, residual_test(below, context.strength)])
+        fine, shares = one_scale(at_this_scale), blends[: len(at_this_scale.chroma)]
+        here.describe("merge with the coarser scale", luma_share=float(blends[0]))
+        return Pyramid(fine, coarse, halved.deviations, shares)
 
     return from_scale(0, replace(context, strength=strength))
+
+
+def residual_test(context: Context, strength: float) -> Stage:
+    """Return the stage that restores what is too strong to be noise at the context's scale."""
+    thresholds = context.resolve(constants.RESIDUAL)
+    context.describe("residual test", strength=strength, **asdict(thresholds))
+    return Restore(thresholds, context.psd, strength)
 
 
 def _has_coarse_chroma(context: Context) -> bool:

@@ -5,14 +5,13 @@ In a `Chain`, each stage takes the result of the one before as its pilot.
 
 from ..methods.blend import Blend
 from ..methods.pyramid import KeepBrightness
-from ..methods.residual import Restore
 from ..methods.stages import Chain, Stage
 from . import constants
 from .context import Context
 from .groups import grouping_rounds
 from .means import means_passes, temporal_average, wiener_filter
 from .plain import plain_pass
-from .scales import multiscale
+from .scales import multiscale, residual_test
 
 
 def preset_stage(context: Context) -> Stage:
@@ -20,8 +19,7 @@ def preset_stage(context: Context) -> Stage:
     if not context.options.chosen_preset.is_tuned:
         return plain_pass(context)
     stages = _video(context) if context.follows_motion else [multiscale(context, _one_scale)]
-    residual_test = Restore(context.resolve(constants.RESIDUAL), context.psd, context.strength)
-    return Chain([*stages, residual_test])
+    return Chain([*stages, residual_test(context, context.strength)])
 
 
 def _one_scale(context: Context) -> Stage:
@@ -41,12 +39,12 @@ def _best(context: Context) -> Stage:
 
     Under correlated noise the groups gain nothing from the Wiener filter, so it is left out.
     """
+    means = _two_passes(context.without_groups())
     wiener = [] if context.is_correlated else [wiener_filter(context)]
-    return Blend(
-        first=_two_passes(context.without_groups()),
-        refinement=Chain([*wiener, *grouping_rounds(context)]),
-        fraction=0 if context.options.stack == "volume" else constants.MEANS_BLEND,
-    )
+    refinement = Chain([*wiener, *grouping_rounds(context)])
+    if fraction := 0 if context.options.stack == "volume" else constants.MEANS_BLEND:
+        context.describe("blend with non-local means", fraction=fraction)
+    return Blend(first=means, refinement=refinement, fraction=fraction)
 
 
 def _two_passes(context: Context) -> Stage:
@@ -59,7 +57,7 @@ def _two_passes(context: Context) -> Stage:
 def _video(context: Context) -> list[Stage]:
     """Average the aligned frames and denoise that average. `best` then groups across frames."""
     plain = context.without_groups()
-    average = temporal_average(plain, spatial=multiscale(plain, _one_scale))
+    average = temporal_average(plain, lambda: multiscale(plain, _one_scale))
     if context.options.chosen_method.has_groups:
         return [average, *map(KeepBrightness, grouping_rounds(context))]
     return [average]

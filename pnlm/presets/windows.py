@@ -1,5 +1,7 @@
 """Builds the search window of a pass, and the chosen method's weights for it."""
 
+from typing import Any
+
 from ..methods.weights.form import WeightParameters, Weights
 from ..methods.window import Window
 from .context import Context
@@ -21,13 +23,28 @@ def search_window(context: Context, patch: int, search: int) -> Window:
 
 def window_weights(context: Context, window: Window, rho: float = 1) -> Weights:
     """Return the weight for each offset. ρ is `rho` times the strength and the user's own ρ."""
+    weight = context.options.chosen_method.load_weight()
+    return weight(window, _weight_parameters(context, window, rho))
+
+
+def window_description(context: Context, window: Window, rho: float = 1) -> dict[str, Any]:
+    """Return the window's sizes, and those parameters that the method's weight depends on."""
+    parameters = _weight_parameters(context, window, rho)
+    sizes = {"patch_size": window.patch, "search_size": window.search}
+    if window.frames > 1:
+        sizes |= {"patch_planes": window.depth, "search_planes": window.frames}
+    used = [
+        name for name in ("rho", "alpha", "h") if name not in context.options.chosen_method.ignores
+    ]
+    return sizes | {name: float(getattr(parameters, name)) for name in used}
+
+
+def _weight_parameters(context: Context, window: Window, rho: float) -> WeightParameters:
     options, covariances = context.options, context.psd.covariances()
-    method = options.chosen_method
-    h = options.h or window.terms * len(covariances) * method.default_h
-    parameters = WeightParameters(
+    h = options.h or window.terms * len(covariances) * options.chosen_method.default_h
+    return WeightParameters(
         covariances,
         rho=rho * (context.strength * (options.rho or 1)),
         alpha=options.alpha or options.chosen_preset.alpha,
         h=h * context.strength**2,
     )
-    return method.load_weight()(window, parameters)

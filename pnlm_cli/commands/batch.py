@@ -11,6 +11,7 @@ import click
 
 from pnlm.diagnostics import Kind
 
+from ..jobs.resuming import Resumption
 from ..messages.console import VERBOSE, Console, show
 from ..messages.errors import MissingExtraError, UserError
 from ..read.folders import FileTask, FolderScan, scan_folder
@@ -52,8 +53,12 @@ Examples:
     "--overwrite", is_flag=True, help="Replace outputs that exist; without it, a rerun resumes."
 )
 @click.option("--dry-run", is_flag=True, help="List the work, and write nothing.")
+@flags.report
 @click.option(
-    "--report", type=flags.FILE, metavar="FILE.jsonl", help="Append a JSON line for each file."
+    "--residual",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Also write what was removed from each file, into this folder.",
 )
 @flags.denoising
 @flags.scheduler
@@ -69,12 +74,17 @@ def batch(console: Console, source: Path, target: Path, **given: Any) -> int:
             f"{target}: the output folder is the input itself; add --overwrite to replace its files"
         )
     settings = flags.settings(console, given)
-    found = scan_folder(source, target, given["recursive"], given["patterns"], given["extension"])
-    wanted = [task for task in found.tasks if given["overwrite"] or not os.path.isfile(task.target)]
+    found = scan_folder(
+        source, target, given["recursive"], given["patterns"], given["extension"], given["residual"]
+    )
+    resumption = Resumption(found.tasks, target, settings.flags, given["overwrite"])
+    wanted = resumption.wanted
     counts = Counter(failed=len(found.failures), skipped=len(found.tasks) - len(wanted))
     for error in found.failures:
         console.error(error)
     for warning in found.warnings:
+        console.warn(warning)
+    for warning in _resumption_warnings(found, resumption, target):
         console.warn(warning)
     if given["dry_run"]:
         for task in wanted:
@@ -83,7 +93,9 @@ def batch(console: Console, source: Path, target: Path, **given: Any) -> int:
     else:
         if found.tasks:
             atomic.make_writable_folder(target)
-        counts.update(_run(console, found, wanted, settings, given))
+        resumption.begin()
+        counts.update(_run(console, found, resumption, settings, given))
+        resumption.finish()
     if not any(counts[status] for status in ("denoised", "unchanged", "skipped", "failed")):
         remedy = "check the path, -r and --glob, or try `pnlm denoise` on one file to see why"
         console.warn(
@@ -94,10 +106,28 @@ def batch(console: Console, source: Path, target: Path, **given: Any) -> int:
     return 1 if counts["failed"] else 0
 
 
+def _resumption_warnings(found: FolderScan, resumption: Resumption, target: Path) -> list[str]:
+    """Say what the files that exist already mean for this run, with one line for each cause."""
+    alike: dict[str, list[FileTask]] = {}
+    for task, note in resumption.notes.items():
+        alike.setdefault(note, []).append(task)
+    for task in sorted(set(found.tasks) - set(resumption.wanted), key=lambda task: task.source):
+        if task.residual and not os.path.isfile(task.residual):
+            alike.setdefault("was skipped, so it has no residual", []).append(task)
+    warnings = [
+        f"{first.target}{f' (and {len(others)} more)' * bool(others)}: {note}"
+        for note, (first, *others) in alike.items()
+    ]
+    if count := resumption.in_place_count:
+        cause = f"skipped {count} file(s) that were already denoised with these settings"
+        warnings.append(f"{target}: {cause}; to denoise them twice, write to another folder")
+    return warnings
+
+
 def _run(
     console: Console,
     found: FolderScan,
-    wanted: list[FileTask],
+    resumption: Resumption,
     settings: "Settings",
     given: dict[str, Any],
 ) -> Counter[str]:
@@ -106,11 +136,12 @@ def _run(
     from ..write.report import Report
 
     counts: Counter[str] = Counter()
+    wanted = resumption.wanted
     items, total = make_work_items(found.tasks, wanted, settings), sum(t.size for t in wanted) or 1
     report = Report(given["report"], settings.options, given["mask"])
     with report, console.progress() as progress:
         for task in sorted(set(found.tasks) - set(wanted), key=lambda task: task.source):
-            report.add(task.source, task.target, None)
+            report.add(task.source, task.target, None, resumption.notes.get(task, ""))
 
         def by_size(size: float) -> None:
             progress(size / total)
@@ -135,6 +166,10 @@ def _run(
                 for warning in result.warnings:
                     console.warn(f"{task.source}: {warning}")
                 console.say(f"{task.target}: {result.summary(settings.options)}", VERBOSE)
+                for line in (
+                    result.details(str(task.source)) if console.verbosity == VERBOSE else ()
+                ):
+                    console.say(line)
     atomic.remove_leftovers(task.target for task in found.tasks if os.path.isfile(task.target))
     return counts
 

@@ -6,6 +6,7 @@ import click
 
 from ..formats.table import choose_output_format, extension_of
 from ..messages.console import VERBOSE, Console
+from ..messages.errors import UserError
 from ..write import atomic
 from . import flags
 from .help import GroupedCommand
@@ -25,6 +26,7 @@ Examples:
 @flags.denoising
 @flags.scheduler
 @click.option("--residual", type=flags.FILE, metavar="FILE", help="Also write what was removed.")
+@flags.report
 @flags.writing
 @flags.overwrite
 @flags.limit
@@ -35,36 +37,39 @@ def denoise(console: Console, source: str, target: str, residual: str | None, **
     flags.guard_input(source, target, given["overwrite"])
     atomic.check_output(target, flags.side_inputs(given))
     atomic.check_output(residual, [source, target, *flags.side_inputs(given)])
+    atomic.check_output(
+        given["report"], filter(None, [source, target, residual, *flags.side_inputs(given)])
+    )
     is_store = _is_store(source, target, residual, given)
-    if residual == atomic.STDIO:
-        raise click.UsageError("--residual needs a file name")
+    if atomic.STDIO in (residual, given["report"]):
+        raise click.UsageError("--residual and --report need a file name")
     settings = flags.settings(console, given, source)
-    with console.progress() as progress:
-        if is_store:
-            from ..jobs.store import denoise_store
 
-            outcome = denoise_store(
-                source,
-                target,
-                settings.options_for(None),
-                given["scheduler"],
-                progress,
-                settings.max_pixels,
-            )
-        else:
-            from ..jobs.file import denoise_file
+    from ..write.report import Report
 
-            output_format = choose_output_format(target, given["extension"], source)
-            outcome = denoise_file(source, target, output_format, settings, progress, residual)
+    with (
+        Report(given["report"], settings.options, given["mask"]) as report,
+        console.progress() as progress,
+    ):
+        try:
+            if is_store:
+                from ..jobs.store import denoise_store
+
+                outcome = denoise_store(source, target, settings, given["scheduler"], progress)
+            else:
+                from ..jobs.file import denoise_file
+
+                output_format = choose_output_format(target, given["extension"], source)
+                outcome = denoise_file(source, target, output_format, settings, progress, residual)
+        except UserError as error:
+            report.add(source, target, error)
+            raise
+        report.add(source, target, outcome)
     for warning in outcome.warnings:
         console.warn(f"{source}: {warning}")
     console.say(f"{target}: {outcome.summary(settings.options)}")
-    if console.verbosity == VERBOSE:
-        from ..messages.noise import in_words
-
-        for model in outcome.models:
-            for line in in_words(source, model, None):
-                console.say(line)
+    for line in outcome.details(source) if console.verbosity == VERBOSE else ():
+        console.say(line)
 
 
 def _is_store(source: str, target: str, residual: str | None, given: dict[str, Any]) -> bool:

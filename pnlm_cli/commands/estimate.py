@@ -44,7 +44,10 @@ Examples:
     help="Plot the noise against brightness, and its spectrum.",
 )
 @click.option(
-    "--noise", type=click.Choice(NOISE_KINDS), default="auto", help="Force a kind of noise."
+    "--noise",
+    type=click.Choice(NOISE_KINDS, case_sensitive=False),
+    default="auto",
+    help="Force a kind of noise.",
 )
 @flags.describing
 @flags.limit
@@ -56,7 +59,7 @@ def estimate(
     from pnlm.pipeline import as_profile
 
     from ..messages.noise import as_json, in_words
-    from ..write.plot import draw, new_figure
+    from ..write.plot import draw, new_figure, save_figure
 
     settings, code = flags.settings(console, given), 0
     sources = tuple(expand_wildcards(sources))
@@ -91,7 +94,8 @@ def estimate(
             profile = as_profile(_pool(by_file) if len(by_file) > 1 else models)
             stack.enter_context(atomic.replacing(save)).write(profile.encode())
         if plot and not code:
-            draw(figure, stack.enter_context(atomic.replacing(plot)), plotted)
+            draw(figure, plotted)
+            save_figure(figure, stack.enter_context(atomic.replacing(plot)), plot)
     return code
 
 

@@ -14,7 +14,7 @@ from pnlm.presets.table import PRESETS
 from ..formats.table import EXTENSIONS, MAX_PIXELS, USUAL_EXTENSIONS, WRITABLE, Y4M, extension_of
 from ..messages.console import NORMAL, QUIET, VERBOSE, Console
 from ..messages.diagnostics import as_flag, as_messages
-from ..write.atomic import STDIO, same_file
+from ..write.atomic import STDIO, checksum_of, same_file
 
 if TYPE_CHECKING:
     from ..read.settings import Settings
@@ -39,6 +39,19 @@ def _extension(context: click.Context, parameter: click.Parameter, value: str | 
     return value
 
 
+def _noise(context: click.Context, parameter: click.Parameter, value: str) -> str:
+    return value.lower() if value.lower() in NOISE_KINDS else value
+
+
+def parse_place(text: str) -> tuple[int, int]:
+    """Return the x and the y of a value of --at."""
+    try:
+        x, y = map(int, text.split(","))
+    except ValueError:
+        raise click.BadParameter("give two whole numbers, as in --at 1200,800") from None
+    return x, y
+
+
 def _complete_noise(context: click.Context, parameter: click.Parameter, typed: str) -> list[Any]:
     """Offer the kinds of noise that begin with what was typed, or else the names of files."""
     kinds = [kind for kind in NOISE_KINDS if kind.startswith(typed)]
@@ -52,6 +65,12 @@ SIGMA_HELP = (
     "full scale (12%)."
 )
 
+dtype = click.option(
+    "--dtype",
+    type=click.Choice(DTYPES, case_sensitive=False),
+    metavar="TYPE",
+    help="The result's sample type, such as float32. Values are not scaled.",
+)
 describing = _all(
     click.option(
         "--mask",
@@ -77,10 +96,42 @@ describing = _all(
         "else as detected.",
     ),
 )
+paper_parameters = _all(
+    click.option(
+        "--patch-size", type=int, metavar="N", help="The patch's full width; odd (paper: 7)."
+    ),
+    click.option(
+        "--search-size",
+        type=int,
+        metavar="N",
+        help="The search window's full width; odd (paper: 21).",
+    ),
+    click.option(
+        "--rho", type=float, metavar="X", help="The factor on sigma in probabilistic weights."
+    ),
+    click.option(
+        "--alpha",
+        type=float,
+        metavar="P",
+        help="The probability that two equal patches pass the test; 1 rejects no patch.",
+    ),
+    click.option(
+        "--h", type=float, metavar="X", help="The classic weight's h, in squared sample values."
+    ),
+)
+threads = click.option(
+    "--threads", type=int, metavar="N", help="How many threads to use. Default: one per core."
+)
+plane = click.option(
+    "--plane",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="Show this plane of a stack, counted from 0. Default: the middle one.",
+)
 denoising = _all(
     click.option(
         "--preset",
-        type=click.Choice(list(PRESETS)),
+        type=click.Choice(list(PRESETS), case_sensitive=False),
         default="balanced",
         metavar="NAME",
         help="balanced (default), fast, best, or paper for the paper's equations alone.",
@@ -119,12 +170,13 @@ denoising = _all(
         default="auto",
         metavar="KIND",
         shell_complete=_complete_noise,
+        callback=_noise,
         help="auto (default), gaussian, poisson, camera, speckle, rician, or a saved profile.",
     ),
     describing,
     click.option(
         "--stack",
-        type=click.Choice(STACK_MODES),
+        type=click.Choice(STACK_MODES, case_sensitive=False),
         metavar="MODE",
         help="planes denoises each plane alone, volume works in 3-D, time follows motion across "
         "frames, and series denoises the volumes of a 4-D series together. Default: series or "
@@ -143,44 +195,18 @@ denoising = _all(
     ),
     click.option(
         "--method",
-        type=click.Choice(list(METHODS)),
+        type=click.Choice(list(METHODS), case_sensitive=False),
         metavar="NAME",
         help=f"One of {', '.join(METHODS)}.",
     ),
-    click.option(
-        "--patch-size", type=int, metavar="N", help="The patch's full width; odd (paper: 7)."
-    ),
-    click.option(
-        "--search-size",
-        type=int,
-        metavar="N",
-        help="The search window's full width; odd (paper: 21).",
-    ),
-    click.option(
-        "--rho", type=float, metavar="X", help="The factor on sigma in probabilistic weights."
-    ),
-    click.option(
-        "--alpha",
-        type=float,
-        metavar="P",
-        help="The probability that two equal patches pass the test; 1 rejects no patch.",
-    ),
-    click.option(
-        "--h", type=float, metavar="X", help="The classic weight's h, in squared sample values."
-    ),
-    click.option(
-        "--threads", type=int, metavar="N", help="How many threads to use. Default: one per core."
-    ),
-    click.option(
-        "--dtype",
-        type=click.Choice(DTYPES),
-        metavar="TYPE",
-        help="The result's sample type, such as float32. Values are not scaled.",
-    ),
+    paper_parameters,
+    threads,
+    dtype,
 )
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run a batch or a Zarr store on this Dask cluster."
 )
+recursive = click.option("-r", "--recursive", is_flag=True, help="Also take the subfolders.")
 overwrite = click.option("--overwrite", is_flag=True, help="Allow OUT to be IN itself.")
 writing = _all(
     click.option(
@@ -210,6 +236,12 @@ limit = click.option(
 verbosity = _all(
     click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
     click.option("-v", "--verbose", is_flag=True, help="Print more detail."),
+)
+report = click.option(
+    "--report",
+    type=FILE,
+    metavar="FILE.jsonl",
+    help="Append a JSON line for each file, with its noise, its stages and its warnings.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object per line.")
 
@@ -242,6 +274,8 @@ def settings(console: Console, given: dict[str, Any], source: str = "") -> "Sett
     effective = replace(chosen, stack="volume") if is_volume else chosen
     for message in as_messages(effective.ignored()):
         console.warn(message)
+    for message in as_messages(chosen.unlike_the_paper()):
+        console.say(f"pnlm: note: {message}")
     if chosen.noise not in NOISE_KINDS and not (
         os.path.exists(chosen.noise) or "." in chosen.noise
     ):
@@ -261,7 +295,34 @@ def settings(console: Console, given: dict[str, Any], source: str = "") -> "Sett
         max_pixels=given["max_pixels"],
         stack_is_stated=bool(given.get("stack")),
         mask=read_mask(given["mask"], given["max_pixels"]) if given.get("mask") else None,
+        flags=_for_record(chosen, given),
     )
+
+
+def _for_record(chosen: Options, given: dict[str, Any]) -> str:
+    """Return the preset and the other stated flags that affect the pixels, in a fixed order.
+
+    A file is named by a checksum of its content, so the record holds no path.
+    """
+    stated = {f.name: getattr(chosen, f.name) for f in fields(Options) if f.name != "threads"}
+    stated = {name: value for name, value in stated.items() if value != getattr(Options, name)}
+    stated = {"preset": chosen.preset} | stated
+    stated |= {name: given[name] for name in ("stack", "quality") if given.get(name)}
+    if sigma := chosen.sigma:
+        stated["sigma"] = f"{float(sigma.strip().rstrip('%')):g}" + "%" * ("%" in sigma)
+    if chosen.spacing:
+        stated["spacing"] = ",".join(f"{size:g}" for size in chosen.spacing)
+    for name in "sigma_map", "mask", "noise":
+        if given.get(name) and given[name] not in NOISE_KINDS:
+            stated[name] = _checksum(given[name])
+    return " ".join(as_flag(name, value) for name, value in stated.items())
+
+
+def _checksum(name: str) -> str:
+    if not os.path.isfile(name):  # This is a Zarr store, or a pipe that has been read.
+        return "(given)"
+    with open(name, "rb") as file:
+        return f"(CRC-32 {checksum_of(file):08x})"
 
 
 def side_inputs(given: dict[str, Any]) -> list[str]:

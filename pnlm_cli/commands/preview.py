@@ -27,10 +27,7 @@ NOT_FOR_DENOISE = "places", "plane", "live", "quiet", "verbose", "source", "targ
 def _places(
     context: click.Context, parameter: click.Parameter, given: tuple[str, ...]
 ) -> list[tuple[int, int]]:
-    try:
-        return [(int(x), int(y)) for x, y in (place.split(",") for place in given)]
-    except ValueError:
-        raise click.BadParameter("give two whole numbers, as in --at 1200,800") from None
+    return list(map(flags.parse_place, given))
 
 
 @click.command(
@@ -57,12 +54,7 @@ Examples:
     callback=_places,
     help="Centre a crop here, in the picture as it is shown; may be repeated.",
 )
-@click.option(
-    "--plane",
-    type=click.IntRange(min=0),
-    metavar="N",
-    help="Show this plane of a stack, counted from 0. Default: the middle one.",
-)
+@flags.plane
 @flags.denoising
 @flags.limit
 @flags.verbosity

@@ -152,6 +152,7 @@ class Metadata:
     dpi: tuple[float, float] | None = None
     cicp: Cicp | None = None
     text: dict[str, str] = field(default_factory=dict)
+    records: list[str] = field(default_factory=list)  # These tell of earlier runs of pnlm.
     others: list[str] = field(default_factory=list)  # These name what no other format holds.
     light_level: tuple[int, ...] | None = None  # These are MaxCLL and MaxFALL, in 0.0001 cd/m².
     # These are the x and y of red, green, blue and white in units of 0.00002, and then the
@@ -244,6 +245,7 @@ class Encoding:
     small: bool = False
     name: str = ""
     threads: int = 1  # The encoder may use this many. The file's bytes do not depend on it.
+    record: str = ""  # `metadata.record` describes this. A format stores it if it has a place.
 
 
 @dataclass(frozen=True)

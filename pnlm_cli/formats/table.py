@@ -41,6 +41,11 @@ class Format:
         return self.extensions.split()[0]
 
     @property
+    def holds_record(self) -> bool:
+        """Whether an output always has a place for the record of how it was denoised."""
+        return self.name not in ("BMP", "NPY") and not self.is_video
+
+    @property
     def is_video(self) -> bool:
         return self.is_container or self.name == "Y4M"
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
-from ..messages.errors import UserError, accessing, unexpected_error
+from ..messages.errors import UserError, unexpected_error
 from ..messages.faults import summarise_error
 from ..messages.outcome import Outcome
 from ..read.folders import FileTask
@@ -41,7 +41,13 @@ class WorkItem:
 
     def with_absolute_paths(self) -> "WorkItem":
         def absolute(task: FileTask) -> FileTask:
-            return replace(task, source=task.source.absolute(), target=task.target.absolute())
+            source, target = task.source.absolute(), task.target.absolute()
+            return replace(
+                task,
+                source=source,
+                target=target,
+                residual=task.residual and task.residual.absolute(),
+            )
 
         return WorkItem(list(map(absolute, self.members)), list(map(absolute, self.wanted)))
 
@@ -74,10 +80,10 @@ def process(
                 yield result
         else:
             (task,) = remaining
-            with accessing(task.target, "write"):
-                task.target.parent.mkdir(parents=True, exist_ok=True)
+            task.make_folders()
             names = str(task.source), str(task.target)
-            yield task, denoise_file(*names, task.format, settings, progress)
+            residual = str(task.residual) if task.residual else None
+            yield task, denoise_file(*names, task.format, settings, progress, residual)
     except UserError as error:
         yield from ((task, error) for task in remaining)
     except Exception as error:

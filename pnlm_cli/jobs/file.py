@@ -62,7 +62,7 @@ def denoise_file(
             _copy(picture, file)
         else:
             pixels = denoiser.pixels(progress)  # A frame is denoised when the writer asks for it.
-            encoding = replace(settings.encoding, threads=options.thread_count)
+            encoding = settings.encoding_for(pipeline.models)
             conversion.write(file, recorder.record(pixels) if recorder else pixels, encoding)
             warnings += conversion.warnings
         if recorder and residual_file:

@@ -1,5 +1,6 @@
 """Denoises a folder of single frames as one stack, so that each draws on its neighbours."""
 
+import contextlib
 import os
 import re
 import time
@@ -10,13 +11,14 @@ from functools import partial
 import numpy as np
 
 from ..formats.picture import Frame, Picture, Series
-from ..messages.errors import UserError, accessing
+from ..messages.errors import UserError
 from ..messages.outcome import Outcome
 from ..read.folders import FileTask
 from ..read.opening import open_picture
 from ..read.settings import Settings
 from ..write.atomic import replacing
 from ..write.conversion import Conversion
+from ..write.residual import Residual
 from .frames import PictureDenoiser
 
 
@@ -77,21 +79,22 @@ def denoise_series(
         Picture(folder, "", frames, series={0: Series("Q", spacing)}), options
     )
     indices = [index for index, task in enumerate(members) if task in wanted]
+    pipeline, encoding = denoiser.pipeline, settings.encoding_for(denoiser.pipeline.models)
     for index, pixels in zip(indices, denoiser.pixels(progress, indices), strict=True):
         task = members[index]
-        with accessing(task.target, "write"):
-            task.target.parent.mkdir(parents=True, exist_ok=True)
-        with (
-            replacing(task.target) as file,
-            open_picture(str(task.source), settings.max_pixels) as picture,
-        ):
+        task.make_folders()
+        with contextlib.ExitStack() as resources:
+            file = resources.enter_context(replacing(task.target))
+            picture = resources.enter_context(open_picture(str(task.source), settings.max_pixels))
             conversion = Conversion(picture, task.format, str(task.target), options.dtype)
-            conversion.write(file, iter([pixels]), settings.encoding)
-        pipeline = denoiser.pipeline
-        diagnostics = pipeline.diagnostics if index == indices[0] else []  # They are said once.
-        warnings, seconds = picture.warnings + conversion.warnings, time.perf_counter() - start
-        yield (
-            task,
-            Outcome(pipeline.models, diagnostics, warnings, pipeline.changes_nothing, seconds),
+            conversion.write(file, iter([pixels]), encoding)
+            if task.residual:
+                recorder = Residual(picture, str(task.residual), resources)
+                list(recorder.record(iter([pixels])))
+                recorder.write(resources.enter_context(replacing(task.residual)))
+        outcome = Outcome.of(
+            pipeline, picture.warnings + conversion.warnings, time.perf_counter() - start
         )
+        # The diagnostics hold for the whole series, so they are said once.
+        yield task, outcome if index == indices[0] else replace(outcome, diagnostics=[])
         start = time.perf_counter()

@@ -18,10 +18,10 @@ from pnlm import __version__
 from pnlm.options import Options
 from pnlm.pipeline import Pipeline, PlannedImage, Region
 
-from ..formats.table import MAX_PIXELS
 from ..messages.errors import UserError, accessing, checking_options
 from ..messages.faults import summarise_error
 from ..messages.outcome import Outcome
+from ..read.settings import Settings
 from ..read.store_markers import describe_changes, mark_missing
 from ..read.stores import ZarrSource, is_store, open_store
 from ..write import atomic
@@ -49,10 +49,9 @@ class Block(NamedTuple):
 def denoise_store(
     source: str,
     target: str,
-    options: Options,
+    settings: Settings,
     scheduler: str | None,
     progress: Callable[[float], None],
-    max_pixels: int = MAX_PIXELS,
 ) -> Outcome:
     """Denoise every image in a store, here or on the Dask cluster at the address `scheduler`.
 
@@ -60,7 +59,7 @@ def denoise_store(
     is interrupted, that folder stays, and the same command carries on from it.
     """
     start, original, final = time.perf_counter(), Path(source).resolve(), Path(target).resolve()
-    images = open_store(source, max_pixels)
+    images, options = open_store(source, settings.max_pixels), settings.options_for(None)
     _check_target(target, original, final)
     with checking_options(source):
         pipeline = Pipeline(images, replace(options, threads=1))  # Each block has one thread.
@@ -74,7 +73,11 @@ def denoise_store(
         ]
         try:
             if not journal.exists():
-                create_like(original, unfinished, [i.array.path for i in images], options.dtype)
+                paths, record = (
+                    [i.array.path for i in images],
+                    settings.encoding_for(pipeline.models).record,
+                )
+                create_like(original, unfinished, paths, options.dtype, record)
                 journal.touch()
             _denoise_remaining_blocks(arrays, journal, options.thread_count, scheduler, progress)
         except UserError as error:

@@ -8,6 +8,7 @@ import math
 import shutil
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -127,7 +128,8 @@ def _denoise_container(
                 with decoding(name, own.name):
                     second_file = stack.enter_context(open(path, "rb"))
                     second = stack.enter_context(open_container(second_file, own))
-            writer = ContainerWriter(target, file, output_format, reader, second, settings)
+            recording = replace(settings, encoding=settings.encoding_for(None))
+            writer = ContainerWriter(target, file, output_format, reader, second, recording)
             stack.callback(writer.close)
         outcome = _denoise_frames(reader, reader.frames(), writer, options, progress)
         # Encoding an unchanged video again has only damaged it.
@@ -166,4 +168,4 @@ def _denoise_frames(
                 progress(1 / reader.frame_count)
     writer.finish()
     warnings = reader.warnings + writer.warnings
-    return Outcome(video.models, video.diagnostics, warnings, video.changes_nothing)
+    return Outcome.of(video, warnings)

@@ -6,7 +6,11 @@ from typing import Any
 from pnlm.diagnostics import Diagnostic, Kind
 
 # This advice applies to files and to the command, but not to arrays.
-FURTHER_ADVICE = {Kind.ROUNDING: ", and write a .tif", Kind.LITTLE_REMOVED: ", or `pnlm preview`"}
+FURTHER_ADVICE = {
+    Kind.ROUNDING: ", and write a .tif",
+    Kind.LITTLE_REMOVED: ", or `pnlm preview`",
+    Kind.CLIPPED_NOISE: "; `pnlm bench` and `pnlm add-noise --dtype float32` do not clip",
+}
 
 
 def as_flag(option: str, value: Any = None) -> str:

@@ -70,13 +70,17 @@ def importing_extra(need: str, extra: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def checking_options(name: object) -> Iterator[None]:
-    """Turn an option that does not suit the file `name` into a UserError about that file."""
+def checking_options(name: object, flags: dict[str, str] | None = None) -> Iterator[None]:
+    """Turn an option that does not suit the file `name` into a UserError about that file.
+
+    `flags` renames the options whose flag differs from their Python keyword.
+    """
     try:
         yield
     except OptionError as error:
         cause, _, remedy = error.problem.partition("; ")
-        raise UserError(name, f"--{error.option} {cause}", remedy) from None
+        flag = (flags or {}).get(error.option, error.option.replace("_", "-"))
+        raise UserError(name, f"--{flag} {cause}", remedy) from None
 
 
 @contextlib.contextmanager

@@ -2,11 +2,13 @@
 
 import json
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pnlm import NoiseModel
+from pnlm.options import Options
 from pnlm.pipeline import EXPONENTS, Limits, NoisePSD, full_scale
 
 KINDS_IN_WORDS = {
@@ -19,10 +21,11 @@ KINDS_IN_WORDS = {
 }
 # Below this fraction, the image hardly uses its type's range, so a percentage would say nothing.
 LEAST_PERCENTAGE_SHOWN = 0.002
+MOST_MODELS_RECORDED = 32
 VISIBLE_GRAIN = 1.1  # Noise that is correlated over fewer pixels than this looks white.
 
 
-def _figures(model: NoiseModel) -> dict[str, Any]:
+def figures_of(model: NoiseModel) -> dict[str, Any]:
     psd = model.psd()
     noisy = NoisePSD(psd.power[psd.deviations > 0])
     fractions = model.variances.mean(1) / (model.variances.mean() or 1)
@@ -42,13 +45,29 @@ def noise_name(model: NoiseModel) -> str:
     """Return one word for the noise. The kind "camera" is also that of CT, MRI, film and scans."""
     if model.kind != "camera":
         return model.kind
-    return "correlated" if _figures(model)["grain_pixels"] > VISIBLE_GRAIN else "non-uniform"
+    return "correlated" if figures_of(model)["grain_pixels"] > VISIBLE_GRAIN else "non-uniform"
 
 
 def as_json(name: str, models: list[NoiseModel]) -> str:
-    figures = [_figures(model) for model in models]
+    figures = [figures_of(model) for model in models]
     sigma = math.sqrt(sum(model.sigma**2 for model in models) / len(models))
     return json.dumps({"file": name, "kind": models[0].kind, "sigma": sigma, "models": figures})
+
+
+def origin_of(options: Options) -> str:
+    """Say where the noise model comes from: "given", "measured" or "profile"."""
+    if options.sigma is not None:
+        return "given"
+    return "measured" if options.measures_noise else "profile"
+
+
+def for_record(models: Sequence[NoiseModel] | None, options: Options) -> str:
+    """Describe the noise in one line of ASCII. None stands for models that are yet to be found."""
+    if models is None:
+        return f"noise ({origin_of(options)}): modelled for each segment of the video"
+    described = [", ".join(sentences(model, None)) for model in models[:MOST_MODELS_RECORDED]]
+    text = " / ".join(described + ["..."] * (len(models) > len(described))) or "none"
+    return f"noise ({origin_of(options)}): " + text.replace("×", "*").replace("²", "^2")
 
 
 def in_words(name: str, model: NoiseModel, limits: Limits) -> list[str]:
@@ -59,7 +78,7 @@ def in_words(name: str, model: NoiseModel, limits: Limits) -> list[str]:
 def sentences(model: NoiseModel, limits: Limits) -> list[str]:
     if model.sigma == 0:
         return ["no noise to measure (sigma 0)"]
-    figures = _figures(model)
+    figures = figures_of(model)
     fraction = model.sigma / full_scale(limits) if limits else 0
     percentage = f" ({fraction:.1%} of full scale)" if fraction >= LEAST_PERCENTAGE_SHOWN else ""
     lines = [f"{KINDS_IN_WORDS[noise_name(model)]}; sigma {model.sigma:.4g}{percentage}"]

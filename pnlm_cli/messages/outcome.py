@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from pnlm import NoiseModel
 from pnlm.diagnostics import Diagnostic
 from pnlm.options import Options
-from pnlm.pipeline import Pipeline
+from pnlm.pipeline import Pipeline, StageDescription, VideoPipeline
 
 from .diagnostics import as_messages
-from .noise import noise_name
+from .noise import in_words, noise_name, origin_of
 
 MOST_SIGMAS_SHOWN = 4
 
@@ -23,11 +23,23 @@ class Outcome:
     is_unchanged: bool = False  # True if no sample was denoised.
     seconds: float = 0.0
     joint_volumes: int = 0  # This many volumes of a series drew on each other.
+    stages: list[StageDescription] = field(default_factory=list)
+    is_as_published: bool = False  # True if nothing ran but the paper's algorithm.
 
     @classmethod
-    def of(cls, pipeline: Pipeline, warnings: list[str], seconds: float) -> "Outcome":
-        is_unchanged, volumes = pipeline.changes_nothing, pipeline.joint_volumes
-        return cls(pipeline.models, pipeline.diagnostics, warnings, is_unchanged, seconds, volumes)
+    def of(
+        cls, pipeline: Pipeline | VideoPipeline, warnings: list[str], seconds: float = 0
+    ) -> "Outcome":
+        return cls(
+            pipeline.models,
+            pipeline.diagnostics,
+            warnings,
+            pipeline.changes_nothing,
+            seconds,
+            pipeline.joint_volumes if isinstance(pipeline, Pipeline) else 0,
+            pipeline.stages,
+            pipeline.is_as_published,
+        )
 
     @property
     def warnings(self) -> list[str]:
@@ -44,7 +56,18 @@ class Outcome:
         sigmas = [f"{model.sigma:.4g}" for model in self.models]
         if len(sigmas) > MOST_SIGMAS_SHOWN:
             sigmas[MOST_SIGMAS_SHOWN:] = ["..."]
-        origin = "measured" if options.measures_noise else "profile"
-        if options.sigma is not None:
-            origin = "given"
-        return f"{kinds} noise, sigma {', '.join(sigmas)} ({origin})"
+        return f"{kinds} noise, sigma {', '.join(sigmas)} ({origin_of(options)})"
+
+    def details(self, name: str) -> list[str]:
+        """Return the lines that `-v` adds: each noise model, and each stage that ran."""
+        lines = [line for model in self.models for line in in_words(name, model, None)]
+        if not self.stages:
+            return [*lines, f"{name}: no stage ran"]
+        verb = "is" if self.is_as_published else "is not"
+        lines.append(f"{name}: this {verb} the paper's algorithm; these stages ran:")
+        for number, (stage, parameters) in enumerate(self.stages, 1):
+            values = (
+                f"{k} {v:g}" if type(v) is float else f"{k} {v}" for k, v in parameters.items()
+            )
+            lines.append(f"  {number}. {stage}: {', '.join(values)}".removesuffix(": "))
+        return lines

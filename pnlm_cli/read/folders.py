@@ -1,4 +1,4 @@
-"""Pairs every image in a folder with its output, before any work starts."""
+"""Finds the images in a folder, and pairs each with its output before any work starts."""
 
 import fnmatch
 import os
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..formats.table import EXTENSIONS, RAW, WRITABLE, Format, extension_of, recognise
-from ..messages.errors import UserError
+from ..messages.errors import UserError, accessing
 from ..write.atomic import same_file
 from .walk import Excluded, walk
 
@@ -23,6 +23,12 @@ class FileTask:
     format: Format | None  # This is the output's format. None keeps the input's.
     size: int
     is_skippable: bool = False  # See `Format.is_skippable`.
+    residual: Path | None = None
+
+    def make_folders(self) -> None:
+        for path in filter(None, [self.target, self.residual]):
+            with accessing(path, "write"):
+                path.parent.mkdir(parents=True, exist_ok=True)
 
 
 @dataclass
@@ -42,11 +48,16 @@ class FolderScan:
 
 
 def scan_folder(
-    source: Path, target: Path, recursive: bool, patterns: Sequence[str], extension: str | None
+    source: Path,
+    target: Path,
+    recursive: bool,
+    patterns: Sequence[str],
+    extension: str | None,
+    residuals: Path | None = None,
 ) -> FolderScan:
     """Find the images in the folder `source`, and name their outputs in the folder `target`."""
     found = FolderScan()
-    for path in _files(source, target, recursive, found):
+    for path in _files(source, [target, residuals or target], recursive, found):
         relative = path.relative_to(source)
         if patterns and not _matches(relative, patterns):
             continue
@@ -68,9 +79,52 @@ def scan_folder(
             )
             size = path.stat().st_size if path.exists() else 0
             chosen = WRITABLE.get(extension_of(output.name)) if written else None
-            found.tasks.append(FileTask(path, output, chosen, size, input_format.is_skippable))
+            residual = residuals and residuals / output.relative_to(target)
+            if residual and (chosen or input_format).only_from_itself:
+                residual = residual.with_name(f"{residual.name}.tif")
+            found.tasks.append(
+                FileTask(path, output, chosen, size, input_format.is_skippable, residual)
+            )
     _check_name_clashes(found, in_place=same_file(source, target))
     return found
+
+
+def list_images(folder: Path, recursive: bool, found: FolderScan) -> list[Path]:
+    """Return a folder's still images, and count the other files in `found`."""
+    if os.path.isfile(folder):
+        raise UserError(folder, "is a file", "name the folder that holds the images")
+    images = []
+    for path in _files(folder, [], recursive, found):
+        if (row := _format_of(path)) is None or row.only_from_itself:
+            found.pass_over(path)
+        else:
+            images.append(path)
+    return images
+
+
+class Namesakes:
+    """Finds the file in a folder that has another file's name, apart from the extension."""
+
+    def __init__(self, folder: Path, recursive: bool) -> None:
+        self.folder = folder
+        self._by_stem: dict[str, list[Path]] = {}
+        for path in list_images(folder, recursive, FolderScan()):
+            self._by_stem.setdefault(_stem(path.relative_to(folder)), []).append(path)
+
+    def of(self, path: Path, relative: Path) -> Path:
+        """Return the namesake of the file `path`, which has the name `relative` in its folder."""
+        found = self._by_stem.get(_stem(relative), [])
+        if self.folder / relative in found:
+            return self.folder / relative
+        if len(found) != 1:
+            cause = f"has {len(found) or 'no'} files of its name in {self.folder}"
+            raise UserError(path, cause, "give each pair one name, apart from the extension")
+        return found[0]
+
+
+def _stem(relative: Path) -> str:
+    name, extension = relative.as_posix(), extension_of(relative.name)
+    return (name[: -len(extension) - 1] if extension else name).removesuffix(".ome")
 
 
 def _matches(relative: Path, patterns: Sequence[str]) -> bool:
@@ -83,9 +137,11 @@ def _with_extension(path: Path, extension: str, input_format: Format) -> Path:
     return (path.with_suffix("") if has_two_parts else path).with_suffix(f".{extension}")
 
 
-def _files(folder: Path, target: Path, recursive: bool, found: FolderScan) -> Iterator[Path]:
+def _files(
+    folder: Path, outputs: Sequence[Path], recursive: bool, found: FolderScan
+) -> Iterator[Path]:
     """Yield a folder's files, and record in `found` what is left out or cannot be listed."""
-    for entry in walk(folder, target, recursive):
+    for entry in walk(folder, outputs, recursive):
         if isinstance(entry, Excluded):
             found.passed_over[entry.kind] += 1
         elif isinstance(entry, UserError):
@@ -133,4 +189,8 @@ def _check_name_clashes(found: FolderScan, in_place: bool) -> None:
             raise error
         found.pass_over(task.source, error)
     kept = set(writers.values())
+    for task in kept:
+        if task.residual and ((name := _identity(task.residual)) in readers or name in writers):
+            cause = "the residual would replace another file of this run"
+            raise UserError(task.residual, cause, "give --residual a folder of its own")
     found.tasks = [task for task in found.tasks if task in kept]

@@ -1,13 +1,17 @@
 """Everything that the command line says about a run, with the files that it names loaded."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from pnlm import NoiseModel
 from pnlm.options import NOISE_KINDS, OptionError, Options
 from pnlm.pipeline import ProfileError, check_sigma_map, load_all
 
+from ..formats.metadata import record
 from ..formats.picture import Encoding, Picture
 from ..formats.table import MAX_PIXELS, Format
 from ..messages.errors import UserError
+from ..messages.noise import for_record
 from .mask_files import MaskFile
 from .opening import open_picture
 
@@ -21,6 +25,16 @@ class Settings:
     max_pixels: int = MAX_PIXELS
     stack_is_stated: bool = False
     mask: MaskFile | None = None
+    flags: str = ""  # These are the flags that affect the pixels, as an output's record has them.
+
+    def encoding_for(self, models: Sequence[NoiseModel] | None) -> Encoding:
+        """Return the encoding with its record. A stream has no models yet, so it gives None."""
+        noise = for_record(models, self.options)
+        return replace(
+            self.encoding,
+            threads=self.options.thread_count,
+            record=record.compose(self.flags, noise),
+        )
 
     def options_for(self, row: Format | None, picture: Picture | None = None) -> Options:
         """Return the options for a file of this format, or with None for any other input.

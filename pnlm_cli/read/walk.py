@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,23 +43,25 @@ class Excluded(NamedTuple):
     kind: str
 
 
-def walk(folder: Path, output: Path, recursive: bool) -> Iterator[Path | Excluded | UserError]:
+def walk(
+    folder: Path, outputs: Sequence[Path], recursive: bool
+) -> Iterator[Path | Excluded | UserError]:
     """Yield each file in order, each thing left out, and an error for each unreadable subfolder.
 
-    The folder `output` is never entered.
+    The folders `outputs` are never entered.
     """
     with accessing(folder, "read"):
         entries = sorted(folder.iterdir())
     for path in entries:
         if not os.path.isdir(path):
             yield Excluded("hidden") if _is_hidden(path) else path
-        elif not recursive or same_file(path, output):
+        elif not recursive or any(same_file(path, output) for output in outputs):
             continue
         elif kind := _excluded_folder(path):
             yield Excluded(kind)
         else:
             try:
-                yield from walk(path, output, recursive)
+                yield from walk(path, outputs, recursive)
             except UserError as error:
                 yield error
 

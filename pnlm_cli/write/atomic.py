@@ -36,6 +36,14 @@ def same_file(a: str | Path, b: str | Path) -> bool:
         return os.path.realpath(a) == os.path.realpath(b)
 
 
+def checksum_of(file: IO[bytes]) -> int:
+    """Return the CRC-32 of the rest of a file."""
+    checksum = 0
+    while block := file.read(1 << 20):
+        checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
 def check_output(target: str | None, inputs: Iterable[str] = ()) -> None:
     """Raise UserError if `target` is one of the `inputs`, or if another program holds it open."""
     if target is None:

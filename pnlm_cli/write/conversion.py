@@ -59,6 +59,7 @@ class Conversion:
         self._steps: list[Callable[[np.ndarray], np.ndarray]] = []
         self._losses: list[str] = []
         self._turns: list[int] = []
+        self._earlier_records: list[str] = []  # A file that keeps its native data keeps these too.
         is_same = target.name == picture.format
         changes_dtype = dtype is not None and any(frame.dtype != dtype for frame in picture.frames)
         self.keeps_format = is_same and not changes_dtype
@@ -69,6 +70,7 @@ class Conversion:
         # A photo format's native data describes samples of the old dtype, so it cannot be copied.
         if not is_same or (changes_dtype and target.bits):
             converted = self._turn_frames(self._convert_picture(converted), origin or picture)
+            self._earlier_records = picture.metadata.records
         converted = self._codec.adapt(converted, name)
         self._losses[:0] = [f"drops {loss}" for loss in converted.losses]
         self._picture = converted
@@ -89,7 +91,10 @@ class Conversion:
         if self._turns:
             pixels = map(np.ascontiguousarray, map(orientation.upright, pixels, self._turns))
         assert self._codec.write is not None  # `_check_is_writable` has refused such a format.
-        self._codec.write(file, self._picture, pixels, replace(encoding, name=self.name))
+        record = "\n".join(filter(None, [*self._earlier_records, encoding.record]))
+        self._codec.write(
+            file, self._picture, pixels, replace(encoding, name=self.name, record=record)
+        )
 
     def _check_is_writable(self, picture: Picture) -> None:
         """Raise UserError if the format cannot be written, or not from this picture's format."""
@@ -211,7 +216,7 @@ class Conversion:
         max_value, limits = 2**bits - 1, frame.limits
         if dtype != frame.dtype or limits != (0, max_value):
             has_white = frame.dtype.kind == "u" and frame.dtype.itemsize <= 2
-            low, high = limits if limits and has_white else _value_range(frame, max_value)
+            low, high = limits if limits and has_white else value_range(frame, max_value)
             self._steps.append(lambda p: _rescale(p, low, high, max_value, dtype))
             if not has_white or high > max_value:
                 mapping = f"{low:g} to {high:g} becomes 0 to {max_value}"
@@ -279,7 +284,7 @@ def _with_dtype(picture: Picture, dtype: np.dtype) -> Picture:
     )
 
 
-def _value_range(frame: Frame, max_value: int) -> tuple[float, float]:
+def value_range(frame: Frame, max_value: int) -> tuple[float, float]:
     """Return the values that become black and white, for samples with no natural white level.
 
     Floats get 0 to 1 or 0 to 255 if they fit that apart from noise. Integers get 0 to `max_value`

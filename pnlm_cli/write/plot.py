@@ -1,4 +1,4 @@
-"""Plots the noise against brightness, and its power spectrum, for `pnlm estimate --plot`."""
+"""Makes and saves Matplotlib's figures, and plots a noise model for `pnlm estimate --plot`."""
 
 from typing import IO, Any
 
@@ -7,19 +7,27 @@ import numpy as np
 from pnlm import NoiseModel
 from pnlm.pipeline import FREQUENCIES, PatchSample
 
+from ..formats.table import extension_of
 from ..messages.errors import importing_extra
 
 COMPONENTS = "luma", "red-blue", "green-magenta"
 LONGEST_LEGEND = 12
 
 
-def new_figure() -> Any:
-    with importing_extra("--plot", "plot"):
+def new_figure(need: str = "--plot", size: tuple[float, float] = (10, 4)) -> Any:
+    """Return an empty figure. If Matplotlib is missing, the error names what has the `need`."""
+    with importing_extra(need, "plot"):
         from matplotlib.figure import Figure
-    return Figure(figsize=(10, 4), layout="constrained")
+    return Figure(figsize=size, layout="constrained")
 
 
-def draw(figure: Any, file: IO[bytes], models: dict[str, tuple[NoiseModel, PatchSample]]) -> None:
+def save_figure(figure: Any, file: IO[bytes], name: str) -> None:
+    """Write a figure as SVG or PDF if its name asks for that, and otherwise as PNG."""
+    kind = extension_of(name)
+    figure.savefig(file, format=kind if kind in ("svg", "pdf") else "png", dpi=110)
+
+
+def draw(figure: Any, models: dict[str, tuple[NoiseModel, PatchSample]]) -> None:
     left, right = figure.subplots(1, 2)
     for name, (model, sample) in models.items():
         finite = sample.patches[np.isfinite(sample.patches)]
@@ -38,7 +46,6 @@ def draw(figure: Any, file: IO[bytes], models: dict[str, tuple[NoiseModel, Patch
         axes.grid(alpha=0.3)
         if 0 < len(axes.lines) <= LONGEST_LEGEND:
             axes.legend(fontsize=8)
-    figure.savefig(file, format="png", dpi=110)
 
 
 def _escape_label(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Writes the batch report, with a JSON line for each file. docs/batch.md describes its format."""
+"""Writes the report, with a JSON line for each file. docs/batch.md describes its format."""
 
 import contextlib
 import json
@@ -11,6 +11,7 @@ from pnlm import __version__
 from pnlm.options import Options
 
 from ..messages.errors import UserError, accessing
+from ..messages.noise import figures_of, origin_of
 from ..messages.outcome import Outcome
 
 VERSION = 1
@@ -20,7 +21,7 @@ class Report:
     """Appends lines to a report, so that a resumed run keeps the record of the one before."""
 
     def __init__(self, name: str | None, options: Options, mask: str | None) -> None:
-        self.name = name
+        self.name, self.origin = name, origin_of(options)
         self.file: IO[bytes] | None = None
         self.settings = {entry.name: getattr(options, entry.name) for entry in fields(options)}
         self.settings["method"] = options.chosen_method.name
@@ -51,8 +52,14 @@ class Report:
             with contextlib.suppress(OSError):  # Each line was flushed, or its failure reported.
                 self.file.close()
 
-    def add(self, source: Path, target: Path, result: Outcome | UserError | None) -> None:
-        """Append one file's line. `result` is None for a file that was skipped."""
+    def add(
+        self,
+        source: Path | str,
+        target: Path | str,
+        result: Outcome | UserError | None,
+        note: str = "",
+    ) -> None:
+        """Append one file's line. `result` is None for a skipped file, which may have a `note`."""
         if self.file is None:
             return
         done = result if isinstance(result, Outcome) else Outcome()
@@ -63,9 +70,13 @@ class Report:
             "output": str(target),
             "status": "skipped" if result is None else "ok" if result is done else "failed",
             "noise": [{"kind": model.kind, "sigma": model.sigma} for model in done.models],
+            "noise_origin": self.origin,
+            "models": list(map(figures_of, done.models)),
             "settings": self.settings,
+            "stages": [stage._asdict() for stage in done.stages],
+            "is_paper": done.is_as_published,
             "seconds": round(done.seconds, 4),
-            "warnings": done.warnings,
+            "warnings": [note] if note else done.warnings,
             "error": str(result) if isinstance(result, UserError) else None,
         }
         with accessing(self.name, "write"):

@@ -10,11 +10,14 @@ import numpy as np
 
 from pnlm.pipeline import Region, as_slices
 
+from ..formats.metadata.record import KEY
 from ..read.store_markers import convert_attributes, convert_marker
 from ..read.stores import METADATA_FILES
 
 
-def create_like(original: Path, copy: Path, image_paths: Sequence[str], dtype: str | None) -> None:
+def create_like(
+    original: Path, copy: Path, image_paths: Sequence[str], dtype: str | None, record: str
+) -> None:
     """Copy a store, except for the chunks of its images. Give those `dtype`, if it is set."""
     import zarr
 
@@ -45,7 +48,9 @@ def create_like(original: Path, copy: Path, image_paths: Sequence[str], dtype: s
             chunk_key_encoding=_chunk_key_encoding(old.metadata),
             overwrite=True,
         )
-    if _is_consolidated(copy):
+    is_consolidated, root = _is_consolidated(copy), zarr.open(copy, mode="r+").attrs
+    root[KEY] = f"{root[KEY]}\n{record}" if KEY in root else record
+    if is_consolidated:
         zarr.consolidate_metadata(copy)
 
 

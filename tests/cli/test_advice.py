@@ -34,6 +34,7 @@ WITHOUT_ADVICE = {
     Kind.PADDING,
     Kind.VOLUMES_ALONE,
     Kind.BILEVEL,
+    Kind.NOT_AS_PUBLISHED,
 }
 
 
@@ -113,6 +114,9 @@ SITUATIONS = {
     Kind.LITTLE_REMOVED: lambda: Situation(noisy(SCENE), SCENE, estimate=white(6, 1)),
     Kind.MODEL_REJECTED: skewed_noise,
     Kind.PERIODIC_PATTERN: woven_picture,
+    Kind.CLIPPED_NOISE: lambda: Situation(
+        as_bytes(noisy(CAMERA, 80)), CAMERA, {"sigma": 80, "preset": "paper"}
+    ),
     Kind.OUTLIERS: hot_pixels,
     Kind.ROUNDING: sparse_counts,
     Kind.GUESSED_MOSAIC: fine_weave,

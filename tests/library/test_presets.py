@@ -42,7 +42,7 @@ def context_for(level=TYPICAL_NOISE, area=1.0, **options):
 def stage_for(sigma, contrast, **options):
     psd, chroma = psd_with_area(1), np.array([False])
     noise = build.StabilisedNoise(psd, chroma, np.ones(1), sigma, contrast, False)
-    return build.build_stage(Options(sigma=sigma, **options), noise)
+    return build.build_stage(Options(sigma=sigma, **options), noise)[0]
 
 
 @pytest.mark.filterwarnings("ignore::pnlm.DenoiseWarning")  # The stated σ is wrong on purpose.

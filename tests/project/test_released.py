@@ -89,5 +89,5 @@ def test_a_released_report_is_carried_on(cli):
     cli("batch", "in", "out", "--report", "r.jsonl")
     assert Path("r.jsonl").read_text().startswith((STORED / "report-1.jsonl").read_text())
     old, *_, new = map(json.loads, Path("r.jsonl").read_text().splitlines())
-    assert (new.keys(), new["version"]) == (old.keys(), 1)
+    assert new.keys() >= old.keys() and new["version"] == 1
     assert old["settings"].keys() <= new["settings"].keys() and new["settings"]["stack"] == "planes"

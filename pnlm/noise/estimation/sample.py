@@ -23,6 +23,7 @@ PATCHES_TO_PLAN = 256  # These are enough to find the brightness and the contras
 ROWS_FOR_FINE_COLOUR = 4  # These rows of each patch are enough to measure its fine colour.
 MOST_SAMPLED_PLANES = 16
 FEWEST_COMPLETE_PATCHES = 16
+MOST_CLIPPED = 0.8  # Noise clips no more than this fraction of a patch, unless it is extreme.
 BYTE_WHITE = 255
 LEAST_FILLED = 1 / 4  # Below this fraction of its range, a type may hold data of fewer bits.
 
@@ -304,6 +305,24 @@ class PatchSample:
         steps = abs(np.diff(self._thinned()))
         white = BYTE_WHITE * float(steps[steps > 0].min(initial=high))
         return float(f"{white:.4g}") if high < 1.01 * white else None if low else high
+
+    def noise_left_by_clipping(self) -> float:
+        """Return the fraction of Gaussian noise's σ that clipping at the limits has left.
+
+        A patch with k samples at black has lost the lowest k quantiles of its noise, and likewise
+        at white. A patch that is nearly all clipped is a bar or a blown highlight, and is left out.
+        """
+        if self.limits is None:
+            return 1.0
+        patches = self._thinned().reshape(-1, size := self.patches[0, 0].size)
+        low, high = ((patches == limit).sum(1) for limit in self.limits)
+        if not (low + high)[has_noise := low + high < MOST_CLIPPED * size].any():
+            return 1.0
+        from statistics import NormalDist
+
+        normal = np.array([NormalDist().inv_cdf((rank + 0.5) / size) for rank in range(size)])
+        clipped = np.clip(normal, normal[low[has_noise], None], normal[-1 - high[has_noise], None])
+        return float(np.sqrt(clipped.var(1).mean() / normal.var()))
 
     def rounding_loss(self) -> float:
         """Return the fraction of the signal that rounding a smooth result to integers would lose.

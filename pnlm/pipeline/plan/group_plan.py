@@ -16,6 +16,7 @@ from ...noise.estimation.sample import PatchSample
 from ...noise.model import NoiseModel, repeat_channels, white
 from ...options import Options
 from ...presets.build import StabilisedNoise, build_stage
+from ...presets.description import StageDescription
 from ...tiles.dtypes import Limits, cast_into, limits_of
 from ...tiles.regions import Box, Halo, PixelBlock
 from ...tiles.tiling import in_parallel, preferred_tile_side, tiles
@@ -60,6 +61,7 @@ class Plan:
             rotation=bayer.ROTATION if is_mosaic else None,
         )
         self.stage: Stage | None = None
+        self.filters: list[StageDescription] = []  # These are the parts of `stage`.
         self.grain: Grain | None = None
         self.halo = Halo(0, 0)
         if options.strength > 0 and self.stabiliser.has_noise.any():
@@ -72,13 +74,45 @@ class Plan:
                 has_heavy_tails=self.stabiliser.transform.has_heavy_tails,
                 fine_colour_rms=sample.fine_colour_rms(),
             )
-            self.stage = build_stage(options, noise)
+            self.stage, self.filters = build_stage(options, noise)
             self.halo = self.stage.halo.plus(self.stabiliser.halo)
             if is_mosaic:
                 self.halo = bayer.halo_in_pixels(self.halo)
             if self.padding:
                 self.halo = self.halo.plus(PADDING_HALO)
             self._plan_grain(BAYER_TAPS if is_mosaic else None, options.impulses)
+
+    def describe(self) -> list[StageDescription]:
+        """List every step that affects the pixels, in order. Scaling by a constant σ does not."""
+        if self.stage is None:
+            return []
+        stabiliser, model, step = self.stabiliser, self.model, StageDescription.of
+        curve = stabiliser.tone_curve
+        is_uniform = stabiliser.transform.is_identity and not (
+            stabiliser.variance_table or model.field or model.drift or self.options.has_sigma_map
+        )
+        before = [
+            self.is_mosaic and step("split of the mosaic into its four phases"),
+            stabiliser.impulses and step("repair of impulses", put_back=stabiliser.keep_impulses),
+            bool(model.sinusoids) and step("notch filter", sinusoids=len(model.sinusoids)),
+            bool(stabiliser.limits and stabiliser.overshoot)
+            and step("correction for clipping", overshoot=stabiliser.overshoot),
+            not is_uniform and step("variance stabilisation", kind=model.kind),
+        ]
+        after = [
+            curve is not None
+            and step("correction for the tone curve", weight=curve.weight, white=curve.white),
+            self.grain is not None and step("kept grain", fraction=self.options.keep_grain),
+        ]
+        return [each for each in (*before, *self.filters, *after) if each]
+
+    @property
+    def is_as_published(self) -> bool:
+        """Whether one of the paper's methods runs on single planes, with nothing added."""
+        options, psd = self.options, self.stabiliser.psd
+        is_white = np.allclose(psd.power, 1) and np.allclose(self.stabiliser.scales, 1, atol=0.01)
+        is_plain = not options.chosen_preset.is_tuned and options.stack == "planes"
+        return bool(is_plain and is_white and len(self.describe()) == 1)
 
     def _plan_grain(self, taps: tuple[float, float, float] | None, skips_impulses: bool) -> None:
         """Set `grain` if the options ask for it, and widen the halo by what it needs."""

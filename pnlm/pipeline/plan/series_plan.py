@@ -14,13 +14,14 @@ import numpy as np
 
 from pnlm_kernels.runtime import ahead
 
-from ...methods.stages import Checkpoint, Stage
+from ...methods.stages import Checkpoint
 from ...noise.estimation.in_volumes import series
 from ...noise.estimation.padding import PADDING_HALO
 from ...noise.estimation.quantiles import median
 from ...options import RANGES
-from ...presets.build import StabilisedNoise, build_stage
+from ...presets.build import DescribedStage, StabilisedNoise, build_stage
 from ...presets.context import TYPICAL_NOISE
+from ...presets.description import StageDescription
 from ...series.volumes import (
     CUBE_SIDES,
     AroundPrediction,
@@ -70,7 +71,7 @@ class _WindowBasis(NamedTuple):
     cube_variances: list[float]
 
 
-def _component_stage(plan: Plan) -> Stage:
+def _component_stage(plan: Plan) -> DescribedStage:
     """Build the preset's stage for the components, as for an image of typical contrast."""
     options, stabiliser, sigma = plan.options, plan.stabiliser, plan.model.sigma
     if options.chosen_method.is_tuned and not options.chosen_method.has_groups:
@@ -106,7 +107,13 @@ class SeriesPlan:
         self.windows = {number: window for window in windows for number in window.members}
         self.whole = Box((0, 0, 0), volumes.shape)
         self.grid = BlockGrid(self.whole.shape)
-        self.component_stage = _component_stage(plan)
+        self.component_stage, filters = _component_stage(plan)
+        longest = max(len(window.members) for window in windows)
+        self.description = [
+            StageDescription.of("principal components of the series", volumes=longest),
+            *(StageDescription.of(name, used_for="components", **rest) for name, rest in filters),
+            StageDescription.of("prediction of each volume from the components"),
+        ]
         self._current: tuple[Window, _WindowBasis, dict[Box, np.ndarray]] | None = None
 
     def for_volume(self, number: int, noisy: PixelBlock, read: VolumeReader) -> Plan:

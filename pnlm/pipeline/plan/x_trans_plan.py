@@ -16,6 +16,7 @@ from ...noise.estimation.padding import PADDING_HALO
 from ...noise.estimation.sample import PatchSample
 from ...noise.model import FLAT, NoiseModel, white
 from ...options import Options
+from ...presets.description import StageDescription
 from ...tiles.dtypes import cast_into
 from ...tiles.regions import Box, PixelBlock
 from ...vst.impulses import Outliers
@@ -85,6 +86,14 @@ class XTransPlan(Plan):
         super().__init__(sample, model, options, is_mosaic=True)
         self._whole = _WholeMosaicPlan(sample, model, options, shift, outliers)
         self.halo = self._whole.halo
+
+    def describe(self) -> list[StageDescription]:
+        if self.stage is None:
+            return []
+        split = StageDescription.of(
+            "split of the X-Trans mosaic into luma and colour", impulses=self._whole.finds_impulses
+        )
+        return [split, *self._whole.describe()]
 
     def run(
         self,

@@ -14,6 +14,7 @@ import numpy as np
 from ...diagnostics import Diagnostic, Kind, first_of_each_kind
 from ...noise.model import NoiseModel
 from ...options import OptionError, Options
+from ...presets.description import StageDescription
 from ..core import Pipeline
 from ..plan.group_plan import stack_halo
 from ..source.image import ImageInfo, ImageSource, Selection, select
@@ -96,7 +97,7 @@ class VideoPipeline:
     The two fields of `interlaced` frames show different moments, so they are denoised as two
     videos.
 
-    After the stream has ended, `models` has the noise models of its noisiest segment, and
+    After the stream has ended, `models` and `stages` are those of its noisiest segment, and
     `diagnostics` those of the whole stream.
     """
 
@@ -110,7 +111,8 @@ class VideoPipeline:
         self.components = _fields_of(components) if self.interlaced else components
         self.options = options
         self.models: list[NoiseModel] = []
-        self.changes_nothing = True
+        self.stages: list[StageDescription] = []
+        self.changes_nothing, self.is_as_published = True, False
         self._found: list[Diagnostic] = []
         self._pixels = components[0].shape[0] * components[0].shape[1]
         least = SHORTEST_BATCH_FOR_BM3D if options.chosen_method.has_groups else 1
@@ -149,7 +151,9 @@ class VideoPipeline:
         pipeline = Pipeline(self._sources(window), self.options, segment=segment)
         self._found = first_of_each_kind(self._found + pipeline.diagnostics)
         models = pipeline.models[: self._component_count]  # The upper field stands for both.
-        self.models = max(self.models or models, models, key=_total_sigma)
+        if not self.models or _total_sigma(models) > _total_sigma(self.models):
+            self.models, self.stages = models, pipeline.stages
+            self.is_as_published = pipeline.is_as_published
         self.changes_nothing &= pipeline.changes_nothing
         images = list(pipeline.images.values())
         for first in segment[:: self._batch]:

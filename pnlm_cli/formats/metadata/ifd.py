@@ -82,6 +82,15 @@ def get_text(directory: Directory, code: int) -> str:
     return (get_bytes(directory, code) or b"").rstrip(b"\0").decode(errors="replace")
 
 
+def with_history(directory: Directory, record: str) -> Directory:
+    """Return the directory with a record at the end of its tag ImageHistory."""
+    if not record:
+        return directory
+    earlier = (get_bytes(directory, tags.IMAGE_HISTORY) or b"").rstrip(b"\0")
+    text = b"\n".join(filter(None, [earlier, record.encode()]))
+    return directory | {tags.IMAGE_HISTORY: bytes_tag(ASCII, text + b"\0")}
+
+
 def get_int(directory: Directory, code: int, default: int = 0) -> int:
     """Return a tag's first integer, or `default` if it has none."""
     value = directory.get(code)

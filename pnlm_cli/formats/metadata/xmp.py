@@ -1,4 +1,4 @@
-"""Remove the XMP properties that refer to other parts of their file."""
+"""Edit an XMP packet: remove the properties that would be wrong, and add pnlm's record."""
 
 import re
 
@@ -10,6 +10,24 @@ _REFERENCES = (
 )
 _ATTRIBUTE = re.compile(rb"\s" + _REFERENCES + rb"""\s*=\s*(?:"[^"]*"|'[^']*')""")
 _START_TAG = re.compile(rb"<(" + _REFERENCES + rb")(?:\s[^<>]*)?>")
+_EMPTY_PACKET = (
+    b'<x:xmpmeta xmlns:x="adobe:ns:meta/">'
+    b'<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"></rdf:RDF></x:xmpmeta>'
+)
+
+
+def with_record(packet: bytes | None, record: str) -> bytes | None:
+    """Return the packet with the record in a property of pnlm's own, after any earlier record."""
+    if not record:
+        return packet
+    packet, text = packet or _EMPTY_PACKET, record.encode()
+    if b"</pnlm:History>" in packet:
+        return packet.replace(b"</pnlm:History>", b"\n" + text + b"</pnlm:History>", 1)
+    description = (
+        b'<rdf:Description rdf:about="" xmlns:pnlm="urn:pnlm:history:1/">'
+        b"<pnlm:History>" + text + b"</pnlm:History></rdf:Description>"
+    )
+    return packet.replace(b"</rdf:RDF>", description + b"</rdf:RDF>", 1)
 
 
 def strip_references(packet: bytes, keep: bytes | None = None) -> bytes:

@@ -22,7 +22,7 @@ import numpy as np
 from PIL import Image
 
 from ..interface import Codec
-from ..metadata import xmp
+from ..metadata import record, xmp
 from ..picture import Encoding, Frame, Input, Metadata, Picture, Pixels, plain_frame
 from ..strips import map_on_threads, take_strips
 from . import pillow
@@ -140,7 +140,9 @@ def read(source: Input) -> Picture:
     trailer = data[end + 2 :] if data[end + 2 :].strip(b"\0\xff\r\n ") else b""
 
     for marker, body in segments:
-        if marker == _COM:
+        if marker == _COM and body.startswith(record.START.encode()):
+            metadata.records.append(body.decode(errors="replace"))
+        elif marker == _COM:
             metadata.text["Comment"] = body.rstrip(b"\0").decode(errors="replace")
         elif marker == _APP13 and "IPTC" not in metadata.others:
             metadata.others.append("IPTC")
@@ -232,6 +234,14 @@ def _with_height(segments: list[Segment], height: int) -> list[Segment]:
     ]
 
 
+def _with_record(segments: list[Segment], text: str) -> list[Segment]:
+    """Add the record as a comment. Programs show the last comment, so it precedes the user's."""
+    is_users = (m == _COM and not body.startswith(record.START.encode()) for m, body in segments)
+    place = [*is_users, True].index(True)
+    added = [(_COM, piece) for piece in _split_payload(text.encode())]
+    return [*segments[:place], *added, *segments[place:]]
+
+
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
     """Encode one frame, and replace the encoder's metadata segments with the picture's."""
     frame = picture.frames[0]
@@ -253,7 +263,8 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
         segments, data = next(strips)
         *tables, scan_header = coding = _with_height(segments, height)
         file.write(bytes([0xFF, _SOI]))
-        for marker, body in (*original.segments, *tables, *restart_interval, scan_header):
+        metadata = _with_record(original.segments, encoding.record)
+        for marker, body in (*metadata, *tables, *restart_interval, scan_header):
             file.write(struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body)
         file.write(data)
         for number, (segments, data) in enumerate(strips):

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...messages.errors import UserError
 from ..interface import Codec
+from ..metadata import record
 from ..picture import (
     LARGEST_METADATA,
     Cicp,
@@ -170,6 +171,8 @@ def _read_metadata(chunks: list[Chunk]) -> Metadata:
             elif kind == b"pHYs" and body[8] == _UNIT_METRE:
                 x, y = struct.unpack(">II", body[:8])
                 metadata.dpi = x * _METRES_PER_INCH, y * _METRES_PER_INCH
+            elif kind == b"tEXt" and key == record.KEY:
+                metadata.records.append(rest.decode("latin-1"))
             elif kind in (b"tEXt", b"zTXt"):
                 metadata.text[key] = (inflate(rest[1:]) if kind == b"zTXt" else rest).decode(
                     "latin-1"
@@ -294,6 +297,8 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
         if kind != b"IDAT":
             file.write(_build_chunk(kind, body))
         elif not has_pixels:
+            if encoding.record:
+                file.write(_build_chunk(b"tEXt", f"{record.KEY}\0{encoding.record}".encode()))
             _write_pixels(file, frame, depth, pixels, encoding)
             has_pixels = True
     file.write(_build_chunk(b"IEND", b""))

@@ -62,7 +62,9 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
         text if key == "Comment" else f"{key}: {text}"
         for key, text in picture.metadata.text.items()
     )
-    comments = "".join(f"# {line}\n" for text in texts for line in text.splitlines())
+    comments = "".join(
+        f"# {line}\n" for text in (*texts, encoding.record) for line in text.splitlines()
+    )
     peak = frame.peak or np.iinfo(frame.dtype).max
     file.write(f"P{5 if samples == 1 else 6}\n{comments}{width} {height}\n{peak}\n".encode())
     file.write(np.ascontiguousarray(image, frame.dtype.newbyteorder(">")).data)

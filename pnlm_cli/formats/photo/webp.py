@@ -60,7 +60,7 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
         exact=True,  # This keeps the colour of transparent pixels.
         icc_profile=metadata.icc or b"",
         exif=metadata.exif or b"",
-        xmp=metadata.xmp or b"",
+        xmp=xmp.with_record(metadata.xmp, encoding.record) or b"",
         **({"quality": encoding.quality or QUALITY} if lossy else effort),
     )
 

@@ -179,6 +179,7 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
     """Write the denoised samples as a DNG."""
     sensor, order, directory = picture.native
     values = sensor.values_to_store(next(pixels))
+    directory = ifd.with_history(directory, encoding.record)
     dng.write(file, order, directory, values, is_mosaic=sensor.pattern is not None)
 
 

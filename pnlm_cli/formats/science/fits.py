@@ -10,6 +10,7 @@ import gzip
 import logging
 import math
 import shutil
+import textwrap
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
@@ -20,8 +21,6 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from astropy import log
 from astropy.io import fits
-
-from pnlm import __version__
 
 from ...messages.errors import UserError, decoding
 from ...write.atomic import scratch_file
@@ -35,7 +34,7 @@ BITPIX_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8
 BAYER_PATTERNS = "RGGB", "BGGR", "GRBG", "GBRG"
 SCALING_CARDS = "BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX"
 GZIP_MAGIC = b"\x1f\x8b"
-HISTORY = f"Denoised with pnlm {__version__}"
+HISTORY_COLUMNS = 72
 RECLASSIFY = "to denoise such an image, set its HDUCLAS2 card to DATA"
 
 log.setLevel(logging.CRITICAL)  # astropy would otherwise print to stdout.
@@ -203,7 +202,7 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
             if has_tiles
             else np.zeros([1] * len(shapes[number]), frames[0].dtype)
         )
-        hdus[number] = _build_hdu(original, frames[0], values)
+        hdus[number] = _build_hdu(original, frames[0], values, encoding.record)
     has_checksums = bool(original and any(map(_has_checksum, original.hdus)))
 
     def write_image(out: IO[bytes], number: int, header: bytes) -> None:
@@ -279,16 +278,16 @@ def _to_stored(original: Original | None, frame: Frame, values: np.ndarray) -> n
     return values
 
 
-def _build_hdu(original: Original | None, frame: Frame, values: np.ndarray) -> Any:
+def _build_hdu(original: Original | None, frame: Frame, values: np.ndarray, record: str) -> Any:
     """Return the HDU that holds `frame`, with `values` as its data."""
     if original is None:
         new = fits.PrimaryHDU(values)
         new.header["ROWORDER"] = "TOP-DOWN" if frame.bottom_up is False else "BOTTOM-UP"
-        new.header.add_history(HISTORY)
+        _add_history(new.header, record)
         return new
     old = original.hdus[frame.series]
     header = old.header.copy()
-    header.add_history(HISTORY)
+    _add_history(header, record)
     same_dtype = values.dtype == original.scalings[frame.series].dtype
     if not same_dtype:
         for card in SCALING_CARDS:
@@ -299,6 +298,14 @@ def _build_hdu(original: Original | None, frame: Frame, values: np.ndarray) -> A
         if card not in new.header:
             new.header.insert(min(header.index(card), len(new.header)), header.cards[card])
     return new
+
+
+def _add_history(header: Any, record: str) -> None:
+    """Add HISTORY cards. astropy would break the text in the middle of a word."""
+    text = record.encode("ascii", "replace").decode()
+    for sentence in text.splitlines():
+        for line in textwrap.wrap(sentence, HISTORY_COLUMNS, break_on_hyphens=False):
+            header.add_history(line)
 
 
 def _hdu_like(old: Any, data: np.ndarray, header: Any) -> Any:

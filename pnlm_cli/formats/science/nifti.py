@@ -164,6 +164,11 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
         header.set_data_dtype(dtype)
         header.set_slope_inter(1, 0)
         scaling = Scaling(header.get_data_dtype())
+    if encoding.record:
+        header.extensions.append(
+            nibabel.nifti1.Nifti1Extension("comment", encoding.record.encode())
+        )
+        header.set_data_offset(header.single_vox_offset + header.extensions.get_sizeondisk())
     stream: Any = contextlib.nullcontext(file)
     if encoding.name.lower().endswith(".gz"):
         stream = gzip.GzipFile("", "wb", 9 if encoding.small else 1, file, mtime=0)

@@ -333,6 +333,7 @@ def _read_metadata(directory: ifd.Directory, order: ifd.ByteOrder, first: Frame)
     text = ifd.get_text(directory, tags.IMAGE_DESCRIPTION)
     if text and not text.startswith(("ImageJ=", "<?xml", "<OME", '{"shape"')):
         metadata.text["Description"] = text
+    metadata.records = ifd.get_text(directory, tags.IMAGE_HISTORY).splitlines()
     only_in_tiff = {
         tags.IPTC: "IPTC",
         tags.GDAL_NODATA: "the no-data value",

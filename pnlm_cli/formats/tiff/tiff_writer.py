@@ -41,9 +41,10 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
     pages = [frame.native if original else Page(i + 1, None) for i, frame in enumerate(frames)]
 
     def tags_for(page: Page) -> Directory:
-        if original:
-            return copy_directory(original, page, is_first=page == pages[0])
-        return new_directory(picture) if page == pages[0] else {}
+        if page != pages[0]:
+            return copy_directory(original, page, is_first=False) if original else {}
+        first = copy_directory(original, page, True) if original else new_directory(picture)
+        return ifd.with_history(first, encoding.record)
 
     variant = original.variant if original else Variant()
     size = sum(

@@ -13,6 +13,7 @@ from av.video.frame import PictureType
 from ...messages.errors import UserError
 from ...messages.faults import summarise_error
 from ...read.settings import Settings
+from ..metadata import record
 from ..picture import VideoFrame
 from ..table import Format
 from . import matroska, y4m
@@ -112,6 +113,7 @@ class ContainerWriter:
                     self._copier.add(stream.index)
             tags = reader.container.metadata
             self._output.metadata.update({k: v for k, v in tags.items() if not is_technical(k)})
+            self._add_record(self._output.metadata, settings.encoding.record)
             self._output.set_chapters(reader.container.chapters())
             self._output.start_encoding()
 
@@ -167,6 +169,15 @@ class ContainerWriter:
             remedy = "check the input" if self._container == "MKV" else "write a .mkv instead"
             raise UserError(self._name, cause, remedy) from None
         self._guarded.check()
+
+    def _add_record(self, tags: dict[str, str], text: str) -> None:
+        """Store the record in a tag that is free, or that holds only earlier records."""
+        has_own_names = self._container in ("MKV", "WebM")
+        for name in [record.KEY] if has_own_names else ["comment", "description"]:
+            key = next((key for key in tags if key.lower() == name), name)
+            if tags.get(key, record.START).startswith(record.START):
+                tags[key] = f"{tags.get(key, '')} {text}".strip()
+                return
 
     def _muxer_options(self) -> dict[str, str]:
         if self._container not in ("MP4", "MOV"):

@@ -14,7 +14,7 @@ from PIL import Image
 
 from ....messages.errors import UserError
 from ...interface import Codec
-from ...metadata import orientation
+from ...metadata import orientation, xmp
 from ...picture import Cicp, Encoding, Frame, Input, Metadata, Picture, Pixels, plain_frame
 from ..jpeg import QUALITY
 from . import heif, heif_items
@@ -112,12 +112,12 @@ def _encode(image: np.ndarray, bits: int, cicp: Cicp, encoding: Encoding) -> byt
     )
 
 
-def _metadata_items(metadata: Metadata) -> list[Item]:
+def _metadata_items(metadata: Metadata, record: str) -> list[Item]:
     items = []
     if metadata.exif:  # The item starts with the offset of the TIFF header.
         items.append(Item(b"Exif", data=bytes(4) + metadata.exif))
-    if metadata.xmp:
-        items.append(Item(b"mime", heif.XMP_TYPE, data=metadata.xmp))
+    if packet := xmp.with_record(metadata.xmp, record):
+        items.append(Item(b"mime", heif.XMP_TYPE, data=packet))
     return items
 
 
@@ -142,7 +142,7 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
         properties.append(Property(b"colr", b"prof" + metadata.icc))
     for kind, value in _TRANSFORMS.get(orientation.from_exif(metadata.exif), {}).items():
         properties.append(Property(kind, bytes([value]), is_essential=True))
-    file.write(heif_items.add_to(encoded, properties, _metadata_items(metadata)))
+    file.write(heif_items.add_to(encoded, properties, _metadata_items(metadata, encoding.record)))
 
 
 CODEC = Codec(read, write, adapt=adapt, accepts_metadata=accepts_metadata)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ....messages.errors import UserError
 from ...interface import Codec
-from ...metadata import orientation
+from ...metadata import orientation, xmp
 from ...picture import LARGEST_METADATA, Encoding, Frame, Input, Picture, Pixels, plain_frame
 from ..heif.heif import prefer_code_points
 from ..jpeg import QUALITY
@@ -155,7 +155,8 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
     metadata = picture.metadata
     image = orientation.upright(next(pixels), orientation.from_exif(metadata.exif))
     stream = _encode(picture, image, encoding)
-    file.write(jxl_container.with_metadata(stream, orientation.reset(metadata.exif), metadata.xmp))
+    packet = xmp.with_record(metadata.xmp, encoding.record)
+    file.write(jxl_container.with_metadata(stream, orientation.reset(metadata.exif), packet))
 
 
 CODEC = Codec(read, write, adapt=adapt, accepts_metadata=accepts_metadata)
