@@ -40,6 +40,7 @@ class DaskArray(Protocol):
 Lazy = TypeVar("Lazy", bound=DaskArray)
 InMemory = TypeVar("InMemory", bound=np.ndarray)
 Sigma = float | str | ArrayLike | None
+Rectangle = tuple[slice, slice]
 ChannelAxis = int | Literal["auto"] | None
 Noise = NoiseKind | str | os.PathLike[str] | NoiseModel
 
@@ -54,7 +55,7 @@ def denoise(
     frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
     dtype: None = ..., axes: str | None = ..., mosaic: bool | None = ...,
     spacing: Sequence[float] | None = ..., keep_grain: float = ...,
-    mask: ArrayLike | DaskArray | None = ...,
+    mask: ArrayLike | DaskArray | None = ..., noise_region: Rectangle | None = ...,
 ) -> InMemory: ...
 @overload
 def denoise(
@@ -65,7 +66,7 @@ def denoise(
     frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
     dtype: DTypeLike | None = ..., axes: str | None = ..., mosaic: bool | None = ...,
     spacing: Sequence[float] | None = ..., keep_grain: float = ...,
-    mask: ArrayLike | DaskArray | None = ...,
+    mask: ArrayLike | DaskArray | None = ..., noise_region: Rectangle | None = ...,
 ) -> Lazy: ...
 @overload
 def denoise(
@@ -76,7 +77,7 @@ def denoise(
     frames: int | None = ..., impulses: bool = ..., threads: int | None = ..., progress: bool = ...,
     dtype: DTypeLike | None = ..., axes: str | None = ..., mosaic: bool | None = ...,
     spacing: Sequence[float] | None = ..., keep_grain: float = ...,
-    mask: ArrayLike | DaskArray | None = ...,
+    mask: ArrayLike | DaskArray | None = ..., noise_region: Rectangle | None = ...,
 ) -> NDArray[Any]: ...
 # fmt: on
 def denoise(
@@ -105,6 +106,7 @@ def denoise(
     spacing: Sequence[float] | None = None,
     keep_grain: float = 0.0,
     mask: ArrayLike | DaskArray | None = None,
+    noise_region: Rectangle | None = None,
 ) -> NDArray[Any] | DaskArray:
     """Remove noise from an image or a stack of images.
 
@@ -164,12 +166,16 @@ def denoise(
         The size of a voxel, in any one unit. It shapes the patches for `stack="volume"`.
     keep_grain : float from 0 to 1
         The fraction of the removed luminance, the mean of R, G and B, that is added back. No colour
-        noise returns. If the result looks too smooth, try 0.3 before you lower `strength`.
+        noise returns. If the result looks too smooth, try 0.3 before you lower `strength`. With 1,
+        only colour noise is removed, and the luminance stays exactly as it is.
     mask : array of shape (y, x), optional
         Where to denoise. At 0 a pixel is copied, and affects neither the noise estimate nor its
         neighbours. At full scale it is denoised, and between the two it is blended. Full scale is
         True, 1 for floats, and for integers the dtype's greatest value, unless none exceeds 1. The
         mask may also have the image's leading axes, and may be a Dask array.
+    noise_region : pair of slices, optional
+        The rows and the columns of a featureless area, such as `numpy.s_[20:84, 300:364]`. The
+        noise's level, spectrum and colour are measured there alone, by a classical method.
 
     Returns
     -------
@@ -232,6 +238,7 @@ def denoise(
         mosaic=mosaic,
         spacing=spacing,  # type: ignore[arg-type]
         keep_grain=keep_grain,
+        noise_region=noise_region,
     )
     array = _as_array(image)
     source = _describe(array, channel_axis, options)
@@ -262,13 +269,14 @@ def estimate_noise(
     impulses: bool = False,
     axes: str | None = None,
     mosaic: bool | None = None,
+    noise_region: Rectangle | None = None,
 ) -> NoiseModel:
     """Estimate the noise of an image or a stack, from a sample of bounded size.
 
     Parameters
     ----------
     image : array of shape (..., y, x) or (..., y, x, channels), with at most four channels
-    channel_axis, impulses, axes, mosaic
+    channel_axis, impulses, axes, mosaic, noise_region
         These mean what they do in `denoise`. If `axes` names a Z axis, the noise is measured in
         3-D, as it is for `stack="volume"`.
     noise : "auto", "gaussian", "poisson", "camera", "speckle" or "rician"
@@ -289,7 +297,9 @@ def estimate_noise(
     ('gaussian', 10)
     """
     check_choice("noise", noise, NOISE_KINDS)
-    options = Options(noise=noise, impulses=impulses, axes=axes, mosaic=mosaic)
+    options = Options(
+        noise=noise, impulses=impulses, axes=axes, mosaic=mosaic, noise_region=noise_region
+    )
     if "Z" in (options.axes or ""):
         options = replace(options, stack="volume")
     array = _as_array(image)

@@ -37,7 +37,8 @@ class Kind(Enum):
     """
 
     NO_NOISE = (
-        "found no noise, and changed nothing; if you see some, try {0}, or state it, as in {1}"
+        "found no noise, and changed nothing; if you see some, "
+        "try {0}, state it as in {1}, or point at a featureless area with {2}"
     )
     CONSTANT_IMAGE = "found no noise, and changed nothing, since the image is constant"
     EMPTY_PROFILE = "changed nothing, since the profile has no noise; leave {0} out to measure it"
@@ -57,6 +58,19 @@ class Kind(Enum):
     PERIODIC_PATTERN = (
         "removed a regular pattern with a period of {period:.2g} pixels, as from embossed paper or "
         "a print screen; if it belongs to the picture, give {0}"
+    )
+    BLANK_AREA = "{0} holds no noise, so nothing was changed; choose an area in which you see some"
+    SMALL_AREA = (
+        "{0} is too small to show this noise well; choose one of 64 × 64 pixels or more, and of "
+        "at least ten grains each way"
+    )
+    CLIPPED_AREA = (
+        "{fraction:.0%} of {0} is clipped at black or white, which hides noise; choose an area in "
+        "the mid-tones"
+    )
+    AREA_WITH_EDGE = (
+        "{0} seems to hold an edge, a line or a spot, which counts as noise, so detail may be "
+        "lost; choose a featureless area"
     )
     LITTLE_REMOVED = "removed little of the noise ({fraction:.0%}); try {0}"
     SIGMA_UNITS = (

@@ -19,11 +19,13 @@ StackMode = Literal["planes", "volume", "time", "series"]
 NOISE_KINDS: tuple[str, ...] = get_args(NoiseKind)
 STACK_MODES: tuple[str, ...] = get_args(StackMode)
 KINDS_WITH_A_SIGMA = ("auto", "gaussian", "rician")
+KINDS_FROM_AN_AREA = ("auto", "gaussian", "camera")
 DTYPES = (
     *(f"{sign}int{bits}" for sign in ("u", "") for bits in (8, 16, 32, 64)),
     *(f"float{bits}" for bits in (16, 32, 64)),
 )
 METHOD_OPTIONS = "method", "patch_size", "search_size", "rho", "alpha", "h"
+DEPTHS = 8, 10, 12, 16
 AXIS_LETTERS = "TZCYX"
 LARGEST_WINDOW = 255
 RANGES = {
@@ -52,7 +54,9 @@ class Options:
     """The options that `pnlm.denoise` documents. None means that the preset or the image decides.
 
     `noise` is the name of a kind, a `NoiseModel`, the path of a profile, or a profile's list of
-    models. `mask` is a `Mask`. A wrong value raises an `OptionError`.
+    models. `mask` is a `Mask`. `noise_region` is stored as ((top, bottom), (left, right)). Only the
+    command has `depth`, the bits to which the result is scaled. A wrong value raises an
+    `OptionError`.
     """
 
     sigma: Any = None
@@ -76,6 +80,8 @@ class Options:
     spacing: tuple[float, ...] | None = None
     keep_grain: float = 0.0
     mask: Any = None
+    noise_region: Any = None
+    depth: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("preset", self.preset, PRESETS)
@@ -93,6 +99,7 @@ class Options:
             **dict.fromkeys(RANGES, _check_number),
             "axes": _check_axes,
             "spacing": _check_spacing,
+            "noise_region": _check_region,
         }
         for name, check in checks.items():
             value = getattr(self, name)
@@ -107,6 +114,11 @@ class Options:
             kinds = ("auto", "gaussian") if self.has_sigma_map else KINDS_WITH_A_SIGMA
             if self.noise not in kinds:
                 raise OptionError("noise", "cannot be combined with a stated sigma; give only one")
+        if self.noise_region and (self.sigma is not None or self.noise not in KINDS_FROM_AN_AREA):
+            problem = "measures the noise, which a sigma, a profile or another kind of noise states"
+            raise OptionError("noise_region", f"{problem}; give only one")
+        if self.depth and self.dtype:
+            raise OptionError("depth", "scales the values, which a dtype does not; give only one")
         method = self.chosen_method
         if self.preset not in method.presets:
             problem = f"{method.name} is not part of the preset {self.preset}"
@@ -234,6 +246,23 @@ def _check_spacing(name: str, spacing: Any) -> tuple[float, ...]:
         wanted = "three sizes above 0, as Z,Y,X, such as 2,0.5,0.5"
         raise OptionError(name, f"must be {wanted}, not {spacing!r}")
     return sizes
+
+
+def _check_region(name: str, region: Any) -> tuple[tuple[int | None, int | None], ...]:
+    """Return the ends of two slices as tuples, which can be hashed and stored as JSON."""
+    try:
+        slices = [each if isinstance(each, slice) else slice(*each) for each in region]
+        ends = tuple((each.start, each.stop) for each in slices if each.step in (None, 1))
+    except TypeError:
+        slices, ends = [], ()
+    if (
+        len(slices) != 2
+        or len(ends) != 2
+        or not all(end is None or _is_whole(end) for end in sum(ends, ()))
+    ):
+        wanted = "the rows and the columns as a pair of slices, such as numpy.s_[20:84, 300:364]"
+        raise OptionError(name, f"must be {wanted}, not {region!r}")
+    return tuple((None if a is None else int(a), None if b is None else int(b)) for a, b in ends)
 
 
 def _is_whole(value: object) -> bool:

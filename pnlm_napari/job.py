@@ -19,6 +19,8 @@ class Level:
 
     data: Any
     spacing: tuple[float, ...] | None  # This is the (z, y, x) size of a voxel, if it is known.
+    mask: np.ndarray | None = None
+    noise_region: tuple[slice, slice] | None = None
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class Job:
         colours = array[..., :3] if has_alpha else array
         if index == 0:
             with thread_warnings.collect():  # `denoise` repeats those that apply to the result.
-                self.noise = self._estimate_noise(colours)
+                self.noise = self._estimate_noise(colours, level)
             self._checkpoint()
         with thread_warnings.collect() as found:
             result = pnlm.denoise(
@@ -90,6 +92,8 @@ class Job:
                 strength=settings.strength,
                 stack=settings.stack,
                 spacing=level.spacing if settings.stack in ("volume", "series") else None,
+                mask=level.mask,
+                noise_region=level.noise_region,
             )
         self.warnings += [(index, text) for text in found]
         if has_alpha:
@@ -104,14 +108,26 @@ class Job:
         blocks.compute(result, out, self._checkpoint, self._advance)
         return out
 
-    def _estimate_noise(self, array: Any) -> pnlm.NoiseModel:
+    def _estimate_noise(self, array: Any, level: Level) -> pnlm.NoiseModel:
         """Measure the noise for display, in 3-D for a volume, and otherwise in single planes.
 
         The model is not passed to `denoise`, whose own estimate also depends on the settings.
         """
         leading_axes = array.ndim - 2 - self.is_rgb
-        if self.settings.stack not in ("volume", "series") or not leading_axes:
-            return pnlm.estimate_noise(array, channel_axis=-1 if self.is_rgb else None)
+        if level.mask is not None:
+            is_outside = ~level.mask[..., None] if self.is_rgb else ~level.mask
+            array = da.ma.masked_where(
+                da.broadcast_to(is_outside, array.shape, array.chunks), array
+            )
+        if (
+            self.settings.stack not in ("volume", "series")
+            or not leading_axes
+            or level.noise_region
+        ):
+            channel_axis = -1 if self.is_rgb else None
+            return pnlm.estimate_noise(
+                array, channel_axis=channel_axis, noise_region=level.noise_region
+            )
         volumes = array.reshape(-1, *array.shape[leading_axes - 1 :])
         return pnlm.estimate_noise(volumes, axes="TZYXC" if self.is_rgb else "TZYX")
 

@@ -26,6 +26,7 @@ def describe_warnings(warnings: Sequence[tuple[int, str]]) -> list[str]:
     """Return a sentence for each warning. One that only reduced levels gave names those levels."""
     levels_of: dict[str, list[int]] = {}
     for level, text in warnings:
+        text = text.replace("noise_region", "the noise region")
         levels_of.setdefault(ARGUMENT.sub(_reword_argument, text), []).append(level)
     sentences = []
     for text, levels in levels_of.items():
@@ -44,7 +45,7 @@ def _reword_argument(match: re.Match[str]) -> str:
 
 def describe_error(name: str, error: Exception) -> str:
     """Return one line that names the layer and the cause."""
-    cause = " ".join(str(error).split())
+    cause = " ".join(str(error).replace("noise_region", "the noise region").split())
     if isinstance(error, MemoryError):
         cause = "there is not enough memory; crop the layer, or open it as a Dask or Zarr array"
     elif not cause or not isinstance(error, TypeError | ValueError | OSError):

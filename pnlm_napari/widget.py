@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from napari.layers import Image
+from napari.layers import Image, Labels, Shapes
 from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import (
     QComboBox,
@@ -16,7 +16,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from . import blocks, layers, messages
+from . import blocks, layers, messages, selections
 from .job import Job, Settings
 
 PRESETS = {
@@ -42,6 +42,7 @@ class DenoiseWidget(QWidget):
         super().__init__()
         self._viewer = napari_viewer
         self._images: list[Any] = []  # These are the layers that `layer_box` lists.
+        self._selections: list[Any] = [None]  # `mask_box` and `area_box` list these.
         self._source: Any = None  # This is the layer of the running job.
         self.job: Job | None = None
         self._timer = QTimer(self)
@@ -60,10 +61,18 @@ class DenoiseWidget(QWidget):
         self._list_layers()
 
     def _create_controls(self) -> None:
-        self.layer_box = QComboBox()
-        # Otherwise a long name would widen the dock.
-        self.layer_box.setSizeAdjustPolicy(
-            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        self.layer_box, self.mask_box, self.area_box = QComboBox(), QComboBox(), QComboBox()
+        for box in (
+            self.layer_box,
+            self.mask_box,
+            self.area_box,
+        ):  # A long name must not widen the dock.
+            box.setSizeAdjustPolicy(
+                QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+            )
+        self.mask_box.setToolTip("Denoise only what this shapes layer or labels layer covers.")
+        self.area_box.setToolTip(
+            "Measure the noise in the featureless area that this layer covers."
         )
         self.preset_box, self.stack_box = _choice_box(PRESETS), _choice_box(STACK_MODES)
         self.strength_box = QDoubleSpinBox()
@@ -82,6 +91,8 @@ class DenoiseWidget(QWidget):
         form.addRow("Preset", self.preset_box)
         form.addRow("Strength", self.strength_box)
         form.addRow("Stack mode", self.stack_box)
+        form.addRow("Noise region", self.area_box)
+        form.addRow("Mask", self.mask_box)
         buttons.addWidget(self.run_button)
         buttons.addWidget(self.cancel_button)
         column.addLayout(form)
@@ -111,13 +122,26 @@ class DenoiseWidget(QWidget):
         self.layer_box.clear()
         self.layer_box.addItems([each.name for each in self._images])
         self.layer_box.setCurrentIndex(kept[0] if kept else 0)
+        self._list_selections()
         if self._source not in self._images:
             self._cancel()
         self._update_controls()
 
+    def _list_selections(self) -> None:
+        chosen = {
+            box: self._selections[box.currentIndex()] for box in (self.mask_box, self.area_box)
+        }
+        found = [each for each in self._viewer.layers if isinstance(each, Shapes | Labels)][::-1]
+        self._selections = [None, *found]
+        for box, layer in chosen.items():
+            box.clear()
+            box.addItems(["none", *(each.name for each in found)])
+            box.setCurrentIndex(self._selections.index(layer) if layer in found else 0)
+
     def _update_controls(self, _index: int = 0) -> None:
         is_idle, layer = self.job is None, self._chosen_layer
-        for box in self.layer_box, self.preset_box, self.strength_box, self.stack_box:
+        settings = self.preset_box, self.strength_box, self.stack_box
+        for box in self.layer_box, *settings, self.area_box, self.mask_box:
             box.setEnabled(is_idle)
         self.run_button.setEnabled(is_idle and layer is not None)
         self.cancel_button.setEnabled(self.job is not None and not self.job.is_cancelled)
@@ -142,7 +166,11 @@ class DenoiseWidget(QWidget):
             self.preset_box.currentText(), self.strength_box.value(), self.stack_box.currentText()
         )
         try:
-            self.job = Job(layers.levels_of(layer), layer.rgb, settings)
+            mask, area = (
+                self._selections[box.currentIndex()] for box in (self.mask_box, self.area_box)
+            )
+            levels = selections.with_selections(layers.levels_of(layer), layer, mask, area)
+            self.job = Job(levels, layer.rgb, settings)
         except Exception as error:
             self._report(messages.describe_error(layer.name, error))
             return

@@ -95,7 +95,7 @@ def check_noise_found(
 
     `samples` belong to the groups in which no noise was found.
     """
-    was_asked_for = options.strength == 0 or options.sigma is not None
+    was_asked_for = options.strength == 0 or options.sigma is not None or options.noise_region
     if was_asked_for or not models or any(model.sigma for model in models):
         return []
     if not options.measures_noise:
@@ -107,7 +107,11 @@ def check_noise_found(
         return [Diagnostic(Kind.CONSTANT_IMAGE)]
     # The estimator's own upper bound also covers noise that is coarser than the finest detail.
     sigma = max([sigma, *(float(f"{each.interval[1]:.2g}") for each in models if each.interval)])
-    return [Diagnostic(Kind.NO_NOISE, options=(("strength", 2.0), ("sigma", sigma)))]
+    return [
+        Diagnostic(
+            Kind.NO_NOISE, options=(("strength", 2.0), ("sigma", sigma), ("noise_region", None))
+        )
+    ]
 
 
 def check_plan(plan: Plan, sample: PatchSample, is_series: bool = False) -> list[Diagnostic]:
@@ -131,7 +135,7 @@ def _check_padding(plan: Plan) -> list[Diagnostic]:
 
 
 def _check_rounding(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
-    dtype = plan.options.dtype
+    dtype = plan.options.dtype  # With a depth, this is a float type.
     is_rounded = np.dtype(dtype).kind in "iu" if dtype else sample.limits is not None
     if is_rounded and (loss := sample.rounding_loss()) > NOTABLE_ROUNDING_LOSS:
         return [Diagnostic(Kind.ROUNDING, {"fraction": loss}, (("dtype", "float32"),))]

@@ -56,7 +56,7 @@ class Pipeline:
                 found += noise.diagnostics + checks.check_plan(plan, noise.sample, group in series)
                 if not noise.model.sigma:
                     noiseless.append(noise.sample)
-            self.images[index] = PlannedImage(image, plans, options.dtype, series)
+            self.images[index] = PlannedImage(image, plans, options.dtype, series, options.depth)
         found += checks.check_options_apply(resolved, self._plans(), options)
         if not any(each.kind is Kind.MODEL_REJECTED for each in found):  # That has said it all.
             found += checks.check_noise_found(self.models, noiseless, options)
@@ -67,7 +67,8 @@ class Pipeline:
 
     @property
     def changes_nothing(self) -> bool:
-        return all(plan.stage is None for plan in self._plans())
+        is_rescaled = any(image.is_rescaled for image in self.images.values())
+        return not is_rescaled and all(plan.stage is None for plan in self._plans())
 
     @property
     def stages(self) -> list[StageDescription]:

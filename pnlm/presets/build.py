@@ -45,7 +45,16 @@ def build_stage(options: Options, noise: StabilisedNoise) -> DescribedStage:
         noise.sigma, noise.contrast, noise.psd, noise.has_heavy_tails, noise.fine_colour_rms
     )
     stage, descriptions = _cached_stage(
-        replace(options, sigma=None, noise="auto", h=h, threads=None, keep_grain=0.0, mask=None),
+        replace(
+            options,
+            sigma=None,
+            noise="auto",
+            h=h,
+            threads=None,
+            keep_grain=0.0,
+            mask=None,
+            noise_region=None,
+        ),
         noise.psd.power.tobytes(),
         noise.psd.power.shape,
         tuple(noise.chroma),

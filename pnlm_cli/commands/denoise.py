@@ -74,9 +74,9 @@ def denoise(console: Console, source: str, target: str, residual: str | None, **
 
 def _is_store(source: str, target: str, residual: str | None, given: dict[str, Any]) -> bool:
     stores = [extension_of(name.rstrip("/\\")) == "zarr" for name in (source, target)]
-    if any(stores) and (not all(stores) or residual or given["extension"]):
+    if any(stores) and (not all(stores) or residual or given["extension"] or given["depth"]):
         raise click.UsageError(
-            "a .zarr store goes with another as IN and OUT, without --format or --residual"
+            "a .zarr store goes with another as IN and OUT, without --format, --depth or --residual"
         )
     if given["scheduler"] and not any(stores):
         raise click.UsageError("--scheduler is for .zarr stores and for `pnlm batch`")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pnlm.methods.table import METHODS
-from pnlm.options import DTYPES, NOISE_KINDS, STACK_MODES, OptionError, Options
+from pnlm.options import DEPTHS, DTYPES, NOISE_KINDS, STACK_MODES, OptionError, Options
 from pnlm.presets.table import PRESETS
 
 from ..formats.table import EXTENSIONS, MAX_PIXELS, USUAL_EXTENSIONS, WRITABLE, Y4M, extension_of
@@ -43,6 +43,24 @@ def _noise(context: click.Context, parameter: click.Parameter, value: str) -> st
     return value.lower() if value.lower() in NOISE_KINDS else value
 
 
+def parse_rectangle(text: str) -> tuple[tuple[int, int], tuple[int, int]]:
+    """Return the ends of the rows and of the columns of "X,Y,W,H", or raise ValueError."""
+    x, y, width, height = map(int, text.split(","))
+    if min(x, y) < 0 or min(width, height) < 1:
+        raise ValueError("the area is empty, or begins outside the picture")
+    return (y, y + height), (x, x + width)
+
+
+def _check_rectangle(
+    context: click.Context, parameter: click.Parameter, value: str | None
+) -> str | None:
+    try:
+        return value and parse_rectangle(value) and value.replace(" ", "")
+    except ValueError:
+        wanted = "the left column, the top row, the width and the height"
+        raise click.BadParameter(f"give {wanted}, as in --noise-region 300,20,64,64") from None
+
+
 def parse_place(text: str) -> tuple[int, int]:
     """Return the x and the y of a value of --at."""
     try:
@@ -72,6 +90,13 @@ dtype = click.option(
     help="The result's sample type, such as float32. Values are not scaled.",
 )
 describing = _all(
+    click.option(
+        "--noise-region",
+        metavar="X,Y,W,H",
+        callback=_check_rectangle,
+        help="Measure the noise in this featureless area, such as a piece of sky. X and Y are its "
+        "top left corner, in the picture as it is shown.",
+    ),
     click.option(
         "--mask",
         type=FILE,
@@ -156,7 +181,8 @@ denoising = _all(
         default=0.0,
         metavar="X",
         help="Add this fraction of the removed luminance back, and no colour noise; from 0 "
-        "(default) to 1. Try 0.3 if the result looks too smooth.",
+        "(default) to 1. Try 0.3 if the result looks too smooth. 1 removes colour "
+        "noise alone.",
     ),
     click.option("--sigma", metavar="S", help=f"{SIGMA_HELP} Default: the noise is measured."),
     click.option(
@@ -202,6 +228,12 @@ denoising = _all(
     paper_parameters,
     threads,
     dtype,
+    click.option(
+        "--depth",
+        type=click.Choice(DEPTHS),
+        metavar="BITS",
+        help="Write 8, 10, 12 or 16 bits, with the values scaled to them.",
+    ),
 )
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run a batch or a Zarr store on this Dask cluster."
@@ -250,14 +282,20 @@ def options(given: dict[str, Any]) -> Options:
     """Turn the given flags into the pipeline's options. A wrong value is a usage error."""
     stated = {f.name: given[f.name] for f in fields(Options) if given.get(f.name) is not None}
     stated.pop("mask", None)  # It is a file's name here. `Settings.options_for` supplies the mask.
+    if given.get("noise_region"):
+        stated["noise_region"] = parse_rectangle(given["noise_region"])
     try:
         chosen = Options(**stated)
     except OptionError as error:
         raise click.UsageError(f"{as_flag(error.option)} {error.problem}") from None
-    states_noise = chosen.sigma is not None or chosen.noise not in ("auto", "gaussian")
+    if chosen.depth and given.get("residual"):
+        raise click.UsageError("--residual is in the input's values, so it cannot go with --depth")
+    states_noise = (
+        chosen.sigma is not None or chosen.noise not in ("auto", "gaussian") or chosen.noise_region
+    )
     if given.get("sigma_map") and states_noise:
         raise click.UsageError(
-            "--sigma-map cannot be combined with --sigma or --noise; give only one"
+            "--sigma-map cannot be combined with --sigma, --noise or --noise-region; give only one"
         )
     return chosen
 
@@ -307,7 +345,9 @@ def _for_record(chosen: Options, given: dict[str, Any]) -> str:
     stated = {f.name: getattr(chosen, f.name) for f in fields(Options) if f.name != "threads"}
     stated = {name: value for name, value in stated.items() if value != getattr(Options, name)}
     stated = {"preset": chosen.preset} | stated
-    stated |= {name: given[name] for name in ("stack", "quality") if given.get(name)}
+    stated |= {
+        name: given[name] for name in ("stack", "quality", "noise_region") if given.get(name)
+    }
     if sigma := chosen.sigma:
         stated["sigma"] = f"{float(sigma.strip().rstrip('%')):g}" + "%" * ("%" in sigma)
     if chosen.spacing:

@@ -4,9 +4,9 @@ import click
 
 # An option that is not named here belongs to the first group.
 LATER_GROUPS = {
-    "Noise": ("--noise", "--sigma-map", "--mask", "--impulses", "--mosaic"),
+    "Noise": ("--noise", "--noise-region", "--sigma-map", "--mask", "--impulses", "--mosaic"),
     "Stacks and video": ("--stack", "--frames", "--spacing", "--axes"),
-    "Output": ("--format", "--quality", "--small", "--dtype", "--residual", "--report"),
+    "Output": ("--format", "--quality", "--small", "--depth", "--dtype", "--residual", "--report"),
     "Resources and messages": (
         "--threads",
         "--scheduler",

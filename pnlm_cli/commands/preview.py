@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ..preview.document import Document
     from ..preview.page import Request
 
-SET_BY_THE_PAGE = "preset", "strength", "chroma", "keep_grain"
+SET_BY_THE_PAGE = "preset", "strength", "chroma", "keep_grain", "noise_region"
 NOT_FOR_DENOISE = "places", "plane", "live", "quiet", "verbose", "source", "target"
 
 
@@ -75,7 +75,14 @@ def preview(console: Console, source: str, target: str | None, **given: Any) -> 
     if not given["live"]:
         target = _check_target(source, target, given)
     settings = flags.settings(console, given, source)
-    request = Request(source, given["places"], given["plane"], _stated_flags())
+    request = Request(
+        source,
+        given["places"],
+        given["plane"],
+        _stated_flags(),
+        given["noise_region"] or "",
+        given["depth"],
+    )
     with open_picture(source, settings.max_pixels) as picture:
         document = Document(picture, settings.options_for(FORMATS[picture.format], picture))
         if target is None:

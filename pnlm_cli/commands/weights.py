@@ -85,7 +85,7 @@ def _plane(picture: "Picture", options: "Options", number: int | None) -> "Plane
         raise UserError(picture.name, cause, "give one frame as a PNG or a TIFF")
     document = Document(picture, options)
     channel = document.channels[0]
-    return document.plane(channel, channel.plane_count // 2 if number is None else number)
+    return document.plane(channel, channel.middle_plane if number is None else number)
 
 
 def _sigma(source: str, plane: "Plane", options: "Options") -> float:

@@ -38,6 +38,7 @@ class Frame:
     stated_noise: tuple[float, float] | None = None  # `ImageInfo` describes this too.
     is_downsampled: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
     is_chroma: bool = False  # True for a video's U and V planes.
+    is_limited_range: bool = False  # `ImageInfo` describes this.
     series: int = 0
     position: tuple[int, ...] = ()  # This is its index along each axis of its series.
     native: Any = None  # The format's own writer gets this back.
@@ -78,6 +79,7 @@ class Frame:
             neutral=self.neutral,
             stated_noise=self.stated_noise,
             is_downsampled=self.is_downsampled,
+            is_limited_range=self.is_limited_range,
         )
 
     def _roles(self) -> tuple[Role, ...] | None:
@@ -168,6 +170,8 @@ class Series:
     axes: str = ""  # These are the axes before y and x, such as "TZC".
     spacing: tuple[float, float, float] | None = None  # This is a voxel's size along z, y and x.
     ome: dict[str, Any] | None = None  # `tifffile.OmeXml` takes these microscope settings.
+    channel_names: Sequence[str] = ()  # A name may be empty.
+    unit: str | None = None  # This is the unit of `spacing`, as "µm", if the file states it.
 
 
 Pixels = Iterator[np.ndarray]  # It yields one array for each frame, in the file's order.
@@ -201,6 +205,8 @@ class VideoSignal(NamedTuple):
     is_interlaced: bool
     is_full_range: bool
     luma_weights: tuple[float, float]  # These are the weights of red and of blue.
+    rate: float | None = None  # This is the nominal number of frames in a second.
+    pixel_aspect: float = 1.0  # This is a pixel's width over its height.
 
     @classmethod
     def of(

@@ -7,6 +7,8 @@ import zlib
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING
 
+from pnlm.options import DEPTHS
+
 from ..messages.errors import UserError, importing_extra
 
 if TYPE_CHECKING:
@@ -39,6 +41,13 @@ class Format:
     @property
     def extension(self) -> str:
         return self.extensions.split()[0]
+
+    @property
+    def depths(self) -> tuple[int, ...]:
+        """The values of --depth that it can hold. A raw file keeps the sensor's own."""
+        if self.name in ("PNG", "Raw"):
+            return (8, 16) if self.name == "PNG" else ()
+        return tuple(depth for depth in DEPTHS if depth <= (self.bits or 16))
 
     @property
     def holds_record(self) -> bool:

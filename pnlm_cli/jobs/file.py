@@ -50,7 +50,9 @@ def denoise_file(
         resources.enter_context(accessing(target, "write"))
         picture = opened.picture(settings.max_pixels)
         options = settings.options_for(FORMATS[picture.format], picture)
-        conversion = Conversion(picture, output_format, target, options.dtype)
+        conversion = Conversion(
+            picture, output_format, target, options.dtype, depth=settings.options.depth
+        )
         recorder = Residual(conversion.source, residual, resources) if residual else None
         denoiser = PictureDenoiser(conversion.source, options)
         pipeline, warnings = denoiser.pipeline, list(picture.warnings)

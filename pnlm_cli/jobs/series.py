@@ -86,7 +86,9 @@ def denoise_series(
         with contextlib.ExitStack() as resources:
             file = resources.enter_context(replacing(task.target))
             picture = resources.enter_context(open_picture(str(task.source), settings.max_pixels))
-            conversion = Conversion(picture, task.format, str(task.target), options.dtype)
+            conversion = Conversion(
+                picture, task.format, str(task.target), options.dtype, depth=settings.options.depth
+            )
             conversion.write(file, iter([pixels]), encoding)
             if task.residual:
                 recorder = Residual(picture, str(task.residual), resources)

@@ -22,6 +22,7 @@ from ..formats.table import Y4M, Format
 from ..formats.video import y4m
 from ..messages.errors import UserError, checking_options, decoding
 from ..messages.outcome import Outcome
+from ..read.noise_region import undo_turn
 from ..read.opening import OpenedInput
 from ..read.settings import Settings
 from ..write.atomic import replacing, streaming_output
@@ -65,7 +66,11 @@ def denoise_stream(
     options = settings.options_for(opened.format)
     if options.dtype or options.has_sigma_map or options.axes:
         cause = "is a video, which takes no --dtype, --axes or --sigma-map"
-        raise UserError(opened.name, cause, "leave it out")
+        raise UserError(
+            opened.name,
+            cause,
+            "leave it out; --depth chooses its bits" if options.dtype else "leave it out",
+        )
     reuse_all_memory()
     with checking_options(opened.name):
         if opened.format is output_format is Y4M:
@@ -93,7 +98,8 @@ def _denoise_y4m(
             failures.append(error)
 
     with streaming_output(target) as file:
-        writer, options = y4m.Writer(file, reader.header), settings.options_for(Y4M)
+        options = settings.options_for(Y4M)
+        writer = y4m.Writer(file, reader.header.with_depth(options.depth))
         outcome = _denoise_frames(reader, whole_frames(), writer, options, progress)
     if failures:
         remedy = f"its {count} whole frames were written; get a complete copy for the rest"
@@ -109,6 +115,7 @@ def _denoise_container(
     own.load(name)  # These report a missing extra.
     output_format.load(target)
 
+    from ..formats.video.container import orientation_of
     from ..formats.video.reader import ContainerReader, open_container
     from ..formats.video.writer import ContainerWriter, Y4mWriter
 
@@ -118,7 +125,13 @@ def _denoise_container(
     # The input is closed first, as Windows does not replace a file that is open.
     with open_output(target) as file, contextlib.closing(opened), contextlib.ExitStack() as stack:
         threads = options.thread_count
-        reader = ContainerReader(name, source, own, settings.max_pixels, stack, threads)
+        reader = ContainerReader(
+            name, source, own, settings.max_pixels, stack, threads, options.depth
+        )
+        if options.noise_region:
+            turn = orientation_of(reader.side_data.get("DISPLAYMATRIX"))
+            stored = undo_turn(options.noise_region, reader.components[0].shape, turn)
+            options = replace(options, noise_region=stored)
         writer: VideoWriter
         if output_format is Y4M:
             writer = Y4mWriter(target, file, reader)

@@ -21,5 +21,11 @@ def as_flag(option: str, value: Any = None) -> str:
     return f"--{name} {value:g}" if isinstance(value, float) else f"--{name} {value}"
 
 
-def as_messages(diagnostics: Iterable[Diagnostic]) -> list[str]:
-    return [each.message(as_flag) + FURTHER_ADVICE.get(each.kind, "") for each in diagnostics]
+def as_messages(diagnostics: Iterable[Diagnostic], in_preview: bool = False) -> list[str]:
+    """Return a sentence for each diagnostic. The preview does not advise running itself."""
+    advice = {
+        kind: text
+        for kind, text in FURTHER_ADVICE.items()
+        if not (in_preview and "preview" in text)
+    }
+    return [each.message(as_flag) + advice.get(each.kind, "") for each in diagnostics]

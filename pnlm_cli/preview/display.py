@@ -15,6 +15,7 @@ PHOTO_FORMATS = "PNG", "JPEG", "WebP", "BMP", "PNM", "AVIF", "HEIC", "JPEG XL", 
 PERCENTILES = 0.1, 50, 99.9  # These give the black point, the median and the white point.
 MID_TONE = 0.25  # The median of a dark scene is raised to this fraction of white.
 MIN_GAMMA = 0.35
+PHOTO_LEVELS = 512
 SAMPLED_SIDE = 256  # The percentiles use about this many pixels along the shorter side.
 
 
@@ -52,6 +53,11 @@ class Display:
             fraction = (median - low) / (self.high - low)
             if 0 < fraction < MID_TONE:
                 self.gamma = max(float(np.log(MID_TONE) / np.log(fraction)), MIN_GAMMA)
+
+    @property
+    def least_step(self) -> float:
+        """A saved page may round samples to this. A photo needs little more than a screen shows."""
+        return 0 if self.is_stretched else (self.high - self.low + 1) / PHOTO_LEVELS
 
     def facts(self) -> dict[str, Any]:
         """Return what the page's script needs. The browser applies an RGB profile itself."""

@@ -1,6 +1,7 @@
 """Lists the channels and planes of a file, and connects each one to the pipeline."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,15 +22,16 @@ from pnlm.pipeline import (
     video_segment,
 )
 
-from ..formats.metadata import orientation
+from ..formats import row_order
 from ..formats.picture import Frame, Picture
 from ..messages.errors import UserError, checking_options
 from ..read.frame_sources import FrameSource, frame_sources
+from ..read.noise_region import Ends
 from .planes import Developed, Plane, Rectangle, Run, Upright, VideoColours, Woven
 
 CACHED_BYTES = 1 << 29  # The decoded frames may take this much memory.
 CACHED_PLANS = 32
-FLIPPED_ROWS = 4  # This is an EXIF orientation.
+AXIS_NAMES = {"T": "Time", "Z": "Z"}
 
 
 class Settings(NamedTuple):
@@ -39,10 +41,11 @@ class Settings(NamedTuple):
     strength: float
     chroma: float
     keep_grain: float
+    noise_region: Ends | None = None  # This counts in the stored pixels.
 
     @classmethod
     def of(cls, options: Options) -> "Settings":
-        return cls(options.preset, options.strength, options.chroma, options.keep_grain)
+        return cls(*(getattr(options, name) for name in cls._fields))
 
 
 class Channel(NamedTuple):
@@ -50,7 +53,18 @@ class Channel(NamedTuple):
 
     name: str
     parts: tuple[tuple[int, ChannelGroup], ...]
-    plane_count: int
+    axes: dict[str, int]  # These are the lengths of the axes that count its planes, slowest first.
+
+    @property
+    def plane_count(self) -> int:
+        return math.prod(self.axes.values())
+
+    @property
+    def middle_plane(self) -> int:
+        """The number of the plane that lies in the middle of every axis."""
+        return functools.reduce(
+            lambda number, size: number * size + size // 2, self.axes.values(), 0
+        )
 
 
 class Document:
@@ -61,7 +75,8 @@ class Document:
 
     def __init__(self, picture: Picture, options: Options) -> None:
         _cache_frames(picture)
-        self.picture, self.options = picture, options
+        # The page shows the input's values, whatever depth the command is to write.
+        self.picture, self.options = picture, (options := replace(options, depth=None))
         self._components = frame_sources(picture, options.axes is not None)
         self._sources: list[ImageSource] = list(self._components)
         if picture.video and (options.dtype or options.has_sigma_map or options.axes):
@@ -84,19 +99,42 @@ class Document:
             cause = "is a 1-bit image, which has no noise"
             raise UserError(self.picture.name, cause, "give a grey or colour one")
         if self.picture.video and len(parts) == 3:
-            count = images[0].plane_count
+            axes = self._axes_of(images[0])
             singles = [
-                Channel(name, (part,), count) for name, part in zip("YUV", parts, strict=True)
+                Channel(name, (part,), axes) for name, part in zip("YUV", parts, strict=True)
             ]
-            return [Channel("Colour", tuple(parts), count), *singles]
+            return [Channel("Colour", tuple(parts), axes), *singles]
         channels = []
         for index, image in enumerate(images):
+            series = self.picture.series_of(self._first_frame(index))
+            names = series.channel_names if len(series.channel_names) == len(image.groups) else ()
             for number, group in enumerate(image.groups):
-                words = [f"image {index + 1}"] if len(images) > 1 else []
-                words += [f"channel {number + 1}"] if len(image.groups) > 1 or not words else []
-                name = ", ".join(words).capitalize()
-                channels.append(Channel(name, ((index, group),), image.plane_count))
+                words = [f"Image {index + 1}"] if len(images) > 1 else []
+                if len(image.groups) > 1 or not words:
+                    words.append((names[number] if names else "") or f"Channel {number + 1}")
+                channels.append(Channel(", ".join(words), ((index, group),), self._axes_of(image)))
         return channels
+
+    def _axes_of(self, image: ResolvedImage) -> dict[str, int]:
+        axes = [axis for axis in image.layout.leading_axes if image.info.shape[axis] > 1]
+        names = {"T": "Frame"} if self.picture.video else AXIS_NAMES
+        return {
+            names.get(
+                image.info.axes[axis], f"Axis {axis + 1}" if len(axes) > 1 else "Plane"
+            ): image.info.shape[axis]
+            for axis in axes
+        }
+
+    def _first_frame(self, index: int) -> Frame:
+        return self.picture.frames[self._components[index].frame_indices.flat[0]]
+
+    def pixel_aspect(self, channel: Channel) -> float:
+        """Return the width of a channel's pixels over their height, as they are shown."""
+        picture, (index, _) = self.picture, channel.parts[0]
+        _, height, width = self.options.spacing or self._images[index].info.spacing or (1, 1, 1)
+        aspect = picture.video.pixel_aspect if picture.video else width / height
+        turn = row_order.turn_for_display(picture, self._first_frame(index))
+        return 1 / aspect if turn in row_order.TRANSPOSING else aspect
 
     def with_settings(self, settings: Settings) -> Options:
         return replace(self.options, **settings._asdict())
@@ -113,11 +151,10 @@ class Document:
             plane = VideoColours(planes, picture.video)
         if picture.development:
             plane = Developed(plane, picture.development)
-        turn = orientation.from_exif(picture.metadata.exif)
-        return Upright(plane, FLIPPED_ROWS if plane.frame.bottom_up else turn)
+        return Upright(plane, row_order.turn_for_display(picture, plane.frame))
 
     def _whole_plane(self, index: int, group: ChannelGroup, number: int) -> Plane:
-        frame = self.picture.frames[self._components[index].frame_indices.flat[0]]
+        frame = self._first_frame(index)
 
         def stored(index: int) -> Plane:
             plan = functools.partial(self._cached_plan, index, self._segment_of(number))

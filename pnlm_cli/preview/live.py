@@ -1,10 +1,14 @@
-"""The live page's three resources: the page itself, a plane's facts, and a denoised rectangle."""
+"""The live page's resources: the page itself, a plane's facts, and a denoised rectangle."""
 
 import functools
 import json
 import threading
 from collections.abc import Callable, Mapping
 
+from pnlm.options import KINDS_FROM_AN_AREA
+
+from ..commands.flags import parse_rectangle
+from ..read.noise_region import as_stored
 from . import page, samples
 from .display import Display
 from .document import Document, Settings
@@ -29,7 +33,11 @@ class LivePreview:
         plane.denoise(first, (slice(0, 1), slice(0, 1)))
         self.warnings = document.picture.warnings + page.findings(first, document)["warnings"]
         facts = page.file_facts(request, document) | {
-            "channels": [{"name": c.name, "planes": c.plane_count} for c in document.channels],
+            "channels": [{"name": c.name, "axes": list(c.axes.items())} for c in document.channels],
+            "frameRate": document.picture.video and document.picture.video.rate,
+            "size": plane.noisy.shape[1::-1],
+            "canPointAtNoise": document.options.measures_noise
+            and document.options.noise in KINDS_FROM_AN_AREA,
             "plane": number,
             "centre": request.places[0] if request.places else None,
         }
@@ -41,6 +49,8 @@ class LivePreview:
         """Return a resource, or None if there is no such one. A wrong query raises ValueError."""
         if resource == "":
             return Response("text/html; charset=utf-8", [self._html])
+        if resource == "alive":
+            return Response("text/plain", [])
         if resource not in ("plane", "view"):
             return None
         with self._lock:
@@ -50,7 +60,9 @@ class LivePreview:
             plane, display = self._plane(channel, _whole_number(query, "plane", range(count)))
             if resource == "view":
                 return self._view(plane, display, query, checkpoint)
-            facts = page.plane_facts(plane, display)
+            facts = page.plane_facts(
+                self._document, self._document.channels[channel], plane, display
+            )
             return Response("application/json", [json.dumps(facts).encode()])
 
     def _open_plane(self, channel: int, number: int) -> tuple[Plane, Display]:
@@ -73,8 +85,13 @@ class LivePreview:
         factor = _whole_number(query, "factor", range(1, 1 << 16))
         if (right - left) * (bottom - top) > MOST_PIXELS:
             raise ValueError("the rectangle is too large")
-        numbers = (float(query.get(name, "")) for name in Settings._fields[1:])
-        options = self._document.with_settings(Settings(query.get("preset", ""), *numbers))
+        strength, chroma, grain = (float(query.get(name, "")) for name in Settings._fields[1:4])
+        area = None
+        if shown := query.get("noise_region"):
+            area = as_stored(parse_rectangle(shown), self._document.picture)
+        options = self._document.with_settings(
+            Settings(query.get("preset", ""), strength, chroma, grain, area)
+        )
 
         run, part = Run(options, checkpoint), (slice(top, bottom), slice(left, right))
         pair = plane.noisy[part], plane.denoise(run, part)

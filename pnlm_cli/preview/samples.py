@@ -28,18 +28,18 @@ def overview_factor(shape: tuple[int, ...]) -> int:
     return -(-max(shape[:2]) // OVERVIEW_SIDE)
 
 
-def pack(samples: np.ndarray) -> dict[str, Any]:
+def pack(samples: np.ndarray, least_step: float = 0) -> dict[str, Any]:
     """Compress samples for a JSON document. 8-bit samples stay exact.
 
-    The samples are rounded to multiples of a step far below their noise. Their differences from the
-    previous pixel are split into planes of bytes, which are deflated.
+    The samples are rounded to multiples of a step far below their noise, or of `least_step`. Their
+    differences from the previous pixel are split into planes of bytes, which are deflated.
     """
     is_integer = samples.dtype.kind in "iu"
     if samples.dtype == np.uint8:
         offset, step, levels = 0.0, 1.0, np.ascontiguousarray(samples)
     else:
         values = samples.astype(float)
-        offset, step = float(np.median(values[::4, ::4])), _step(values)
+        offset, step = float(np.median(values[::4, ::4])), max(_step(values), least_step)
         if is_integer:
             offset, step = round(offset), max(step, 1.0)
         levels = np.rint((values - offset) / step).clip(-(2**30), 2**30).astype(np.int64)

@@ -5,6 +5,8 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
+import numpy as np
+
 from . import page, samples
 from .display import Display
 from .document import Document
@@ -24,8 +26,11 @@ def saved_page(request: page.Request, document: Document) -> tuple[str, list[str
     # The page adds the grain itself, so that its slider needs no further results.
     start = replace(document.options, keep_grain=0.0)
 
+    def pack(pixels: np.ndarray) -> dict[str, Any]:
+        return samples.pack(display.samples(pixels), display.least_step)
+
     def denoise(run: Run) -> list[dict[str, Any]]:
-        return [samples.pack(display.samples(plane.denoise(run, crop.region))) for crop in crops]
+        return [pack(plane.denoise(run, crop.region)) for crop in crops]
 
     # The first run measures the noise for all, and the others then get a thread each.
     first = Run(start)
@@ -37,14 +42,18 @@ def saved_page(request: page.Request, document: Document) -> tuple[str, list[str
         results |= zip(others, pool.map(denoise, runs), strict=True)
 
     found = page.findings(first, document)
-    facts |= page.plane_facts(plane, display) | found
+    by_settings = {
+        (run.options.preset, run.options.strength): page.findings(run, document)
+        for run in (first, *runs)
+    }
+    facts |= page.plane_facts(document, channel, plane, display) | found
     facts |= {
+        "findings": {
+            name: [by_settings[name, each] for each in strengths] for name in facts["presets"]
+        },
         "notes": _notes(document, number),
         "strengths": strengths,
-        "crops": [
-            crop._asdict() | {"before": samples.pack(display.samples(plane.noisy[crop.region]))}
-            for crop in crops
-        ],
+        "crops": [crop._asdict() | {"before": pack(plane.noisy[crop.region])} for crop in crops],
         "after": {name: [results[name, each] for each in strengths] for name in facts["presets"]},
     }
     return page.html("saved", facts), document.picture.warnings + found["warnings"]
@@ -61,8 +70,12 @@ def _crops(request: page.Request, plane: Plane, display: Display) -> list[Crop]:
 
 
 def _notes(document: Document, number: int) -> list[str]:
-    picture, count = document.picture, document.channels[0].plane_count
-    notes = [f"This is plane {number} of 0 to {count - 1}."] if count > 1 else []
+    picture, axes = document.picture, document.channels[0].axes
+    indices = np.unravel_index(number, tuple(axes.values())) if axes else ()
+    place = ", ".join(
+        f"{name} {i + 1} of {axes[name]}" for name, i in zip(axes, indices, strict=True)
+    )
+    notes = [f"This is {place} (--plane {number})."] if axes else []
     if len(document.channels) > 1 and not picture.video:
         notes.append("The first channel is shown.")
     if picture.development or picture.video or document.options.impulses:

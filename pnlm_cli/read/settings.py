@@ -10,9 +10,10 @@ from pnlm.pipeline import ProfileError, check_sigma_map, load_all
 from ..formats.metadata import record
 from ..formats.picture import Encoding, Picture
 from ..formats.table import MAX_PIXELS, Format
-from ..messages.errors import UserError
+from ..messages.errors import UserError, checking_options
 from ..messages.noise import for_record
 from .mask_files import MaskFile
+from .noise_region import as_stored
 from .opening import open_picture
 
 
@@ -43,6 +44,11 @@ class Settings:
         preset without the mode "series", gets "volume" in the place of that.
         """
         options = replace(self.options, mask=self.mask and self.mask.for_picture(picture))
+        if picture and options.noise_region:
+            with checking_options(picture.name):
+                options = replace(options, noise_region=as_stored(options.noise_region, picture))
+        if picture and picture.development:  # The depth is that of the developed picture.
+            options = replace(options, depth=None)
         if row is None or self.stack_is_stated or not options.chosen_method.works_in_stacks:
             return options
         if row.stack == "series" and not (options.chosen_preset.is_tuned and _has_times(picture)):

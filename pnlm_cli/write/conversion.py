@@ -40,8 +40,10 @@ class Conversion:
     derived from another, as a residual is, is turned in the same way as that `origin`.
 
     `source` is the picture with its frames in the order in which `write` expects their pixels.
-    Those pixels have the type `dtype`, if that is given. Each `_convert_*` method returns the
-    description of the converted frame, and appends the matching operation on pixels to `_steps`.
+    Those pixels have the type `dtype`, if that is given. With a `depth`, they have been scaled to
+    that many bits, unless they are a raw file's, which are scaled once they are developed. Each
+    `_convert_*` method returns the description of the converted frame, and appends the matching
+    operation on pixels to `_steps`.
     """
 
     def __init__(
@@ -51,9 +53,10 @@ class Conversion:
         name: str,
         dtype: str | None = None,
         origin: Picture | None = None,
+        depth: int | None = None,
     ) -> None:
         self.target = target = target or FORMATS[picture.format]
-        self.name = name
+        self.name, self.depth = name, depth
         self._check_is_writable(picture)
         self._codec = target.load(name)
         self._steps: list[Callable[[np.ndarray], np.ndarray]] = []
@@ -61,12 +64,22 @@ class Conversion:
         self._turns: list[int] = []
         self._earlier_records: list[str] = []  # A file that keeps its native data keeps these too.
         is_same = target.name == picture.format
-        changes_dtype = dtype is not None and any(frame.dtype != dtype for frame in picture.frames)
+        self._advice: list[str] = []
+        peak = None
+        if depth:
+            self._check_depth(picture, depth)
+        if depth and not picture.development:
+            dtype, peak = "uint8" if depth == 8 else "uint16", 2**depth - 1 if depth % 8 else None
+        elif dtype is not None:
+            self._check_dtype(picture, dtype)
+        changes_dtype = dtype is not None and any(
+            frame.dtype != dtype or (depth and frame.peak != peak) for frame in picture.frames
+        )
         self.keeps_format = is_same and not changes_dtype
         self.source = picture if is_same else _sort_frames(picture)
-        if dtype is not None:
-            self._check_dtype(picture, dtype)
-        converted = _with_dtype(self.source, np.dtype(dtype)) if changes_dtype else self.source
+        converted = (
+            _with_dtype(self.source, np.dtype(dtype), peak) if changes_dtype else self.source
+        )
         # A photo format's native data describes samples of the old dtype, so it cannot be copied.
         if not is_same or (changes_dtype and target.bits):
             converted = self._turn_frames(self._convert_picture(converted), origin or picture)
@@ -82,7 +95,7 @@ class Conversion:
     def warnings(self) -> list[str]:
         """The messages about what this conversion loses or changes."""
         losses = [f"writing {self.target.name} " + "; ".join(self._losses)] if self._losses else []
-        return losses + self._format_warnings
+        return losses + self._format_warnings + self._advice
 
     def write(self, file: IO[bytes], pixels: Pixels, encoding: Encoding) -> None:
         """Convert and encode `pixels`, which yields one (height, width, samples) array a frame."""
@@ -116,6 +129,17 @@ class Conversion:
             cause = f"a .{target.extension} can be written only from a {target.name} file"
             raise UserError(self.name, cause, "write a .tif instead")
 
+    def _check_depth(self, picture: Picture, depth: int) -> None:
+        """Raise UserError if the picture cannot be scaled, or the output cannot have this depth."""
+        target = self.target
+        if depth not in target.depths:
+            choices = " or ".join(map(str, target.depths))
+            remedy = f"write a .tif, or give --depth {choices}" if choices else "write a .tif"
+            raise UserError(self.name, f"{target.name} cannot hold {depth} bits", remedy)
+        if any(frame.key is not None or frame.no_data is not None for frame in picture.frames):
+            cause = "has a transparent colour or a no-data value, which scaling would change"
+            raise UserError(picture.name, cause, "leave --depth out")
+
     def _check_dtype(self, picture: Picture, dtype: str) -> None:
         """Raise UserError if the output cannot have the requested dtype."""
         bits = self.target.bits
@@ -125,9 +149,13 @@ class Conversion:
         supported = ["uint8", "uint16"][: (bits or 0) // 8]
         if bits and dtype not in supported:
             cause = f"{self.target.name} cannot hold {dtype}"
-            raise UserError(
-                self.name, cause, f"write a .tif or .npy, or give --dtype {supported[-1]}"
+            remedy = f"write a .tif or .npy, or scale it with --depth {self.target.depths[-1]}"
+            raise UserError(self.name, cause, remedy)
+        if picture.frames[0].dtype == "uint8" and dtype == "uint16" and "icc" in self.target.holds:
+            cause = (
+                "--dtype does not scale, so the values stay below 256 and the picture looks black"
             )
+            self._advice.append(f"{cause}; for 16 bits from black to white, give --depth 16")
 
     def _convert_picture(self, picture: Picture) -> Picture:
         """Return the picture as the target format will hold it, without its native data."""
@@ -201,6 +229,8 @@ class Conversion:
             white = frame.dtype.type(sum(limits) if limits else 1)
             self._steps.append(lambda p: np.where(is_grey, white - p, p))
             frame = replace(frame, inverted=False)
+        if self.depth:
+            return self._convert_to_unsigned(frame, self.depth)
         if bits is None and not frame.peak:
             return frame
         return self._convert_to_unsigned(frame, 8 if frame.dtype.itemsize == 1 else bits or 16)
@@ -210,7 +240,7 @@ class Conversion:
 
         AVIF, whose limit is 12 bits, keeps 10-bit samples at their own depth.
         """
-        if bits == 12 and frame.peak == 2**10 - 1:
+        if bits == 12 and frame.peak == 2**10 - 1 and not self.depth:
             bits = 10
         dtype: np.dtype = np.dtype(np.uint8 if bits == 8 else np.uint16)
         max_value, limits = 2**bits - 1, frame.limits
@@ -218,7 +248,7 @@ class Conversion:
             has_white = frame.dtype.kind == "u" and frame.dtype.itemsize <= 2
             low, high = limits if limits and has_white else value_range(frame, max_value)
             self._steps.append(lambda p: _rescale(p, low, high, max_value, dtype))
-            if not has_white or high > max_value:
+            if not (self.depth or (has_white and high <= max_value)):
                 mapping = f"{low:g} to {high:g} becomes 0 to {max_value}"
                 self._losses.append(f"narrows {frame.dtype} samples to {bits} bits ({mapping})")
         return replace(frame, dtype=dtype, peak=max_value if bits % 8 else None)
@@ -277,10 +307,10 @@ def _sort_frames(picture: Picture) -> Picture:
     )
 
 
-def _with_dtype(picture: Picture, dtype: np.dtype) -> Picture:
+def _with_dtype(picture: Picture, dtype: np.dtype, peak: int | None) -> Picture:
     """Return the picture with every frame described as having the given dtype."""
     return replace(
-        picture, frames=[replace(frame, dtype=dtype, peak=None) for frame in picture.frames]
+        picture, frames=[replace(frame, dtype=dtype, peak=peak) for frame in picture.frames]
     )
 
 

@@ -136,7 +136,8 @@ def denoise_and_listen(monkeypatch, image, **options):
 
 def test_every_kind_of_advice_has_a_situation():
     tested_apart = Kind.IGNORED_DRIFT, Kind.TOO_LITTLE_UNMASKED, Kind.UNSURE
-    assert set(Kind) == {*SITUATIONS, *WITHOUT_ADVICE, *tested_apart}
+    of_areas = Kind.BLANK_AREA, Kind.SMALL_AREA, Kind.CLIPPED_AREA, Kind.AREA_WITH_EDGE
+    assert set(Kind) == {*SITUATIONS, *WITHOUT_ADVICE, *tested_apart, *of_areas}
 
 
 @pytest.mark.parametrize("kind", SITUATIONS, ids=lambda kind: kind.name)
@@ -150,6 +151,7 @@ def test_following_the_advice_improves_the_result(kind, monkeypatch, tmp_path):
     suggestions = heard[kind].options[kind in (Kind.IGNORED_WITHOUT, Kind.ALL_GRAIN_KEPT) :]
     assert suggestions
     for name, value in suggestions:  # An option without a value is one to leave out.
+        value = np.s_[:32, :32] if name == "noise_region" else value
         advised = {key: each for key, each in (options | {name: value}).items() if each is not None}
         second, _ = denoise_and_listen(monkeypatch, image, **advised)
         assert rms(second, clean) < 0.97 * rms(first, clean), name

@@ -412,3 +412,20 @@ def test_a_failure_in_a_block_is_one_line(viewer, widget, monkeypatch, wrap, err
     viewer.add_image(wrap(photo(None)), name="bad")
     run(widget)
     assert_refused(viewer, widget, cause)
+
+
+def test_a_shape_gives_the_noise_region_and_labels_give_the_mask(viewer, widget):
+    image = noisy(scene(96, 128))
+    image[8:56, 16:80] = noisy(np.full((48, 64), 100.0), 20, seed=3)
+    viewer.add_image(image, name="cells", scale=(0.5, 0.5), translate=(7, 9))
+    viewer.add_shapes([[[11, 17], [34.5, 48.5]]], shape_type="rectangle", name="sky")
+    viewer.add_labels(mask := (np.indices(image.shape)[1] < 100).astype("u1") * 3, name="part")
+    widget.area_box.setCurrentText("sky")
+    widget.mask_box.setCurrentText("part")
+    run(widget)
+    expected = pnlm.denoise(image, mask=mask > 0, noise_region=np.s_[8:56, 16:80])
+    assert np.array_equal(viewer.layers["cells denoised"].data, expected)
+
+    viewer.layers["sky"].data = []
+    click(widget.run_button)
+    assert "selects nothing" in widget.status_label.text()

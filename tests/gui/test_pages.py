@@ -9,12 +9,14 @@ import sys
 from pathlib import Path
 
 import imageio.v3 as iio
+import nibabel
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image, ImageCms
 from playwright.sync_api import sync_playwright
-from scenes import as_bytes, grainy, noisy, photo, scene
+from scenes import as_bytes, grainy, noisy, photo, rms, scene
+from scipy import ndimage
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 HOSTILE = "<img src=x onerror=alert(1)> 'a' $b.png"
@@ -71,7 +73,7 @@ def screen(page):
     """Wait until the page has finished its work, and return the first pane's RGB pixels."""
     page.wait_for_function("() => !document.getElementById('status').textContent")
     page.evaluate("draw()")
-    hidden = ".tag, .divider { visibility: hidden }"
+    hidden = ".tag, .divider, .area { visibility: hidden }"
     shot = page.locator(".pane").first.screenshot(style=hidden)
     return np.asarray(Image.open(io.BytesIO(shot)).convert("RGB")).astype(int)
 
@@ -100,6 +102,16 @@ def run_the_command(page):
     words = shlex.split(page.evaluate("navigator.clipboard.readText()"))
     pnlm(*words[1:])
     return words[3]
+
+
+def type_in(page, name, value):
+    field = page.get_by_role("spinbutton", name=name, exact=True)
+    field.fill(str(value))
+    field.press("Enter")
+
+
+def levels(page):
+    return [float(page.input_value(f"#{name}")) for name in ("low", "high", "gamma")]
 
 
 def roughness(pixels):
@@ -169,8 +181,11 @@ def test_a_stale_request_is_cancelled_and_the_page_says_that_it_is_working(page)
 
         process.terminate()
         process.wait()
-        page.get_by_label("Strength").fill("2")
         page.get_by_text("The preview has ended").wait_for()
+        assert (
+            page.get_by_label("Strength").is_disabled()
+            and page.get_by_label("Brightness").is_enabled()
+        )
 
 
 def test_a_window_on_a_deep_stack_shows_faint_detail_in_any_plane_and_channel(page):
@@ -182,11 +197,10 @@ def test_a_window_on_a_deep_stack_shows_faint_detail_in_any_plane_and_channel(pa
     with live(page, "in.tif"):
         screen(page)
         page.get_by_label("Channel").select_option(index=1)
-        page.get_by_label("Plane").fill("3")
+        type_in(page, "Z", 4)
         screen(page)
-        for name, value in ("Black", "960"), ("White", "1062"):
-            page.get_by_label(name).fill(value)
-            page.get_by_label(name).press("Enter")
+        type_in(page, "Black", 960)
+        type_in(page, "White", 1062)
         shown = screen(page)[..., 0]
         result = tifffile.imread(run_the_command(page))
         for image, side in (stack, np.s_[:, :360]), (result, np.s_[:, 360:]):
@@ -247,3 +261,132 @@ def test_both_pages_fill_any_window(page):
         check_each_window()
     open_saved(page, "in.png")
     check_each_window()
+
+
+def test_one_dragged_rectangle_rescues_an_enlarged_photo_in_16_bits(page):
+    small = scene(160, 200, 3)
+    small[30:70, 30:70] = 120
+    clean, image = (ndimage.zoom(each, (4, 4, 1)) for each in (small, noisy(small, 8)))
+    Image.fromarray(as_bytes(image)).save("in.jpg", quality=98)
+    with live(page, "in.jpg"):
+        screen(page)
+        page.get_by_role("button", name="Point at the noise").click()
+        left, top = page.evaluate("panes[0].origin()")
+        drag(page, (left + 260, top + 260), (left + 140, top + 150))
+        page.get_by_label("Save with 16 bits").check()
+        show_only_the_result(page)
+        shown = screen(page)
+        assert page.inner_text("#command").endswith(
+            "in-clean.tif --depth 16 --noise-region 140,150,120,110"
+        )
+        result = tifffile.imread(run_the_command(page)) / 257
+        assert abs(shown - in_view(page, result)).max() < 0.51 and rms(result, clean) < 0.6 * rms(
+            image, clean
+        )
+
+
+def test_each_axis_has_its_control_and_each_channel_keeps_its_levels(page):
+    stack = np.rint(noisy(np.full((3, 5, 2, 700, 800), 300.0))).astype("u2")
+    metadata = {"axes": "TZCYX", "Channel": {"Name": ["DAPI", "GFP"]}}
+    tifffile.imwrite("in.ome.tif", stack, metadata=metadata)
+    with live(page, "in.ome.tif"):
+        screen(page)
+        assert page.inner_text("#axes").split() == ["Time", "of", "3", "Z", "of", "5"]
+        assert page.evaluate("indices()") == [1, 2]
+        type_in(page, "Time", 3)
+        type_in(page, "Black", 1024)  # This lies above the present white.
+        type_in(page, "White", 1104)
+        page.get_by_role("button", name="2:1").click()
+        for name, expected in (
+            ("GFP", pytest.approx([240, 360, 1], abs=10)),
+            ("DAPI", [1024, 1104, 1]),
+        ):
+            page.get_by_label("Channel").select_option(name)
+            screen(page)
+            assert levels(page) == expected and page.evaluate("[state.zoom, state.plane]") == [
+                2,
+                12,
+            ]
+        assert page.get_by_label("Chroma").is_hidden()
+
+
+@pytest.mark.parametrize("is_live", [True, False])
+def test_a_reload_keeps_the_settings(page, is_live):
+    iio.imwrite("in.png", photo(size=(300, 400)))
+    with live(page, "in.png") if is_live else contextlib.nullcontext(open_saved(page, "in.png")):
+        screen(page)
+        for name in "fast", "4:1":
+            page.get_by_role("button", name=name).click()
+        page.get_by_label("Keep grain").fill("0.5")
+        type_in(page, "White", 200)
+        drag(page, (600, 300), (480, 260))
+        before, command = screen(page), page.inner_text("#command")
+        page.wait_for_timeout(500)
+        page.reload()
+        assert (screen(page) == before).all() and page.inner_text("#command") == command
+
+
+def test_a_dark_sky_keeps_its_brightness(page):
+    stars = 3e5 * (np.random.default_rng(0).random((300, 400)) < 0.002)
+    np.save("in.npy", noisy(ndimage.gaussian_filter(stars, 1.5), 10).astype("f4"))
+    open_saved(page, "in.npy")
+    sky, (_, white, gamma) = np.median(screen(page)[100:400]), levels(page)
+    type_in(page, "White", white * 1.01)
+    assert gamma < 1 and np.median(screen(page)[100:400]) == pytest.approx(sky, abs=2)
+    page.get_by_role("button", name="Stretch to view").click()
+    assert np.median(screen(page)[100:400]) >= sky
+
+
+def test_a_nifti_is_upright_marked_and_in_proportion(page):
+    volume = noisy(np.zeros((120, 40, 3)), 1)
+    volume[:60, 20:] += 100  # This is the patient's left front.
+    nibabel.Nifti1Image(volume, np.diag([1.0, 3, 1, 1])).to_filename("in.nii")
+    open_saved(page, "in.nii", "--stack", "planes")
+    page.get_by_role("button", name="1:1").click()
+    shown, (left, top) = screen(page)[..., 0], page.evaluate("panes[0].origin()")
+    rows, columns = np.nonzero(shown > 150)
+    assert [rows.min() - top, rows.max() - top, columns.min() - left, columns.max() - left] == [
+        0,
+        59,
+        60,
+        119,
+    ]
+    assert [page.inner_text(side) for side in (".north", ".east", ".south", ".west")] == list(
+        "ALPR"
+    )
+
+
+def test_the_saved_page_shows_the_warnings_of_each_strength(page):
+    iio.imwrite("in.png", as_bytes(np.kron([[40, 200], [200, 40]], np.ones((40, 40)))))
+    open_saved(page, "in.png")
+    screen(page)
+    assert "changed nothing" in page.inner_text("#warnings")
+    page.keyboard.press("ArrowUp")
+    screen(page)
+    assert "changed nothing" not in page.inner_text("#warnings")
+
+
+def test_the_space_bar_presses_a_button_that_has_the_focus(page):
+    iio.imwrite("in.png", photo())
+    open_saved(page, "in.png")
+    screen(page)
+    page.get_by_role("button", name="best").focus()
+    page.keyboard.press("Space")
+    assert page.inner_text("#command").endswith("--preset best")
+
+
+def test_a_phone_shows_the_whole_command_has_large_buttons_and_pinches(page):
+    iio.imwrite(name := "a-photo-with-quite-a-long-name-from-a-phone.png", large_photo())
+    page.set_viewport_size({"width": 375, "height": 700})
+    with live(page, name, "--strength", "1.5", "--keep-grain", "0.3"):
+        screen(page)
+        command = page.locator("#command")
+        assert command.evaluate("each => each.scrollHeight <= each.clientHeight")
+        assert command.bounding_box()["y"] + command.bounding_box()["height"] <= 700
+        boxes = [each.bounding_box() for each in page.get_by_role("button").all()]
+        assert min(min(box["width"], box["height"]) for box in boxes) >= 44
+        session = page.context.new_cdp_session(page)
+        for kind, reach in ("touchStart", 30), ("touchMove", 45), ("touchMove", 60):
+            points = [{"x": 100, "y": 150 + sign * reach, "id": sign + 1} for sign in (-1, 1)]
+            session.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        page.wait_for_function("() => Math.abs(state.zoom - 2) < 0.01")

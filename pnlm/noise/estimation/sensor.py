@@ -14,6 +14,7 @@ import numpy as np
 from ..model import FLAT, NoiseModel
 from ..psd import dct_matrix
 from .estimate import normalised_model
+from .flat_area import measure_area
 from .quantiles import median
 from .sample import CELL, SIDE, PatchSample
 
@@ -82,6 +83,26 @@ def check(model: NoiseModel, sample: PatchSample, stated: tuple[float, float] | 
     if sample.is_sensor_data and (excess := float(median(modelled / measured))) > TOLERANCE:
         return replace(model, sigma=model.sigma / excess**0.5)
     return model
+
+
+def through_area(model: NoiseModel, sample: PatchSample, phases: list[np.ndarray]) -> NoiseModel:
+    """Give the model of a featureless area the sensor's dependence on brightness.
+
+    That is measured on the sample, and scaled to agree with the area. Each of `phases` holds one
+    colour of the area.
+    """
+    if sample.patches.shape[2:] != (SIDE, SIDE) or not (
+        found := measure(sample.patches[0], sample.limits)
+    ):
+        return model
+    photon = _photon_model([found], 1)
+    variances = [measure_area([phase]).model.sigma ** 2 for phase in phases]
+    modelled = photon.variance([np.nanmean(phase) for phase in phases]).sum()
+    return (
+        replace(photon, sigma=photon.sigma * float(sum(variances) / modelled) ** 0.5)
+        if modelled
+        else model
+    )
 
 
 def _photon_model(channels: list[Measurement], factor: float) -> NoiseModel:

@@ -19,11 +19,12 @@ from ...options import Options
 from ...vst.impulses import Outliers
 from .. import checks
 from ..plan.x_trans_plan import view_for_sampling
-from ..sample.sampling import read_densely, read_sample
+from ..sample.sampling import read_densely, read_noise_area, read_sample
 from ..source.channels import ChannelGroup
 from ..source.image import ImageSource
 from ..source.mask import masked
 from ..source.resolve import ResolvedImage, resolve_images
+from .area_noise import model_from_area
 from .estimated_noise import estimate_group
 from .given_noise import given_model
 from .second_opinion import lower_if_implausible
@@ -84,7 +85,11 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         sample = sample._replace(patches=remove_outliers(sample.patches, outliers, is_mosaic))
         is_mosaic = _is_mosaic(sample.patches, options)  # Outliers can hide the pattern.
     diagnostics = checks.check_mosaic(is_mosaic, options) + checks.check_outliers(outliers, options)
-    if options.measures_noise:
+    if image.noise_area:
+        planes = [plane[..., kept] for plane in read_noise_area(source, image, group)]
+        model, doubts = model_from_area(planes, sample.patches, options, is_mosaic)
+        diagnostics += doubts
+    elif options.measures_noise:
         read_dense = partial(read_densely, source, image, group, kept)
         model = estimate_group(
             sample, read_dense, image.info, options, is_mosaic, outliers, diagnostics
@@ -109,7 +114,8 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
 class NoiseCache:
     """Remembers the noise of recent channel groups, for a preview that tries many settings.
 
-    Between calls, the options may differ only in `preset`, `strength`, `chroma` and `keep_grain`.
+    Between calls, the options may differ only in `preset`, `strength`, `chroma`, `keep_grain` and
+    `noise_region`.
     """
 
     def __init__(self) -> None:
@@ -124,6 +130,7 @@ class NoiseCache:
             source,
             group,
             image.segment,
+            image.noise_area,
             options.chosen_preset.inspects_image,
             options.strength > 1,
         )
@@ -157,6 +164,10 @@ def _is_mosaic(sample: PatchSample, options: Options) -> bool:
 def pool_estimates(estimates: Sequence[GroupNoise]) -> NoiseModel:
     """Estimate one model from the same channel group of several images with the same noise."""
     first = estimates[0]
+    if first.options.noise_region:  # Structure can only add to what an area measures.
+        return sorted((each.reported_model for each in estimates), key=lambda m: m.sigma)[
+            (len(estimates) - 1) // 2
+        ]
     samples = [each.sample for each in estimates]
     if any(each.group != first.group for each in estimates):
         # The images differ in which channels are constant, so use those with the fewest.

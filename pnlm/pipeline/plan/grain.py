@@ -55,6 +55,9 @@ class Grain:
         result = np.empty_like(denoised)
         keeps_its_type = denoised.dtype == noisy.pixels.dtype
         cast_into(values, result, self.stabiliser.limits if keeps_its_type else None)
+        is_grey_grain = self.taps is None and noisy.neutral is None
+        if self.fraction == 1 and is_grey_grain and keeps_its_type and self.stabiliser.limits:
+            _restore_sums(result, (denoised + removed).sum(-1, dtype=float), self.stabiliser.limits)
         np.copyto(result, denoised, where=is_fixed)
         return result
 
@@ -67,6 +70,19 @@ class Grain:
         wide = np.pad(values, ((0, 0), (1, 1), (1, 1), (0, 0)), "reflect")
         rows = before * wide[:, :-2] + centre * wide[:, 1:-1] + after * wide[:, 2:]
         return before * rows[:, :, :-2] + centre * rows[:, :, 1:-1] + after * rows[:, :, 2:]
+
+
+def _restore_sums(pixels: np.ndarray, sums: np.ndarray, limits: tuple[float, float]) -> None:
+    """Give (z, y, x, channels) integers these sums again, which rounding and clipping have moved.
+
+    The difference is shared among the channels. A second round gives the rest to any with room.
+    """
+    missing, count = np.rint(sums) - pixels.sum(-1, dtype=float), pixels.shape[-1]
+    for channel, shares in [*enumerate(range(count, 0, -1)), *((c, 1) for c in range(count))]:
+        if missing.any():
+            moved = np.clip(pixels[..., channel] + np.rint(missing / shares), *limits)
+            missing -= moved - pixels[..., channel]
+            pixels[..., channel] = moved
 
 
 def _tiled(pattern: np.ndarray, box: Box) -> np.ndarray:

@@ -211,5 +211,7 @@ def stack_halo(options: Options) -> int:
     if options.stack == "planes":
         return 0
     blank = PatchSample.of([np.zeros((2, 2, 1))], limits=None)
-    plain = replace(options.for_one_volume(), sigma=None, noise="auto", strength=1.0)
+    plain = replace(
+        options.for_one_volume(), sigma=None, noise="auto", strength=1.0, noise_region=None
+    )
     return Plan(blank, white(1.0, channels=1), plain).halo.planes

@@ -42,6 +42,11 @@ class PlannedImage:
     plans: dict[ChannelGroup, Plan]
     dtype: str | None  # This is the type of the result, if it differs from the input's.
     series: dict[ChannelGroup, SeriesPlan]  # The volumes of these groups draw on each other.
+    depth: int | None = None  # If this is given, the result is scaled to this many bits.
+
+    @property
+    def is_rescaled(self) -> bool:
+        return bool(self.depth and self.image.info.limits != (0, 2**self.depth - 1))
 
     @property
     def halo(self) -> list[int]:
@@ -85,7 +90,8 @@ class PlannedImage:
             for part, halo, size in zip(region, self.halo, source.info.shape, strict=True)
         )
         selected = source.read(outer)
-        result = np.empty([len(part) for part in region], self.dtype or selected.dtype)
+        dtype = "float32" if self.depth else self.dtype or selected.dtype
+        result = np.empty([len(part) for part in region], dtype)
 
         layout = self.image.layout
         fractions = self.image.mask.read(outer) if self.image.mask else None
@@ -113,11 +119,32 @@ class PlannedImage:
                 blend(stack.cut(box), inner, out, skipped=copied)
             stack.finish(box, out, copied, progress)
 
+        if self.depth:
+            return _scaled(result, self.image, self.depth)
         if hasattr(selected, "mask"):
             mask = np.ma.getmaskarray(selected)[as_slices(region, outer)].copy()
             fill = getattr(selected, "fill_value", None) if self.dtype is None else None
             return np.ma.array(result, mask=mask, fill_value=fill)
         return result
+
+
+def _scaled(result: np.ndarray, image: ResolvedImage, depth: int) -> np.ndarray:
+    """Scale a float result from the image's range to `depth` bits, in place, and round it.
+
+    Video of a limited range is scaled by a power of two, and chroma keeps its neutral middle.
+    """
+    info, white = image.info, 2**depth - 1
+    black, old_white = info.limits or (0, 1)
+    gain = (white + 1) / (old_white + 1) if info.is_limited_range else white / (old_white - black)
+    is_chroma = bool(channels_with_role(info, "chroma"))
+    result -= (old_white + 1) / 2 if is_chroma else black
+    arranged = image.layout.arrange(result)
+    for channel in channels_with_role(info, "alpha"):  # Floats hold their opacity from 0 to 1.
+        arranged[..., channel] = (arranged[..., channel] + black) * (white / gain)
+    result *= gain
+    result += is_chroma * (white + 1) / 2
+    np.clip(np.rint(np.nan_to_num(result, copy=False), out=result), 0, white, out=result)
+    return result.astype(np.uint8 if depth <= 8 else np.uint16)
 
 
 def _read_volume(volumes: Series, plan: Plan, number: int, box: Box) -> PixelBlock:

@@ -124,7 +124,7 @@ class VideoPipeline:
         has_noise = any(model.sigma for model in self.models)
         kinds = {each.kind for each in self._found}
         # That nothing was changed must hold for all segments, and is said only once.
-        outdated = {Kind.NO_NOISE, Kind.CONSTANT_IMAGE} if has_noise else set()
+        outdated = {Kind.NO_NOISE, Kind.CONSTANT_IMAGE, Kind.BLANK_AREA} if has_noise else set()
         outdated |= {Kind.CONSTANT_IMAGE} if Kind.NO_NOISE in kinds else set()
         return [each for each in self._found if each.kind not in outdated]
 

@@ -4,6 +4,7 @@ Nothing else is seen before the image is denoised, unless the noise varies acros
 denser sample is then read for its map.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -29,6 +30,7 @@ from ..source.missing import find_masked, split_mask
 from ..source.resolve import ResolvedImage
 
 DENSE_SAMPLES = 12 << 20  # The sample for a map has at most this many values.
+LONGEST_AREA_SIDE = 512  # Of a larger featureless area, only the middle is read.
 MOST_SAMPLED_FRAMES = 256  # A fade can be brief, so a time series is sampled in this many planes.
 
 
@@ -185,6 +187,24 @@ def read_densely(
     planes = [as_planes(image, group, part)[0] for part in source.read_all(selections)]
     dense = replace(PatchSample.of(planes, sparse.limits), placement=placement)
     return dense.with_channels(channels).without_padding(sparse.padding)
+
+
+def read_noise_area(
+    source: ImageSource, image: ResolvedImage, group: ChannelGroup
+) -> list[np.ndarray]:
+    """Read the user's featureless area as (y, x, channels), in planes from all over the stack."""
+    parts = {}
+    for axis, (start, stop) in zip((image.layout.y, image.layout.x), image.noise_area, strict=True):
+        size = image.info.shape[axis]
+        first = min(round(start * size), size - 1)
+        span = range(first, max(round(stop * size), first + 1))
+        parts[axis] = span[max(len(span) - LONGEST_AREA_SIDE, 0) // 2 :][:LONGEST_AREA_SIDE]
+    count = min(
+        MOST_SAMPLED_PLANES, max(LONGEST_AREA_SIDE**2 // math.prod(map(len, parts.values())), 3)
+    )
+    regions = (image.plane_region(n, group) for n in spread_indices(image.plane_count, count))
+    selections = [tuple(parts.get(*each) for each in enumerate(region)) for region in regions]
+    return [as_planes(image, group, part)[0].astype(float) for part in source.read_all(selections)]
 
 
 def as_planes(image: ResolvedImage, group: ChannelGroup, selected: np.ndarray) -> np.ndarray:

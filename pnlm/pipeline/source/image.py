@@ -50,6 +50,7 @@ class ImageInfo:
     # A raw file may state a and b in its noise's variance, a·x + b at the sample value x.
     stated_noise: tuple[float, float] | None = None
     is_downsampled: bool = False  # True for a thumbnail, or a smaller level of a pyramid.
+    is_limited_range: bool = False  # True for video whose white lies at 235, in 8 bits.
     is_field: bool = False  # True for every second row of an interlaced video.
 
     @property

@@ -31,6 +31,8 @@ class ResolvedImage:
     segment: range
     stack: str  # A series has "volume" here, and `layout.series` tells the two apart.
     mask: ImageSource | None = None  # It gives the user's mask as fractions, in the image's shape.
+    # The user's featureless area has these ends along y and x, as fractions of the frame.
+    noise_area: tuple[tuple[float, float], ...] = ()
 
     @property
     def plane_ranges(self) -> list[range]:
@@ -77,6 +79,11 @@ def resolve_images(
     images = [_resolve(info, options, profile, segment) for info in infos]
     if profile:
         _assign_models(images, profile)
+    if options.noise_region:
+        images = [
+            replace(each, noise_area=_noise_area(each.info, images[0].info, options))
+            for each in images
+        ]
     return images
 
 
@@ -108,6 +115,8 @@ def _resolve(
     options = replace(
         options.for_one_volume(),
         mask=None,
+        dtype="float32" if options.depth else options.dtype,  # It is rounded once it is scaled.
+        depth=None,
         noise="auto" if profile else options.noise,
         mosaic=info.mosaic if options.mosaic is None else options.mosaic,
         spacing=options.spacing or info.spacing,
@@ -119,6 +128,24 @@ def _resolve(
     groups = {group: _group_options(info, group, options) for group in group_channels(info)}
     depth = 1 if layout.z is None else info.shape[layout.z]
     return ResolvedImage(info, layout, groups, segment or range(depth), options.stack, mask)
+
+
+def _noise_area(
+    info: ImageInfo, first: ImageInfo, options: Options
+) -> tuple[tuple[float, float], ...]:
+    """Locate `noise_region` in an image. A reduced one shows the same scene as the `first`."""
+    whole = (
+        first if info.is_downsampled or info.is_field or "chroma" in channel_roles(info) else info
+    )
+    sizes = whole.size_of("Y") * (1 + whole.is_field), whole.size_of("X")
+    area = []
+    for ends, size in zip(options.noise_region, sizes, strict=True):
+        start, stop, _ = slice(*ends).indices(size)
+        if start >= stop or max(abs(end or 0) for end in ends) > size:
+            problem = f"is empty, or reaches beyond the image's {sizes[1]} × {sizes[0]} pixels"
+            raise OptionError("noise_region", f"{problem}; give an area within")
+        area.append((start / size, stop / size))
+    return tuple(area)
 
 
 def _group_options(info: ImageInfo, group: ChannelGroup, options: Options) -> Options:

@@ -28,6 +28,12 @@ def from_exif(exif: bytes | None) -> int:
         return UPRIGHT
 
 
+def turn_of(flips_rows: bool, flips_columns: bool, transposes: bool) -> int:
+    """Return the orientation that takes these steps."""
+    steps = flips_rows, flips_columns, transposes
+    return next((turn for turn, each in _TRANSFORMS.items() if each == steps), UPRIGHT)
+
+
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     """Return a view of (height, width, ...) pixels as they are meant to be displayed."""
     flip_rows, flip_columns, transpose = _TRANSFORMS.get(orientation, (False, False, False))

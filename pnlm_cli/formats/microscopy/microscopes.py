@@ -105,7 +105,7 @@ def _describe_series(
         is_rgb=image.shape[2] == 3,
     )
     spacing = (sizes["Z"], sizes["Y"], sizes["X"]) if len(sizes) == 3 else None
-    return Series(axes, spacing, ome)
+    return Series(axes, spacing, ome, [each.name for each in acquisition.channels], "µm")
 
 
 def _choose_time_step(stated: float | None, times: Sequence[float | None]) -> float | None:

@@ -29,6 +29,14 @@ GZIP_MAGIC = b"\x1f\x8b"
 NIFTI_INTENT_LABEL = 1002
 NIFTI1_MAX_DIMENSION = 2**15 - 1
 MOST_AXES = 7
+# Each unit of length is stored as one of NIfTI's, with a factor on the sizes.
+UNITS: dict[str | None, tuple[str, float]] = {
+    "nm": ("micron", 1e-3),
+    "µm": ("micron", 1),
+    "mm": ("mm", 1),
+    "cm": ("mm", 10),
+    "m": ("meter", 1),
+}
 
 
 class Original(NamedTuple):
@@ -137,12 +145,12 @@ def _new_header(picture: Picture, lengths: tuple[int, ...]) -> Any:
     header = nibabel.Nifti2Header() if max(shape) > NIFTI1_MAX_DIMENSION else nibabel.Nifti1Header()
     header.set_data_shape(shape)
     series = picture.series_of(picture.frames[0])
+    unit, factor = UNITS.get(series.unit if series.spacing else None, (None, 1))
     if series.spacing:
-        header["pixdim"][1:4] = series.spacing[::-1]
-    if series.ome:  # OME's default units are micrometres and seconds.
-        seconds = series.ome.get("TimeIncrement")
-        header["pixdim"][4] = seconds or 1
-        header.set_xyzt_units("micron" if series.spacing else None, "sec" if seconds else None)
+        header["pixdim"][1:4] = np.multiply(series.spacing[::-1], factor)
+    seconds = (series.ome or {}).get("TimeIncrement")  # OME's default unit is the second.
+    header["pixdim"][4] = seconds or 1
+    header.set_xyzt_units(unit, "sec" if seconds else None)
     return header
 
 

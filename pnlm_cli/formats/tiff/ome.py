@@ -54,6 +54,17 @@ def voxel_sizes(xml: str) -> list[tuple[float, float, float] | None]:
     return [sizes if all(1e-50 < s < 1e50 for s in sizes) else None for sizes in found]
 
 
+def channel_names(xml: str) -> list[list[str]]:
+    """Return the names of each image's channels. A name is empty where the XML has none."""
+    return [
+        [
+            _attribute(channel, "Name") or ""
+            for channel in re.findall(r"<(?:\w+:)?Channel\s[^<>]*>", image)
+        ]
+        for image in _PIXELS.split(xml)[1:]
+    ]
+
+
 class Rewritten(NamedTuple):
     """Holds the XML for the output, and a warning if the input is part of a multi-file set."""
 

@@ -31,6 +31,9 @@ _COLOURS = {
     **dict.fromkeys((tags.RGB, tags.PALETTE, tags.YCBCR), "rgb"),
     tags.CMYK: "cmyk",
 }
+IMAGEJ_UNITS = dict.fromkeys(("um", "µm", "μm", "\\u00B5m", "micron", "microns"), "µm") | {
+    unit: unit for unit in ("nm", "mm", "cm", "m")
+}
 # A colour map is a lookup table if its mean step is below this fraction of its largest value.
 MAX_LOOKUP_TABLE_STEP = 0.02
 # After the BigTIFF header, ScanImage writes a magic number, a version and the lengths of two texts.
@@ -249,6 +252,8 @@ def _assign_series(picture: Picture, source: Input, tiff: Any) -> None:
     spacings = (
         ome.voxel_sizes(picture.native.description) if tiff.is_ome else [_imagej_spacing(tiff)]
     )
+    names = ome.channel_names(picture.native.description) if tiff.is_ome else []
+    unit = "µm" if tiff.is_ome else IMAGEJ_UNITS.get(str((tiff.imagej_metadata or {}).get("unit")))
     levels = (
         (image, depth, level)
         for image, each in enumerate(tiff.series)
@@ -264,7 +269,9 @@ def _assign_series(picture: Picture, source: Input, tiff: Any) -> None:
             members = [by_offset.get(page.offset) if page else None for page in series]
         if math.prod(leading) != len(members):
             axes, leading = "I", (len(members),)
-        picture.series[number] = Series(axes, spacings[image] if image < len(spacings) else None)
+        spacing = spacings[image] if image < len(spacings) else None
+        own_names = names[image] if image < len(names) else ()
+        picture.series[number] = Series(axes, spacing, channel_names=own_names, unit=unit)
         for member, position in zip(members, np.ndindex(leading), strict=True):
             if member is not None:
                 member.series, member.position = number, position

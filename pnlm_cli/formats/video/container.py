@@ -16,6 +16,7 @@ import numpy as np
 from ...messages.errors import decoding
 from ..interface import Codec
 from ..metadata import tags
+from ..metadata.orientation import UPRIGHT
 from ..picture import Input, Metadata, Picture, Series, VideoSignal
 from ..table import recognise
 from .reader import ContainerReader
@@ -80,12 +81,17 @@ class _FrameIndex:
             raise ValueError("a frame cannot be found")
 
 
+def orientation_of(display_matrix: bytes | None) -> int:
+    """Return the EXIF orientation with which the frames are shown."""
+    if display_matrix is None:
+        return UPRIGHT
+    a, b, _, c, d = np.sign(struct.unpack_from("5i", display_matrix)).tolist()
+    return ORIENTATIONS.get((a, b, c, d), UPRIGHT)
+
+
 def _orientation_as_exif(display_matrix: bytes | None) -> bytes | None:
     """Return an EXIF block that holds only the orientation, if the frames are shown turned."""
-    if display_matrix is None:
-        return None
-    a, b, _, c, d = np.sign(struct.unpack_from("5i", display_matrix)).tolist()
-    if (turn := ORIENTATIONS.get((a, b, c, d))) is None:
+    if (turn := orientation_of(display_matrix)) == UPRIGHT:
         return None
     return struct.pack("<4sIHHHIII", b"II*\0", 8, 1, tags.ORIENTATION, 3, 1, turn, 0)
 
@@ -114,6 +120,8 @@ def read(source: Input) -> Picture:
             reader.first.color_range == FULL_RANGE,
             reader.first.colorspace,
             reader.first.height,
+        )._replace(
+            rate=float(reader.rate), pixel_aspect=float(reader.stream.sample_aspect_ratio or 1)
         ),
     )
 

@@ -91,7 +91,7 @@ def encoder_choices(
 
     The encoders that keep the pixel format come before those that need a conversion.
     """
-    source, has_alpha = reader.first.format.name, bool(reader.components[-1].masks)
+    source, has_alpha = reader.result_format, bool(reader.components[-1].masks)
     converting = []
     for encoder in _rank_encoders(reader, container, quality):
         names = _pixel_formats(encoder, container, source)
@@ -116,7 +116,7 @@ def _rank_encoders(reader: ContainerReader, container: str, quality: int | None)
     """List the encoders for a container, with the input's codec first if the quality allows."""
     own = codec_name(reader.stream) if reader.format.name != "Y4M" else None
     replacements, others = (words.split() for words in CONTAINER_CODECS[container])
-    if reader.layout.bits > 8:  # Few devices play H.264 of more than 8 bits.
+    if reader.result_layout.bits > 8:  # Few devices play H.264 of more than 8 bits.
         replacements.sort(key=lambda codec: codec != "hevc")
     if "MASTERING_DISPLAY_METADATA" in reader.side_data:
         replacements.sort(key=lambda codec: codec == "vp9")  # VP9 has no place for this.

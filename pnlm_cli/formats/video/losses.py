@@ -92,7 +92,7 @@ def find_losses(
     old_codec, new_codec = codec_name(before.stream), codec_name(after.stream)
     if old_codec != new_codec and before.format.name != "Y4M":
         changes.append(f"encodes the video as {new_codec} instead of {old_codec}")
-    old_format, new_format = before.first.format.name, after.first.format.name
+    old_format, new_format = before.result_format, after.first.format.name
     if not same_samples(old_format, new_format):
         changes.append(f"converts {old_format} to {new_format}")
     return dropped, changes

@@ -9,20 +9,21 @@ import numpy as np
 
 from ..picture import Frame, unreadable
 
+LIMITED_RANGE = 1  # This is FFmpeg's AVCOL_RANGE_MPEG. 0 means that the range is not stated.
 RGB_PLANES = 2, 0, 1  # FFmpeg's planar RGB stores green, blue and red, in that order.
 # This names the chroma format by the number of rows and columns that share one chroma sample.
 CHROMA_FORMATS = {(2, 2): "420", (1, 2): "422", (1, 1): "444", (1, 4): "411", (2, 1): "440"}
 CHROMA_FORMATS[4, 4] = "410"
 
 
-def planar_format(name: str) -> str:
+def planar_format(name: str, depth: int | None = None) -> str:
     """Return the planar, little-endian pixel format that holds the samples of the format `name`.
 
-    Raise ValueError if there is none, as for floats.
+    It has `depth` bits, if that is given. Raise ValueError if there is none, as for floats.
     """
     side = 4
     given = av.VideoFormat(name, side, side)
-    bits = max(8, *(component.bits for component in given.components))
+    bits = depth or max(8, *(component.bits for component in given.components))
     has_alpha = not given.has_palette and any(each.is_alpha for each in given.components)
     colours = len(given.components) - has_alpha
     if given.is_rgb or given.has_palette or (colours == 1 and has_alpha):
@@ -46,10 +47,12 @@ class PixelLayout:
     `planar_name` is the pixel format in which the samples are read and written.
     """
 
-    def __init__(self, first: Any) -> None:
+    def __init__(self, first: Any, depth: int | None = None) -> None:
         name = first.format.name
         # The formats yuvj* are planar already, and a conversion would rescale their full range.
-        self.planar_name = name if name.startswith("yuvj") else planar_format(name)
+        self.planar_name = (
+            name if name.startswith("yuvj") and depth in (None, 8) else planar_format(name, depth)
+        )
         planar = av.VideoFormat(self.planar_name, first.width, first.height)
         self.bits = planar.components[0].bits
         self._stored = np.dtype("<u2" if self.bits > 8 else "u1")
@@ -65,9 +68,15 @@ class PixelLayout:
             peak=None if self.bits in (8, 16) else 2**self.bits - 1,
             mosaic=False,
         )
+        has_chroma = count >= 3 and not planar.is_rgb and not name.startswith("yuvj")
+        is_limited = first.color_range == LIMITED_RANGE or (has_chroma and not first.color_range)
         self.components = []
         for series, planes in enumerate(self._planes):
-            component = replace(grey, series=series)
+            component = replace(
+                grey,
+                series=series,
+                is_limited_range=is_limited and planes != (3,) and not planar.is_rgb,
+            )
             if planes == RGB_PLANES:
                 component.shape, component.colour = (first.height, first.width, 3), "rgb"
             elif planes == (3,):

@@ -96,7 +96,8 @@ class ContainerReader:
 
     `file` must be seekable unless it is Y4M. `first` is the first frame, `side_data` maps the names
     of its side data to their bytes, and `frame_count` is an estimate, or 0 if there is none. The
-    container stays open until `resources` is closed.
+    container stays open until `resources` is closed. The result is to have the pixel format
+    `result_format` and the layout `result_layout`, which differ from its own if `depth` does.
     """
 
     def __init__(
@@ -107,6 +108,7 @@ class ContainerReader:
         max_pixels: int,
         resources: contextlib.ExitStack,
         threads: int = 1,
+        depth: int | None = None,
     ) -> None:
         self.name, self.format = name, container_format
         self._concealed = 0
@@ -132,6 +134,16 @@ class ContainerReader:
                 raise ValueError("it has no frames")
             self.layout = PixelLayout(self.first)
             self.field_order = self._find_field_order()
+        self.result_layout, self.result_format = self.layout, self.first.format.name
+        if depth not in (None, self.layout.bits):
+            try:
+                self.result_layout = PixelLayout(self.first, depth)
+            except ValueError:
+                cause = (
+                    f"has the pixel format {self.result_format}, of which no form has {depth} bits"
+                )
+                raise UserError(name, cause, "leave --depth out") from None
+            self.result_format = self.result_layout.planar_name
         self.side_data = {kind.name: bytes(data) for kind, data in self.first.side_data.items()}
         self.start: Fraction = self.first.pts * self.stream.time_base  # This is in seconds.
         self.components = self.layout.components

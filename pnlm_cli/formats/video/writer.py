@@ -119,8 +119,8 @@ class ContainerWriter:
 
     def write(self, frame: VideoFrame) -> None:
         """Encode one frame, and copy the other tracks as far as the video has come."""
-        native = frame.native
-        self._reader.layout.write(native, frame.planes)
+        native = self._reader.result_layout.to_planar(frame.native)
+        self._reader.result_layout.write(native, frame.planes)
         self._record_time(native)
         native.pts, native.time_base, native.duration = self._count, 1 / self._rate, 1
         native.pict_type = PictureType.NONE  # Otherwise the encoder repeats the input's choices.
@@ -321,7 +321,7 @@ class Y4mWriter:
         self._moves_frames = False
         self._properties = picture_properties(reader)
         first, aspect = reader.first, reader.stream.sample_aspect_ratio
-        colour = y4m.colour_tag(reader.layout.planar_name, reader.chroma_location())
+        colour = y4m.colour_tag(reader.result_layout.planar_name, reader.chroma_location())
         if colour is None:
             raise UserError(name, f"Y4M cannot hold {first.format.name}", "write a .mkv instead")
         order = "b" if reader.field_order in BOTTOM_FIELD_FIRST else "t"
@@ -337,7 +337,7 @@ class Y4mWriter:
         self._stream = y4m.Writer(file, y4m.Header.read(io.BytesIO(line)))
         for label in "the sample aspect ratio", "the field order", "the tag for full range":
             self._properties.pop(label, None)
-        if reader.layout.bits == 8:
+        if reader.result_layout.bits == 8:
             self._properties.pop("the chroma location", None)
         self.warnings: list[str] = []
 

@@ -4,6 +4,7 @@ It is parsed here, without a library. The stream header and each frame's header 
 unchanged.
 """
 
+import io
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -12,6 +13,8 @@ from functools import partial
 from typing import IO
 
 import numpy as np
+
+from pnlm.options import OptionError
 
 from ...messages.errors import decoding
 from ..interface import Codec
@@ -67,6 +70,30 @@ class Header:
         return cls(line, shapes, int(bits or 8), is_interlaced)
 
     @property
+    def is_full_range(self) -> bool:
+        """Grey has the full range unless it says otherwise, and colour has the limited one."""
+        stated = re.search(rb" XCOLORRANGE=(FULL|LIMITED)", self.line)
+        return stated[1] == b"FULL" if stated else len(self.shapes) == 1
+
+    def ratio(self, letter: bytes) -> float | None:
+        """Return the value of a field such as F30000:1001, or None if it is unknown."""
+        found = re.search(rb" " + letter + rb"(\d{1,12}):(\d{1,12})", self.line)
+        return int(found[1]) / int(found[2]) if found and int(found[1]) * int(found[2]) else None
+
+    def with_depth(self, bits: int | None) -> "Header":
+        """Return the header for the same frames with this many bits. None keeps their own."""
+        if bits in (None, self.bits):
+            return self
+        if len(self.shapes) > ALPHA_PLANE:
+            raise OptionError("depth", "cannot be changed in Y4M with alpha; write a .mkv instead")
+        found = re.search(rb" C(420|422|444|411|mono)", self.line)
+        layout = found[1].decode() if found else "420"
+        deep = "" if bits == 8 else f"{'p' * (layout != 'mono')}{bits}"
+        words = [word for word in self.line.split() if not word.startswith((b"C", b"XYSCSS="))]
+        colour = "420mpeg2" if layout + deep == "420" else layout + deep
+        return Header.read(io.BytesIO(b" ".join(words) + f" C{colour}\n".encode()))
+
+    @property
     def peak(self) -> int:
         return 2**self.bits - 1
 
@@ -86,6 +113,7 @@ class Header:
             peak=None if self.bits in (8, 16) else self.peak,
             mosaic=False,
             is_chroma=index in CHROMA_PLANES,
+            is_limited_range=not self.is_full_range and index != ALPHA_PLANE,
             series=index,
         )
 
@@ -188,8 +216,8 @@ def read(source: Input) -> Picture:
     if not frames or file.tell() > file.seek(0, os.SEEK_END):
         raise ValueError("it ends early")
     all_series = {number: Series("T") for number in range(len(header.shapes))}
-    is_full_range = b"XCOLORRANGE=FULL" in header.line.split()
-    signal = VideoSignal.of(header.is_interlaced, is_full_range, None, header.shapes[0][0])
+    signal = VideoSignal.of(header.is_interlaced, header.is_full_range, None, header.shapes[0][0])
+    signal = signal._replace(rate=header.ratio(b"F"), pixel_aspect=header.ratio(b"A") or 1.0)
     return Picture(source.name, "Y4M", frames, series=all_series, native=header, video=signal)
 
 

@@ -1,17 +1,15 @@
-// The state of the page, and the controls that change it. The script that follows this one,
+// The state of the page, and the controls that change it. The last script,
 // saved.js or live.js, adds the panes and keeps their patches up to date.
 
-const DEFAULTS = { preset: "balanced", strength: 1, chroma: 1, keep_grain: 0 };
+const DEFAULTS = { preset: "balanced", strength: 1, chroma: 1, keep_grain: 0, noise_region: "" };
 const ZOOMS = ["fit", 1, 2, 4];
 const SIDES = ["result", "removed"];
 const DIVIDER_STEP = 5; // An arrow key moves the divider by this percentage.
-const STRETCH_TAIL = 0.005; // A stretch clips this fraction of the values in view at either end.
 
 const byId = (id) => document.getElementById(id);
 const facts = JSON.parse(byId("facts").textContent);
 const panes = [];
-// `range` holds the values that appear as black and white while brightness and contrast are 0.
-const state = { ...facts.start, zoom: 1, shows: "result", divider: 50, showsOriginal: false, brightness: 0, contrast: 0, range: null };
+const state = { ...facts.start, zoom: 1, shows: "result", divider: 50, showsOriginal: false, isDeep: false, brightness: 0, contrast: 0, range: null };
 let plane = null; // This has the facts about the plane that is shown, and its overview.
 let onChange = () => {}; // The next script sets this.
 
@@ -22,34 +20,14 @@ function setState(changes) {
   draw();
 }
 
-// Return the mapping to the screen. Brightness is a gain in stops, and contrast one about mid-grey.
-function tones() {
-  const { low, high, gamma } = state.range;
-  const span = (high - low) / 2 ** (state.brightness / gamma);
-  const middle = 0.5 ** (1 / gamma) * span;
-  const shrink = 2 ** -state.contrast;
-  const black = low + middle * (1 - shrink);
-  return { ...plane.display, gamma, low: black, high: black + span * shrink };
-}
-
-function setRange(range) {
-  if (range.low < range.high) setState({ range, brightness: 0, contrast: 0 });
-  else updateControls();
-}
-
-function stretchToView() {
-  const values = Float64Array.from(panes.flatMap((pane) => pane.valuesInView(20000))).sort();
-  const at = (fraction) => values[Math.round(fraction * (values.length - 1))];
-  setRange({ low: at(STRETCH_TAIL), high: at(1 - STRETCH_TAIL), gamma: 1 });
-}
-
 async function draw() {
   if (!plane) return;
   const mapping = tones();
   const drawn = panes.map((pane) => pane.draw(mapping));
   const overview = await plane.overview.image(mapping);
-  Object.assign(byId("thumbnail"), { width: overview.width, height: overview.height });
-  byId("thumbnail").getContext("2d").drawImage(overview, 0, 0);
+  const [width, height] = [overview.width, overview.height].map((size, axis) => Math.round(size * plane.stretch[axis]));
+  Object.assign(byId("thumbnail"), { width, height });
+  byId("thumbnail").getContext("2d").drawImage(overview, 0, 0, width, height);
   byId("map").replaceChildren(byId("thumbnail"), ...panes.map(markOnMap));
   await Promise.all(drawn);
 }
@@ -67,7 +45,9 @@ function markOnMap(pane, index) {
 // Return the command line that gives the result which is on display.
 function command() {
   const changed = Object.keys(DEFAULTS).filter((name) => state[name] !== DEFAULTS[name]);
-  return [facts.command, ...changed.map((name) => `--${name.replace("_", "-")} ${state[name]}`)].join(" ");
+  const quoted = (name) => (name === "noise_region" ? facts.quote + state[name] + facts.quote : state[name]);
+  const flags = changed.map((name) => `--${name.replace("_", "-")} ${quoted(name)}`);
+  return [state.isDeep ? facts.deepCommand : facts.command, ...flags].join(" ");
 }
 
 // Copy the command, or leave it selected if the browser denies access to the clipboard.
@@ -92,10 +72,12 @@ function showFindings({ noise, warnings }) {
   fillList("warnings", [...facts.fileWarnings, ...warnings]);
 }
 
-// Show a plane's facts. Unless `keepsRange` is set, the display starts afresh.
-function showPlane(planeFacts, overview, keepsRange) {
+// Show a plane's facts. `levels` has the range, brightness and contrast that differ from its own.
+function showPlane(planeFacts, overview, levels) {
   plane = { ...planeFacts, overview };
-  if (!keepsRange) Object.assign(state, { range: plane.display, brightness: 0, contrast: 0 });
+  Object.assign(state, { brightness: 0, contrast: 0, ...levels, range: levels.range ?? plane.display });
+  for (const pane of panes) pane.stretch = plane.stretch;
+  byId("chroma").parentElement.hidden = !plane.hasColour || Boolean(facts.strengths);
   byId("size").textContent = `${plane.size.join(" × ")} pixels`;
   const stretch = plane.display.isStretched ? ["The display is stretched, alike for before and after."] : [];
   byId("notes").textContent = [...(facts.notes ?? []), ...stretch].join(" ");
@@ -132,15 +114,11 @@ function addSlider(setting, stops = null) {
   });
 }
 
-function addLevelField(level) {
-  const field = byId(level);
-  field.addEventListener("change", () => setRange({ ...tones(), gamma: 1, [level]: field.valueAsNumber }));
-  updaters.push(() => {
-    if (!plane) return;
-    const mapping = tones();
-    const decimals = 2 - Math.floor(Math.log10(mapping.high - mapping.low));
-    field.value = Number(mapping[level].toFixed(clamp(decimals, 0, 100)));
-  });
+// Keep a field up to date with `value()`, except while the user is typing in it.
+function showIn(field, value) {
+  field.addEventListener("input", () => (field.dataset.isEdited = "yes"));
+  for (const type of ["change", "blur"]) field.addEventListener(type, () => delete field.dataset.isEdited, { capture: true });
+  updaters.push(() => field.dataset.isEdited || (field.value = value()));
 }
 
 function cycle(setting, values) {
@@ -166,10 +144,14 @@ const KEYS = {
   arrowright: () => moveDivider(DIVIDER_STEP),
 };
 
+const SETTING_KEYS = ["p", "arrowup", "arrowdown"];
+const SPACE_TAKERS = "button:not(#original), select, input:not([type=range])";
+
 function handleKey(event) {
   const key = event.key.toLowerCase();
   // A slider or a list that has the focus keeps its arrow keys, and a field for numbers all keys.
-  const isTaken = event.target.matches(key.startsWith("arrow") ? "input, select" : "input[type=number]");
+  const takers = key === " " ? SPACE_TAKERS : key.startsWith("arrow") ? "input, select" : "input[type=number]";
+  const isTaken = event.target.matches(takers) || (byId("strength").disabled && SETTING_KEYS.includes(key));
   if (!KEYS[key] || isTaken || event.ctrlKey || event.metaKey || event.altKey) return;
   event.preventDefault();
   KEYS[key]();
@@ -182,16 +164,15 @@ addButtons("zoom", "zoom", ZOOMS, (zoom) => (zoom === "fit" ? zoom : `${zoom}:1`
 addButtons("view", "shows", SIDES);
 addSlider("strength", facts.strengths);
 for (const setting of ["chroma", "keep_grain", "brightness", "contrast"]) addSlider(setting);
-for (const level of ["low", "high"]) addLevelField(level);
-byId("stretch").addEventListener("click", stretchToView);
-byId("reset").addEventListener("click", () => setRange(plane.display));
+addLevelControls();
+byId("deep").parentElement.hidden = !facts.deepCommand;
+byId("deep").addEventListener("change", () => setState({ isDeep: byId("deep").checked }));
+updaters.push(() => (byId("deep").checked = state.isDeep));
+// What the mouse has pressed gives the focus back, so that the space bar still shows the original.
+document.addEventListener("click", (event) => event.detail && event.target.matches("button, [type=checkbox]") && event.target.blur());
 byId("copy").addEventListener("click", copyCommand);
 byId("original").addEventListener("pointerdown", () => showOriginal(true));
 for (const type of ["pointerup", "pointercancel", "blur"]) window.addEventListener(type, () => showOriginal(false));
 window.addEventListener("resize", () => setState({}));
 document.addEventListener("keydown", handleKey);
-document.addEventListener("keyup", (event) => {
-  if (event.key !== " ") return;
-  event.preventDefault(); // Otherwise this would press the button that has the focus.
-  showOriginal(false);
-});
+document.addEventListener("keyup", (event) => event.key === " " && showOriginal(false));

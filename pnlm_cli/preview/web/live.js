@@ -3,8 +3,18 @@
 const BLOCK_SIDE = 2048; // When zoomed out, the image arrives in blocks, from the centre outwards.
 const KEPT_PIXELS = 20e6; // Patches beyond this many pixels are forgotten, the oldest first.
 const PAN_DELAY = 80; // After a pan or a zoom, a request waits for this many milliseconds.
+const ALIVE_INTERVAL = 2000; // The page checks this often whether the command still runs.
+const SMALLEST_AREA = 8; // A smaller rectangle is a slip of the hand.
+const ENDED = "The preview has ended. Start pnlm preview again.";
 
-Object.assign(state, { channel: 0, plane: facts.plane });
+const restored = stateInAddress();
+Object.assign(state, { channel: 0, plane: facts.plane, isPointing: false }, restored);
+if (!facts.channels[state.channel]) state.channel = 0;
+const axesOf = (channel) => facts.channels[channel].axes;
+const lastPlane = (channel) => axesOf(channel).reduce((count, [, size]) => count * size, 1) - 1;
+state.plane = clamp(Math.round(state.plane), 0, lastPlane(state.channel));
+const levelsByChannel = new Map([[state.channel, restored]]);
+let hasEnded = false;
 const pane = new Pane({ left: 0, top: 0, width: 1, height: 1 }, "", state, setState);
 panes.push(pane);
 let shown = { channel: -1, plane: -1 }; // The patches belong to this plane.
@@ -16,10 +26,26 @@ const settingsKey = () => JSON.stringify(settings());
 async function request(resource, query, signal) {
   const all = new URLSearchParams({ channel: state.channel, plane: state.plane, ...query });
   const response = await fetch(`${resource}?${all}`, { signal }).catch((error) => {
-    throw signal.aborted ? error : new Error("The preview has ended. Start pnlm preview again.");
+    if (!signal.aborted) showEnd();
+    throw signal.aborted ? error : new Error(ENDED);
   });
   if (!response.ok) throw new Error(await response.text());
   return response;
+}
+
+// Turn off the controls that need the command. What is on the screen can still be inspected.
+function showEnd() {
+  hasEnded = true;
+  byId("status").textContent = ENDED;
+  for (const control of document.querySelectorAll(":is(#denoising, #position) :is(button, input, select)")) control.disabled = true;
+  pane.onArea = null;
+}
+
+async function watchCommand() {
+  while (!hasEnded) {
+    await new Promise((resume) => setTimeout(resume, ALIVE_INTERVAL));
+    await fetch("alive").catch(showEnd);
+  }
 }
 
 // Fetch the facts and the overview of the plane that the state names.
@@ -29,13 +55,17 @@ async function fetchPlane(signal) {
   signal.throwIfAborted();
   const [width, height] = planeFacts.size;
   const isFirst = !plane;
-  showPlane(planeFacts, overview, shown.channel === state.channel);
+  const { range, brightness, contrast } = state;
+  if (!isFirst) levelsByChannel.set(shown.channel, { range, brightness, contrast });
+  const levels = levelsByChannel.get(state.channel) ?? {};
+  if (shown.channel !== state.channel) typedLevels.clear();
+  showPlane(planeFacts, overview, { range: levels.range, brightness: levels.brightness ?? 0, contrast: levels.contrast ?? 0 });
   shown = { channel: state.channel, plane: state.plane };
-  if (isFirst || width !== pane.bounds.width || height !== pane.bounds.height) {
-    pane.setBounds({ left: 0, top: 0, width, height });
-    state.zoom = pane.scale("fit") >= unitScale() ? "fit" : 1;
-    if (isFirst && facts.centre) pane.centre = facts.centre;
-  }
+  // The view stays on the same part of the scene, even if this channel has another size.
+  const centre = [(pane.centre[0] * width) / pane.bounds.width, (pane.centre[1] * height) / pane.bounds.height];
+  pane.setBounds({ left: 0, top: 0, width, height });
+  pane.centre = isFirst ? (restored.centre ?? facts.centre ?? pane.centre) : centre;
+  if (isFirst) state.zoom = restored.zoom ?? (pane.scale("fit") >= unitScale() ? "fit" : 1);
   pane.patches = [{ box: pane.bounds, before: overview }];
   updateControls();
   draw();
@@ -100,7 +130,7 @@ async function fetchView(signal) {
 // Bring the view up to date. This aborts the previous request, which makes the command stop on it.
 onChange = async (changes) => {
   const wanted = JSON.stringify([settings(), state.channel, state.plane, plane && neededBoxes()]);
-  if (wanted === latest.wanted) return;
+  if (wanted === latest.wanted || hasEnded) return;
   latest.controller.abort();
   latest = { wanted, controller: new AbortController() };
   const { signal } = latest.controller;
@@ -116,19 +146,75 @@ onChange = async (changes) => {
   }
 };
 
+// Return the index of the current plane along each axis, counted from 0.
+function indices() {
+  let rest = state.plane;
+  return axesOf(state.channel).toReversed().map(([, size]) => {
+    const index = rest % size;
+    rest = (rest - index) / size;
+    return index;
+  }).reverse();
+}
+
+// Give each axis of the channel a field and a slider, which count from 1.
+function addAxisControls(channel) {
+  const controls = axesOf(channel).map(([name, size], axis) => {
+    const control = byId("axis").content.firstElementChild.cloneNode(true);
+    const [field, slider] = control.querySelectorAll("input");
+    control.querySelector("label span").textContent = name;
+    slider.setAttribute("aria-label", `Scroll through ${size}`);
+    const index = () => (state.channel === channel ? indices()[axis] : 0);
+    showIn(field, () => index() + 1);
+    for (const [input, type] of [[field, "change"], [slider, "input"]]) {
+      input.max = size;
+      input.addEventListener(type, () => {
+        const wanted = indices().with(axis, clamp(Math.round(input.valueAsNumber || 1), 1, size) - 1);
+        setState({ plane: axesOf(channel).reduce((number, [, length], each) => number * length + wanted[each], 0) });
+      });
+    }
+    updaters.push(() => {
+      slider.value = index() + 1;
+      const time = facts.frameRate ? `, at ${(index() / facts.frameRate).toFixed(2)} s` : "";
+      control.querySelector(".total").textContent = `of ${size}${time}`;
+    });
+    return control;
+  });
+  byId("axes").replaceChildren(...controls);
+}
+
 function addPlaneControls() {
   const list = byId("channel");
   list.append(...facts.channels.map(({ name }) => new Option(name)));
+  list.selectedIndex = state.channel;
   list.parentElement.hidden = facts.channels.length < 2;
+  byId("position").hidden = facts.channels.length < 2 && !axesOf(0).length;
   list.addEventListener("change", () => {
     const channel = list.selectedIndex;
-    setState({ channel, plane: Math.min(state.plane, facts.channels[channel].planes - 1) });
+    addAxisControls(channel);
+    setState({ channel, plane: Math.min(state.plane, lastPlane(channel)) });
   });
+  addAxisControls(state.channel);
+}
+
+// The area counts in the pixels of the first channel, so it is drawn only on planes of that size.
+function addPointingControls() {
+  const takeArea = (area) => {
+    const isMeant = area && Math.min(area.width, area.height) >= SMALLEST_AREA;
+    setState(isMeant ? { noise_region: [area.left, area.top, area.width, area.height].join(), isPointing: false } : {});
+  };
+  byId("point").addEventListener("click", () => setState({ isPointing: !state.isPointing }));
+  byId("clear").addEventListener("click", () => setState({ noise_region: "", isPointing: false }));
   updaters.push(() => {
-    byId("plane").max = facts.channels[state.channel].planes - 1;
-    byId("plane").parentElement.hidden = facts.channels[state.channel].planes < 2;
+    const isPossible = facts.canPointAtNoise && plane?.size.join() === facts.size.join();
+    const [left, top, width, height] = state.noise_region.split(",").map(Number);
+    pane.area = isPossible && state.noise_region ? { left, top, width, height } : null;
+    pane.onArea = isPossible && !hasEnded ? takeArea : null;
+    byId("pointing").hidden = !isPossible;
+    byId("clear").hidden = !state.noise_region;
+    byId("point").setAttribute("aria-pressed", state.isPointing);
+    byId("point").textContent = state.isPointing ? "Drag over a flat area" : "Point at the noise";
+    document.body.classList.toggle("pointing", state.isPointing);
   });
-  addSlider("plane");
 }
 
 // Pressing or dragging on the thumbnail moves the view there.
@@ -140,6 +226,8 @@ function followOnMap(event) {
 }
 
 addPlaneControls();
+addPointingControls();
+watchCommand();
 byId("map").style.cursor = "crosshair";
 for (const type of ["pointerdown", "pointermove"]) byId("map").addEventListener(type, followOnMap);
-setState({ channel: 0 });
+setState({ channel: state.channel });

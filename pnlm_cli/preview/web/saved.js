@@ -13,6 +13,7 @@ async function showResults() {
   panes.forEach(({ patches: [patch] }, index) => {
     patch.after = results[index].withGrain(patch.before, state.keep_grain);
   });
+  showFindings(facts.findings[state.preset][facts.strengths.indexOf(state.strength)]);
   await draw();
   if (wanted === shownResult) byId("status").textContent = "";
 }
@@ -20,7 +21,6 @@ async function showResults() {
 async function start() {
   const befores = await Promise.all(facts.crops.map((crop) => unpack(crop.before)));
   const overview = await unpack(facts.overview);
-  byId("chroma").parentElement.hidden = true; // The page holds results for one value only.
   byId("panes").style.setProperty("--columns", Math.ceil(Math.sqrt(befores.length)));
   facts.crops.forEach((crop, index) => {
     const caption = befores.length > 1 ? `${index + 1} · ${crop.name}` : "";
@@ -28,10 +28,11 @@ async function start() {
     pane.patches = [{ box: crop, before: befores[index] }];
     panes.push(pane);
   });
-  showPlane(facts, overview, false);
-  showFindings(facts);
+  const { centre, ...restored } = stateInAddress();
+  showPlane(facts, overview, restored);
+  if (centre && panes.length === 1) panes[0].centre = centre;
   onChange = showResults;
-  setState({ zoom: panes.length > 1 ? "fill" : "fit" });
+  setState({ zoom: panes.length > 1 ? "fill" : "fit", ...restored });
 }
 
 start();
