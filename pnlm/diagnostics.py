@@ -94,6 +94,18 @@ class Kind(Enum):
         "the preset {preset} adds stages of its own, so this is not the paper's algorithm; "
         "for that, give {0}"
     )
+    OUT_OF_RANGE = (
+        "{0} holds values from {low:g} to {high:g}, so about {fraction:.0%} of the samples are "
+        "clipped or overflow; give {1}"
+    )
+    FEW_LEVELS = "{0} does not scale, so rounding leaves only {count} level(s); give {1}"
+    NEGATIVE_MAGNITUDES = (
+        "{fraction:.0%} of the samples are negative, so this is no magnitude image, and the "
+        "correction for Rician noise sets them to 0 or more; leave {0} out"
+    )
+    IGNORED_WIDTH = (
+        "{0} can only narrow the search of this method, which is {widest} pixels wide here"
+    )
     ROUNDING = "rounding to integers loses about {fraction:.0%} of the signal; give {0}"
     GUESSED_MOSAIC = (
         "the image looks like a sensor's colour mosaic, and was taken as one; "

@@ -241,8 +241,8 @@ def chi2_critical_values(eta: np.ndarray, alpha: float) -> tuple[np.ndarray, np.
     Every image has its own values of η, and solving for them takes longer than the rest of a weight
     table. So they are interpolated between the powers of 4 that enclose them.
     """
-    if alpha == 1:
-        return _solve_critical_values(eta, alpha)
+    if alpha == 1 or not len(eta):  # A search window of one pixel has no offsets.
+        return _solve_critical_values(eta, 1)
     powers = np.log2(eta) / 2
     first, last = math.floor(powers.min()), math.floor(powers.max()) + 1
     angles = np.arccos((powers - first) / (last - first) * 2 - 1)

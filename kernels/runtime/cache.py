@@ -77,10 +77,21 @@ def _is_trusted(status: os.stat_result) -> bool:
 def is_empty() -> bool:
     """Return whether nothing has been saved yet for this source and CPU."""
     try:
-        return next(folder().glob(_path("*").name), None) is None
+        return next(folder().glob(_path("*").name), None) is None and not why_unwritable()
     except Exception:
         # The cache is unusable, so there is no point in filling it.
         return False
+
+
+def why_unwritable() -> str | None:
+    """Return the reason why no entry can be saved, or None if one can."""
+    try:
+        folder().mkdir(0o755, parents=True, exist_ok=True)
+        (probe := folder() / f"{os.urandom(6).hex()}.part").touch(exist_ok=False)
+        probe.unlink()
+    except (OSError, RuntimeError) as error:
+        return str(error)
+    return None
 
 
 def read(name: str) -> tuple[str, bytes] | None:

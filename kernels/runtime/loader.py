@@ -119,6 +119,12 @@ def register_workers(workers: list["Popen[bytes]"], requests: list[Request]) -> 
     _queued.update(requests)
 
 
+def stop_workers() -> None:
+    """End the workers. Call this before the process dies, since they would outlive it."""
+    for worker in _workers:
+        worker.kill()
+
+
 def compile_now(module: str, variant: tuple[int, ...]) -> None:
     """Compile a kernel that this process has claimed from the queue."""
     _queued.discard((module, variant))
@@ -170,6 +176,11 @@ def _link_with_llvmlite(symbol: str, code: bytes) -> tuple[int, object]:
 
 def _await_or_compile(module: str, variant: tuple[int, ...]) -> Kernel:
     """Return a kernel that is not in the cache: from a worker that claimed it, or by compiling."""
+    if not _has_warned and (cause := cache.why_unwritable()):
+        _warn_once(
+            f"the kernels' cache cannot be written ({cause}), so every run compiles them again; "
+            "set PNLM_CACHE_DIR to a folder that can be written"
+        )
     if not _has_warned:
         log.info("compiling kernels for this CPU; later runs reuse them")
     if (module, variant) in _queued:
@@ -216,13 +227,16 @@ def _compile_and_cache(module: str, variant: tuple[int, ...]) -> Kernel:
 
 
 def _warn_of_slow_starts(cause: str) -> None:
+    _warn_once(
+        f"kernels cannot be cached with Numba {sys.modules['numba'].__version__} ({cause}). "
+        "Results are the same, but every start will be slower. Upgrade pnlm, or install an "
+        "earlier Numba"
+    )
+
+
+def _warn_once(message: str) -> None:
     """Log, once in each process, that kernels cannot be cached."""
     global _has_warned
     if not _has_warned:
         _has_warned = True
-        log.warning(
-            "kernels cannot be cached with Numba %s (%s). Results are the same, but every start "
-            "will be slower. Upgrade pnlm, or install an earlier Numba",
-            sys.modules["numba"].__version__,
-            cause,
-        )
+        log.warning("%s", message)

@@ -21,6 +21,7 @@ These names are private to the project. The command may import nothing else from
 
 from pnlm_kernels.runtime.ahead import allow_processes as allow_parallel_compilation
 from pnlm_kernels.runtime.loader import loaded_kernel_count
+from pnlm_kernels.runtime.loader import stop_workers as stop_compiling
 
 from ..mosaics.x_trans import find_shift as find_x_trans_shift
 from ..noise.estimation.sample import PatchSample
@@ -93,5 +94,6 @@ __all__ = [
     "preserve_masks",
     "resolve_images",
     "select",
+    "stop_compiling",
     "video_segment",
 ]

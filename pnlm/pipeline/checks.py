@@ -10,7 +10,7 @@ from ..noise.estimation.estimate import estimate
 from ..noise.estimation.sample import PatchSample
 from ..noise.model import NoiseModel
 from ..options import METHOD_OPTIONS, Options
-from ..vst.impulses import Outliers
+from ..tiles.dtypes import limits_of
 from .noise.assumed_noise import suggest_sigma
 from .noise.second_opinion import consists_of_peaks, measure_residual
 from .plan.group_plan import Plan
@@ -22,6 +22,7 @@ SIGMA_FAR_TOO_LOW = 3  # The measured σ may be up to this many times the stated
 SERIES_SIGMA_FAR_TOO_LOW = 10  # In single planes, a series' fine anatomy measures as noise too.
 SIGMA_FAR_TOO_HIGH = 30  # The opposite bound is lenient, because compression hides noise.
 NOTABLE_ROUNDING_LOSS = 0.02  # This is a fraction of the signal.
+NOTABLY_CLIPPED = 0.005  # This is a fraction of the samples.
 LITTLE_REMOVED = 0.35  # This is a fraction of the noise's standard deviation.
 WEAKENED_BY_CLIPPING = (
     0.93  # Below this fraction of σ, the paper's weights lose about 1 dB or more.
@@ -56,9 +57,9 @@ def check_mosaic(is_mosaic: bool, options: Options) -> list[Diagnostic]:
     return []
 
 
-def check_outliers(outliers: Outliers | None, options: Options) -> list[Diagnostic]:
+def check_outliers(has_outliers: bool, options: Options) -> list[Diagnostic]:
     """Report outliers that will stay in the result."""
-    if outliers and not options.impulses:
+    if has_outliers and not options.impulses:
         return [Diagnostic(Kind.OUTLIERS, options=(("impulses", True),))]
     return []
 
@@ -114,6 +115,39 @@ def check_noise_found(
     ]
 
 
+def check_result_range(sample: PatchSample, options: Options) -> list[Diagnostic]:
+    """Report a type or a depth that cannot hold the result, for which short means stand in."""
+    asked: tuple[str, object]
+    if options.depth and sample.limits is None:
+        asked, low, high, instead = ("depth", options.depth), 0.0, 1.0, ("dtype", "float32")
+    elif options.dtype:
+        dtype = np.dtype(options.dtype)
+        low, high = limits_of(dtype) or (-float(np.finfo(dtype).max), float(np.finfo(dtype).max))
+        asked, instead = (
+            ("dtype", options.dtype),
+            ("dtype", "float64" if options.dtype == "float32" else "float32"),
+        )
+    else:
+        return []
+    with np.errstate(all="ignore"):
+        means = sample.patches.mean(3, dtype=float).ravel()
+        margin = sample.typical_deviation()  # Noise alone moves a mean at black or white this far.
+    if not len(means := means[np.isfinite(means)]):
+        return []
+    if (fraction := np.mean((means < low - margin) | (means > high + margin))) > NOTABLY_CLIPPED:
+        return [
+            Diagnostic(
+                Kind.OUT_OF_RANGE,
+                {"low": low, "high": high, "fraction": fraction},
+                (asked, instead),
+            )
+        ]
+    is_rounded = options.dtype and np.dtype(options.dtype).kind in "iu" and sample.limits is None
+    if is_rounded and np.ptp(means) and (count := int(np.ptp(np.rint(means))) + 1) <= 2:
+        return [Diagnostic(Kind.FEW_LEVELS, {"count": count}, (asked, instead))]
+    return []
+
+
 def check_plan(plan: Plan, sample: PatchSample, is_series: bool = False) -> list[Diagnostic]:
     """Report what may spoil the result of one channel group.
 
@@ -125,6 +159,8 @@ def check_plan(plan: Plan, sample: PatchSample, is_series: bool = False) -> list
         _check_padding(plan)
         + _check_rounding(plan, sample)
         + _check_clipping(plan, sample)
+        + _check_magnitudes(plan, sample)
+        + _check_search_width(plan)
         + _check_sigma_units(plan, sample, is_series)
         + ([] if is_series else _check_removal(plan, sample))
     )
@@ -139,6 +175,24 @@ def _check_rounding(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
     is_rounded = np.dtype(dtype).kind in "iu" if dtype else sample.limits is not None
     if is_rounded and (loss := sample.rounding_loss()) > NOTABLE_ROUNDING_LOSS:
         return [Diagnostic(Kind.ROUNDING, {"fraction": loss}, (("dtype", "float32"),))]
+    return []
+
+
+def _check_magnitudes(plan: Plan, sample: PatchSample) -> list[Diagnostic]:
+    """Report Rician noise on signed data. Resampling alone leaves a few values just below 0."""
+    if plan.model.kind != "rician":
+        return []
+    if np.mean(sample.patches < -plan.model.sigma) <= NOTABLY_CLIPPED:
+        return []
+    figures = {"fraction": np.mean(sample.patches < 0)}
+    return [Diagnostic(Kind.NEGATIVE_MAGNITUDES, figures, (("noise", None),))]
+
+
+def _check_search_width(plan: Plan) -> list[Diagnostic]:
+    """Report a search that is stated wider than any round of collaborative filtering uses."""
+    radii = [each.parameters["radius"] for each in plan.filters if "radius" in each.parameters]
+    if radii and (plan.options.search_size or 0) > (widest := 2 * max(radii) + 1):
+        return [Diagnostic(Kind.IGNORED_WIDTH, {"widest": widest}, (("search_size", None),))]
     return []
 
 

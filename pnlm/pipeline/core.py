@@ -54,6 +54,7 @@ class Pipeline:
                     series[group] = SeriesPlan(plan, noise.windows, Series(source, image, group))
                 self.models.append(noise.reported_model)
                 found += noise.diagnostics + checks.check_plan(plan, noise.sample, group in series)
+                found += checks.check_result_range(noise.sample, options)
                 if not noise.model.sigma:
                     noiseless.append(noise.sample)
             self.images[index] = PlannedImage(image, plans, options.dtype, series, options.depth)

@@ -30,6 +30,9 @@ EAGER_SIGMA = 0.75
 # that was taken for one would remain as a speck.
 CAUTIOUS_SIGMA = 1.25
 FLOAT32_SIGMAS = 1e-15, 1e15  # Beyond these, the squares of the noise leave float32's range.
+# A sample that lies more σ than this from the level is copied, as a no-data value should be.
+# float32 could not hold its noise, and its rounding errors would reach its neighbours.
+FARTHEST_SIGMAS = 1e8
 LEVEL_STEP = 256  # The level is rounded to this many σ, so that no single pixel can move it.
 
 # This function takes a matrix, a level and planes, and writes matrix @ (samples − level) to those.
@@ -159,7 +162,7 @@ class VarianceStabiliser:
             is_linear and keeps_its_type and packed.supports(layer.pixels) and packed.supports(out)
         ):
             return False
-        return layer.sigma_map is None and _missing_samples(layer) is None
+        return layer.sigma_map is None and self._missing_samples(layer) is None
 
     def _with_kernels(
         self, layer: PixelBlock, inner: Box, planes: np.ndarray
@@ -202,7 +205,7 @@ class VarianceStabiliser:
         self, layer: PixelBlock, inner: Box, planes: np.ndarray
     ) -> tuple[Projection, Inverse]:
         """Fill `planes` (components, 1, y, x) from one layer of any type and kind of noise."""
-        transform, missing = self.transform, _missing_samples(layer)
+        transform, missing = self.transform, self._missing_samples(layer)
         samples = np.moveaxis(layer.pixels, -1, 0)
         dtype = np.result_type(samples.dtype, np.float32 if self.fits_float32 else np.float64)
         values, missing = self._repair(samples.astype(dtype, order="C"), missing, layer.sigma_map)
@@ -293,13 +296,16 @@ class VarianceStabiliser:
         variance = table(positions)
         return variance if factors is None else variance * factors
 
-
-def _missing_samples(layer: PixelBlock) -> np.ndarray | None:
-    """Return which samples are masked, NaN or infinite, as (channels, z, y, x), or None."""
-    missing = layer.mask if layer.mask is not None and layer.mask.any() else None
-    if layer.pixels.dtype.kind == "f" and not (finite := np.isfinite(layer.pixels)).all():
-        missing = ~finite if missing is None else missing | ~finite
-    return None if missing is None else np.moveaxis(missing, -1, 0)
+    def _missing_samples(self, layer: PixelBlock) -> np.ndarray | None:
+        """Mark the samples that are masked, NaN or absurdly large, as (channels, z, y, x)."""
+        missing = layer.mask if layer.mask is not None and layer.mask.any() else None
+        pixels, reach = layer.pixels, FARTHEST_SIGMAS * self.model.sigma
+        low, high = np.float64(self.hole_level - reach), np.float64(self.hole_level + reach)
+        may_be_absurd = pixels.dtype.kind == "f" or pixels.itemsize > 2
+        if may_be_absurd and not low <= pixels.min() <= pixels.max() <= high:
+            is_absurd = ~((low <= pixels) & (pixels <= high))
+            missing = is_absurd if missing is None else missing | is_absurd
+        return None if missing is None else np.moveaxis(missing, -1, 0)
 
 
 def _project(values: np.ndarray, matrix: np.ndarray, level: float, out: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from pnlm.diagnostics import Kind
 from ..jobs.resuming import Resumption
 from ..messages.console import VERBOSE, Console, show
 from ..messages.errors import MissingExtraError, UserError
-from ..read.folders import FileTask, FolderScan, scan_folder
+from ..read.folders import FileTask, FolderScan, check_other_files, scan_folder
 from ..write import atomic
 from . import flags
 from .help import GroupedCommand
@@ -77,6 +77,7 @@ def batch(console: Console, source: Path, target: Path, **given: Any) -> int:
     found = scan_folder(
         source, target, given["recursive"], given["patterns"], given["extension"], given["residual"]
     )
+    check_other_files(found, flags.side_inputs(given), given["report"])
     resumption = Resumption(found.tasks, target, settings.flags, given["overwrite"])
     wanted = resumption.wanted
     counts = Counter(failed=len(found.failures), skipped=len(found.tasks) - len(wanted))

@@ -155,8 +155,6 @@ def bench(console: Console, folder: Path, csv: str | None, plot: str | None, **g
 
 def _experiment(console: Console, given: dict[str, Any]) -> "Experiment":
     """Check the lists, and warn of whatever in them will not run."""
-    from pnlm.pipeline import allow_parallel_compilation
-
     from ..bench.denoisers import PARAMETERS, combinations
     from ..bench.peers import PACKAGES, Peer
     from ..bench.runs import Experiment
@@ -184,7 +182,7 @@ def _experiment(console: Console, given: dict[str, Any]) -> "Experiment":
         [None] if given["clean"] else [Level(text, True) for text in DEFAULT_SIGMAS]
     )
     trials = given["trials"] or (1 if given["clean"] else DEFAULT_TRIALS)
-    allow_parallel_compilation()
+    flags.compile_in_parallel()
     return Experiment(levels, ours, peers, trials, given["seed"], given["max_pixels"])
 
 

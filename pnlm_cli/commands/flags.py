@@ -14,7 +14,7 @@ from pnlm.presets.table import PRESETS
 from ..formats.table import EXTENSIONS, MAX_PIXELS, USUAL_EXTENSIONS, WRITABLE, Y4M, extension_of
 from ..messages.console import NORMAL, QUIET, VERBOSE, Console
 from ..messages.diagnostics import as_flag, as_messages
-from ..write.atomic import STDIO, checksum_of, same_file
+from ..write.atomic import STDIO, add_cleanup, checksum_of, same_file
 
 if TYPE_CHECKING:
     from ..read.settings import Settings
@@ -320,13 +320,11 @@ def settings(console: Console, given: dict[str, Any], source: str = "") -> "Sett
         kinds = ", ".join(NOISE_KINDS)
         raise click.UsageError(f"--noise must be one of {kinds} or a profile, not {chosen.noise!r}")
 
-    from pnlm.pipeline import allow_parallel_compilation
-
     from ..formats.picture import Encoding
     from ..read.mask_files import read_mask
     from ..read.settings import Settings, with_files_loaded
 
-    allow_parallel_compilation()
+    compile_in_parallel()
     return Settings(
         options=with_files_loaded(chosen, given.get("sigma_map"), given["max_pixels"]),
         encoding=Encoding(given.get("quality"), given.get("small", False)),
@@ -335,6 +333,14 @@ def settings(console: Console, given: dict[str, Any], source: str = "") -> "Sett
         mask=read_mask(given["mask"], given["max_pixels"]) if given.get("mask") else None,
         flags=_for_record(chosen, given),
     )
+
+
+def compile_in_parallel() -> None:
+    """Let other processes share the first run's compiling. They end when a signal ends this one."""
+    from pnlm.pipeline import allow_parallel_compilation, stop_compiling
+
+    allow_parallel_compilation()
+    add_cleanup(stop_compiling)
 
 
 def _for_record(chosen: Options, given: dict[str, Any]) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from pnlm.pipeline import MOST_JOINT_CHANNELS, ImageInfo, Limits, Role, limits_of
 
 from ..messages.errors import UserError
+from .table import Format
 
 COLOURS = {"grey": 1, "rgb": 3, "cmyk": 4}
 MOST_PLANES = 2_000_000  # A file that claims more planes is refused.
@@ -252,6 +253,13 @@ class Encoding:
     name: str = ""
     threads: int = 1  # The encoder may use this many. The file's bytes do not depend on it.
     record: str = ""  # `metadata.record` describes this. A format stores it if it has a place.
+
+    def ignored_by(self, target: Format, name: str) -> list[str]:
+        """Return a warning for each choice that has no effect on this output."""
+        given = ["--quality"] * bool(self.quality) + ["--small"] * self.small
+        return [
+            f"{flag} has no effect on {target.name}" for flag in given if target.ignores(flag, name)
+        ]
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,13 @@ class Format:
     def extension(self) -> str:
         return self.extensions.split()[0]
 
+    def ignores(self, flag: str, name: str) -> bool:
+        """Return whether --quality or --small has no effect on an output of this name."""
+        has_both = self.is_container or self.name in ("WebP", "AVIF", "JPEG XL")
+        if flag == "--quality":
+            return not (has_both or self.name == "JPEG")
+        return not (has_both or self.name in ("PNG", "TIFF") or name.lower().endswith(".gz"))
+
     @property
     def depths(self) -> tuple[int, ...]:
         """The values of --depth that it can hold. A raw file keeps the sensor's own."""

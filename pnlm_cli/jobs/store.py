@@ -64,8 +64,10 @@ def denoise_store(
     with checking_options(source):
         pipeline = Pipeline(images, replace(options, threads=1))  # Each block has one thread.
 
-    with accessing(target, "write"):
-        unfinished = atomic.resumable_folder(final, _fingerprint(original, options))
+    with (
+        accessing(target, "write"),
+        atomic.resumable_folder(final, _fingerprint(original, options)) as unfinished,
+    ):
         journal = unfinished / JOURNAL
         arrays = [
             StoredArray(image, pipeline.images[number], str(unfinished / image.array.path))

@@ -25,7 +25,7 @@ from ..messages.outcome import Outcome
 from ..read.noise_region import undo_turn
 from ..read.opening import OpenedInput
 from ..read.settings import Settings
-from ..write.atomic import replacing, streaming_output
+from ..write.atomic import is_stream, replacing, streaming_output
 from .background import read_ahead, write_behind
 
 # The pipeline takes and returns several frames at a time, so this many wait on each side of it,
@@ -74,14 +74,17 @@ def denoise_stream(
     reuse_all_memory()
     with checking_options(opened.name):
         if opened.format is output_format is Y4M:
-            return _denoise_y4m(opened, target, settings, progress)
-        return _denoise_container(opened, target, output_format, settings, progress)
+            outcome = _denoise_y4m(opened, target, settings, progress)
+        else:
+            outcome = _denoise_container(opened, target, output_format, settings, progress)
+    outcome.file_warnings += settings.encoding.ignored_by(output_format, target)
+    return outcome
 
 
 def _denoise_y4m(
     opened: OpenedInput, target: str, settings: Settings, progress: Progress
 ) -> Outcome:
-    """Denoise Y4M into Y4M. A stream that is cut off gives its whole frames, and then an error."""
+    """Denoise Y4M into Y4M. If the input is damaged, a pipe still gets the frames before that."""
     reader = y4m.Reader(opened.name, opened.stream(), opened.size(), settings.max_pixels)
     failures: list[UserError] = []
     count = 0
@@ -93,17 +96,19 @@ def _denoise_y4m(
                 count += 1
                 yield frame
         except UserError as error:
-            if not count:
-                raise
             failures.append(error)
 
-    with streaming_output(target) as file:
+    with streaming_output(target) as file, contextlib.closing(opened):
         options = settings.options_for(Y4M)
         writer = y4m.Writer(file, reader.header.with_depth(options.depth))
         outcome = _denoise_frames(reader, whole_frames(), writer, options, progress)
-    if failures:
-        remedy = f"its {count} whole frames were written; get a complete copy for the rest"
-        raise UserError(opened.name, failures[0].args[1], remedy)
+        if failures and not count:
+            raise failures[0]
+        if failures:
+            remedy = f"its {count} whole frames were written; get a complete copy for the rest"
+            if not is_stream(target):
+                remedy = f"get a complete copy, or write its {count} whole frames to stdout, with -"
+            raise UserError(opened.name, failures[0].args[1], remedy)
     return outcome
 
 

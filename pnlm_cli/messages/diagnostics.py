@@ -7,6 +7,8 @@ from pnlm.diagnostics import Diagnostic, Kind
 
 # This advice applies to files and to the command, but not to arrays.
 FURTHER_ADVICE = {
+    Kind.OUT_OF_RANGE: "; --depth scales integers, and floats from 0 to 1",
+    Kind.FEW_LEVELS: "; --depth scales floats from 0 to 1",
     Kind.ROUNDING: ", and write a .tif",
     Kind.LITTLE_REMOVED: ", or `pnlm preview`",
     Kind.CLIPPED_NOISE: "; `pnlm bench` and `pnlm add-noise --dtype float32` do not clip",

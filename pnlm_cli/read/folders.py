@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..formats.metadata.record import find_settings
 from ..formats.table import EXTENSIONS, RAW, WRITABLE, Format, extension_of, recognise
 from ..messages.errors import UserError, accessing
 from ..write.atomic import same_file
@@ -85,6 +86,7 @@ def scan_folder(
             found.tasks.append(
                 FileTask(path, output, chosen, size, input_format.is_skippable, residual)
             )
+    _drop_earlier_outputs(found)
     _check_name_clashes(found, in_place=same_file(source, target))
     return found
 
@@ -167,6 +169,42 @@ def _format_of(path: Path) -> Format | None:
 def _identity(path: Path) -> str:
     name = os.path.realpath(path)
     return name.casefold() if sys.platform in ("darwin", "win32") else name
+
+
+def _drop_earlier_outputs(found: FolderScan) -> None:
+    """Do not take for an input what an earlier run has converted from another file beside it.
+
+    Its record shows that. Without a place for one, its being newer than that file does.
+    """
+    origins = {
+        _identity(task.target): task.source
+        for task in found.tasks
+        if not same_file(task.source, task.target)
+    }
+
+    def is_output(task: FileTask) -> bool:
+        if (origin := origins.get(_identity(task.source))) is None:
+            return False
+        if (row := _format_of(task.source)) and not row.holds_record:
+            return os.path.getmtime(task.source) >= os.path.getmtime(origin)
+        return bool(find_settings(task.source))
+
+    found.tasks = [task for task in found.tasks if not is_output(task)]
+
+
+def check_other_files(found: FolderScan, inputs: Sequence[str], report: str | None) -> None:
+    """Refuse a run that would write to a file which an option names, or report into an image."""
+    read = {_identity(Path(name)) for name in inputs}
+    written = [path for task in found.tasks for path in (task.target, task.residual) if path]
+    for path in written:
+        if _identity(path) in read:
+            raise UserError(
+                path,
+                "would be replaced, but an option reads it",
+                "move it out of the output folder",
+            )
+    if report and _identity(Path(report)) in read | set(map(_identity, written)):
+        raise UserError(report, "is another file of this run", "choose another name for the report")
 
 
 def _check_name_clashes(found: FolderScan, in_place: bool) -> None:

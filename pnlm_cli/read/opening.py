@@ -13,7 +13,7 @@ from ..formats.picture import Input, Picture
 from ..formats.table import HEAD_BYTES, MAX_PIXELS, recognise
 from ..messages.errors import UserError, accessing, decoding
 from ..write.atomic import STDIO, scratch_file
-from .refusals import unsupported_format_error
+from .refusals import is_dicom, unsupported_format_error
 
 
 def label(name: str) -> str:
@@ -79,9 +79,14 @@ class OpenedInput:
         """Read the input as a picture."""
         codec = self.format.load(self.name)
         file, path = self.seekable()
-        with decoding(self.name, self.format.name):
-            file.seek(0)
-            picture = codec.read(Input(self.name, file, max_pixels, path, self._resources))
+        try:
+            with decoding(self.name, self.format.name):
+                file.seek(0)
+                picture = codec.read(Input(self.name, file, max_pixels, path, self._resources))
+        except UserError:
+            if is_dicom(self._head):  # Its preamble may be any bytes, such as a TIFF's header.
+                raise unsupported_format_error(self.name, self._head) from None
+            raise
         picture.file = file
         return picture
 

@@ -61,6 +61,10 @@ UNSUPPORTED_FORMATS = [
 ]
 
 
+def is_dicom(head: bytes) -> bool:
+    return head[128:132] == b"DICM"
+
+
 def unsupported_format_error(name: str, head: bytes) -> UserError:
     """Return the error for a file that begins with `head` and is in no supported format."""
     if not head:

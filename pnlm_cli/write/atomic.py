@@ -6,6 +6,7 @@ Every output goes through this module, so that an error or an interruption leave
 import contextlib
 import errno
 import os
+import re
 import shutil
 import stat
 import sys
@@ -19,6 +20,7 @@ from ..messages.errors import UserError, accessing
 from . import windows
 
 STDIO = "-"
+MOST_LINKS = 16
 
 _lock = threading.RLock()
 _unfinished: set[Path] = set()
@@ -73,11 +75,37 @@ def temporary_path(target: Path, folder: bool = False) -> Iterator[Path]:
             path.touch(exist_ok=False)
         _unfinished.add(path)
     try:
-        yield path
+        with _claiming(path):
+            yield path
     finally:
         with _lock:
             remove(path)
             _unfinished.discard(path)
+
+
+@contextlib.contextmanager
+def _claiming(path: Path) -> Iterator[bool]:
+    """Lock a file or a folder until the block or the process ends. Yield False if another has it.
+
+    Windows needs no lock, since it does not delete what is open. Some network disks have none.
+    """
+    with contextlib.ExitStack() as stack:
+        is_free = True
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                stack.callback(os.close, descriptor := os.open(path, os.O_RDONLY))
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                is_free = not isinstance(error, BlockingIOError)
+        yield is_free
+
+
+def _remove_if_abandoned(path: Path) -> None:
+    with _claiming(path) as is_free:
+        if is_free:
+            remove(path)
 
 
 @contextlib.contextmanager
@@ -91,7 +119,7 @@ def replacing(name: str | Path) -> Iterator[IO[bytes]]:
         if old is not None and (stat.S_ISDIR(old.st_mode) or not os.access(name, os.W_OK)):
             code = errno.EISDIR if stat.S_ISDIR(old.st_mode) else errno.EACCES
             raise OSError(code, os.strerror(code))
-        if _is_stream(name):
+        if is_stream(name):
             with _spool_to_stream(name) as file:
                 yield file
             return
@@ -127,7 +155,7 @@ def streaming_output(name: str) -> Iterator[IO[bytes]]:
     """Yield an output file as `replacing` does, but pass bytes on to a pipe as they come."""
     with (
         accessing("stdout" if name == STDIO else name, "write"),
-        _open_stream(name) if _is_stream(name) else replacing(name) as file,
+        _open_stream(name) if is_stream(name) else replacing(name) as file,
     ):
         yield file
 
@@ -161,10 +189,26 @@ def _stat_or_none(name: str | Path) -> os.stat_result | None:
     return None
 
 
-def _is_stream(name: str | Path) -> bool:
+def is_stream(name: str | Path) -> bool:
     """Return whether `name` is stdout, a pipe, a device or anything else but a regular file."""
-    status = _stat_or_none(name)
-    return name == STDIO or (status is not None and not stat.S_ISREG(status.st_mode))
+    if name == STDIO or _descriptor_named(name) is not None:
+        return True
+    return (status := _stat_or_none(name)) is not None and not stat.S_ISREG(status.st_mode)
+
+
+def _descriptor_named(name: str | Path) -> int | None:
+    """Return the open descriptor for which a name such as /dev/stdout stands, or None.
+
+    The shell may have opened a file there for appending, which a new file must not replace.
+    """
+    path = os.path.abspath(name)
+    for _ in range(MOST_LINKS):
+        if found := re.fullmatch(rf"/(?:dev|proc/self|proc/{os.getpid()})/fd/(\d+)", path):
+            return int(found[1])
+        if not os.path.islink(path):
+            break
+        path = os.path.normpath(os.path.join(os.path.dirname(path), os.readlink(path)))
+    return None
 
 
 def _copy_permissions(path: Path, old: os.stat_result) -> None:
@@ -179,7 +223,8 @@ def _copy_permissions(path: Path, old: os.stat_result) -> None:
 def _open_stream(name: str | Path) -> contextlib.AbstractContextManager[IO[bytes]]:
     """Open a pipe, a device or stdout for writing. Refuse a stdout that is closed or a terminal."""
     if name != STDIO:
-        return open(name, "wb")
+        descriptor = _descriptor_named(name)
+        return open(name if descriptor is None else os.dup(descriptor), "wb")
     if sys.stdout is None or _is_terminal(sys.stdout):
         cause = "is closed" if sys.stdout is None else "is a terminal"
         raise UserError("stdout", cause, "redirect it to a file or a pipe")
@@ -206,17 +251,24 @@ def _spool_to_stream(name: str | Path) -> Iterator[IO[bytes]]:
         out.flush()
 
 
-def resumable_folder(target: Path, fingerprint: str) -> Path:
-    """Return a hidden folder beside `target` that survives an interruption.
+@contextlib.contextmanager
+def resumable_folder(target: Path, fingerprint: str) -> Iterator[Path]:
+    """Yield a hidden folder beside `target` that survives an interruption.
 
-    A later run with the same `fingerprint` gets the same folder. Those of other runs are removed.
+    A later run with the same `fingerprint` gets the same folder. Those that other runs have left
+    are removed. If one was killed within `replace_folder`, the old `target` is put back.
     """
-    path = target.with_name(f"{_temporary_prefix(target)}{fingerprint}.part")
-    for stale in target.parent.glob(f"{_temporary_prefix(target)}*.part"):
-        if stale != path:
-            remove(stale)
+    prefix = _temporary_prefix(target)
+    path = target.with_name(f"{prefix}{fingerprint}.part")
+    for old in target.parent.glob(f"{prefix}*.old"):
+        remove(old) if target.exists() else old.rename(target)
+    for stale in set(target.parent.glob(f"{prefix}*.part")) - {path}:
+        _remove_if_abandoned(stale)
     path.mkdir(exist_ok=True)
-    return path
+    with _claiming(path) as is_free:
+        if not is_free:
+            raise UserError(target, "another run of pnlm is writing it", "wait for that to end")
+        yield path
 
 
 def replace_folder(finished: Path, target: Path) -> None:
@@ -227,10 +279,15 @@ def replace_folder(finished: Path, target: Path) -> None:
     """
     backup = finished.with_suffix(".old")
     with _lock:
-        if target.exists():
+        if had_target := target.exists():
             target.rename(backup)
-        finished.rename(target)
-    remove(backup)
+        try:
+            finished.rename(target)
+        except OSError:
+            if had_target:
+                backup.rename(target)
+            raise
+        remove(backup)  # A signal waits for the lock, so it cannot strand a part of this.
 
 
 def remove_leftovers(finished: Iterable[Path]) -> None:
@@ -241,7 +298,7 @@ def remove_leftovers(finished: Iterable[Path]) -> None:
     for folder, known in prefixes.items():
         for path in folder.glob(".pnlm-*.part"):
             if path.name.rpartition("-")[0] + "-" in known:
-                remove(path)
+                _remove_if_abandoned(path)
 
 
 def remove_unfinished() -> None:

@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 
 from ..formats import row_order
-from ..formats.metadata import ifd, orientation, xmp
+from ..formats.metadata import adobe_rgb, ifd, orientation, xmp
 from ..formats.picture import Encoding, Frame, Metadata, Picture, Pixels
 from ..formats.table import FORMATS, Format
 from ..messages.errors import UserError
@@ -103,6 +103,7 @@ class Conversion:
             pixels = map(step, pixels)
         if self._turns:
             pixels = map(np.ascontiguousarray, map(orientation.upright, pixels, self._turns))
+        self._advice += encoding.ignored_by(self.target, self.name)
         assert self._codec.write is not None  # `_check_is_writable` has refused such a format.
         record = "\n".join(filter(None, [*self._earlier_records, encoding.record]))
         self._codec.write(
@@ -166,10 +167,16 @@ class Conversion:
         if picture.development:
             frames = [picture.development.frame]
             self._steps.append(picture.development.develop)
+        elif (
+            not (metadata.icc or metadata.cicp)
+            and frames[0].colour == "rgb"
+            and adobe_rgb.is_stated_in(metadata.exif)
+        ):
+            metadata.icc = adobe_rgb.profile()  # Other formats' viewers do not look in EXIF.
         keeps_series = self.target.name == "TIFF" and all(s.ome for s in picture.series.values())
         if keeps_series and picture.series:
             return replace(picture, format="TIFF", metadata=Metadata(), native=None)
-        self._check_shape(frames)
+        self._check_shape(frames, FORMATS.get(picture.format))
         frame = self._convert_colour(self._convert_depth(frames[0]), metadata)
         self._drop_unsupported_metadata(metadata, frame)
         return Picture(
@@ -196,7 +203,7 @@ class Conversion:
         frames = [replace(frame, shape=shape, bottom_up=name == "FITS") for frame in picture.frames]
         return replace(picture, frames=frames)
 
-    def _check_shape(self, frames: list[Frame]) -> None:
+    def _check_shape(self, frames: list[Frame], own: Format | None) -> None:
         """Raise UserError if the format cannot hold this many pages, channels or pixels a side."""
         target, first = self.target, frames[0]
         colours = min(first.colours, 4) if first.colour == "other" else first.colours
@@ -212,7 +219,10 @@ class Conversion:
             cause = f"holds at most {target.longest_side} pixels a side"
         else:
             return
-        raise UserError(self.name, f"{target.name} {cause}", "write a .tif instead")
+        # Pages of different kinds can go only to the format that they came from.
+        is_mixed = len({(frame.shape, frame.dtype) for frame in frames}) > 1
+        extension = (own.written_as or own.extension) if own and is_mixed else "tif"
+        raise UserError(self.name, f"{target.name} {cause}", f"write a .{extension} instead")
 
     def _convert_depth(self, frame: Frame) -> Frame:
         """Turn a colour key into alpha, make zero black, and rescale, as the format requires."""

@@ -34,6 +34,7 @@ WITHOUT_ADVICE = {
     Kind.PADDING,
     Kind.VOLUMES_ALONE,
     Kind.BILEVEL,
+    Kind.IGNORED_WIDTH,
     Kind.NOT_AS_PUBLISHED,
 }
 
@@ -117,6 +118,11 @@ SITUATIONS = {
     Kind.CLIPPED_NOISE: lambda: Situation(
         as_bytes(noisy(CAMERA, 80)), CAMERA, {"sigma": 80, "preset": "paper"}
     ),
+    Kind.OUT_OF_RANGE: lambda: Situation(noisy(4 * SCENE), 4 * SCENE, {"dtype": "uint8"}),
+    Kind.FEW_LEVELS: lambda: Situation(noisy(SCENE) / 255, SCENE / 255, {"dtype": "uint8"}),
+    Kind.NEGATIVE_MAGNITUDES: lambda: Situation(
+        noisy(SCENE - 120), SCENE - 120, {"noise": "rician"}
+    ),
     Kind.OUTLIERS: hot_pixels,
     Kind.ROUNDING: sparse_counts,
     Kind.GUESSED_MOSAIC: fine_weave,
@@ -148,7 +154,13 @@ def test_following_the_advice_improves_the_result(kind, monkeypatch, tmp_path):
     if estimate:
         monkeypatch.setattr(estimated_noise, "estimate", lambda *_, **__: estimate)
     first, heard = denoise_and_listen(monkeypatch, image, **options)
-    suggestions = heard[kind].options[kind in (Kind.IGNORED_WITHOUT, Kind.ALL_GRAIN_KEPT) :]
+    names_the_cause_first = (
+        Kind.IGNORED_WITHOUT,
+        Kind.ALL_GRAIN_KEPT,
+        Kind.OUT_OF_RANGE,
+        Kind.FEW_LEVELS,
+    )
+    suggestions = heard[kind].options[kind in names_the_cause_first :]
     assert suggestions
     for name, value in suggestions:  # An option without a value is one to leave out.
         value = np.s_[:32, :32] if name == "noise_region" else value

@@ -135,7 +135,9 @@ def test_flicker_that_no_single_frame_shows_is_steadied(cli):
 def test_a_cut_off_stream_gives_its_whole_frames(cli):
     Path("in.y4m").write_bytes(y4m([np.stack([photo(None)] * 5)])[:-100])
     (line,) = cli("denoise", "in.y4m", "out.y4m", code=1).lines
-    assert "4 whole frames" in line and len(luma(Path("out.y4m").read_bytes())) == 4
+    assert "4 whole frames" in line and not Path("out.y4m").exists()
+    done = subprocess.run(["pnlm", "denoise", "in.y4m", "-"], capture_output=True)
+    assert done.returncode == 1 and len(luma(done.stdout)) == 4
 
 
 def test_a_long_stream_takes_no_more_memory(cli):

@@ -37,6 +37,7 @@ LEAST_OUTLIER_FRACTION = 0.4  # This fraction of the peaks in the tail must be o
 LEAST_COLD_FRACTION = 0.0007
 LEAST_COLD_PEAKS = 0.25
 GIANT_RANGES = 30  # One impulse suffices if it is this many times the range of most patches.
+NO_DATA_RANGES = 1e7  # A value that lies this many such ranges away marks a missing sample.
 DENSE_FRACTION = 0.002  # Impulses are dense above this fraction of the samples.
 LARGEST_PHOTON_SIGMAS = 150  # One photon's signal is at most this many times the read noise.
 LEAST_PHOTON_DISPERSION = 1.3  # This is the variance of the number in a patch, over its mean.
@@ -88,6 +89,33 @@ def find_outliers(sample: PatchSample, is_mosaic: bool = False) -> Outliers | No
         value for value in extremes if np.count_nonzero(outliers == value) >= LEAST_OUTLIERS
     ]
     return Outliers(tuple(sorted({*stuck, *repeated}))) if len(outliers) else None
+
+
+def without_giants(sample: PatchSample) -> tuple[PatchSample, bool]:
+    """Mask the samples that dwarf the whole scene, and say whether there were any.
+
+    They are no-data values, or a few isolated impulses. Those alone must neither move the estimate
+    nor make pnlm look for more impulses, which would change pixels far away.
+    """
+    with np.errstate(all="ignore"):
+        ranges = _ranges(sample)
+        usual = float(quantile(ranges[ranges > 0], 0.9)) if ranges.any() else 0.0
+        if not len(suspects := np.flatnonzero(ranges > GIANT_RANGES * usual)):
+            return sample, False
+        patches = sample.patches[:, suspects].astype(float)
+        values = patches.reshape(*patches.shape[:2], -1)
+        distances = np.nan_to_num(
+            abs(values - np.sort(values)[..., values.shape[2] // 4, None]), posinf=np.inf
+        )
+        second = np.sort(distances)[..., -2:-1]
+        is_giant = distances > np.maximum(GIANT_RANGES * usual, SHARPEST_BLOCK * second)
+        is_giant &= np.count_nonzero(is_giant.any(0)) < LEAST_OUTLIERS
+        is_giant |= abs(values - sample.brightness()[0]) > NO_DATA_RANGES * usual
+    if not is_giant.any():
+        return sample, False
+    masked = sample.patches.copy()
+    masked[:, suspects] = np.where(is_giant, np.nan, values).reshape(patches.shape)
+    return replace(sample, patches=masked), True
 
 
 def remove_extremes(sample: PatchSample) -> PatchSample:
@@ -172,7 +200,8 @@ def _ranges(sample: PatchSample) -> np.ndarray:
     lows, highs = sample.extremes
     if not sample.is_complete.all():
         lows, highs = np.fmin.reduce(sample.patches, (2, 3)), np.fmax.reduce(sample.patches, (2, 3))
-    return np.nan_to_num(highs - lows, posinf=0).max(0)
+    is_known = np.isfinite(lows) & np.isfinite(highs)
+    return np.where(is_known, highs.astype(float) - lows, 0).max(0)
 
 
 def _examine(patches: np.ndarray, found: np.ndarray) -> Peaks:

@@ -11,7 +11,7 @@ from ...noise.estimation.estimate import estimate
 from ...noise.estimation.frame_differences import raise_to_differences
 from ...noise.estimation.in_volumes import volume
 from ...noise.estimation.in_volumes.volume_sample import sample_orientations
-from ...noise.estimation.outliers import remove_outliers
+from ...noise.estimation.outliers import remove_outliers, without_giants
 from ...noise.estimation.periodic import find_sinusoids
 from ...noise.estimation.sample import PatchSample
 from ...noise.model import NoiseModel
@@ -45,8 +45,9 @@ def estimate_group(
     """
 
     def estimator(patches: PatchSample, found: list[Diagnostic]) -> NoiseModel:
-        if outliers and patches is not sample.patches:
-            patches = remove_outliers(patches, outliers, is_mosaic)
+        if patches is not sample.patches:
+            patches, _ = without_giants(patches)
+            patches = remove_outliers(patches, outliers, is_mosaic) if outliers else patches
         return _checked_estimate(sample._replace(patches=patches), info, options, is_mosaic, found)
 
     found: list[Diagnostic] = []

@@ -12,7 +12,7 @@ from ...diagnostics import Diagnostic, Kind, first_of_each_kind
 from ...mosaics import bayer
 from ...noise.estimation import sensor
 from ...noise.estimation.estimate import estimate
-from ...noise.estimation.outliers import find_outliers, remove_outliers
+from ...noise.estimation.outliers import find_outliers, remove_outliers, without_giants
 from ...noise.estimation.sample import PATCHES_TO_ESTIMATE, PatchSample
 from ...noise.model import FLAT, NoiseModel
 from ...options import Options
@@ -80,11 +80,16 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
     options, whole = image.groups[group], read_sample(source, image, group)
     kept = _channels_to_denoise(whole.patches, options)
     sample = whole.with_channels(kept)
+    patches, has_giants = without_giants(sample.patches)
+    sample = sample._replace(patches=patches)
     is_mosaic = _is_mosaic(sample.patches, options)
     if outliers := find_outliers(sample.patches, is_mosaic):
         sample = sample._replace(patches=remove_outliers(sample.patches, outliers, is_mosaic))
         is_mosaic = _is_mosaic(sample.patches, options)  # Outliers can hide the pattern.
-    diagnostics = checks.check_mosaic(is_mosaic, options) + checks.check_outliers(outliers, options)
+    elif has_giants and options.impulses:
+        outliers = Outliers()
+    diagnostics = checks.check_mosaic(is_mosaic, options)
+    diagnostics += checks.check_outliers(has_giants or bool(outliers), options)
     if image.noise_area:
         planes = [plane[..., kept] for plane in read_noise_area(source, image, group)]
         model, doubts = model_from_area(planes, sample.patches, options, is_mosaic)

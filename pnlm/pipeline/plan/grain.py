@@ -43,7 +43,9 @@ class Grain:
         removed[is_fixed] = 0
         if self.skips_impulses:
             stds = self.stabiliser.noise_std(np.moveaxis(values, -1, 0), noisy.sigma_map)
-            removed[abs(removed) > IMPULSE_SIGMAS * np.moveaxis(np.array(stds, ndmin=4), 0, -1)] = 0
+            # A mosaic's model has a channel for each phase, and they are all alike.
+            stds = np.moveaxis(np.array(stds, ndmin=4)[: values.shape[-1]], 0, -1)
+            removed[abs(removed) > IMPULSE_SIGMAS * stds] = 0
 
         if noisy.neutral is None:
             grain = self.fraction * self._luminance(removed)

@@ -21,6 +21,7 @@ from ..source.image import ImageInfo, ImageSource, Selection, select
 from ..source.resolve import load_profile
 
 SEGMENT_FRAMES = 16
+SHORTEST_SEGMENT = 3  # Fewer frames at the end join the segment before, as they show too little.
 LARGE_FRAME_PIXELS = 1 << 20  # Larger frames get segments of half the length, to save memory.
 BATCH_PIXELS = 1 << 23  # The frames that are denoised at once hold about this many pixels.
 SHORTEST_BATCH_FOR_BM3D = 8  # pbm3d also denoises the frames in a batch's halo.
@@ -35,8 +36,9 @@ def _segment_length(pixels: int) -> int:
 def video_segment(frame: int, frame_count: int, pixels: int) -> range:
     """Return the frames that share a noise model with `frame`, where a frame has `pixels`."""
     length = _segment_length(pixels)
-    start = frame // length * length
-    return range(start, min(start + length, frame_count))
+    last = max(frame_count - SHORTEST_SEGMENT, 0) // length * length
+    start = min(frame // length * length, last)
+    return range(start, frame_count if start == last else start + length)
 
 
 class _FrameWindow:
@@ -137,13 +139,14 @@ class VideoPipeline:
 
     def _denoise(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         window, length = _FrameWindow(frames), _segment_length(self._pixels)
-        for start in itertools.count(0, length):
-            window.read_until(start + length + 1)  # One more shows whether the stream goes on.
+        start = 0
+        while True:
+            window.read_until(start + length + SHORTEST_SEGMENT)
             if start >= window.count:
                 return
-            yield from self._denoise_segment(
-                window, video_segment(start, window.count, self._pixels)
-            )
+            segment = video_segment(start, window.count, self._pixels)
+            yield from self._denoise_segment(window, segment)
+            start = segment.stop
 
     def _denoise_segment(self, window: _FrameWindow, segment: range) -> Iterator[Frame]:
         if window.count > len(segment):

@@ -1,5 +1,7 @@
 """Name the TIFF tag codes and their enumerated values, after the TIFF specification."""
 
+from . import c2pa
+
 NEW_SUBFILE_TYPE, IMAGE_WIDTH, IMAGE_LENGTH, BITS_PER_SAMPLE, COMPRESSION = 254, 256, 257, 258, 259
 PHOTOMETRIC, IMAGE_DESCRIPTION, MAKE, MODEL = 262, 270, 271, 272
 STRIP_OFFSETS, ORIENTATION, SAMPLES_PER_PIXEL, ROWS_PER_STRIP, STRIP_BYTE_COUNTS = (
@@ -48,11 +50,12 @@ STORAGE_TAGS = (
     }
     | {COLOUR_MAP, SUB_IFDS, *_FILL_ORDER, *_FREE_SPACE, *_FAX_OPTIONS, *_JPEG_CODING}
 )
-# These point into the old file, or hold a noisy copy of its pixels.
+# These point into the old file, hold a noisy copy of its pixels, or sign them.
 NOT_COPIED = {
     33560: "Olympus SIS metadata",
     37724: "Photoshop's layers, which would have stayed noisy under the clean picture",
     50933: "further camera profiles",
+    52545: c2pa.LOSS,
 }
 
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, MASK, CMYK, YCBCR = range(7)

@@ -30,6 +30,13 @@ def with_record(packet: bytes | None, record: str) -> bytes | None:
     return packet.replace(b"</rdf:RDF>", description + b"</rdf:RDF>", 1)
 
 
+def upright(packet: bytes | None) -> bytes | None:
+    """Return the packet without a rotation, for pixels to which that has been applied."""
+    return packet and re.sub(
+        rb"""(tiff:Orientation(?:\s*=\s*["']|>\s*))[2-8]""", rb"\g<1>1", packet
+    )
+
+
 def strip_references(packet: bytes, keep: bytes | None = None) -> bytes:
     """Return the XMP packet for a file that holds only the main image.
 

@@ -22,14 +22,14 @@ import numpy as np
 from PIL import Image
 
 from ..interface import Codec
-from ..metadata import record, xmp
+from ..metadata import c2pa, record, xmp
 from ..picture import Encoding, Frame, Input, Metadata, Picture, Pixels, plain_frame
 from ..strips import map_on_threads, take_strips
 from . import pillow
 
 QUALITY = 95
 MAX_PAYLOAD_BYTES = 65533 - 29  # This leaves room for XMP's identifier, which is the longest.
-_APP0, _APP1, _APP2, _APP13, _APP14, _APP15 = 0xE0, 0xE1, 0xE2, 0xED, 0xEE, 0xEF
+_APP0, _APP1, _APP2, _APP11, _APP13, _APP14, _APP15 = 0xE0, 0xE1, 0xE2, 0xEB, 0xED, 0xEE, 0xEF
 _RST0, _SOI, _EOI, _SOS, _COM = 0xD0, 0xD8, 0xD9, 0xDA, 0xFE
 _RESTART_MARKER_COUNT = 8
 _DHT, _DAC, _DQT, _DNL, _DRI = 0xC4, 0xCC, 0xDB, 0xDC, 0xDD
@@ -148,6 +148,12 @@ def read(source: Input) -> Picture:
             metadata.others.append("IPTC")
         elif body.startswith(_EXTENDED_XMP) and "extended XMP" not in metadata.others:
             metadata.others.append("extended XMP")
+    # The segments of one JUMBF box begin alike, with "JP" and the box's number.
+    if seals := {body[:4] for marker, body in segments if marker == _APP11 and c2pa.is_in(body)}:
+        segments = [
+            (marker, body) for marker, body in segments if marker != _APP11 or body[:4] not in seals
+        ]
+        picture.losses.append(c2pa.LOSS)
     # Further images are dropped: they would stay noisy, and the offsets in their multi-picture
     # (MPF) index would be wrong in the new file.
     has_index = any(marker == _APP2 and body.startswith(b"MPF\0") for marker, body in segments)

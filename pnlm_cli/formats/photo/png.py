@@ -15,7 +15,7 @@ import numpy as np
 
 from ...messages.errors import UserError
 from ..interface import Codec
-from ..metadata import record
+from ..metadata import c2pa, record
 from ..picture import (
     LARGEST_METADATA,
     Cicp,
@@ -31,6 +31,7 @@ from ..strips import Strips, map_on_threads, take_strips
 from .packing import pack
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_C2PA = b"caBX"
 _XMP = "XML:com.adobe.xmp"
 _COLOUR_SPACE_CHUNKS = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI"}
 # The standard says to drop other chunks that are marked "unsafe to copy" when pixels change.
@@ -112,7 +113,8 @@ def read(source: Input) -> Picture:
         picture.warnings.append(
             f"its {_format_types(damaged)} chunk has a bad checksum, and was left out"
         )
-    if unsafe := set(by_type) - needed - _KNOWN_CHUNKS - {kind for kind, _ in kept}:
+    picture.losses += [c2pa.LOSS] * (_C2PA in by_type)
+    if unsafe := set(by_type) - needed - {_C2PA} - _KNOWN_CHUNKS - {kind for kind, _ in kept}:
         picture.losses.append(f"the {_format_types(unsafe)} chunk, which describes the old pixels")
     if rest.strip(b"\0\r\n"):
         from . import motion_photo

@@ -1,4 +1,4 @@
-"""Read the Netpbm formats PBM, PGM and PPM, and write binary PGM and PPM.
+"""Read the Netpbm formats PBM, PGM and PPM, and write their binary forms.
 
 They are parsed here, because Pillow rescales to its own maxval and reduces 16-bit colour to 8 bits.
 The maxval and the header's comments are carried over.
@@ -12,6 +12,7 @@ import numpy as np
 from ...messages.errors import UserError
 from ..interface import Codec
 from ..picture import Encoding, Input, Metadata, Picture, Pixels, plain_frame
+from ..table import extension_of
 
 # This matches one number of the header, after any white space and comments.
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d{1,100})"
@@ -54,6 +55,22 @@ def read(source: Input) -> Picture:
     )
 
 
+def _promised_kind(picture: Picture, name: str) -> str:
+    """Return "pbm", "pgm" or "ppm" if the name promises that, unless it is the input's name too."""
+    extension = extension_of(name)
+    is_promise = extension in ("pbm", "pgm", "ppm") and extension != extension_of(picture.name)
+    return extension if is_promise else ""
+
+
+def adapt(picture: Picture, name: str) -> Picture:
+    """Refuse colour in a .pgm, and anything but black and white in a .pbm."""
+    frame, kind = picture.frames[0], _promised_kind(picture, name)
+    if (kind == "pgm" and frame.shape[2] > 1) or (kind == "pbm" and not frame.bilevel):
+        content, remedy = ("colour", ".ppm") if frame.shape[2] > 1 else ("shades of grey", ".pgm")
+        raise UserError(name, f"a .{kind} cannot hold {content}", f"write a {remedy} instead")
+    return picture
+
+
 def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding) -> None:
     """Write one (height, width, samples) frame, with the picture's text as comments."""
     frame, image = picture.frames[0], next(pixels)
@@ -62,12 +79,16 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
         text if key == "Comment" else f"{key}: {text}"
         for key, text in picture.metadata.text.items()
     )
-    comments = "".join(
-        f"# {line}\n" for text in (*texts, encoding.record) for line in text.splitlines()
-    )
+    lines = (line for text in (*texts, encoding.record) for line in text.splitlines())
+    header = "".join(f"# {line}\n" for line in lines) + f"{width} {height}\n"
+    if frame.bilevel and extension_of(encoding.name) == "pbm":  # There, 1 is black.
+        file.write(f"P4\n{header}".encode() + np.packbits(image[..., 0] == 0, axis=1).tobytes())
+        return
+    if _promised_kind(picture, encoding.name) == "ppm":
+        image, samples = np.broadcast_to(image, (height, width, 3)), 3
     peak = frame.peak or np.iinfo(frame.dtype).max
-    file.write(f"P{5 if samples == 1 else 6}\n{comments}{width} {height}\n{peak}\n".encode())
+    file.write(f"P{5 if samples == 1 else 6}\n{header}{peak}\n".encode())
     file.write(np.ascontiguousarray(image, frame.dtype.newbyteorder(">")).data)
 
 
-CODEC = Codec(read, write)
+CODEC = Codec(read, write, adapt=adapt)

@@ -10,7 +10,7 @@ import struct
 from typing import IO, Any
 
 from ..interface import Codec
-from ..metadata import xmp
+from ..metadata import c2pa, xmp
 from ..picture import Encoding, Frame, Input, Picture, Pixels
 from . import motion_photo, pillow
 from .jpeg import QUALITY
@@ -33,6 +33,7 @@ def read(source: Input) -> Picture:
     frame, metadata = pillow.decode(source, "WEBP")
     lossy = b"VP8 " in kinds
     picture = Picture(source.name, "WebP", [frame], metadata, lossy=lossy, native=lossy)
+    picture.losses += [c2pa.LOSS] * (b"C2PA" in kinds)
     file.seek(end)
     if (trailer := file.read()).strip(b"\0\r\n"):
         picture.losses.append(motion_photo.name_trailer(trailer))

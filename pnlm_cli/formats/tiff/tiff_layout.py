@@ -4,11 +4,12 @@ import contextlib
 import json
 import math
 import os
+import re
 import struct
-import uuid
 from dataclasses import replace
 from fractions import Fraction
 from itertools import groupby
+from pathlib import PurePath
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -66,6 +67,12 @@ def adapt(picture: Picture, name: str) -> Picture:
 
     This refuses a dtype that ImageJ or OME cannot hold, and rewrites OME-XML for the new file.
     """
+    if (
+        _is_named_ome(name)
+        and not _is_named_ome(picture.name)
+        and not (picture.native and picture.native.is_ome)
+    ):
+        picture = _as_ome(picture)
     original, first = picture.native, picture.frames[0]
     if original is None:
         issues = ifd.ReadIssues()
@@ -94,11 +101,47 @@ def adapt(picture: Picture, name: str) -> Picture:
     return replace(picture, native=original._replace(description=xml), warnings=warnings)
 
 
+def _is_named_ome(name: str) -> bool:
+    return ".ome" in PurePath(name.lower()).suffixes[-2:-1]
+
+
+def _as_ome(picture: Picture) -> Picture:
+    """Describe a picture in OME's terms, or else warn that the output is plain TIFF."""
+    frames, series = picture.frames, picture.series_of(picture.frames[0])
+    if series.ome:
+        return picture
+    # A stack whose axes are not named runs along z, and then along time.
+    unused = (letter for letter in "ZTC" if letter not in series.axes)
+    axes = "".join(each if each in "TZC" else next(unused, "?") for each in series.axes[::-1])[::-1]
+    lengths = [index + 1 for index in frames[-1].position]
+    is_one_array = len({(each.shape, each.dtype) for each in frames}) == 1 and [
+        each.position for each in frames
+    ] == list(np.ndindex(*lengths))
+    if "?" in axes or not is_one_array or frames[0].dtype.name not in ome.PIXEL_TYPES:
+        warning = "OME cannot describe these pages, so the output is a plain TIFF despite its name"
+        return replace(picture, warnings=[*picture.warnings, warning])
+    fields: dict[str, Any] = {"Name": "Image"}
+    if text := "\n".join(picture.metadata.text.values()):
+        fields["Description"] = "".join(c for c in text if c.isprintable() or c == "\n")
+    for axis, size in zip("ZYX", (series.unit and series.spacing) or (), strict=False):
+        fields |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": series.unit}
+    frames = [replace(each, series=0) for each in frames]
+    picture = replace(picture, frames=frames, series={0: replace(series, axes=axes, ome=fields)})
+    if (original := picture.native) is None:
+        return picture
+    losses = [*picture.losses, *["ImageJ's display settings and time step"] * original.is_imagej]
+    return replace(
+        picture, native=original._replace(description=_build_ome_xml(picture)), losses=losses
+    )
+
+
 def copy_directory(original: Original, page: Page, is_first: bool) -> Directory:
     """Return a page's tags from the input. Only the first page keeps OME-XML, as rewritten."""
     directory = original.variant.read(original.file, page.offset)[0]
-    if ifd.get_text(directory, tags.IMAGE_DESCRIPTION).rstrip().endswith("OME>"):
-        del directory[tags.IMAGE_DESCRIPTION]
+    if original.is_ome or ifd.get_text(directory, tags.IMAGE_DESCRIPTION).rstrip().endswith("OME>"):
+        own = ifd.get_text(directory, tags.IMAGE_DESCRIPTION)
+        if is_first or own.rstrip().endswith("OME>"):
+            directory.pop(tags.IMAGE_DESCRIPTION, None)
         if is_first and original.description:
             directory[tags.IMAGE_DESCRIPTION] = _ascii_tag(original.description)
     return directory
@@ -153,7 +196,7 @@ def _build_ome_xml(picture: Picture) -> str:
 
     from .ome_fields import add_objectives
 
-    xml = tifffile.OmeXml(Creator="pnlm", UUID=str(uuid.uuid4()))
+    xml = tifffile.OmeXml(Creator="pnlm", UUID="none")
     for number, members in groupby(picture.frames, lambda frame: frame.series):
         *_, last = members
         series, (height, width, samples) = picture.series[number], last.shape
@@ -167,4 +210,6 @@ def _build_ome_xml(picture: Picture) -> str:
             **(series.ome or {}),
         )
     images = [series.ome or {} for series in picture.series.values()]
-    return add_objectives(xml.tostring(declaration=True), images)
+    # One file needs no UUID, and a random one would make each run's bytes differ.
+    text = re.sub(r' UUID="[^"]*"', "", xml.tostring(declaration=True), count=1)
+    return add_objectives(text, images)

@@ -17,6 +17,7 @@ from .reader import BOTTOM_FIELD_FIRST, ContainerReader, codec_name
 DEFAULT_QUALITY = 95
 LAMBDA_PER_QUANTISER = 118  # FFmpeg's own encoders take their quantiser in these units.
 MOST_RATE_DENOMINATOR = 1001
+ENCODER_THREADS = 4  # An encoder's result depends on their number, so --threads does not set it.
 HIGHEST_RATE = 1000
 FULL_RANGE = 2
 UNSPECIFIED, RGB_MATRIX = 2, 0  # These are code points of ITU-T H.273.
@@ -166,7 +167,6 @@ def configure(
     reader: ContainerReader,
     container: str,
     encoding: Encoding,
-    threads: int,
 ) -> None:
     """Give an encoder's context the input's geometry and colour tags, and the chosen quality."""
     os.environ.setdefault("SVT_LOG", "0")  # Otherwise SVT-AV1 prints its settings on stderr.
@@ -175,7 +175,7 @@ def configure(
     context.framerate = nominal_rate(reader)
     context.time_base = 1 / nominal_rate(reader)
     context.bit_rate = 0
-    context.thread_count, context.thread_type = threads, "AUTO"
+    context.thread_count, context.thread_type = ENCODER_THREADS, "AUTO"
     if aspect := reader.stream.sample_aspect_ratio:
         context.sample_aspect_ratio = aspect
     context.color_primaries, context.color_trc = first.color_primaries, first.color_trc
@@ -195,7 +195,7 @@ def configure(
         context.flags |= Flags.interlaced_me if encoder.codec != "prores" else 0
     if container != "AVI":
         context.flags |= Flags.global_header
-    options = _options(encoder, reader, encoding, threads)
+    options = _options(encoder, reader, encoding)
     if container == "AVI":  # AVI has no timestamps by which to put frames back in order.
         options["bf"] = "0"
     if location := reader.chroma_location():
@@ -203,9 +203,7 @@ def configure(
     context.options = options
 
 
-def _options(
-    encoder: Encoder, reader: ContainerReader, encoding: Encoding, threads: int
-) -> dict[str, str]:
+def _options(encoder: Encoder, reader: ContainerReader, encoding: Encoding) -> dict[str, str]:
     """Return the options that set an encoder's quality and speed, and its HDR metadata."""
     if encoder.scale is None:
         ffv1 = {"level": "3", "g": "1"} | ({"coder": "1", "context": "1"} if encoding.small else {})
@@ -221,7 +219,7 @@ def _options(
         return rate | {"preset": "slow" if encoding.small else "fast", "x264-params": _join(params)}
     if encoder.codec == "hevc":
         params = {"master-display": display, "max-cll": light, "log-level": "none"}
-        params |= {"pools": str(threads), "lossless": str(int(is_lossless))}
+        params |= {"pools": str(ENCODER_THREADS), "lossless": str(int(is_lossless))}
         preset = "medium" if encoding.small else "veryfast"
         return {"crf": str(level), "preset": preset, "x265-params": _join(params)}
     if encoder.codec == "av1":

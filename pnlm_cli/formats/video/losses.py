@@ -10,7 +10,7 @@ from av.stream import Disposition
 
 from .encoders import FULL_RANGE, RGB_MATRIX, UNSPECIFIED, mastering_display, same_samples
 from .reader import BOTTOM_FIELD_FIRST, ContainerReader, codec_name
-from .tracks import describe_track
+from .tracks import describe_track, is_timecode
 
 SIDE_DATA_LABELS = {
     "DISPLAYMATRIX": "the rotation",
@@ -84,6 +84,11 @@ def find_losses(
         tags += _missing_tags(old.metadata, after.container.metadata | new.metadata)
         lost = Disposition(old.disposition & ~new.disposition & ~Disposition.default)
         dropped += [f"the flag '{flag.name}' of track {old_index}" for flag in lost]
+    for track in filter(is_timecode, before.other_tracks):
+        reel = {key: value for key, value in track.metadata.items() if key == "reel_name"}
+        tags += _missing_tags(
+            reel, {k: v for each in after.container.streams for k, v in each.metadata.items()}
+        )
     if tags := list(dict.fromkeys(tags)):
         named = ", ".join(tags[:MOST_TAGS_NAMED] + ["..."] * (len(tags) > MOST_TAGS_NAMED))
         dropped.append(f"the tag{'s' * (len(tags) > 1)} {named}")

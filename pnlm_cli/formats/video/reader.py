@@ -14,11 +14,13 @@ import av.filter
 import av.logging
 from av.stream import Discard, Disposition
 
+from ...messages import shell
 from ...messages.errors import UserError, decoding
 from ..picture import VideoFrame, admit
 from ..table import Format
+from . import iso_extras
 from .pixels import PixelLayout
-from .truncation import missing_bytes
+from .truncation import first_gap_in_matroska, missing_bytes
 
 DEMUXERS = {
     "MP4": "mov",
@@ -34,6 +36,10 @@ TOP_FIELD_FIRST, BOTTOM_FIELD_FIRST = (2, 4), (3, 5)
 KEEP_INVALID_TEXT = (
     {"metadata_errors": "surrogateescape"} if int(av.__version__.partition(".")[0]) < 19 else {}
 )
+# These attributes of a frame have these values if its bitstream does not state them.
+UNSTATED_COLOURS = {"color_primaries": 2, "color_trc": 2, "colorspace": 2, "color_range": 0}
+# A track may end this many frames, or this many seconds, before its container says that it does.
+MOST_MISSING_FRAMES, MOST_MISSING_SECONDS = 3, 0.25
 DEFAULT_RATE = Fraction(25)
 MOST_DECODER_THREADS = 4  # Each holds frames of its own, and decoding is never the slow part.
 # Matroska states the chroma location as a horizontal and a vertical siting.
@@ -45,6 +51,16 @@ def open_container(file: Any, container_format: Format) -> Any:
     """Open a file object with the format's own demuxer, so that nothing else is ever opened."""
     demuxer = DEMUXERS[container_format.name]
     return av.open(file, "r", format=demuxer, **KEEP_INVALID_TEXT)
+
+
+def _check_is_whole(name: str, file: IO[bytes], demuxer: str) -> None:
+    if missing := missing_bytes(file, demuxer):
+        cause = f"is truncated, and lacks at least {missing:,} bytes"
+        raise UserError(name, cause, "get a complete copy")
+    if demuxer == "matroska" and (gap := first_gap_in_matroska(file)) is not None:
+        command = f"ffmpeg -i {shell.quote(shell.file_argument(name))} -c copy rest.mkv"
+        remedy = f"get a sound copy, or keep the other frames with: {command}"
+        raise UserError(name, f"is damaged at byte {gap:,}, so frames are missing", remedy)
 
 
 def _check_rejected_size(
@@ -111,13 +127,17 @@ class ContainerReader:
         depth: int | None = None,
     ) -> None:
         self.name, self.format = name, container_format
-        self._concealed = 0
+        self._concealed, self._shortfall = 0, 0.0
+        self.extras = iso_extras.Extras()
         self._counted = _CountedStream(file) if container_format.name == "Y4M" else None
         with decoding(name, container_format.name):
             if not self._counted:
-                if missing := missing_bytes(file, DEMUXERS[container_format.name]):
-                    cause = f"is truncated, and lacks at least {missing:,} bytes"
-                    raise UserError(name, cause, "get a complete copy")
+                _check_is_whole(name, file, DEMUXERS[container_format.name])
+                self.extras = (
+                    iso_extras.read(file)
+                    if DEMUXERS[container_format.name] == "mov"
+                    else self.extras
+                )
                 file.seek(0)
             self.container = open_container(self._counted or file, container_format)
             resources.enter_context(self.container)
@@ -127,6 +147,8 @@ class ContainerReader:
                 _check_rejected_size(name, file, container_format, max_pixels)
             admit(name, max_pixels, stated.height, stated.width)
             self.rate = self.stream.guessed_rate or self.stream.average_rate or DEFAULT_RATE
+            # A decoder replaces these by what the frames state, even if that is nothing.
+            self._stated_colours = {key: getattr(stated, key) for key in UNSTATED_COLOURS}
             self._decoder = self._make_decoder(threads)
             self._rest = self._decode(self.packets())
             self.first: Any = next(self._rest, None)
@@ -154,17 +176,36 @@ class ContainerReader:
 
     @property
     def warnings(self) -> list[str]:
-        if not self._concealed:
-            return []
-        return [f"is damaged, and the decoder concealed errors in {self._concealed} of its frames"]
+        concealed = (
+            f"is damaged, and the decoder concealed errors in {self._concealed} of its frames"
+        )
+        short = (
+            f"its frames end {self._shortfall:.2f} s before its stated length, so some may be "
+            "missing; compare it with another copy"
+        )
+        is_short = self._shortfall > max(MOST_MISSING_FRAMES / self.rate, MOST_MISSING_SECONDS)
+        return [concealed] * bool(self._concealed) + [short] * is_short
+
+    def _stated_seconds(self) -> float:
+        """Return the video track's length as the container states it, or else 0."""
+        stream = self.stream
+        if self.format.name == "AVI":
+            return float(stream.frames * stream.time_base)
+        if DEMUXERS[self.format.name] == "mov":
+            return float((stream.duration or 0) * stream.time_base)
+        if found := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", stream.metadata.get("DURATION", "")):
+            return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) - float(self.start)
+        seconds = (self.container.duration or 0) / av.time_base - float(self.start)
+        return 0 if self.other_tracks else seconds
 
     def frames(self) -> Iterator[VideoFrame]:
         """Yield every frame in the order of display. Its `native` is the planar FFmpeg frame."""
         with decoding(self.name, self.format.name):
             for frame in itertools.chain([self.first], self._rest):
                 self._concealed += frame.is_corrupt
-                planar = self.to_planar(frame)
+                end, planar = (frame.pts + frame.duration) * frame.time_base, self.to_planar(frame)
                 yield VideoFrame(planar, self.layout.read(planar))
+            self._shortfall = self._stated_seconds() - float(end - self.start)
 
     def frames_from(self, timestamp: int) -> Iterator[Any]:
         """Yield FFmpeg's frames from the last key frame at or before `timestamp`."""
@@ -294,4 +335,7 @@ class ContainerReader:
                 previous = (pts or 0) if previous is None else max(pts, previous + 1)
                 frame.pts, frame.time_base = previous, time_base
                 frame.duration = frame.duration or step
+                for key, unstated in UNSTATED_COLOURS.items():
+                    if getattr(frame, key) == unstated:
+                        setattr(frame, key, self._stated_colours[key])
                 yield frame

@@ -1,7 +1,7 @@
-"""Find out whether a container is cut short, from the lengths that its top-level parts claim.
+"""Find out whether a container is cut short or has a gap, from the lengths that its parts claim.
 
-FFmpeg reads such a file to its end without an error. This check takes a few seeks, so the user
-learns of the damage before any frame is denoised.
+FFmpeg reads such a file to its end without an error. These checks only seek and read headers, so
+the user learns of the damage before any frame is denoised.
 """
 
 import os
@@ -15,9 +15,9 @@ MATROSKA_ELEMENTS = {
     *(0x1A45DFA3, 0x18538067, 0x114D9B74, 0x1549A966, 0x1654AE6B),
     *(0x1F43B675, 0x1C53BB6B, 0x1941A469, 0x1043A770, 0x1254C367),
 }
-MATROSKA_SEGMENT = 0x18538067
-# These are the IDs of padding, a checksum, and a cluster's timestamp and two kinds of block.
-MATROSKA_SHORT_ELEMENTS = 0xEC, 0xBF, 0xE7, 0xA3, 0xA0
+MATROSKA_SEGMENT, MATROSKA_CLUSTER = 0x18538067, 0x1F43B675
+# These are the IDs of padding, a checksum, and of what a cluster holds.
+MATROSKA_SHORT_ELEMENTS = 0xEC, 0xBF, 0xE7, 0xA3, 0xA0, 0xA7, 0xAB, 0xAF
 
 
 def missing_bytes(file: IO[bytes], demuxer: str) -> int:
@@ -36,6 +36,26 @@ def missing_bytes(file: IO[bytes], demuxer: str) -> int:
         if demuxer == "matroska" and _is_whole_segment(header):
             break
     return max(position - size, 0)
+
+
+def first_gap_in_matroska(file: IO[bytes]) -> int | None:
+    """Return the offset at which the chain of clusters and blocks breaks, or None if it is whole.
+
+    FFmpeg skips from there to the next cluster, and so drops frames.
+    """
+    end, position, has_clusters = file.seek(0, os.SEEK_END), 0, False
+    while position < end:
+        file.seek(position)
+        header = file.read(HEADER_BYTES)
+        (header_length, body_length), kind = _parse_element(header), int.from_bytes(header[:4])
+        if not header_length:  # Before the clusters, this may be an element that is not listed.
+            return position if has_clusters else None
+        if kind == MATROSKA_SEGMENT and body_length is not None:
+            end = min(position + header_length + body_length, end)
+        has_clusters |= kind == MATROSKA_CLUSTER
+        is_entered = kind in (MATROSKA_SEGMENT, MATROSKA_CLUSTER)
+        position += header_length + (0 if is_entered else body_length or 0)
+    return None
 
 
 def _box_length(header: bytes) -> int:

@@ -16,7 +16,7 @@ from ...read.settings import Settings
 from ..metadata import record
 from ..picture import VideoFrame
 from ..table import Format
-from . import matroska, y4m
+from . import iso_extras, matroska, y4m
 from .encoders import FULL_RANGE, EncoderChoice, configure, encoder_choices, nominal_rate
 from .losses import as_warnings, find_losses, is_technical, picture_properties
 from .reader import BOTTOM_FIELD_FIRST, KEEP_INVALID_TEXT, ContainerReader, codec_name, is_cover
@@ -139,10 +139,12 @@ class ContainerWriter:
         if self._patches_aspect:
             first = self._reader.first
             matroska.store_aspect_ratio(self._file, first.width, first.height, self._aspect)
-        dropped, changes = [], []
+        if self._container in ("MP4", "MOV"):
+            iso_extras.restore(self._file, self._reader.extras)
+        dropped, changes = self._reader.extras.lost_in(self._container), []
         if self._copier:
             pairs += self._copier.pairs
-            dropped, changes = self._copier.dropped, self._copier.changes
+            dropped, changes = self._copier.dropped + dropped, self._copier.changes
         self._file.flush()
         with contextlib.ExitStack() as resources:
             limit = self._settings.max_pixels
@@ -185,18 +187,25 @@ class ContainerWriter:
         # An edit list holds each track's start, in the movie's timescale.
         timescale = min(self._time_base.denominator, MOST_MOVIE_TIMESCALE)
         options = {"movie_timescale": str(timescale * -(-1000 // timescale))}
-        # Phones store the place and the camera under keys such as com.apple.quicktime.model.
-        if any("." in key for key in self._reader.container.metadata):
-            options["movflags"] = "use_metadata_tags"
+        # Phones store the place and the camera under keys such as com.apple.quicktime.model. The
+        # muxer puts those elsewhere than Apple does, so Apple's own box is copied if there is one.
+        extras, tags = self._reader.extras, self._reader.container.metadata
+        flags = {
+            "use_metadata_tags": any("." in key for key in tags) and not extras.apple_keys,
+            "write_colr": extras.has_colour_box,  # Otherwise one with an unspecified part is lost.
+            "write_gama": extras.gamma and self._container == "MOV",
+        }
+        if any(flags.values()):
+            options["movflags"] = "+".join(flag for flag, is_set in flags.items() if is_set)
+        if flags["write_gama"]:
+            options["mov_gamma"] = f"{extras.gamma:.5f}"
         # The muxer writes the boxes for 360° and 3-D video only if it is allowed unofficial ones.
         if {"SPHERICAL", "STEREO3D"} & set(self._reader.side_data):
             options["strict"] = "unofficial"
         return options
 
     def _configure(self, context: Any, choice: EncoderChoice) -> None:
-        settings = self._settings
-        threads = settings.options.thread_count
-        configure(context, choice, self._reader, self._container, settings.encoding, threads)
+        configure(context, choice, self._reader, self._container, self._settings.encoding)
 
     def _open_encoder(self) -> tuple[Any, EncoderChoice]:
         """Return the best encoder that opens. H.264 and HEVC refuse odd sizes, for example."""
@@ -243,6 +252,12 @@ class ContainerWriter:
         copy_labels(own, self._stream)
         for key in [key for key in own.metadata if key.lower().startswith(STALE_TAGS)]:
             del self._stream.metadata[key]
+        for track in filter(
+            is_timecode, reader.other_tracks
+        ):  # The muxer builds it from the video's tags.
+            self._stream.metadata.update(
+                {k: v for k, v in track.metadata.items() if k == "reel_name"}
+            )
         if self._patches_aspect:
             tags = self._stream.metadata
             titles = [tags.pop(key) for key in list(tags) if key.lower() == "title"]
@@ -350,6 +365,7 @@ class Y4mWriter:
     def finish(self) -> None:
         reader = self._reader
         dropped = [describe_track(each) for each in reader.other_tracks if not is_timecode(each)]
+        dropped += reader.extras.lost_in("Y4M")
         dropped += [*self._properties, *["the chapters"] * bool(reader.container.chapters())]
         if not all(map(is_technical, reader.container.metadata)):
             dropped.append("the tags")

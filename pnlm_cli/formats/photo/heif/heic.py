@@ -9,6 +9,7 @@ import numpy as np
 import pi_heif
 
 from ...interface import Codec
+from ...metadata import xmp
 from ...picture import Input, Picture, plain_frame
 from . import heif
 
@@ -24,7 +25,9 @@ def read(source: Input) -> Picture:
     bits = info["bit_depth"]
     frame = plain_frame(np.array(image), peak=2**bits - 1 if bits % 8 else None)
     frame.premultiplied = image.premultiplied_alpha
-    metadata = contents.metadata(info.get("icc_profile"), info.get("exif"), info.get("xmp"))
+    metadata = contents.metadata(
+        info.get("icc_profile"), info.get("exif"), xmp.upright(info.get("xmp"))
+    )
     return Picture(source.name, "HEIC", [frame], metadata, lossy=True, losses=contents.losses())
 
 

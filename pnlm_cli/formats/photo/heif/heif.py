@@ -5,7 +5,7 @@ import struct
 from dataclasses import replace
 from fractions import Fraction
 
-from ...metadata import xmp
+from ...metadata import c2pa, xmp
 from ...picture import Cicp, Input, Metadata, Picture
 from ..motion_photo import VIDEO, has_video
 from . import heif_items
@@ -109,6 +109,7 @@ class Contents:
                 names.append(VIDEO)
             elif item.kind != b"Exif" and item.content_type != XMP_TYPE:
                 names.append("IPTC or other metadata")
+        names += [c2pa.LOSS] * c2pa.is_in(self.data)
         if further_images:
             names.append(f"{further_images} further image(s)")
         return [name for name in dict.fromkeys(names + self._name_other_boxes()) if name]

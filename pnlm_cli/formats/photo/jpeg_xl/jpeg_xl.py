@@ -12,7 +12,7 @@ import numpy as np
 
 from ....messages.errors import UserError
 from ...interface import Codec
-from ...metadata import orientation, xmp
+from ...metadata import c2pa, orientation, xmp
 from ...picture import LARGEST_METADATA, Encoding, Frame, Input, Picture, Pixels, plain_frame
 from ..heif.heif import prefer_code_points
 from ..jpeg import QUALITY
@@ -37,10 +37,11 @@ def read(source: Input) -> Picture:
         cause = "has channels besides colour and alpha, which would be lost"
         raise UserError(source.name, cause, "export it as a TIFF")
     metadata, losses = jxl_container.read_metadata(data)
+    losses += [c2pa.LOSS] * c2pa.is_in(data)
     losses += ["the depth map"] * (DEPTH in layout.extra_channels)
     losses += ["the preview"] * layout.has_preview
     # The decoder applies the header's orientation, which overrules that of EXIF.
-    metadata.exif = orientation.reset(metadata.exif)
+    metadata.exif, metadata.xmp = orientation.reset(metadata.exif), xmp.upright(metadata.xmp)
     picture = Picture(source.name, "JPEG XL", [], metadata, losses=losses)
     picture.lossy = layout.is_xyb or jxl_container.is_recompressed_jpeg(data)
     if libjxl.LIBRARY:
@@ -155,7 +156,10 @@ def write(file: IO[bytes], picture: Picture, pixels: Pixels, encoding: Encoding)
     metadata = picture.metadata
     image = orientation.upright(next(pixels), orientation.from_exif(metadata.exif))
     stream = _encode(picture, image, encoding)
-    packet = xmp.with_record(metadata.xmp, encoding.record)
+    is_turned = orientation.from_exif(metadata.exif) != orientation.UPRIGHT
+    packet = xmp.with_record(
+        xmp.upright(metadata.xmp) if is_turned else metadata.xmp, encoding.record
+    )
     file.write(jxl_container.with_metadata(stream, orientation.reset(metadata.exif), packet))
 
 
