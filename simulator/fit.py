@@ -25,7 +25,7 @@ from .edits import EDITS
 from .examples import SEED, ChunkKey, Example, list_chunks, make_chunk
 from .photos import PhotoSet, fetch_wallpapers
 
-STEPS, BATCH, LEARNING_RATE, WEIGHT_DECAY = 50_000, 24, 3e-3, 0.03
+STEPS, BATCH, LEARNING_RATE, WEIGHT_DECAY = 70_000, 24, 3e-3, 0.03
 WARM_UP_STEPS = 200
 SHARDS = 2  # A batch is split for this many cores, which is faster than XLA's own threads are.
 CHECKPOINT_STEPS = 1000

@@ -54,27 +54,6 @@ def _total_halo(stages: Sequence[Stage]) -> Halo:
     return reduce(Halo.plus, (stage.halo for stage in stages), Halo(0, 0))
 
 
-class LumaAndChroma:
-    """The stage that denoises luma and chroma with different strengths.
-
-    The channels marked in `chroma` (channels,) come from the stage `colour`, or stay noisy if that
-    is None. The others come from the stage `luma`.
-    """
-
-    def __init__(self, luma: Stage, colour: Stage | None, chroma: np.ndarray) -> None:
-        self.luma, self.colour, self.chroma = luma, colour, chroma
-        # The two stages differ only in strength, so their halos are equal.
-        self.halo = luma.halo
-
-    def __call__(
-        self, noisy: FloatPlanes, pilot: FloatPlanes, box: Box, checkpoint: Checkpoint
-    ) -> FloatPlanes:
-        colour = self.colour(noisy, pilot, box, checkpoint) if self.colour else noisy
-        result = self.luma(noisy, pilot, box, checkpoint)
-        result.pixels[self.chroma] = colour.take(box)[self.chroma]
-        return result
-
-
 class ChromaOnly:
     """The stage that runs `stage` on the pilot's channels that `chroma` (channels,) marks.
 

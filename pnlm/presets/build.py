@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..methods.stages import LumaAndChroma, Stage
+from ..methods.stages import Stage
 from ..noise.psd import NoisePSD
 from ..options import Options
 from .context import Context, noise_conditions
@@ -91,23 +91,9 @@ def _cached_stage(
     The cache pays because fitting the weight tables takes as long as denoising a 256 × 256 image.
     """
     psd, mask = NoisePSD(np.frombuffer(power).reshape(shape)), np.array(chroma)
-
-    def stage_at(strength: float) -> DescribedStage:
-        strength = _clip(strength, STRENGTH_RANGE)
-        context = Context(options, psd, strength, mask, np.array(scales), dict(conditions))
-        return preset_stage(context), context.descriptions
-
-    luma, of_luma = stage_at(options.strength)
-    if options.chroma == 1 or not mask.any():
-        return luma, of_luma
-    colour, of_colour = (
-        stage_at(options.strength * options.chroma) if options.chroma else (None, [])
-    )
-    return LumaAndChroma(luma, colour, mask), [
-        StageDescription.of(name, used_for=part, **parameters)
-        for part, descriptions in (("chroma", of_colour), ("luma", of_luma))
-        for name, parameters in descriptions
-    ]
+    strength = _clip(options.strength, STRENGTH_RANGE)
+    context = Context(options, psd, strength, mask, np.array(scales), dict(conditions))
+    return preset_stage(context), context.descriptions
 
 
 def _clip(value: float, bounds: tuple[float, float]) -> float:

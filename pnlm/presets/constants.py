@@ -113,6 +113,14 @@ CHROMA = Tuned(
 # A small pass of its own cleans chroma where luma found no match. Under correlated noise the
 # pyramid does that instead.
 CHROMA_PASS = Pass(patch=3, search=5, aggregation_size=1, rho=0.56, sharpness=0.2, centre=0.12)
+# This pass smooths the chroma of a result at reduced sizes, where a blotch is a few pixels wide.
+# Luma counts with the gain below in its distance, so that an object's outline stops it.
+COLOUR_PASS = Pass(patch=3, search=5, aggregation_size=3, rho=0.3, sharpness=0.3, centre=1.0)
+COLOUR_PASS_LUMA_GAIN = 0.3
+# Against blotches, it runs after these further halvings of the pyramid's smallest scale.
+BLOTCH_HALVINGS = range(1, 3)
+# For a `chroma` above 1, it runs with a multiple of this ρ, after these halvings of the image.
+EXTRA_COLOUR_RHO, EXTRA_COLOUR_HALVINGS = 0.2, range(3)
 
 # ---- The Wiener filter and the residual test
 

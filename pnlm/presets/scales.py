@@ -9,6 +9,7 @@ from ..methods.pyramid import Pyramid
 from ..methods.residual import Restore
 from ..methods.stages import Chain, Stage
 from . import constants
+from .colour import smooth_colour
 from .context import Context
 
 # The image is halved once for each of these that the largest correlation area exceeds.
@@ -35,9 +36,14 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
     strength, count = context.strength * boost, scale_count(context)
     correlated_halvings = _halvings_for_correlation(context)
     scales_with_groups = min(SCALES_WITH_GROUPS, 1 + correlated_halvings)
+    has_blotches = context.psd.correlation_area[context.chroma].max(initial=0) > HALVING_AREAS[-1]
 
     def from_scale(scale: int, here: Context) -> Stage:
         at_this_scale = here if scale < scales_with_groups else here.without_groups()
+        if scale + 1 == count and has_blotches:
+            rho = constants.COLOUR_PASS.rho * context.strength
+            last = one_scale(at_this_scale)
+            return Chain([last, smooth_colour(here, constants.BLOTCH_HALVINGS, rho)])
         if scale + 1 == count:
             return one_scale(at_this_scale)
         if scale == 0 and _has_coarse_chroma(context):

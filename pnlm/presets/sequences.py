@@ -7,6 +7,7 @@ from ..methods.blend import Blend
 from ..methods.pyramid import KeepBrightness
 from ..methods.stages import Chain, Stage
 from . import constants
+from .colour import less_colour_smoothing, more_colour_smoothing
 from .context import Context
 from .groups import grouping_rounds
 from .means import means_passes, temporal_average, wiener_filter
@@ -17,9 +18,14 @@ from .scales import multiscale, residual_test
 def preset_stage(context: Context) -> Stage:
     """Return the whole denoiser. A tuned preset ends with the residual test."""
     if not context.options.chosen_preset.is_tuned:
-        return plain_pass(context)
+        return Chain(
+            [plain_pass(context), *more_colour_smoothing(context), *less_colour_smoothing(context)]
+        )
     stages = _video(context) if context.follows_motion else [multiscale(context, _one_scale)]
-    return Chain([*stages, residual_test(context, context.strength)])
+    stages += more_colour_smoothing(context)
+    return Chain(
+        [*stages, residual_test(context, context.strength), *less_colour_smoothing(context)]
+    )
 
 
 def _one_scale(context: Context) -> Stage:

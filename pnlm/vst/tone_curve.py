@@ -33,6 +33,9 @@ NEAR_BLACK = 0.2, 0.3
 # This is chroma's correlation area over luma's. A mosaic samples colour more sparsely than detail.
 COARSE_CHROMA = 1.2, 1.5
 
+# Clipping at black adds light to the shadows, and this share of it is kept. A long exposure or a
+# mean of many shots has been clipped too, and without any of it the shadows look too dark.
+CLIPPED_SHARE = 0.3
 WINDOW = 13  # The noise at a pixel is measured over a window with this side.
 # The table of biases has this many steps of the mean from black to white, and of the standard
 # deviation from 0 to half of white, which is the most that clipped values can have.
@@ -90,8 +93,9 @@ def recognise(model: NoiseModel, find_white: Callable[[], float | None]) -> Tone
     luma_area, *chroma_areas = psd.correlation_area
     exponent = _variance_exponent(model)
     is_near_black = _ramp(model.sigma / model.levels[-1], NEAR_BLACK)
+    # A model with a field has part of its dependence on brightness there, so the fall may not show.
     is_dark_photo = (
-        _ramp(model.levels[-1] / white, DARK_LEVEL)
+        max(_ramp(model.levels[-1] / white, DARK_LEVEL), bool(model.field))
         * max(_ramp(exponent, NOT_RISING_EXPONENT), is_near_black)
         * _ramp(max(chroma_areas) / luma_area, COARSE_CHROMA)
     )
@@ -159,7 +163,9 @@ def _bias_table() -> np.ndarray:
         encoded = _encode((light[:, None] + sigma * normal).astype(np.float32)).astype(float)
         mean = encoded @ probabilities
         variance = np.square(encoded - mean[:, None]) @ probabilities
-        biases.append(np.interp(means, mean, mean - _encode(light)))
+        clipped = np.maximum(light[:, None] + sigma * normal, 0) @ probabilities
+        truth = _encode((1 - CLIPPED_SHARE) * np.clip(light, 0, 1) + CLIPPED_SHARE * clipped)
+        biases.append(np.interp(means, mean, mean - truth))
         stds.append(np.interp(means, mean, np.sqrt(variance)))
     # The deviations are below 1. With each row's index added, one interpolation serves all rows.
     rising, rows = np.maximum.accumulate(stds).T, np.arange(len(means))[:, None]
