@@ -27,7 +27,7 @@ quality-figures: $(VENV)/has-test ## Measures the quality gate's figures again, 
 	PYTHONPATH=tests/helpers $(BIN)/python tests/quality/test_gate.py
 
 # .ci/run lists the system's packages that this needs.
-test-gui: $(VENV)/has-test-gui ## Drives the preview in Chromium, and the plugin in napari
+test-gui: $(VENV)/has-test-gui ## Drives the preview in Chromium and Firefox, and the plugin in napari
 	$(WITH_DISPLAY) $(BIN)/python -m pytest -q -rs tests/gui $(PYTEST_FLAGS)
 
 test-mutations: $(VENV)/has-test ## Gives each parser many damaged files

@@ -54,6 +54,7 @@ def star_field(density, seed=0):
 
 def unnoticed_noise():
     clean = 4 * SCENE  # These are 10 bits in a 16-bit file.
+    clean[:32, :32] = 300  # This area is featureless.
     return Situation(noisy(clean, 8).round().astype("u2"), clean, estimate=white(0, 1))
 
 

@@ -94,6 +94,10 @@ def test_one_bad_file_does_not_stop_the_rest_and_the_report_says_so(cli):
         "output",
         "status",
         "noise",
+        "noise_origin",
+        "models",
+        "stages",
+        "is_paper",
         "settings",
         "seconds",
         "warnings",
@@ -166,4 +170,4 @@ def test_a_junction_is_not_entered(cli, monkeypatch):
     junction = SimpleNamespace(st_mode=stat.S_IFDIR, st_reparse_tag=0xA0000003)
     with monkeypatch.context() as patch:
         patch.setattr(walk.os, "lstat", lambda path: junction)
-        assert list(walk.walk(Path("drive"), Path("in"), True)) == [("linked folder",)]
+        assert list(walk.walk(Path("drive"), [Path("in")], True)) == [("linked folder",)]

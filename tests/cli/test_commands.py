@@ -145,7 +145,7 @@ def test_estimate_and_its_profile(cli):
     assert "white Gaussian" in cli("estimate", "gone.png", "in.png", code=1).out
     cli("denoise", "in.png", "a.png")
     assert "(profile)" in cli("denoise", "in.png", "b.png", "--noise", "p.json").err
-    assert Path("a.png").read_bytes() == Path("b.png").read_bytes()
+    assert (iio.imread("a.png") == iio.imread("b.png")).all()
     iio.imwrite("grey.png", photo(None))
     assert "channel" in cli("denoise", "grey.png", "c.png", "--noise", "p.json", code=1).err
 

@@ -135,7 +135,9 @@ def test_a_fits_in_strips_has_the_bytes_that_astropy_writes(cli, shape, dtype):
     cli("denoise", "in.fits", "out.fits.gz", *FLAGS)
     expected = denoised(image, axes={(3,): "CYX", (2,): "ZYX", (): "YX"}[shape[:-2]])
     written = gzip.decompress(Path("out.fits.gz").read_bytes())
-    assert written == as_file(expected, f"Denoised with pnlm {pnlm.__version__}")
+    history = fits.getheader("out.fits.gz", 1)["HISTORY"]
+    assert history[0].startswith(f"Denoised with pnlm {pnlm.__version__}")
+    assert written == as_file(expected, *history)
 
 
 def test_the_checksums_of_a_fits_in_strips_are_right(cli):

@@ -1,6 +1,7 @@
 """Test that a file comes back as the same kind of file. Pillow and tifffile read the results."""
 
 import os
+import re
 import struct
 import tracemalloc
 import zlib
@@ -198,7 +199,7 @@ def test_hyperstacks(cli, variant, mode):
             ).all()
     cli("estimate", "in.tif", "--save", "p.json")
     cli("denoise", "in.tif", "again.tif", "--stack", mode, "--noise", "p.json")
-    assert Path("again.tif").read_bytes() == Path("out.tif").read_bytes()
+    assert (tifffile.imread("again.tif") == tifffile.imread("out.tif")).all()
 
 
 def test_every_series_and_pyramid_level(cli):
@@ -250,7 +251,8 @@ def test_pnm_keeps_its_maxval_and_comment(cli):
     )
     for name in "in.ppm", "text.ppm":
         cli("denoise", name, "out.ppm", "--strength", 0)
-        assert Path("out.ppm").read_bytes() == Path("in.ppm").read_bytes()
+        without_record = re.sub(rb"# Denoised with pnlm.*\n", b"", Path("out.ppm").read_bytes())
+        assert without_record == Path("in.ppm").read_bytes()
 
 
 @pytest.mark.parametrize("extension", ["png", "tif", "pbm", "bmp"])

@@ -43,7 +43,7 @@ def test_a_masked_volume_has_a_preview(cli):
     cli("preview", "in.nii", "page.html")
     facts = facts_of("page.html")
     before, after = unpack(facts["crops"][0]["before"]), unpack(facts["after"]["balanced"][1][0])
-    inside = INSIDE[len(INSIDE) // 2]
+    inside = INSIDE[len(INSIDE) // 2, ::-1, ::-1]  # The front is on top, and right is left.
     assert rms(after[inside], 100) < rms(before[inside], 100) / 2 and abs(after[~inside]).max() < 1
 
 
@@ -73,7 +73,9 @@ def test_voxels_follow_the_header_if_their_offset_is_0(cli, kind, comments):
     Path("in.nii.gz").write_bytes(gzip.compress(data))
     cli("denoise", "in.nii.gz", "out.nii", *UNCHANGED)
     out = nibabel.load("out.nii")
-    assert (out.get_fdata() == voxels).all() and out.header.extensions == image.header.extensions
+    assert (out.get_fdata() == voxels).all() and out.header.extensions[
+        :-1
+    ] == image.header.extensions[:]
 
 
 @pytest.mark.parametrize("axes", ["ZYX", "TYX", "CYX", "ZCYX", "ZTYX", "TZCYX", "CZTYX"])

@@ -52,7 +52,7 @@ def test_fits_keeps_every_hdu(cli, extension):
         fits.open(source, do_not_scale_image_data=True) as original,
     ):
         for hdu in out:
-            hdu.header.remove("HISTORY", ignore_missing=True)
+            hdu.header.remove("HISTORY", ignore_missing=True, remove_all=True)
         difference = fits.FITSDiff(original, out, ignore_keywords=["CHECKSUM", "DATASUM"])
     assert difference.identical, difference.report()
     with fits.open(clean, checksum=True) as out, fits.open(source) as original:
@@ -84,7 +84,10 @@ def test_nifti_goes_volume_by_volume(cli, kind, name):
     cli("denoise", f"in.{name}", f"same.{name}", "--strength", 0)
     cli("denoise", f"in.{name}", f"out.{name}", "--sigma", 20, "--stack", "volume")
     before, same, after = (nibabel.load(f"{stem}.{name}") for stem in ("in", "same", "out"))
-    assert after.header == before.header and after.header.extensions == before.header.extensions
+    assert (
+        after.header == before.header
+        and after.header.extensions[:-1] == before.header.extensions[:]
+    )
     assert (same.get_fdata() == before.get_fdata()).all()
     expected = pnlm.denoise(before.get_fdata().T, 20, stack="volume", spacing=(3, 1, 1))
     assert abs(after.get_fdata().T - expected).max() < before.dataobj.slope

@@ -179,7 +179,7 @@ def test_a_cache_that_is_missing_damaged_or_unwritable_gives_the_same_result(tmp
     def compiles(folder):
         output = call(*PNLM, *SMALL, PNLM_CACHE_DIR=str(folder)).stderr
         assert (iio.imread("out.png") == expected).all()
-        return "compiling" in output
+        return "compiling" in output or "every run compiles" in output
 
     assert not compiles(folder)
     assert not list(folder.glob("*.part"))

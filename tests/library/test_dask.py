@@ -83,8 +83,9 @@ def test_ome_zarr(cli, small_blocks, version):
     root.create_group("labels").create_array("cells", data=photo(None))
     cli("denoise", "in.zarr", "out.zarr/", "--stack", "volume")
     out = zarr.open_group("out.zarr", mode="r")
+    assert out.attrs["pnlm"].startswith("Denoised with pnlm")
     assert (dict(out.attrs), dict(out["0"].attrs), out["0"].chunks) == (
-        scales,
+        scales | {"pnlm": out.attrs["pnlm"]},
         {"unit": "µm"},
         (1, 2, 32, 32),
     )

@@ -105,9 +105,9 @@ def test_rounds_run_from_the_first_to_the_last_on_different_grids():
     assert [each.phase for each in rounds] == [0, 2, 4]
 
 
-@pytest.mark.parametrize(("preset", "counts"), [("fast", [1, 2, 2]), ("balanced", [1, 2, 3])])
+@pytest.mark.parametrize(("preset", "counts"), [("fast", [1, 2, 2, 2]), ("balanced", [1, 2, 3, 4])])
 def test_wider_correlation_gets_more_scales(preset, counts):
-    assert [scale_count(context_for(area=area, preset=preset)) for area in (1, 4, 30)] == counts
+    assert [scale_count(context_for(area=area, preset=preset)) for area in (1, 4, 12, 30)] == counts
 
 
 def test_blend_averages_an_estimate_with_its_refinement():
@@ -123,7 +123,7 @@ def test_blend_averages_an_estimate_with_its_refinement():
 
 def test_the_names_in_the_tuning_example_resolve():
     example = next(line for line in tune.__doc__.splitlines() if "python -m" in line)
-    names = tune.parse(shlex.split(example)[3:]).names
+    names = tune.parse(shlex.split(example.replace("DATA", "."))[3:]).names
     assert {"ROUND.last_round.ridge", "WIENER.base.noise_scale"} < set(names)
     assert all(isinstance(tune.get_constant(name), float) for name in names)
 
@@ -139,7 +139,7 @@ def test_the_names_in_the_tuning_example_resolve():
 )
 def test_tuning_explains_a_wrong_name(name, remedy, capsys):
     with pytest.raises(SystemExit, match="2"):
-        tune.parse(["--data", "data", "best", "grey", name])
+        tune.parse(["--data", ".", "best", "grey", name])
     message = capsys.readouterr().err.splitlines()[-1]
     assert name in message and remedy in message
 

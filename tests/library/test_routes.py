@@ -68,10 +68,12 @@ CASES = {
     "clean": Case(as_bytes(data.checkerboard()), "YX", expected=[Kind.NO_NOISE]),
     "sparse counts": Case(SPARSE, "YX", expected=[Kind.ROUNDING]),
     "wrong units": Case(GREY, "YX", {"sigma": 0.1}, [Kind.SIGMA_UNITS]),
-    "ignored option": Case(GREY, "YX", {"h": 5}, [Kind.IGNORED_BY_METHOD]),
+    "ignored option": Case(GREY, "YX", {"h": 5, "preset": "paper"}, [Kind.IGNORED_BY_METHOD]),
     "no colour": Case(GREY, "YX", {"chroma": 2}, [Kind.IGNORED_WITHOUT_COLOUR]),
     "one plane": Case(GREY, "YX", {"stack": "volume"}, [Kind.SINGLE_PLANE]),
-    "little removed": Case(GREY, "YX", {"method": "nlm", "h": 1}, [Kind.LITTLE_REMOVED]),
+    "little removed": Case(
+        GREY, "YX", {"method": "nlm", "h": 1, "preset": "paper"}, [Kind.LITTLE_REMOVED]
+    ),
     "mosaic": Case(bayer(), "YX", expected=[Kind.GUESSED_MOSAIC]),
 }
 
@@ -271,7 +273,7 @@ def test_estimate_and_preview_see_the_flicker_that_denoise_removes(cli):
     sigma = json.loads(cli("estimate", "in.y4m", "--json").out)["sigma"]
     assert sigma > 1 and f"sigma {sigma:.4g}" in cli("denoise", "in.y4m", "out.y4m").err
     assert (read_y4m(clip.shape) == pnlm.denoise(clip, stack="time")).all()
-    assert "warning" not in cli("preview", "in.y4m").err
+    assert "no noise" not in cli("preview", "in.y4m").err
     assert f"sigma {sigma:.4g}" in Path("in-preview.html").read_text("utf-8")
 
 

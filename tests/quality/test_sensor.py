@@ -76,3 +76,10 @@ def test_a_dngs_noise_profile_counts_as_far_as_the_samples_confirm_it(
     (found,) = json.loads(cli("estimate", "in.dng", "--json").out)["models"]
     variances = found["gain"][0] * LEVELS + found["intercept"][0]
     assert variances == pytest.approx(expected * TRUE_VARIANCES, rel=0.4)
+
+
+def test_each_colour_of_a_plain_wall_gets_its_own_variance():
+    clean = np.tile([[400.0, 1000], [1000, 100]], (128, 128))
+    image = (10 * np.random.default_rng(0).poisson(clean / 10)).astype("u2")
+    model = pnlm.estimate_noise(image, mosaic=True)
+    assert model.variance([100, 1000])[:, 0] == pytest.approx([1000, 10000], rel=0.3)

@@ -5,7 +5,7 @@ dependence on brightness. Each property is scaled by a soft gate on its probabil
 therefore continuous in the image, and yet is exactly white and constant where the noise is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from ..psd import MAX_ANISOTROPY
 from . import network
 from .features import SampleFeatures, extract_features
 from .noise_map import NoiseMap
-from .patch_features import MISSING
+from .patch_features import LEAST_KNOWN, MISSING
 from .sample import PatchSample
 from .spectra import BAND_FRACTIONS
 
 GATE_RANGE = 0.25, 0.6  # A property's gate rises from 0 to 1 between these probabilities.
 PRESENCE_GATE_RANGE = 0.1, 0.5  # This is the same range for the presence of any noise.
+LEAST_KNOWN_IN_ANY_PATCH = 0.5  # A thinner strip of data says too little about its noise.
 CURVE_LEVELS = 17
 UNIFORM_WEIGHT = 0.2  # This fraction of the weight in a fit is spread equally over all patches.
 
@@ -86,10 +87,33 @@ def run_network(sample: PatchSample) -> NoiseEstimate | None:
 
     The result is None if the patches are smaller than 16 × 16, or if none of them is usable.
     """
+    if not sample.is_complete.all():
+        known = np.isfinite(sample.patches).all(0).mean((1, 2))
+        if known.max() < LEAST_KNOWN_IN_ANY_PATCH:
+            return None
+        patches, is_cut = sample.patches.copy(), (known >= LEAST_KNOWN) & (known < 1)
+        patches[:, is_cut] = _mirrored_into_gaps(patches[:, is_cut])
+        sample = replace(sample, patches=patches)
     if (features := extract_features(sample)) is None:
         return None
     outputs = network.evaluate(network.load_coefficients(), features.inputs)
     return convert_outputs(features, outputs, sample)
+
+
+def _mirrored_into_gaps(patches: np.ndarray) -> np.ndarray:
+    """Fill missing pixels (channels, count, y, x) with the mirror images of the known ones.
+
+    A constant in their place would make the noise beside padding or a mask look weaker.
+    """
+    for _ in range(4):  # Rows and columns take turns.
+        side = patches.shape[-1]
+        index, is_known = np.arange(side), np.isfinite(patches).all(0)
+        before = np.maximum.accumulate(np.where(is_known, index, -2 * side), -1)
+        after = np.minimum.accumulate(np.where(is_known, index, 3 * side)[..., ::-1], -1)[..., ::-1]
+        mirror = np.where(index - before <= after - index, 2 * before + 1, 2 * after - 1) - index
+        source = np.where(is_known | (mirror < 0) | (mirror >= side), index, mirror)
+        patches = np.take_along_axis(patches, source[None], -1).swapaxes(2, 3)
+    return patches
 
 
 def convert_outputs(

@@ -25,12 +25,15 @@ TOLERANCE = 1.15
 # Even blocks that look like white noise can hold fine texture. Their noise is taken to have at
 # least this fraction of their variance.
 LEAST_NOISE_FRACTION = 0.25
+# A scene has one brightness if its colours span this many times the range of its places.
+COLOURS_OVER_SCENE = 4
 
 _DCT = dct_matrix(CELL)
 _ORDER = np.add.outer(range(CELL), range(CELL))
 _IS_LOW = (_ORDER > 0) & (_ORDER < CELL - 1)
 # A mosaic's colours lie at the very highest frequency of either axis, so that is left out.
 _IS_HIGH = (_ORDER >= CELL) & (np.indices((CELL, CELL)).max(0) < CELL - 1)
+_MEDIAN_OVER_MEAN = (1 - 2 / (9 * int(_IS_HIGH.sum()))) ** 3  # This holds for a χ² distribution.
 
 
 class Measurement(NamedTuple):
@@ -56,7 +59,7 @@ def measure(patches: np.ndarray, limits: tuple[float, float] | None) -> Measurem
         chosen = level[
             np.argsort(low[level], kind="stable")[: round(SMOOTHEST_FRACTION * len(level))]
         ]
-        variance = max(float(median(high[chosen])), 1e-300)
+        variance = max(float(median(high[chosen])) / _MEDIAN_OVER_MEAN, 1e-300)
         rows.append((brightness[chosen].mean(), variance, median(low[chosen]) / variance))
     return Measurement(*np.transpose(rows))
 
@@ -83,6 +86,23 @@ def check(model: NoiseModel, sample: PatchSample, stated: tuple[float, float] | 
     if sample.is_sensor_data and (excess := float(median(modelled / measured))) > TOLERANCE:
         return replace(model, sigma=model.sigma / excess**0.5)
     return model
+
+
+def follow_colours(model: NoiseModel, grey: PatchSample, phases: PatchSample) -> NoiseModel:
+    """Take the slope of a mosaic's variance from its colours, if the scene has one brightness.
+
+    The model was estimated on `grey`, in which the colours are levelled. In a sky or on a wall they
+    differ more than any two places do, and the model would treat them all alike.
+    """
+    if not model.sigma or phases.patches.shape[2:] != (SIDE, SIDE):
+        return model
+    if phases.brightness()[1] < COLOURS_OVER_SCENE * grey.brightness()[1]:
+        return model
+    if not (found := measure(phases.patches[0], phases.limits)):
+        return model
+    photon, typical = _photon_model([found], 1), [found.brightness.mean()]
+    ratio = float(model.variance(typical).sum() / photon.variance(typical).sum())
+    return replace(photon, sigma=photon.sigma * ratio**0.5, interval=model.interval)
 
 
 def through_area(model: NoiseModel, sample: PatchSample, phases: list[np.ndarray]) -> NoiseModel:

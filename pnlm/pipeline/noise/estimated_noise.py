@@ -97,6 +97,7 @@ def _checked_estimate(
     estimated = estimate(measured, options.noise, options.impulses, assume_noise=is_raw)
     if is_raw and options.noise in ("auto", "poisson"):
         estimated = sensor.check(estimated, measured, info.stated_noise)
+        estimated = sensor.follow_colours(estimated, measured, patches) if is_mosaic else estimated
     model = lower_if_implausible(estimated, patches)
     figures = {"estimated": estimated.sigma, "lowered": model.sigma}
     if 0 < model.sigma < estimated.sigma:

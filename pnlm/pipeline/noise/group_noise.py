@@ -18,7 +18,7 @@ from ...noise.model import FLAT, NoiseModel
 from ...options import Options
 from ...vst.impulses import Outliers
 from .. import checks
-from ..plan.x_trans_plan import view_for_sampling
+from ..plan.x_trans_plan import limit_estimate, view_for_sampling
 from ..sample.sampling import read_densely, read_noise_area, read_sample
 from ..source.channels import ChannelGroup
 from ..source.image import ImageSource
@@ -99,6 +99,7 @@ def find_group_noise(source: ImageSource, image: ResolvedImage, group: ChannelGr
         model = estimate_group(
             sample, read_dense, image.info, options, is_mosaic, outliers, diagnostics
         )
+        model = limit_estimate(model, source, options)
     else:
         model = given_model(sample.patches, options)
     windows: list[Window] = []

@@ -12,8 +12,9 @@ import numpy as np
 from ...methods.stages import Checkpoint
 from ...mosaics import x_trans
 from ...mosaics.x_trans import CELL, Shift
+from ...noise.estimation import green_blocks
 from ...noise.estimation.padding import PADDING_HALO
-from ...noise.estimation.sample import PatchSample
+from ...noise.estimation.sample import PatchSample, evenly_spaced
 from ...noise.model import FLAT, NoiseModel, white
 from ...options import Options
 from ...presets.description import StageDescription
@@ -34,6 +35,8 @@ PICKS = np.array(
         [[(0, 1), (1, 1)], [(2, 2), (1, 0)]],
     ]
 )
+PATCH_CELLS = 4  # A patch of green blocks is this many cells wide and high.
+MOST_PATCHES = 128  # This many are sampled along each axis.
 
 
 def shift_of(image: ResolvedImage, group: ChannelGroup) -> Shift | None:
@@ -54,6 +57,14 @@ def view_for_sampling(
     return view, replace(image, info=replace(image.info, shape=view.info.shape))
 
 
+def limit_estimate(model: NoiseModel, view: ImageSource, options: Options) -> NoiseModel:
+    """Lower an estimate that has taken an X-Trans mosaic's texture for noise. Keep any other."""
+    may_be_poisson = options.measures_noise and options.noise in ("auto", "poisson")
+    if not (isinstance(view, BayerView) and may_be_poisson):
+        return model
+    return green_blocks.limit_model(model, view.read_green_blocks(), view.info.limits)
+
+
 class BayerView(ImageSource):
     """A Bayer mosaic (2y / 3, 2x / 3) that has four samples from each whole cell of X-Trans."""
 
@@ -70,6 +81,18 @@ class BayerView(ImageSource):
         parity = ((top + self.shift[0]) // CELL + (left + self.shift[1]) // CELL) % 2
         picks = PICKS[parity, rows % 2, columns % 2]
         return self.source.read(self.source.info.whole)[top + picks[..., 0], left + picks[..., 1]]
+
+    def read_green_blocks(self) -> np.ndarray:
+        """Return patches of the 2 × 2 blocks where four cells meet, as (2, 2, patches, blocks)."""
+        corners = []
+        for first, size in zip(self.first, self.info.shape, strict=True):
+            patches = np.array(evenly_spaced((size // 2 - 1) // PATCH_CELLS, MOST_PATCHES), int)
+            cells = PATCH_CELLS * patches[:, None] + np.arange(PATCH_CELLS)
+            corners.append(first + CELL * cells + CELL - 1)
+        top, left = corners[0][:, None, :, None], corners[1][None, :, None, :]
+        mosaic = self.source.read(self.source.info.whole)
+        blocks = [mosaic[top + dy, left + dx] for dy, dx in np.ndindex(2, 2)]
+        return np.reshape(blocks, (2, 2, -1, PATCH_CELLS**2))
 
 
 class XTransPlan(Plan):
