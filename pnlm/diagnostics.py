@@ -52,7 +52,7 @@ class Kind(Enum):
         "nothing was removed; if you see noise, state it, as in {0}"
     )
     UNSURE = (
-        "is unsure of the noise, and used a sigma of {sigma:.2g} where {low:.2g} to {high:.2g} is "
+        "is unsure of the noise, and used a sigma of {sigma:g} where {low:g} to {high:g} is "
         "possible; if noise is left, try {0}, and if detail is lost, try {1}"
     )
     PERIODIC_PATTERN = (

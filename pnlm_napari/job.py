@@ -116,9 +116,8 @@ class Job:
         leading_axes = array.ndim - 2 - self.is_rgb
         if level.mask is not None:
             is_outside = ~level.mask[..., None] if self.is_rgb else ~level.mask
-            array = da.ma.masked_where(
-                da.broadcast_to(is_outside, array.shape, array.chunks), array
-            )
+            is_outside = np.broadcast_to(is_outside, array.shape)
+            array = da.ma.masked_where(da.from_array(is_outside, array.chunks, name=False), array)
         if (
             self.settings.stack not in ("volume", "series")
             or not leading_axes

@@ -41,35 +41,42 @@ def image(tmp_path, monkeypatch):
     return pixels
 
 
-def evaluate(firefox, expression):
-    """Wait until the page has finished its work, and evaluate an expression among its scripts."""
-    is_idle = "return !document.getElementById('status').textContent"
-    Wait(firefox, timeout=180).until(lambda _: firefox.execute_script(is_idle, sandbox=None))
-    return firefox.execute_script("return window.eval(arguments[0])", [expression], sandbox=None)
-
-
 def command(firefox):
-    return evaluate(firefox, "document.getElementById('command').textContent")
+    """Wait until the page has finished its work, and return the command that it offers."""
+
+    def text(name):
+        return firefox.find_element(By.ID, name).get_property("textContent")
+
+    Wait(firefox, timeout=90).until(lambda _: text("command") and not text("status"))
+    return text("command")
 
 
 def test_a_dragged_rectangle_gives_the_pixels_of_the_library(firefox, image):
     with subprocess.Popen([*PREVIEW, "--live", "in.png"], stdout=subprocess.PIPE) as server:
         try:
             firefox.navigate(server.stdout.readline().decode().strip())
-            left, top = evaluate(firefox, "panes[0].origin()")
+            command(firefox)
+            firefox.find_element(By.XPATH, "//button[.='1:1']").click()
             firefox.find_element(By.ID, "point").click()
+            pane = firefox.find_element(By.CSS_SELECTOR, ".pane").rect
+            x, y = int(pane["x"] + pane["width"] / 2) - 150, int(pane["y"] + pane["height"] / 2)
             mouse = firefox.actions.sequence("pointer", "mouse", {"pointerType": "mouse"})
-            mouse.pointer_move(left + 10, top + 20).pointer_down()
-            mouse.pointer_move(left + 74, top + 68).pointer_up().perform()
-            assert command(firefox).endswith("--noise-region 10,20,64,48")
-            evaluate(firefox, "draw()")
-            shot = firefox.screenshot(format="binary", full=False)
+            mouse.pointer_move(x, y).pointer_down().pointer_move(x + 64, y + 48).pointer_up()
+            mouse.perform()
+            left, top, *size = map(int, command(firefox).split("--noise-region ")[1].split(","))
+            assert size == [64, 48]
+            area = np.s_[top : top + 48, left : left + 64]
+            right_of_the_divider = np.s_[50:250, 280:400]
+            expected = pnlm.denoise(image, noise_region=area)[right_of_the_divider]
+
+            def shows_the_result(_):
+                shot = Image.open(io.BytesIO(firefox.screenshot(format="binary", full=False)))
+                shown = np.asarray(shot.convert("RGB"))[y - top :, x - left :]
+                return np.array_equal(shown[right_of_the_divider], expected)
+
+            assert Wait(firefox, timeout=15).until(shows_the_result)
         finally:
             server.terminate()
-    shown = np.asarray(Image.open(io.BytesIO(shot)).convert("RGB"))[top:, left:]
-    expected = pnlm.denoise(image, noise_region=np.s_[20:68, 10:74])
-    right_of_the_divider = np.s_[50:250, 280:400]
-    assert (shown[right_of_the_divider] == expected[right_of_the_divider]).all()
 
 
 def test_the_saved_page_keeps_its_settings_through_a_reload(firefox, image):

@@ -295,7 +295,7 @@ def test_every_warning_is_shown_each_time_whatever_the_filters(viewer, widget, a
             run(widget, stack="volume")
             first, second = widget.warning_label.text().split("\n\n")
             assert 'so the stack mode "volume" adds nothing.' in first
-            assert "try a strength of 2, or state it, as in pnlm.denoise(…, sigma=" in second
+            assert "try a strength of 2, state it as in pnlm.denoise(…, sigma=" in second
     assert widget.noise_label.text() == "Found no noise." and widget.warning_label.isVisible()
     assert not [each for each in escaped if each.category is pnlm.DenoiseWarning]
 

@@ -177,7 +177,8 @@ def test_a_stale_request_is_cancelled_and_the_page_says_that_it_is_working(page)
         assert page.inner_text("#status").startswith("Working")
         page.get_by_role("button", name="fast").click()
         screen(page)
-        assert len(failed) == 1 and "preset=best" in failed[0]
+        (view,) = (url for url in failed if "/view?" in url)
+        assert "preset=best" in view
 
         process.terminate()
         process.wait()

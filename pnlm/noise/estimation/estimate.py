@@ -10,6 +10,7 @@ import numpy as np
 from ..model import EXPONENTS, FLAT, ModelKind, NoiseModel, as_rgb, white
 from ..psd import NoisePSD
 from . import outliers, variance_functions
+from .drawings import is_drawing
 from .inference import NoiseEstimate, run_network
 from .noise_map import add_variation
 from .sample import PatchSample
@@ -56,6 +57,8 @@ def _estimate_model(sample: PatchSample, kind: str, assume_noise: bool) -> Noise
     """Run the network on the channels, choose the kind, and build the model or return None."""
     if kind in ("auto", "poisson") and (count_model := _model_from_counts(sample)):
         return count_model
+    if not assume_noise and is_drawing(sample):
+        return None
     # Channels such as an opaque alpha, or the empty blue of a two-stain image, have no noise.
     # A few patches usually show that every channel varies.
     is_colour = sample.channels == 3 and any(

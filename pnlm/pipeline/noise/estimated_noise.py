@@ -125,7 +125,8 @@ def _doubts(model: NoiseModel) -> list[Diagnostic]:
         return []
     strengths = max(high / model.sigma, LEAST_STEP), min(low / model.sigma, 1 / LEAST_STEP)
     advice = tuple(("strength", float(f"{each:.2g}")) for each in strengths)
-    return [Diagnostic(Kind.UNSURE, {"sigma": model.sigma, "low": low, "high": high}, advice)]
+    figures = {"sigma": model.sigma, "low": low, "high": high}
+    return [Diagnostic(Kind.UNSURE, {k: float(f"{v:.2g}") for k, v in figures.items()}, advice)]
 
 
 def _assumed_model(patches: PatchSample, options: Options) -> NoiseModel:
