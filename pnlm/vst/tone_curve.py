@@ -21,7 +21,7 @@ from ..tiles.regions import Box, FloatPlanes, Halo
 # This is σ as a fraction of white. The bias grows with σ², and is negligible below this range.
 STRONG_SIGMA = 0.03, 0.04
 # This is luma's correlation area. Demosaicing spreads a sensor's noise, and added noise is white.
-DEMOSAICED_AREA = 1.35, 1.65
+DEMOSAICED_AREA = 1.25, 1.5
 # These are exponents p in variance ∝ brightnessᵖ. Shot noise has 1 in linear light, and a tone
 # curve brings that below 0. Noise that was added to a finished picture has 0.
 FALLING_EXPONENT, NOT_RISING_EXPONENT = (-0.1, -0.3), (0.4, 0.2)
@@ -31,7 +31,7 @@ DARK_LEVEL = 0.8, 0.6
 # rise with brightness whatever the curve, so its rise is no sign of linear data.
 NEAR_BLACK = 0.2, 0.3
 # This is chroma's correlation area over luma's. A mosaic samples colour more sparsely than detail.
-COARSE_CHROMA = 1.2, 1.5
+COARSE_CHROMA = 1.35, 1.8
 
 # Clipping at black adds light to the shadows, and this share of it is kept. A long exposure or a
 # mean of many shots has been clipped too, and without any of it the shadows look too dark.

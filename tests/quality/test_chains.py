@@ -14,7 +14,7 @@ from simulator.photos import PhotoSet
 PHOTOS = PhotoSet.validation_images(None)
 CLEAN = np.rint(scene(192, 192, 3))
 REAL = [(np.rint(scene(300, 280)), noisy(scene(300, 280)))]
-LOSSY = {"JPEG", "brightened", "palette", "partly denoised"}
+LOSSY = {"JPEG", "brightened", "palette"}
 
 
 def draw(seed):
@@ -40,7 +40,7 @@ def test_an_edit_changes_the_noisy_picture_and_only_a_lossy_one_adds_error(name)
         return EDITS[name](np.random.default_rng(1), Pair(CLEAN, image).stored()).stored()
 
     assert not np.array_equal(edit(noisy(CLEAN)).noisy, Pair(CLEAN, noisy(CLEAN)).stored().noisy)
-    from_clean = edit(CLEAN)
+    from_clean = edit(CLEAN)  # An earlier denoiser finds no noise in it, and changes nothing.
     assert (abs(from_clean.noisy - from_clean.clean).max() > 0.5) == (name in LOSSY)
 
 

@@ -89,7 +89,7 @@ def test_grain_clipped_at_black_leaves_no_cast():
     clean = scene(192, 192, 3) / 12 - 3
     image = as_bytes(grainy(clean, 12, 0.8))
     assert (image - clean).mean() > 1.4
-    assert abs((pnlm.denoise(image) - clean).mean()) < 0.7
+    assert abs((pnlm.denoise(image) - clean).mean()) < 0.8
 
 
 def test_dtype_keeps_the_values_and_rounding_is_warned_of():

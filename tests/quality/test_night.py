@@ -76,7 +76,9 @@ def test_a_picture_without_levels_is_corrected_alike_in_any_units():
 def test_a_nearly_black_photo_is_corrected_although_its_variance_rises():
     light = LIGHT / 10
     image = as_bytes(encode(expose(light, 1e-2)))
-    assert abs(bias(pnlm.denoise(image), encode(light)).mean()) < 0.8
+    clipped = np.mean([expose(light, 1e-2, seed).clip(0) for seed in range(1, 40)], axis=0)
+    expected = encode(light + tone_curve.CLIPPED_SHARE * (clipped - light))
+    assert abs(bias(pnlm.denoise(image), expected).mean()) < 0.8
 
 
 def test_a_grey_copy_keeps_its_mean():
@@ -118,7 +120,9 @@ def test_the_correction_fades_in(model):
 @pytest.mark.parametrize("sigma", [0.003, 0.015, 0.04])
 @pytest.mark.parametrize("light", [0.004, 0.03, 0.2, 0.95])
 def test_the_mean_of_encoded_noise_is_taken_back_to_its_light(light, sigma):
-    values = encode(noisy(np.full((1, 1, 400, 400), light), sigma)).astype(np.float32)
+    samples = noisy(np.full((1, 1, 400, 400), light), sigma)
+    values = encode(samples).astype(np.float32)
+    light += tone_curve.CLIPPED_SHARE * (samples.clip(0).mean() - light)
     # Every pixel has the whole population's mean and standard deviation.
     mean, std = (np.full((1, 1, 4, 4), each) for each in (values.mean(), values.std()))
     box = Box((0, 0, 0), (1, 4, 4))

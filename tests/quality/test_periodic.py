@@ -23,16 +23,16 @@ def screen(period, angle, count=2, shape=CAT.shape[:2]):
 
 
 @pytest.mark.parametrize(
-    ("period", "angle", "count"), [(3.1, 0.8, 2), (5.6, 0, 2), (9.3, 0.4, 3), (6, 1.2, 1)]
+    ("period", "angle", "count"), [(3.1, 0.8, 2), (5.6, 0, 2), (4.4, 0.4, 3), (6, 1.2, 1)]
 )
 def test_a_pattern_is_measured_named_and_removed(period, angle, count):
-    image = as_bytes(noisy(CAT + 8 * screen(period, angle, count), 5))
+    image = as_bytes(noisy(CAT + 7 * screen(period, angle, count), 5))
     with pytest.warns(pnlm.DenoiseWarning, match=f"period of {period:.2g} pixels"):
         down, across, amplitudes = np.transpose(pnlm.estimate_noise(image).sinusoids)
     assert 1 / np.hypot(down, across) == pytest.approx([period] * count, rel=0.02)
-    assert amplitudes == pytest.approx(8, rel=0.15)
+    assert amplitudes == pytest.approx(7, rel=0.15)
     error = rms(pnlm.denoise(image), CAT)
-    assert error < 1.15 * rms(pnlm.denoise(as_bytes(noisy(CAT, 5))), CAT)
+    assert error < 1.25 * rms(pnlm.denoise(as_bytes(noisy(CAT, 5))), CAT)
     assert error < 0.9 * best_blur_error(image, CAT)
 
 

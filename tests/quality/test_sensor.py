@@ -13,7 +13,7 @@ import pnlm
 from pnlm.mosaics import bayer
 from pnlm.noise.estimation import sensor
 from pnlm.noise.estimation.sample import PatchSample
-from pnlm.noise.model import white
+from pnlm.noise.model import FLAT, NoiseModel, white
 from pnlm.pipeline.noise import estimated_noise
 
 GAIN, READ_NOISE, BLACK, WHITE = 0.15, 2, vendors.BLACK, 4095
@@ -83,3 +83,14 @@ def test_each_colour_of_a_plain_wall_gets_its_own_variance():
     image = (10 * np.random.default_rng(0).poisson(clean / 10)).astype("u2")
     model = pnlm.estimate_noise(image, mosaic=True)
     assert model.variance([100, 1000])[:, 0] == pytest.approx([1000, 10000], rel=0.3)
+
+
+def test_no_colour_is_too_dark_for_the_model():
+    clean = np.tile([[0.1, 1], [1, 0.5]], (64, 64)) * np.linspace(3000, 9000, 128)
+    sample = PatchSample.of([noisy(clean[..., None], 30)], None)
+    steep = NoiseModel("poisson", 30, (2000, 6000), ((0.1, 1.9),), (FLAT,), False)
+    model = sensor.follow_colours(
+        steep, bayer.without_pattern(sample), bayer.sample_of_phases(sample)
+    )
+    assert steep.variance([300]) == 0 < model.variance([300])
+    assert model.variance([4000]) == pytest.approx(steep.variance([4000]))

@@ -185,4 +185,4 @@ def test_a_preview_shows_the_plane_that_denoise_writes(denoise):
         document = Document(picture, options)
         plane = document.plane(document.channels[0], 3 * SHAPE[0] + 2)
         crop = plane.denoise(Run(options), (slice(4, 20), slice(10, 30)))
-    assert (crop[..., 0] == result[3, 2, 4:20, 10:30]).all()
+    assert (crop[..., 0] == result[3, 2, ::-1, ::-1][4:20, 10:30]).all()  # It is drawn upright.

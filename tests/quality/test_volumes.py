@@ -80,7 +80,7 @@ def test_a_masked_volume_that_is_noisier_in_the_middle(order):
 
 @pytest.mark.parametrize("axes", ["TZYX", "ZTYX", "XYZT"])
 def test_the_drift_of_a_series_follows_its_volumes(axes):
-    sigmas = np.array([10, 20, 30.0])
+    sigmas = np.array([20, 35, 50.0])
     series = noisy(np.stack([anatomy((8, 64, 64))] * 3), sigmas[:, None, None, None])
     model = pnlm.estimate_noise(series.transpose(["TZYX".index(a) for a in axes]), axes=axes)
     drift = np.reshape(model.drift, (3, 8) if axes[0] == "T" else (8, 3))

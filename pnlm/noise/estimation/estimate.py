@@ -77,6 +77,10 @@ def _estimate_model(sample: PatchSample, kind: str, assume_noise: bool) -> Noise
 
     if kind == "auto":
         kind = _choose_kind(found, _likely_kind(joint or found[0]))
+        if kind == "gaussian" and joint and not joint.is_white_and_constant:
+            # Each channel's noise is white, so the channels together were misjudged.
+            flat, level = np.ones_like(joint.spectra), np.mean([e.variances.mean() for e in found])
+            joint = replace(joint, variances=np.full_like(joint.variances, level), spectra=flat)
     if kind == "rician":
         return white(variance_functions.rician_sigma(found[0]), sample.channels, kind)
     model = build_model(kind, estimates, joint, sample)

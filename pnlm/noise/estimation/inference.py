@@ -12,13 +12,21 @@ import numpy as np
 from ..psd import MAX_ANISOTROPY
 from . import network
 from .features import SampleFeatures, extract_features
-from .noise_map import NoiseMap
+from .noise_map import NoiseMap, limit_to_detail
 from .patch_features import LEAST_KNOWN, MISSING
 from .sample import PatchSample
 from .spectra import BAND_FRACTIONS
 
-GATE_RANGE = 0.25, 0.6  # A property's gate rises from 0 to 1 between these probabilities.
-PRESENCE_GATE_RANGE = 0.1, 0.5  # This is the same range for the presence of any noise.
+GATE_RANGE = 0.4, 0.75  # A property's gate rises from 0 to 1 between these probabilities.
+CELL_GATE_RANGE = 0.1, 0.5  # This is the same range for the presence of noise in one cell.
+CURVE_GATE_RANGE = 0.8, 0.97  # This is for a dependence on brightness, beside a map.
+# The presence of any noise must be nearly certain. Most training images have some, so the network
+# expects it, and to change a clean picture is worse than to say that no noise was found.
+PRESENCE_GATE_RANGE = 0.9, 0.98
+# Noise that varies across the frame may be a texture, so its logit is lowered by the first of
+# these. Coarse noise that leaves parts of a grey picture clean cannot be told from grass at all. It
+# loses the second as well, once the third fraction of the cells is clean.
+VARYING_PENALTY, TEXTURE_PENALTY, CLEAN_FRACTION = 1.6, 3.0, 0.2
 LEAST_KNOWN_IN_ANY_PATCH = 0.5  # A thinner strip of data says too little about its noise.
 CURVE_LEVELS = 17
 UNIFORM_WEIGHT = 0.2  # This fraction of the weight in a fit is spread equally over all patches.
@@ -97,7 +105,14 @@ def run_network(sample: PatchSample) -> NoiseEstimate | None:
     if (features := extract_features(sample)) is None:
         return None
     outputs = network.evaluate(network.load_coefficients(), features.inputs)
-    return convert_outputs(features, outputs, sample)
+    estimate = convert_outputs(features, outputs, sample)
+    if sample.channels == 3 and (gate := _soft_gate(outputs.properties.channel_dependent)):
+        # Channels whose noise differs are measured best one by one.
+        singles = [run_network(sample.channel(channel)) for channel in range(3)]
+        gains = np.array([each.variances.mean() if each else 0 for each in singles]) ** gate
+        if gains.any():
+            return replace(estimate, gains=gains / gains.mean())
+    return estimate
 
 
 def _mirrored_into_gaps(patches: np.ndarray) -> np.ndarray:
@@ -129,8 +144,10 @@ def convert_outputs(
     usable = inputs.usable > 0
     varying, drifting = _soft_gate(np.array([properties.spatially_varying, properties.drifting]))
     cell_logs = outputs.log_variance.astype(float) + features.reference_level
-    cell_presence = _soft_gate(outputs.presence, PRESENCE_GATE_RANGE)
+    cell_presence = _soft_gate(outputs.presence, CELL_GATE_RANGE)
     known = (1 - inputs.features[..., MISSING]) * usable[..., None]
+    if varying:
+        cell_logs = limit_to_detail(cell_logs, cell_presence * known, sample)
 
     # Where the noise varies, the clean cells say nothing about how it depends on brightness.
     shares = (known * (1.001 - varying * (1 - cell_presence)))[usable]
@@ -144,12 +161,17 @@ def convert_outputs(
     explained = logs - typical + max(varying, drifting) * (basis @ knots - (logs - typical))
     # A map of every pixel needs no curve, and one fitted across its borders would only mislead.
     dependence = _soft_gate(properties.signal_dependent)
-    curve_gate = dependence * (1 - varying * sample.covers_frame)
+    is_needed = _soft_gate(properties.signal_dependent, CURVE_GATE_RANGE) * (
+        not sample.covers_frame
+    )
+    curve_gate = dependence * (1 - varying * (1 - is_needed))
     levels, relative_levels = _curve_levels(patches.brightness, relative_brightness)
 
     brightness = np.zeros(usable.shape)
     brightness[usable] = patches.brightness
-    log_gains = outputs.log_channel_gains.astype(float) * _soft_gate(properties.channel_dependent)
+    is_ambiguous = (sample.channels == 1) * _soft_gate(properties.spatially_correlated)
+    clean = min(np.average(1 - cell_presence, weights=known) / CLEAN_FRACTION, 1)
+    penalty = varying * (VARYING_PENALTY + TEXTURE_PENALTY * is_ambiguous * clean)
     anisotropy = np.clip(outputs.anisotropy.astype(float), -MAX_ANISOTROPY, MAX_ANISOTROPY)
     low, high = np.exp(outputs.interval / 2).tolist()
     return NoiseEstimate(
@@ -161,9 +183,9 @@ def convert_outputs(
         curve=np.exp(typical + curve_gate * _interpolate_knots(knots, relative_levels)),
         spectra=_gated_spectra(outputs, sample.channels),
         anisotropy=anisotropy * _soft_gate(properties.directional),
-        gains=np.exp(log_gains) if sample.channels == 3 else np.ones(1),
+        gains=np.ones(sample.channels),
         map=NoiseMap(cell_logs, cell_presence, known, brightness, varying, drifting),
-        presence=float(_soft_gate(properties.present, PRESENCE_GATE_RANGE)),
+        presence=float(_soft_gate(properties.present - penalty, PRESENCE_GATE_RANGE)),
         photon_probability=float(network.sigmoid(properties.photon)),
         speckle_probability=float(network.sigmoid(properties.multiplicative)),
         interval=(low, high),

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...vst.variation import interpolate_field
 from ..model import NoiseModel, Numbers
+from .quantiles import median
 from .sample import CELL, Indices, PatchSample, Placement
 
 # A field or a drift is dropped if its largest factor is less than this many times its smallest.
@@ -15,6 +16,7 @@ MIN_VARIATION = 1.1
 MOST_CELLS = 512  # A field has at most this many cells each way.
 LONGEST_DRIFT = 4096  # Every plane looks the whole drift up, so its length must be bounded.
 LEAST_RELATIVE_VARIANCE = 1e-4  # A model's variance is taken to be at least this times σ².
+DETAIL_TOLERANCE = 0.5  # Chance can lower the log power of a cell's finest detail by this much.
 
 
 class NoiseMap(NamedTuple):
@@ -40,6 +42,30 @@ class NoiseMap(NamedTuple):
     brightness: np.ndarray
     varying: float
     drifting: float
+
+
+def limit_to_detail(logs: np.ndarray, weights: np.ndarray, sample: PatchSample) -> np.ndarray:
+    """Let a cell's log variance exceed the typical one only as far as its finest detail does.
+
+    The network can take a line or an edge for stronger noise. Noise raises the median size of the
+    diagonal differences in proportion, and a line does not. Both arrays are (…, 4), with a value
+    for each cell, and `weights` is how surely a cell holds noise.
+    """
+    cells = sample.patches.reshape(sample.channels, -1, 2, CELL, 2, CELL).swapaxes(3, 4)
+    sizes = abs(np.diff(np.diff(cells, axis=-1), axis=-2)).sum(0).reshape(*logs.shape, -1)
+    middle = sizes.shape[-1] // 2
+    detail = 2 * np.log(np.partition(sizes, middle)[..., middle].astype(float))
+    is_measured = np.isfinite(detail) & (weights > 0.5)
+    if not is_measured.any():
+        return logs
+    # The ratio of variance to detail is a median in which each cell counts by its variance, so that
+    # a noisy photo outweighs the text around it.
+    measured, ratios = logs[is_measured], (logs - detail)[is_measured]
+    order = np.argsort(ratios)
+    totals = np.cumsum(np.exp(measured - measured.max())[order])
+    typical, offset = median(measured), ratios[order[np.searchsorted(totals, totals[-1] / 2)]]
+    bound = np.maximum(detail + offset + DETAIL_TOLERANCE, typical)
+    return np.where(is_measured, np.minimum(logs, bound), logs)
 
 
 def add_variation(model: NoiseModel, noise: NoiseMap, placement: Placement) -> NoiseModel:

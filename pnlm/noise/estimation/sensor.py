@@ -89,20 +89,35 @@ def check(model: NoiseModel, sample: PatchSample, stated: tuple[float, float] | 
 
 
 def follow_colours(model: NoiseModel, grey: PatchSample, phases: PatchSample) -> NoiseModel:
-    """Take the slope of a mosaic's variance from its colours, if the scene has one brightness.
+    """Extend a mosaic's model from `grey`, in which the colours are levelled, to the colours.
 
-    The model was estimated on `grey`, in which the colours are levelled. In a sky or on a wall they
-    differ more than any two places do, and the model would treat them all alike.
+    In a sky or on a wall they differ more than any two places do, so the slope of the variance is
+    measured on them.
     """
     if not model.sigma or phases.patches.shape[2:] != (SIDE, SIDE):
         return model
     if phases.brightness()[1] < COLOURS_OVER_SCENE * grey.brightness()[1]:
-        return model
+        return _positive_from(float(np.nanmin(phases.patches)), model)
     if not (found := measure(phases.patches[0], phases.limits)):
         return model
     photon, typical = _photon_model([found], 1), [found.brightness.mean()]
     ratio = float(model.variance(typical).sum() / photon.variance(typical).sum())
     return replace(photon, sigma=photon.sigma * ratio**0.5, interval=model.interval)
+
+
+def _positive_from(darkest: float, model: NoiseModel) -> NoiseModel:
+    """Turn a variance function about its middle until it reaches 0 no sooner than at `darkest`.
+
+    The transform would raise every darker sample to the level at which the variance is 0.
+    """
+    if model.kind != "poisson" or model.variance([darkest]).all():
+        return model
+    middle, top = float(np.mean(model.levels)), model.levels[-1]
+    if middle <= darkest:
+        return model
+    slope = float(model.variance([middle]).sum()) / model.sigma**2 / (middle - darkest)
+    variances = ((0.0, slope * (top - darkest)),)
+    return replace(model, levels=(darkest, top), relative_variances=variances)
 
 
 def through_area(model: NoiseModel, sample: PatchSample, phases: list[np.ndarray]) -> NoiseModel:

@@ -13,6 +13,7 @@ ITERATIONS = 5
 OUTLIER_SCALE = 0.25  # A patch with this error in log variance gets half its weight.
 # The signal is at least this fraction of a mean square. Fully developed speckle has 0.5.
 MIN_SIGNAL_FRACTION = 0.4
+WIDE_RANGE = 300  # This is the ratio of the bright patches to the dark ones, from which it is wide.
 # Pure counts may depart from variance = mean by this much in log variance.
 COUNTING_TOLERANCE = 0.12
 COUNTING_PATCHES = 256
@@ -47,9 +48,14 @@ def fit(estimate: NoiseEstimate, kind: str) -> VarianceFunction:
     def errors(gain: float, intercept: float) -> np.ndarray:
         return np.log(np.maximum(gain * x + intercept, y.min() / 4) / y)
 
+    # A patch that mixes several decades of speckle has a variance far below its mean square, and
+    # outweighs all others if its error is relative to that variance. If only a few patches do, they
+    # hold lamps or scatterers, and the low gain that results keeps those as they are.
+    is_wide = kind == "speckle" and quantile(x, 0.9) > WIDE_RANGE**2 * quantile(x, 0.1)
+    expected = np.maximum(y, float(median(y / np.maximum(x, 1e-300))) * x * is_wide)
     robust_weights = np.ones_like(y)
     for _ in range(ITERATIONS):
-        weights = estimate.weights * robust_weights * (y.min() / y) ** 2
+        weights = estimate.weights * robust_weights * (y.min() / expected) ** 2
         x_mean, y_mean = np.average(x, weights=weights), np.average(y, weights=weights)
         x_variance = weights @ (x - x_mean) ** 2
         gain = max(float(weights @ ((x - x_mean) * (y - y_mean)) / (x_variance or 1)), 0)

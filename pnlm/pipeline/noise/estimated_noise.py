@@ -57,6 +57,20 @@ def estimate_group(
         models = list(map(estimator, [each.patches for each in orientations], doubts))
         found = doubts[chosen := volume.choose_orientation(orientations, models)]
         model = volume.model_of_volume(sample.volume, orientations, models, chosen, estimate)
+        if (
+            model.field
+            and (mapped := estimator(read_dense(sample.patches) or sample.patches, [])).field
+        ):
+            # The volume's blocks show its level. Only whole planes show how that varies.
+            own = next(m for m, o in zip(models, orientations, strict=True) if o.axes[0] == 0)
+            model = replace(
+                model,
+                kind=mapped.kind,
+                sigma=model.sigma * mapped.sigma / own.sigma,
+                levels=mapped.levels,
+                relative_variances=mapped.relative_variances,
+                field=mapped.field,
+            )
     else:
         model = estimator(sample.patches, found)
         # A noisy rim beside padding may lie anywhere in the frame, so the sample can miss it.
