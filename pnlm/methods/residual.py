@@ -36,13 +36,13 @@ class Thresholds:
 class Restore:
     """The stage that restores significant detail from the residual, noisy − pilot.
 
-    It ends a chain. Each channel is tested on its own, so colour counts
-    as much as luma. `pnlm_kernels.filters.restore` describes the test.
+    It ends a chain. Each channel is tested on its own, and `strength` may be (channels, 1).
+    `pnlm_kernels.filters.restore` describes the test.
     """
 
     halo = Halo(0, RESTORE_HALO)
 
-    def __init__(self, bounds: Thresholds, psd: NoisePSD, strength: float) -> None:
+    def __init__(self, bounds: Thresholds, psd: NoisePSD, strength: float | np.ndarray) -> None:
         variances = strength**2 * psd.smoothed_variances(SCALES)
         extra = bounds.single_pixel_extra * (np.arange(SCALES + 1) == 0)
         lower_power, upper_power = (

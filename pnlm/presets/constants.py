@@ -143,6 +143,9 @@ RESIDUAL = Tuned(
     Thresholds(lower=4.0, upper=4.9, single_pixel_extra=0.7),
     heavy_tails={"lower": 5.2, "upper": 6.4, "single_pixel_extra": 0.2},
 )
+# Demosaicing spreads one bright sample into a spot of colour. So the thresholds are multiplied by
+# this for chroma whose noise is coarse.
+COARSE_CHROMA_THRESHOLDS = 1.25
 
 # ---- The pyramid
 

@@ -74,7 +74,9 @@ def residual_test(context: Context, strength: float) -> Stage:
     """Return the stage that restores what is too strong to be noise at the context's scale."""
     thresholds = context.resolve(constants.RESIDUAL)
     context.describe("residual test", strength=strength, **asdict(thresholds))
-    return Restore(thresholds, context.psd, strength)
+    is_coarse = context.chroma & (context.psd.correlation_area > HALVING_AREAS[-1])
+    factors = np.where(is_coarse, constants.COARSE_CHROMA_THRESHOLDS, 1)
+    return Restore(thresholds, context.psd, strength * factors[:, None])
 
 
 def _has_coarse_chroma(context: Context) -> bool:

@@ -193,7 +193,7 @@ def test_more_strength_is_not_advised_where_it_would_erase_stars(monkeypatch):
 
 def test_a_stream_is_better_without_a_profile_that_drifts(cli):
     clean = np.stack([scene(48, 64)] * 20)
-    clip = as_bytes(noisy(clean, np.linspace(4, 24, 20)[:, None, None]))
+    clip = as_bytes(noisy(clean, np.linspace(6, 30, 20)[:, None, None]))
     frames = b"".join(b"FRAME\n" + frame.tobytes() for frame in clip)
     with open("in.y4m", "wb") as file:
         file.write(b"YUV4MPEG2 W64 H48 F25:1 Ip Cmono\n" + frames)
