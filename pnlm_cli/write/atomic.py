@@ -213,7 +213,11 @@ def _descriptor_named(name: str | Path) -> int | None:
 
 def _copy_permissions(path: Path, old: os.stat_result) -> None:
     """Give `path` the old file's owner, group and mode, as far as the system permits."""
-    for owner in (-1, old.st_uid) if hasattr(os, "chown") else ():
+    if sys.platform == "win32":
+        # The mode is only the read-only attribute there. Setting it would also store the hidden
+        # attribute, which Samba and Wine show for a name that begins with a dot.
+        return
+    for owner in -1, old.st_uid:
         with contextlib.suppress(OSError):
             os.chown(path, owner, old.st_gid)
     with contextlib.suppress(OSError):

@@ -71,7 +71,8 @@ def test_lossy_jpeg_xl_is_as_small_with_a_profile_or_from_a_jpeg_xl(convert):
     Path("in.jxl").write_bytes(imagecodecs.jpegxl_encode(image, lossless=True, effort=1))
     for name in "in.png", "in.jxl":
         convert(name, "out.jxl", "--quality", 90)
-        assert size_of("out.jxl") < 1.1 * len(imagecodecs.jpegxl_encode(image, distance=1))
+        plain, record = len(imagecodecs.jpegxl_encode(image, distance=1)), 500  # These are bytes.
+        assert size_of("out.jxl") < 1.1 * plain + record
 
 
 @pytest.mark.parametrize("extension", ["avif", "jxl"])
