@@ -28,6 +28,9 @@ WHITE_AREA, CORRELATED_AREA = 2.0, 3.0
 # if it is white. Between these levels of σ / contrast, all scales fade in, until luma too takes all
 # its low frequencies from them. The measured contrast includes noise, so pure noise has about 1.
 DOMINANT_NOISE = 0.4, 0.7
+# From these levels on, coarse chroma noise leaves visible blotches. Their pass costs a fifth more
+# time, which an ordinary photo should not pay.
+BLOTCHY_NOISE = 0.05, 0.1
 # Chroma stays at full size if halving it would lose an RMS of more than this many σ. Denoising such
 # fine colour at half the size costs up to 3 dB.
 FINE_COLOUR_SIGMAS = 0.9
@@ -48,6 +51,7 @@ def noise_conditions(
         "low_noise": _ramp(level, TYPICAL_NOISE, LOW_NOISE) * (1 - correlated),
         "high_noise": _ramp(level, TYPICAL_NOISE, HIGH_NOISE) * (1 - correlated),
         "dominant_noise": _ramp(level, *DOMINANT_NOISE),
+        "blotches": _ramp(level, *BLOTCHY_NOISE),
         "correlated": correlated,
         "correlated_grey": correlated if len(psd.power) == 1 else 0,
         "heavy_tails": 1 if has_heavy_tails else _ramp(psd.correlation_area.max(), *areas),

@@ -36,12 +36,13 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
     strength, count = context.strength * boost, scale_count(context)
     correlated_halvings = _halvings_for_correlation(context)
     scales_with_groups = min(SCALES_WITH_GROUPS, 1 + correlated_halvings)
-    has_blotches = context.psd.correlation_area[context.chroma].max(initial=0) > HALVING_AREAS[-1]
+    is_coarse = context.psd.correlation_area[context.chroma].max(initial=0) > HALVING_AREAS[-1]
+    blotches = context.conditions["blotches"] if is_coarse else 0
 
     def from_scale(scale: int, here: Context) -> Stage:
         at_this_scale = here if scale < scales_with_groups else here.without_groups()
-        if scale + 1 == count and has_blotches:
-            rho = constants.COLOUR_PASS.rho * context.strength
+        if scale + 1 == count and blotches:
+            rho = constants.COLOUR_PASS.rho * context.strength * blotches
             last = one_scale(at_this_scale)
             return Chain([last, smooth_colour(here, constants.BLOTCH_HALVINGS, rho)])
         if scale + 1 == count:
