@@ -25,8 +25,9 @@ CURVE_GATE_RANGE = 0.8, 0.97  # This is for a dependence on brightness, beside a
 PRESENCE_GATE_RANGE = 0.9, 0.98
 # Noise that varies across the frame may be a texture, so its logit is lowered by the first of
 # these. Coarse noise that leaves parts of a grey picture clean cannot be told from grass at all. It
-# loses the second as well, once the third fraction of the cells is clean.
-VARYING_PENALTY, TEXTURE_PENALTY, CLEAN_FRACTION = 1.6, 3.0, 0.2
+# loses the second as well, as the fraction of clean cells goes through the range below.
+VARYING_PENALTY, TEXTURE_PENALTY = 1.6, 3.0
+CLEAN_FRACTIONS = 0.1, 0.25
 LEAST_KNOWN_IN_ANY_PATCH = 0.5  # A thinner strip of data says too little about its noise.
 CURVE_LEVELS = 17
 UNIFORM_WEIGHT = 0.2  # This fraction of the weight in a fit is spread equally over all patches.
@@ -170,7 +171,7 @@ def convert_outputs(
     brightness = np.zeros(usable.shape)
     brightness[usable] = patches.brightness
     is_ambiguous = (sample.channels == 1) * _soft_gate(properties.spatially_correlated)
-    clean = min(np.average(1 - cell_presence, weights=known) / CLEAN_FRACTION, 1)
+    clean = np.interp(np.average(1 - cell_presence, weights=known), CLEAN_FRACTIONS, (0, 1))
     penalty = varying * (VARYING_PENALTY + TEXTURE_PENALTY * is_ambiguous * clean)
     anisotropy = np.clip(outputs.anisotropy.astype(float), -MAX_ANISOTROPY, MAX_ANISOTROPY)
     low, high = np.exp(outputs.interval / 2).tolist()

@@ -54,7 +54,8 @@ def limit_to_detail(logs: np.ndarray, weights: np.ndarray, sample: PatchSample) 
     cells = sample.patches.reshape(sample.channels, -1, 2, CELL, 2, CELL).swapaxes(3, 4)
     sizes = abs(np.diff(np.diff(cells, axis=-1), axis=-2)).sum(0).reshape(*logs.shape, -1)
     middle = sizes.shape[-1] // 2
-    detail = 2 * np.log(np.partition(sizes, middle)[..., middle].astype(float))
+    with np.errstate(divide="ignore"):  # A flat cell has no detail, and is not measured.
+        detail = 2 * np.log(np.partition(sizes, middle)[..., middle].astype(float))
     is_measured = np.isfinite(detail) & (weights > 0.5)
     if not is_measured.any():
         return logs
