@@ -292,7 +292,9 @@ class ContainerWriter:
         """Give the encoder's packets the input's timestamps, and write them."""
         step = max(round(1 / (self._rate * self._time_base)), 1)
         for packet in packets:
-            number = packet.pts if packet.dts is None else packet.dts
+            # x265 leaves the decoding time uninitialised in a clip of one or two frames.
+            is_unset = packet.dts is None or (self._encoder.name == "libx265" and self._count <= 2)
+            number = packet.pts if is_unset else packet.dts
             packet.pts, packet.duration = self._times[packet.pts]
             # Where frames are reordered, decoding begins a few frames before the first is shown.
             is_early = number < 0
