@@ -24,9 +24,8 @@ SIGMA_FAR_TOO_HIGH = 30  # The opposite bound is lenient, because compression hi
 NOTABLE_ROUNDING_LOSS = 0.02  # This is a fraction of the signal.
 NOTABLY_CLIPPED = 0.005  # This is a fraction of the samples.
 LITTLE_REMOVED = 0.35  # This is a fraction of the noise's standard deviation.
-WEAKENED_BY_CLIPPING = (
-    0.93  # Below this fraction of σ, the paper's weights lose about 1 dB or more.
-)
+# Below this fraction of σ, the paper's weights lose about 1 dB or more.
+WEAKENED_BY_CLIPPING = 0.93
 MOSTLY_NOISE = 0.7, 2.0  # A patch of little but noise varies by between these multiples of σ.
 
 
@@ -116,7 +115,10 @@ def check_noise_found(
 
 
 def check_result_range(sample: PatchSample, options: Options) -> list[Diagnostic]:
-    """Report a type or a depth that cannot hold the result, for which short means stand in."""
+    """Report a type or a depth that cannot hold the result.
+
+    The result does not exist yet, so the means of the patches' rows approximate its values.
+    """
     asked: tuple[str, object]
     if options.depth and sample.limits is None:
         asked, low, high, instead = ("depth", options.depth), 0.0, 1.0, ("dtype", "float32")

@@ -23,9 +23,9 @@ CURVE_GATE_RANGE = 0.8, 0.97  # This is for a dependence on brightness, beside a
 # The presence of any noise must be nearly certain. Most training images have some, so the network
 # expects it, and to change a clean picture is worse than to say that no noise was found.
 PRESENCE_GATE_RANGE = 0.9, 0.98
-# Noise that varies across the frame may be a texture, so its logit is lowered by the first of
-# these. Coarse noise that leaves parts of a grey picture clean cannot be told from grass at all. It
-# loses the second as well, as the fraction of clean cells goes through the range below.
+# Noise that varies across the frame may be a texture, so the logit of its presence is lowered by
+# VARYING_PENALTY. Coarse noise that leaves parts of a grey picture clean cannot be told from grass.
+# Its logit also loses TEXTURE_PENALTY, as the share of clean cells rises through CLEAN_FRACTIONS.
 VARYING_PENALTY, TEXTURE_PENALTY = 1.6, 3.0
 CLEAN_FRACTIONS = 0.1, 0.25
 LEAST_KNOWN_IN_ANY_PATCH = 0.5  # A thinner strip of data says too little about its noise.
@@ -151,6 +151,7 @@ def convert_outputs(
         cell_logs = limit_to_detail(cell_logs, cell_presence * known, sample)
 
     # Where the noise varies, the clean cells say nothing about how it depends on brightness.
+    # They keep a weight of 0.001, so that the mean of a wholly clean patch is defined.
     shares = (known * (1.001 - varying * (1 - cell_presence)))[usable]
     logs = np.average(cell_logs[usable], 1, shares)
     weights = (1 - UNIFORM_WEIGHT) * outputs.weights[usable] + UNIFORM_WEIGHT / usable.sum()
