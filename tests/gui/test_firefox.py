@@ -84,6 +84,6 @@ def test_the_saved_page_keeps_its_settings_through_a_reload(firefox, image):
     firefox.navigate(Path("page.html").absolute().as_uri())
     assert "--" not in command(firefox)
     firefox.find_element(By.ID, "keep_grain").send_keys(Keys.END)
-    Wait(firefox).until(lambda _: "keep_grain" in firefox.get_url())
+    Wait(firefox).until(lambda _: "keep_grain=1&" in firefox.get_url())
     firefox.refresh()
     assert command(firefox).endswith("--keep-grain 1")
