@@ -9,13 +9,16 @@ of R(a − b) is first written to a line of scratch memory, so `out` may be one 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ..runtime.arguments import Pointer
 from ..simd.target import LANES
 from ..simd.vectors import Lanes, at, constants, fma, inlined, is_given, load, store, sum_parts
 from .combine_arguments import DOUBLE, HALVE, CombineArguments, combine_pitch
 from .samples import load_samples, store_samples
 
-A, B, DIVISOR, BASE, OUT = range(5)  # These are the rows of the table of strides.
+# These are the rows of the table of strides. Numba would compile a function anew for each plain int.
+A, B, DIVISOR, BASE, OUT = np.arange(5)
 _left_taps, _right_taps = constants([1 / 64, 3 / 64]), constants([3 / 64, 1 / 64])
 _pitch = inlined(combine_pitch)
 
@@ -36,9 +39,9 @@ def _offset(args: CombineArguments, operand: int, position: Position) -> int:
 
 
 @inlined
-def _difference(args: CombineArguments, position: Position, rows_down: int, x: int) -> Lanes:
-    """Return a − b at x, in the row that lies `rows_down` below `position`."""
-    here = Position(position.channel, position.z, position.y + rows_down)
+def _difference(args: CombineArguments, row: Position, y: int, x: int) -> Lanes:
+    """Return a − b at (y, x), in the plane of `row`."""
+    here = Position(row.channel, row.z, y)
     values = load(args.a, _offset(args, A, here) + x, 1, 0)
     if is_given(args.b):
         values -= load(args.b, _offset(args, B, here) + x, 1, 0)
@@ -48,16 +51,16 @@ def _difference(args: CombineArguments, position: Position, rows_down: int, x: i
 def _copy_row(args: CombineArguments, row: Position, line: Pointer, spare: Pointer) -> int:
     """Write a row of a − b to `line`. Each function of this kind returns where the row begins."""
     for x in range(0, args.width, LANES):
-        store(line, x, _difference(args, row, 0, x), 0)
+        store(line, x, _difference(args, row, row.y, x), 0)
     return 0
 
 
 def _halve_row(args: CombineArguments, row: Position, line: Pointer, spare: Pointer) -> int:
     """Filter by (1, 3, 3, 1) / 8 along y and then along x, and keep every second pixel."""
-    top = Position(row.channel, row.z, 2 * row.y)
+    top = 2 * row.y
     for x in range(0, args.source_width, LANES):
-        inner = _difference(args, top, 1, x) + _difference(args, top, 2, x)
-        outer = _difference(args, top, 0, x) + _difference(args, top, 3, x)
+        inner = _difference(args, row, top + 1, x) + _difference(args, row, top + 2, x)
+        outer = _difference(args, row, top, x) + _difference(args, row, top + 3, x)
         store(spare, x, fma(inner, 3.0, outer), 0)
     for x in range(0, args.width, LANES):
         # These loads put the even pixels into one part of a pack, and the odd ones into another.
@@ -69,10 +72,10 @@ def _halve_row(args: CombineArguments, row: Position, line: Pointer, spare: Poin
 def _double_row(args: CombineArguments, row: Position, line: Pointer, spare: Pointer) -> int:
     """Interpolate 3/4 of the nearest coarse pixel and 1/4 of the next, along each axis."""
     y = row.y + args.phase_y
-    near = Position(row.channel, row.z, 1 + y // 2)
+    near = 1 + y // 2
     for x in range(0, args.source_width, LANES):
-        far = _difference(args, near, 2 * (y % 2) - 1, x)
-        store(spare, x, fma(_difference(args, near, 0, x), 3.0, far) * 0.0625, 0)
+        far = _difference(args, row, near + 2 * (y % 2) - 1, x)
+        store(spare, x, fma(_difference(args, row, near, x), 3.0, far) * 0.0625, 0)
     for x in range(0, args.source_width - 2, LANES):
         # One part has the left neighbours and gives the even pixels, and one the right and the odd.
         store_samples(at(line, 2 * x), 4, fma(load(spare, x + 1, 1, 0), 3.0, load(spare, x, 2, 2)))

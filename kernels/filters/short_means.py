@@ -15,6 +15,7 @@ peak weight, and about 0.1% for a patch of many terms. That is enough for the tu
 for the paper's equations.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 from ..runtime.arguments import Pointer, round_up
@@ -69,6 +70,7 @@ def _weight(distance: Lanes, row: ShortRow) -> Lanes:
     return zero_from(w, distance, row.stop)
 
 
+@functools.cache
 def _make_box_sum(size: int) -> Any:
     """Return a function that computes saturating size × size box sums of streamed rows."""
     kept = size - 1

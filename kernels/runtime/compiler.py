@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 from numba.extending import models, register_model
 
-from . import arguments, fallback
+from . import arguments, fallback, passes
 from .arguments import FIELD_BYTES
 
 
@@ -53,7 +53,8 @@ def compile_kernel(module: str, variant: tuple[int, ...]) -> Compiled:
         if UNSUPPORTED_OPTIONS:
             raise RuntimeError(f"Numba lacks the options {UNSUPPORTED_OPTIONS}")
         dispatcher = fallback.make_dispatcher(module, variant)
-        dispatcher.compile((_record_type(arguments.class_of(module)),))
+        with passes.shortened():
+            dispatcher.compile((_record_type(arguments.class_of(module)),))
     (result,) = dispatcher.overloads.values()
     library, symbol = result.library, result.fndesc.llvm_func_name
     _check_calling_convention(library._final_module.get_function(symbol))

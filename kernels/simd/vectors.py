@@ -13,12 +13,14 @@ No fast-math flag is set anywhere, because results must not depend on how LLVM o
 import contextlib
 import operator
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import reduce
 from itertools import product
 from typing import Any, Protocol
 
 from llvmlite import ir
 from numba import njit, types
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from .target import LANES
@@ -51,9 +53,17 @@ _STANDALONE = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": Tr
 UNSUPPORTED_OPTIONS = [name for name in _STANDALONE if not _supports(name)]
 _OPTIONS = {name: value for name, value in _STANDALONE.items() if name not in UNSUPPORTED_OPTIONS}
 
-# These decorators compile a function that is inlined into its callers, and one that need not be.
-inlined = njit(forceinline=True, error_model="numpy", **_OPTIONS)
-outlined = njit(error_model="numpy", **_OPTIONS)
+# This is the class of the compiler's pipeline. `runtime.passes` chooses a faster one.
+PIPELINE = ContextVar("pipeline", default=Compiler)
+
+
+def _pipeline(*args: Any) -> Any:
+    return PIPELINE.get()(*args)
+
+
+# These decorators compile a kernel, and a function that is inlined into its callers.
+outlined = njit(error_model="numpy", pipeline_class=_pipeline, **_OPTIONS)
+inlined = njit(forceinline=True, error_model="numpy", pipeline_class=_pipeline, **_OPTIONS)
 
 INT16, INT32, INT64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
 _ELEMENTS = {
