@@ -213,7 +213,8 @@ def _options(encoder: Encoder, reader: ContainerReader, encoding: Encoding) -> d
     level = round(float(np.interp(quality, (1, DEFAULT_QUALITY, 99), encoder.scale)))
     display, light = _hdr_metadata(reader.side_data, as_integers=encoder.codec != "av1")
     if encoder.codec == "h264":
-        params = {"mastering-display": display, "cll": light}
+        # Without this, x264's code for AVX-512 gives another result in each run.
+        params = {"cpu-independent": "1", "mastering-display": display, "cll": light}
         params["bff"] = "1" if reader.field_order in BOTTOM_FIELD_FIRST else ""
         rate = {"qp": "0"} if is_lossless else {"crf": str(level)}
         return rate | {"preset": "slow" if encoding.small else "fast", "x264-params": _join(params)}
