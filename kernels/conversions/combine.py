@@ -17,7 +17,7 @@ from ..simd.vectors import Lanes, at, constants, fma, inlined, is_given, load, s
 from .combine_arguments import DOUBLE, HALVE, CombineArguments, combine_pitch
 from .samples import load_samples, store_samples
 
-# These are the rows of the table of strides. Numba would compile a function anew for each plain int.
+# These are the rows of the table of strides. Numba would specialise a function for each plain int.
 A, B, DIVISOR, BASE, OUT = np.arange(5)
 _left_taps, _right_taps = constants([1 / 64, 3 / 64]), constants([3 / 64, 1 / 64])
 _pitch = inlined(combine_pitch)

@@ -10,12 +10,15 @@ import numpy as np
 from ..runtime.arguments import Pointer
 from ..simd.target import LANES
 from ..simd.vectors import at, fma, full, inlined, is_given, load, load_planes, sum_lanes
-from .motion_arguments import MATCH_STATISTICS, MOTION_BLOCK, MotionArguments
+from .motion_arguments import MATCH_STATISTICS, MOTION_BLOCK, TAPS, MotionArguments
 
 PARTS = MOTION_BLOCK // LANES
 # This many partial sums are kept, so that their additions overlap.
 SUMS = 4
 ROWS = SUMS // PARTS
+AREA = MOTION_BLOCK**2
+# This is the reciprocal of a fraction's variance, which keeps a flat block from moving.
+FRACTION_PRIOR = 12
 
 
 @inlined
@@ -38,23 +41,49 @@ def _mismatch(own: Pointer, other: Pointer, row_stride: int, side: int) -> float
 
 
 @inlined
-def _describe(own: Pointer, other: Pointer, row_stride: int, side: int, out: Pointer) -> None:
-    """Write two blocks' means to `out`, and then the mean products of their x and y gradients."""
-    own_sums, other_sums = full(0.0, PARTS), full(0.0, PARTS)
-    along_x, along_y = full(0.0, PARTS), full(0.0, PARTS)
-    for y in range(0, side * row_stride, row_stride):
-        for i in range(y, y + side, MOTION_BLOCK):
-            a, b = load(own, i, PARTS, LANES), load(other, i, PARTS, LANES)
-            own_sums += a
-            other_sums += b
-            right, below = i + 1, i + row_stride
-            da, db = load(own, right, PARTS, LANES) - a, load(other, right, PARTS, LANES) - b
-            along_x = fma(da, db, along_x)
-            da, db = load(own, below, PARTS, LANES) - a, load(other, below, PARTS, LANES) - b
-            along_y = fma(da, db, along_y)
-    area = np.float32(side * side)
-    out[0], out[1] = sum_lanes(own_sums) / area, sum_lanes(other_sums) / area
-    out[2], out[3] = sum_lanes(along_x) / area, sum_lanes(along_y) / area
+def _write_taps(shift: float, taps: Pointer) -> None:
+    """Write the three taps of the parabola that interpolates `shift` pixels from the middle one."""
+    half = shift / 2
+    taps[0], taps[1], taps[2] = half * shift - half, 1 - shift * shift, half * shift + half
+
+
+@inlined
+def _describe(own: Pointer, other: Pointer, row_stride: int, out: Pointer, taps: Pointer) -> None:
+    """Write the statistics of a small block's match to `out`, and the `taps` that improve it.
+
+    The taps come from one step of the method of Lucas and Kanade, which is a least-squares fit of
+    the other block's gradients to the difference d. Here gx and gy are twice those gradients.
+    """
+    xx = yy = xy = xd = yd = dd = x_sum = y_sum = d_sum = own_sum = full(0.0, 1)
+    along_x = along_y = full(0.0, 1)
+    for x in range(0, MOTION_BLOCK, LANES):
+        a, b, above = load(own, x, 1, 0), load(other, x, 1, 0), load(other, x - row_stride, 1, 0)
+        for i in range(x, x + MOTION_BLOCK * row_stride, row_stride):
+            own_below, below = load(own, i + row_stride, 1, 0), load(other, i + row_stride, 1, 0)
+            right = load(other, i + 1, 1, 0)
+            gx, gy, d = right - load(other, i - 1, 1, 0), below - above, a - b
+            xx, yy, xy = fma(gx, gx, xx), fma(gy, gy, yy), fma(gx, gy, xy)
+            xd, yd, dd = fma(gx, d, xd), fma(gy, d, yd), fma(d, d, dd)
+            x_sum, y_sum, d_sum, own_sum = x_sum + gx, y_sum + gy, d_sum + d, own_sum + a
+            along_x = fma(load(own, i + 1, 1, 0) - a, right - b, along_x)
+            along_y = fma(own_below - a, below - b, along_y)
+            a, b, above = own_below, below, b
+    # These are the normal equations, with the means taken out.
+    sx, sy, mean = sum_lanes(x_sum), sum_lanes(y_sum), sum_lanes(d_sum) / AREA
+    p = (sum_lanes(xx) - sx * sx / AREA) / 4 + FRACTION_PRIOR
+    q = (sum_lanes(xy) - sx * sy / AREA) / 4
+    r = (sum_lanes(yy) - sy * sy / AREA) / 4 + FRACTION_PRIOR
+    u, v = (sum_lanes(xd) - sx * mean) / 2, (sum_lanes(yd) - sy * mean) / 2
+    dx, dy = (r * u - q * v) / (p * r - q * q), (p * v - q * u) / (p * r - q * q)
+    saved = dx * u + dy * v
+    if not (abs(dx) <= 1 and abs(dy) <= 1):  # The fit went astray, or it overflowed.
+        dx = dy = saved = 0.0
+    _write_taps(dy, taps)
+    _write_taps(dx, at(taps, 3))
+    out[0] = max((sum_lanes(dd) - saved) / AREA - mean * mean, 0.0)
+    out[1] = sum_lanes(own_sum) / AREA
+    out[2] = out[1] - mean
+    out[3], out[4] = sum_lanes(along_x) / AREA, sum_lanes(along_y) / AREA
 
 
 @inlined
@@ -72,26 +101,33 @@ def build() -> Callable[[MotionArguments], None]:
     def motion(args: MotionArguments) -> None:
         row_stride, side = args.row_stride, args.side
         for n in range(args.rows * args.columns):
-            corner = (n // args.columns * row_stride + n % args.columns) * side
-            own, other = at(args.own, corner), at(args.other, corner)
+            top, left = n // args.columns * side, n % args.columns * side
+            own, other = (
+                at(args.own, top * row_stride + left),
+                at(args.other, top * row_stride + left),
+            )
+            min_y, max_y = args.top + 1 - top, args.bottom - 1 - side - top
+            min_x, max_x = args.left + 1 - left, args.right - 1 - side - left
             early_exit = args.early_exits[n]
             best_cost, threshold, y, x = np.float32(np.inf), np.float32(np.inf), 0, 0
             for k in range(args.candidate_count):
                 candidate = at(args.candidates, 2 * (n * args.candidate_count + k))
                 if best_cost > early_exit and _is_new(candidate, k):
-                    cost = _mismatch(
-                        own, at(other, candidate[0] * row_stride + candidate[1]), row_stride, side
+                    dy, dx = (
+                        min(max(candidate[0], min_y), max_y),
+                        min(max(candidate[1], min_x), max_x),
                     )
+                    cost = _mismatch(own, at(other, dy * row_stride + dx), row_stride, side)
                     if cost < threshold:
-                        best_cost, y, x = cost, candidate[0], candidate[1]
+                        best_cost, y, x = cost, dy, dx
                         # Some offset always matches the noise a little better, so a move must gain
                         # clearly.
                         threshold = cost if k else cost * args.move_ratio
             best_y, best_x, radius, stride = y, x, args.radius, args.stride
             tried_y, tried_x, tried_radius = y, x, 0
             for _ in range(args.steps if best_cost > early_exit else 0):
-                for dy in range(y - radius, y + radius + 1, stride):
-                    for dx in range(x - radius, x + radius + 1, stride):
+                for dy in range(max(y - radius, min_y), min(y + radius, max_y) + 1, stride):
+                    for dx in range(max(x - radius, min_x), min(x + radius, max_x) + 1, stride):
                         # The square that the previous step covered is skipped.
                         if max(abs(dy - tried_y), abs(dx - tried_x)) > tried_radius:
                             cost = _mismatch(own, at(other, dy * row_stride + dx), row_stride, side)
@@ -105,9 +141,8 @@ def build() -> Callable[[MotionArguments], None]:
                 y, x, radius, stride = best_y, best_x, 1, 1
             args.vectors[2 * n], args.vectors[2 * n + 1] = best_y, best_x
             if is_given(args.statistics):
-                statistics = at(args.statistics, MATCH_STATISTICS * n)
-                statistics[0] = best_cost
                 match = at(other, best_y * row_stride + best_x)
-                _describe(own, match, row_stride, side, at(statistics, 1))
+                statistics = at(args.statistics, MATCH_STATISTICS * n)
+                _describe(own, match, row_stride, statistics, at(args.taps, TAPS * n))
 
     return motion

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ..runtime.arguments import Floats, Ints, OptionalWrittenFloats, Span, WrittenInts
 
 MOTION_BLOCK = 16  # This is the side of the blocks whose motion is found.
 MATCH_STATISTICS = 5  # `motion` gives this many numbers for each block.
+TAPS = 6  # A block is moved by a fraction of a pixel with three taps along y and three along x.
 
 
 class MotionArguments(NamedTuple):
@@ -19,12 +18,22 @@ class MotionArguments(NamedTuple):
     to `steps` searches in all. A mismatch within `early_exits` (rows, columns) ends the search. The
     first candidate is replaced only by one with less than `move_ratio` times its mismatch.
 
-    `vectors` (rows, columns, 2) receives (dy, dx). `statistics` (rows, columns, MATCH_STATISTICS)
-    receives the mismatch, the two blocks' means, and the mean products of their x and y gradients.
+    `other` extends from `top` to `bottom` and from `left` to `right`, where the first block's
+    corner is at 0. A match stays at least one pixel inside that.
+
+    `vectors` (rows, columns, 2) receives (dy, dx). The last two arrays are given together, and only
+    for blocks of the side MOTION_BLOCK. `taps` (rows, columns, TAPS) receives the filter that
+    improves the match by a fraction of a pixel. `statistics` (rows, columns, MATCH_STATISTICS)
+    receives the mismatch after that, the two blocks' means, and the mean products of their x and y
+    gradients.
     """
 
     own: Floats
     other: Floats
+    top: int
+    bottom: int
+    left: int
+    right: int
     row_stride: int
     side: int
     rows: int
@@ -38,28 +47,25 @@ class MotionArguments(NamedTuple):
     move_ratio: float
     vectors: WrittenInts
     statistics: OptionalWrittenFloats
+    taps: OptionalWrittenFloats
 
     def spans(self) -> dict[str, Span]:
-        blocks, max_shift = (
-            self.rows * self.columns,
-            largest_shift(self.candidates) + self.radius + max(self.steps - 1, 0),
-        )
+        blocks, stride = self.rows * self.columns, self.row_stride
         height, width = self.rows * self.side, self.columns * self.side
         return {
-            "own": blocks_span(self.row_stride, height, width, 1),
-            "other": blocks_span(self.row_stride, height, width, max_shift + 1),
+            "own": blocks_span(stride, height, width, 1),
+            "other": Span(
+                (self.bottom - 1) * stride + self.right, self.top * stride + self.left, stride
+            ),
             "early_exits": Span(blocks),
             "candidates": Span(2 * blocks * self.candidate_count),
             "vectors": Span(2 * blocks),
             "statistics": Span(MATCH_STATISTICS * blocks),
+            "taps": Span(TAPS * blocks),
         }
 
 
-def largest_shift(vectors: Ints) -> int:
-    return int(abs(np.asarray(vectors)).max())
-
-
 def blocks_span(row_stride: int, height: int, width: int, halo: int) -> Span:
-    """Return the span of a plane (height, width) whose blocks may move by up to `halo` pixels."""
+    """Return the span of a plane (height, width) with `halo` more pixels around it."""
     edge = halo * (row_stride + 1)
     return Span((height - 1) * row_stride + width + edge, -edge, row_stride)

@@ -9,10 +9,12 @@ samples count bytes. `variance` is the noise's relative variance at each pixel, 
 everywhere. `scratch` is working memory.
 """
 
+import ctypes
 import functools
 import importlib
 import math
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Protocol, get_type_hints
 
@@ -66,6 +68,8 @@ class Span(NamedTuple):
 class KernelArguments(Protocol):
     """The interface of the named tuple that holds a kernel's arguments."""
 
+    def __iter__(self) -> Iterator[Any]: ...
+
     def spans(self) -> dict[str, Span]:
         """Return the span of each array, by the name of its field."""
 
@@ -98,16 +102,27 @@ def _record_format(signature: type) -> struct.Struct:
     return struct.Struct("=" + "".join(codes))
 
 
+@functools.cache
+def _arrays(signature: type) -> list[tuple[int, str, ArraySpec]]:
+    """Return the position, the name and the requirements of each field that is an array."""
+    numbered = enumerate(fields(signature).items())
+    return [(index, name, spec) for index, (name, spec) in numbered if isinstance(spec, ArraySpec)]
+
+
 def pack(args: KernelArguments) -> bytes:
     """Check every array in `args`, and return the record that the kernel reads."""
-    spans, signature = args.spans(), type(args)
-    values = []
-    for name, spec in fields(signature).items():
-        value = getattr(args, name)
-        if isinstance(spec, ArraySpec):
-            value = _address(value, spec, spans[name], signature, name)
-        values.append(value)
+    spans, signature, values = args.spans(), type(args), list(args)
+    for index, name, spec in _arrays(signature):
+        values[index] = _address(values[index], spec, spans[name], signature, name)
     return _record_format(signature).pack(*values)
+
+
+def _first_byte(array: np.ndarray) -> int:
+    """Return `array.ctypes.data` several times faster, which matters because it holds the GIL.
+
+    In NumPy's binary interface, this address is the first field after the object's header.
+    """
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
 
 
 def _address(array: Any, spec: ArraySpec, span: Span, signature: type, field: str) -> int:
@@ -125,7 +140,7 @@ def _address(array: Any, spec: ArraySpec, span: Span, signature: type, field: st
         has_rows and strides[-2] // size != span.row_stride
     ):
         problem = f"has strides {strides}, which the kernel does not expect"
-    address, (low, high) = array.ctypes.data, _owned_bytes(array)
+    address, (low, high) = _first_byte(array), _owned_bytes(array)
     if address + span.start * size < low or address + span.stop * size > high:
         problem = problem or f"is too small: elements {span.start} to {span.stop} are needed"
     if problem:
@@ -139,7 +154,7 @@ def _owned_bytes(array: np.ndarray) -> tuple[int, int]:
         array = array.base
     if not array.flags.c_contiguous:
         return np.lib.array_utils.byte_bounds(array)
-    low = array.ctypes.data
+    low = _first_byte(array)
     return low, low + array.nbytes
 
 
@@ -151,7 +166,7 @@ def aligned(*shape: int, padding: int = 0, is_cleared: bool = True) -> np.ndarra
     """Return float32 values that start on a vector boundary, with `padding` more at each end."""
     size, padding = math.prod(shape), round_up(padding)
     memory = (np.zeros if is_cleared else np.empty)(size + 2 * padding + ALIGNMENT, np.float32)
-    misalignment = memory.ctypes.data // memory.itemsize % ALIGNMENT
+    misalignment = _first_byte(memory) // memory.itemsize % ALIGNMENT
     first = padding + -misalignment % ALIGNMENT
     return memory[first : first + size].reshape(shape)
 

@@ -35,7 +35,7 @@ log = logging.getLogger("pnlm.compile")
 LINKS_WITHOUT_NUMBA = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
 
 _lock = threading.Lock()
-_loaded: dict[str, "Kernel"] = {}
+_loaded: dict[Request, "Kernel"] = {}
 _traced: ContextVar[list[Request] | None] = ContextVar("traced", default=None)
 _workers: list["Popen[bytes]"] = []
 _queued: set[Request] = set()  # The workers may be compiling these.
@@ -80,11 +80,11 @@ def kernel(module: str, *variant: int) -> Callable[[arguments.KernelArguments], 
         if (module, variant) not in requests:
             requests.append((module, variant))
         return lambda args: None
-    name = _cache_name(module, variant)
+    request = module, variant
     with _lock:
-        if name not in _loaded:
-            _loaded[name] = _load_cached(module, variant) or _await_or_compile(module, variant)
-        return _loaded[name]
+        if request not in _loaded:
+            _loaded[request] = _load_cached(*request) or _await_or_compile(*request)
+        return _loaded[request]
 
 
 @contextlib.contextmanager

@@ -77,6 +77,7 @@ class Context:
     scales: np.ndarray  # Each channel's original noise was this many times the first one's.
     conditions: dict[str, float]  # `noise_conditions` gives them for the finest scale.
     scale: int = 0  # The image has been halved this many times.
+    is_long_average: bool = False  # The image is the mean of many frames, with little noise left.
     # Every context that is derived from this one shares the list.
     descriptions: list[StageDescription] = field(default_factory=list)
 

@@ -12,13 +12,17 @@ from ..methods.weights.form import Weights, clamp_below_mode
 from ..methods.wiener import Wiener
 from ..methods.window import Window
 from ..noise.psd import NoisePSD
-from ..series.temporal import Temporal
+from ..options import Options
+from ..series.averaging import FrameComparison
+from ..series.temporal import AfterAverage, Temporal
 from . import constants
 from .constants import Pass, Tuned
 from .context import Context
+from .description import StageDescription
 from .windows import search_window, window_description, window_weights
 
 COLOUR_SEARCH_CUT = 2  # The last search is this much narrower, which pays for the chroma pass.
+AVERAGE_IN_TIME = "average of aligned frames"
 
 
 def means_passes(context: Context, tables: Sequence[Tuned[Pass]]) -> Stage:
@@ -45,26 +49,32 @@ def wiener_filter(context: Context) -> Stage:
     return Wiener(parameters, psd, context.strength)
 
 
-def temporal_average(context: Context, build_spatial: Callable[[], Stage]) -> Stage:
+def temporal_average(context: Context, build_spatial: Callable[[Context], Stage]) -> Stage:
     """Return the stage that averages aligned frames, and then runs a spatial stage on that."""
     parameters = constants.TEMPORAL_PASS
     preset = context.options.chosen_preset
-    events = RestoreWide(constants.EVENTS, context.psd, context.strength)
+    events = None
+    if preset.restores_faint_events:
+        events = RestoreWide(constants.EVENTS, context.psd, context.strength)
     next_frame = Window(parameters.patch, parameters.search, frames=3)
     frames = context.options.frames or preset.aligned_frames
-    _describe_pass(
-        context, "average of aligned frames", parameters, next_frame, search_planes=frames
+    _describe_pass(context, AVERAGE_IN_TIME, parameters, next_frame, search_planes=frames)
+    sizes = parameters.patch, parameters.aggregation_size
+    comparison = FrameComparison(
+        _tuned_weights(context, parameters, next_frame), *sizes, context.psd
     )
-    return Temporal(
-        weights=_tuned_weights(context, parameters, next_frame),
-        patch=parameters.patch,
-        aggregation_size=parameters.aggregation_size,
-        frames=frames,
-        psd=context.psd,
-        events=None if preset.aligns_quickly else events,
-        spatial=build_spatial(),
-        is_quick=preset.aligns_quickly,
-    )
+    light = replace(context, is_long_average=True, descriptions=[])
+    finishes = (AfterAverage(events, build_spatial(each)) for each in (context, light))
+    return Temporal(comparison, frames, *finishes)
+
+
+def as_recursive(stage: StageDescription, options: Options) -> StageDescription:
+    """Return the description of a stage as it runs in a stream that is averaged recursively."""
+    if stage.name != AVERAGE_IN_TIME:
+        return stage
+    kept = {name: value for name, value in stage.parameters.items() if name != "search_planes"}
+    later_frames = options.chosen_preset.later_frames
+    return StageDescription.of(f"recursive {stage.name}", **kept, later_frames=later_frames)
 
 
 def _fit_sizes(passes: list[Pass], patch: int, search: int) -> list[Pass]:

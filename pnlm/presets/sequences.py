@@ -54,8 +54,8 @@ def _best(context: Context) -> Stage:
 
 
 def _two_passes(context: Context) -> Stage:
-    """Return the non-local means of `balanced`. A volume has enough neighbours for one pass."""
-    if context.options.stack == "volume":
+    """Return the non-local means of `balanced`. With enough other planes, one pass does."""
+    if context.options.stack == "volume" or context.is_long_average:
         return means_passes(context, [constants.FAST_PASS])
     return means_passes(context, [constants.FIRST_PASS, constants.SECOND_PASS])
 
@@ -63,7 +63,7 @@ def _two_passes(context: Context) -> Stage:
 def _video(context: Context) -> list[Stage]:
     """Average the aligned frames and denoise that average. `best` then groups across frames."""
     plain = context.without_groups()
-    average = temporal_average(plain, lambda: multiscale(plain, _one_scale))
+    average = temporal_average(plain, lambda each: multiscale(each, _one_scale))
     if context.options.chosen_method.has_groups:
         return [average, *map(KeepBrightness, grouping_rounds(context))]
     return [average]

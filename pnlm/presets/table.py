@@ -20,8 +20,9 @@ class Preset(NamedTuple):
     # A plain pass has this patch and search window, which are the paper's.
     plain_window: tuple[int, int] = 7, 21
     aligned_frames: int = 9  # This many frames are averaged. The time grows in proportion.
-    # True if motion is searched at fewer levels, and a frame is not tested for faint events.
-    aligns_quickly: bool = False
+    # A video stream is averaged recursively, and then with this many later frames.
+    later_frames: int = 4
+    restores_faint_events: bool = True  # It tests what the average has lost over wide areas.
 
 
 NARROW_WINDOW = 5, 7  # This patch and search window have a ninth of the paper's offsets.
@@ -34,7 +35,8 @@ _ROWS = [
         most_scales=2,
         plain_window=NARROW_WINDOW,
         aligned_frames=5,
-        aligns_quickly=True,
+        later_frames=0,
+        restores_faint_events=False,
     ),
     Preset("best", method="pbm3d"),
     # An alpha of 1 rejects nothing. docs/reproduction.md says why the paper's figures need that.

@@ -18,8 +18,8 @@ NEGLIGIBLE = 1e-9  # A block outside the frame has this weight, so that no poole
 GAIN_PRIOR = 2.0
 MIN_GAIN = 0.5
 # A neighbour with far less noise counts as at most this many frames, since a fade has also left it
-# with coarser steps between its values.
-LARGEST_WEIGHT = 4
+# with coarser steps between its values. Interpolation blurs a neighbour, so that lowers the limit.
+LARGEST_WEIGHT = 8
 # However much of the noise is shared, this fraction is taken to be new.
 LEAST_NEW_NOISE = 0.1
 
@@ -28,6 +28,8 @@ LEAST_NEW_NOISE = 0.1
 MISMATCH_CAP = 1.75
 # A block's weight is divided by 1 + these factors × its excess, and × its evidence of a scene cut.
 EXCESS_PENALTY, CUT_PENALTY = 1.2, 550
+# The squared change of a block's mean, relative to its variance, is usual up to the second value.
+CHANGE_PENALTY, USUAL_CHANGE = 0.1, 5
 # Related frames show up to this mean excess, and this unexplained fraction of their blocks' means.
 USUAL_EXCESS, USUAL_SCATTER = 0.12, 0.01
 
@@ -37,10 +39,11 @@ def block_terms(
     matches: Matches,
     own_variances: np.ndarray,
     other_variances: Sequence[np.ndarray],
+    count_gains: Sequence[float],
 ) -> np.ndarray:
     """Return the `merge` kernel's terms (neighbours, rows, columns, 5) for `aligner.blocks`.
 
-    The variances come from `Aligner.block_variances`.
+    The variances come from `Aligner.block_variances`. Each neighbour has a `Frame.count_gain`.
     """
     noise, own = aligner.noise, aligner.at_matches(own_variances)[None]
     other = np.stack(list(map(aligner.at_matches, other_variances, matches.vectors)))
@@ -60,14 +63,28 @@ def block_terms(
     # Only new noise explains a difference between the frames, and only new noise averages out.
     new_noise = np.maximum(1 - correlation.visible, LEAST_NEW_NOISE)
     precision = 2 / (1 + noise_ratio) / new_noise
-    weight = np.minimum(1 / noise_ratio, LARGEST_WEIGHT) * new_noise
+    frames = 1 + (1 / noise_ratio - 1) / np.reshape(count_gains, (-1, 1, 1))
+    largest = np.maximum(LARGEST_WEIGHT * _power_gain(without_context(matches.taps)) ** 2, 1)
+    weight = np.minimum(frames, largest) * new_noise
 
     excess = np.clip(mismatch, 1, MISMATCH_CAP) - 1
     weight /= 1 + EXCESS_PENALTY * without_context(excess)
+    # A faint change would linger in a neighbour that counts as many frames. The block's mean shows
+    # it more clearly than any patch does.
+    own_means, other_means = map(without_context, (matches.own_means, matches.other_means))
+    change = (own_means - gains * other_means - offsets) ** 2
+    change /= noise.mean_variance * without_context(own + other)
+    weight /= 1 + CHANGE_PENALTY * np.maximum(frames - 1, 0) * np.maximum(change - USUAL_CHANGE, 0)
     weight /= 1 + CUT_PENALTY * _evidence_of_cut(matches, gains, excess, own, is_usable)
     weight[without_context(is_inside & ~is_visible)] = 0
     terms = gains, offsets, precision, weight, correlation.allowance
     return np.ascontiguousarray(np.stack(terms, -1), np.float32)
+
+
+def _power_gain(taps: np.ndarray) -> np.ndarray:
+    """Return the fraction of white noise's power that each block's interpolation keeps."""
+    y0, y1, y2, x0, x1, x2 = np.moveaxis(taps * taps, -1, 0)
+    return (y0 + y1 + y2) * (x0 + x1 + x2)
 
 
 class _Pooling:

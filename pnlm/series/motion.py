@@ -1,9 +1,9 @@
 """Motion compensation, which finds where each block of a frame lies in its neighbours.
 
 Blocks lie on one grid for the whole image. Large blocks are searched for at a quarter of the size,
-and then at full size. Small blocks follow them unless they clearly move on their own, because a
-small block that is free to choose finds noise like its own, and averaging with that removes
-nothing.
+and then at full size. A small block only chooses among the vectors of the large blocks around it,
+because one that is free to choose finds noise like its own, and averaging with that removes
+nothing. A least-squares fit then moves it by up to one more pixel, in fractions of a pixel.
 
 A block's *mismatch* is the variance of its difference from the block that it is matched with.
 """
@@ -15,7 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnlm_kernels.filters.motion_arguments import MATCH_STATISTICS, MOTION_BLOCK, MotionArguments
+from pnlm_kernels.filters.motion_arguments import (
+    MATCH_STATISTICS,
+    MOTION_BLOCK,
+    TAPS,
+    MotionArguments,
+)
 from pnlm_kernels.runtime.loader import kernel
 
 from ..methods.pyramid import halve
@@ -30,17 +35,20 @@ class NoiseInBlocks(NamedTuple):
     `mismatch` is the mean mismatch per unit of the blocks' summed variances, and `deviation` is its
     relative standard deviation. `gradient_power` is the mean square of one block's gradient per
     unit of its variance, and `gradient_deviation` is that of the two blocks' product, in this unit.
+    `mean_variance` is the variance of one block's mean, per unit of its variance.
     """
 
     mismatch: float
     deviation: float
     gradient_power: float
     gradient_deviation: float
+    mean_variance: float
 
     @classmethod
     def of(cls, psd: NoisePSD) -> "NoiseInBlocks":
         """Derive the statistics of MOTION_BLOCK² pixels from the first channel's spectrum."""
         powers = psd.coefficient_variances(dct_matrix(MOTION_BLOCK))[0]
+        mean_variance = float(powers[0, 0]) / MOTION_BLOCK**2
         powers[0, 0] = 0  # The blocks' means are not compared.
         response = 4 * np.sin(np.arange(MOTION_BLOCK) * np.pi / (2 * MOTION_BLOCK)) ** 2
         gradients = powers * (response[:, None] + response)
@@ -49,6 +57,7 @@ class NoiseInBlocks(NamedTuple):
             float(np.sqrt(2) * np.linalg.norm(powers) / powers.sum()),
             float(gradients.mean()),
             float(np.linalg.norm(gradients) / gradients.sum()),
+            mean_variance,
         )
 
     @property
@@ -84,22 +93,17 @@ class SearchLevel(NamedTuple):
 
 DOWNSAMPLING = 4
 LARGE_BLOCK = DOWNSAMPLING * MOTION_BLOCK
-COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, significance=2.6, steps=2, stride=2)
-QUICK_COARSE = COARSE._replace(stride=3)
+COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, significance=2.6, steps=2, stride=3)
 COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, significance=3.2, steps=2, stride=2)
 MAX_COARSE_SHIFT = 20
-LARGE = SearchLevel(side=LARGE_BLOCK, radius=1, significance=0.7, steps=4)
-QUICK_LARGE = LARGE._replace(significance=1.4, steps=2)
-CONSENSUS = SearchLevel(side=LARGE_BLOCK, radius=0, significance=2.8)
-LARGE_LEVELS = LARGE, CONSENSUS
-SMALL = SearchLevel(side=MOTION_BLOCK, radius=1, significance=1.3)
+LARGE = SearchLevel(side=LARGE_BLOCK, radius=1, significance=1.4, steps=2)
+SMALL = SearchLevel(side=MOTION_BLOCK, radius=0, significance=1.3)
 # A block is not searched for if its mismatch is within this many deviations of the noise's.
 EXPLAINED = 1.5
 # This is the largest motion between two frames, in pixels.
-MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.largest_move + SMALL.largest_move
+MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.largest_move + 1
 REACH_BLOCKS = (MAX_SHIFT + MOTION_BLOCK // 2) // MOTION_BLOCK
-# Vectors propagate from neighbouring large blocks once for each level of the search at full size.
-NEIGHBOUR_ROUNDS = len(LARGE_LEVELS) + 1  # The last level is that of the small blocks.
+NEIGHBOUR_ROUNDS = 2  # Both levels at full size try the vectors of neighbouring large blocks.
 # The statistics of the blocks are pooled over this many blocks each way.
 CONTEXT_BLOCKS = 2
 CONTEXT_SIDE = 2 * CONTEXT_BLOCKS + 1
@@ -109,9 +113,10 @@ HALO = MAX_SHIFT + (CONTEXT_BLOCKS + 1) * MOTION_BLOCK + (NEIGHBOUR_ROUNDS + 1) 
 
 
 class Matches(NamedTuple):
-    """The result of a search. `vectors` is (rows, columns, 2), and the rest are (rows, columns)."""
+    """The result of a search. Each field begins with the axes (rows, columns)."""
 
-    vectors: np.ndarray
+    vectors: np.ndarray  # These are (dy, dx), in whole pixels.
+    taps: np.ndarray  # These filter the match, which moves it by a further fraction of a pixel.
     mismatch: np.ndarray
     own_means: np.ndarray
     other_means: np.ndarray
@@ -144,33 +149,25 @@ class Aligner:
     `context` adds the blocks over which statistics are pooled. `reach` adds those that their
     matches can lie in. `fine` and `coarse` are the layouts of full-size and downsampled frames,
     whose noise `noise` and `coarse_noise` describe.
-
-    If `is_quick`, the first search has wider steps, and small blocks only choose among the vectors
-    of the large blocks around them.
     """
 
     def __init__(
-        self,
-        box: Box,
-        frame: Box,
-        noise: NoiseInBlocks,
-        coarse_noise: NoiseInBlocks,
-        is_quick: bool,
+        self, box: Box, frame: Box, noise: NoiseInBlocks, coarse_noise: NoiseInBlocks
     ) -> None:
         self.frame = frame
-        self.coarse_level = QUICK_COARSE if is_quick else COARSE
-        self.large_levels = (QUICK_LARGE,) if is_quick else LARGE_LEVELS
-        self.small_level = SMALL._replace(steps=0) if is_quick else SMALL
         self.noise, self.coarse_noise = noise, coarse_noise
         self.blocks = _snap_to_grid(box, MOTION_BLOCK)
         self.context = self.blocks.grown(Halo(0, CONTEXT_BLOCKS * MOTION_BLOCK))
         self.reach = self.context.grown(Halo(0, REACH_BLOCKS * MOTION_BLOCK))
         around = _snap_to_grid(
-            self.context.grown(Halo(0, (len(self.large_levels) + 1) * LARGE_BLOCK)), LARGE_BLOCK
+            self.context.grown(Halo(0, NEIGHBOUR_ROUNDS * LARGE_BLOCK)), LARGE_BLOCK
         )
-        self.large_blocks = around.within(_snap_to_grid(frame, LARGE_BLOCK))
-        padding = (CONTEXT_BLOCKS + 1) * MOTION_BLOCK
-        self.fine = BufferLayout(self.large_blocks, Halo(0, MAX_SHIFT + padding))
+        frame_blocks = _snap_to_grid(frame, LARGE_BLOCK)
+        self.large_blocks = around.within(frame_blocks)
+        # Beyond the frame, only the context is needed, since a match that far out is not used.
+        padding = Halo(0, (CONTEXT_BLOCKS + 1) * MOTION_BLOCK + 1)
+        searched = self.large_blocks.grown(Halo(0, MAX_SHIFT)).within(frame_blocks)
+        self.fine = BufferLayout(searched, padding)
         self.coarse = BufferLayout(
             _scale_down(self.large_blocks, DOWNSAMPLING), Halo(0, MAX_COARSE_SHIFT + 1)
         )
@@ -192,7 +189,7 @@ class Aligner:
         rows, columns = (size // LARGE_BLOCK for size in self.large_blocks.shape[1:])
         vectors = zero = np.zeros((rows, columns, 2), np.int32)
         for distance, other in enumerate(others, 1):
-            level = self.coarse_level if distance == 1 else COARSE_PREDICTED
+            level = COARSE if distance == 1 else COARSE_PREDICTED
             limit = MAX_COARSE_SHIFT - level.radius - 1
             expected = np.clip(np.rint(vectors * distance / max(distance - 1, 1)), -limit, limit)
             candidates = np.stack([zero, expected], axis=2)
@@ -205,20 +202,18 @@ class Aligner:
     ) -> Matches:
         """Return the small blocks' matches between two fine buffers, from the coarse `vectors`.
 
-        `variances` are the `block_variances` of `own`.
+        `variances` is the mean of their `block_variances`.
         """
         search = _Search(self.fine, self.large_blocks, own, other, self.noise)
-        zero = np.zeros_like(vectors[:, :, None])
-        for level in self.large_levels:
-            around = self._around(vectors)
-            candidates = np.concatenate([_most_agreed(around), around, zero], axis=2)
-            vectors = search.run(candidates, level)
+        around, zero = self._around(vectors), np.zeros_like(vectors[:, :, None])
+        vectors = search.run(np.concatenate([_most_agreed(around), around, zero], axis=2), LARGE)
 
         candidates = self._around(vectors).take(self._parents(2), 1).take(self._parents(1), 0)
         statistics = np.zeros((*candidates.shape[:2], MATCH_STATISTICS), np.float32)
         search = search._replace(box=self.context)
-        vectors = search.run(candidates, self.small_level, self.at_matches(variances), statistics)
-        return Matches(vectors, *statistics.astype(float).transpose(2, 0, 1))
+        taps = np.zeros((*candidates.shape[:2], TAPS), np.float32)
+        vectors = search.run(candidates, SMALL, self.at_matches(variances), statistics, taps)
+        return Matches(vectors, taps, *statistics.astype(float).transpose(2, 0, 1))
 
     def _around(self, vectors: np.ndarray) -> np.ndarray:
         """Return each large block's vector and then its neighbours', as (rows, columns, 9, 2)."""
@@ -313,6 +308,7 @@ class _Search(NamedTuple):
         level: SearchLevel,
         variances: np.ndarray | float = 0,
         statistics: np.ndarray | None = None,
+        taps: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return the vectors (rows, columns, 2), starting from `candidates` (rows, columns, n, 2).
 
@@ -320,9 +316,14 @@ class _Search(NamedTuple):
         """
         rows, columns, count, _ = candidates.shape
         vectors = np.zeros((rows, columns, 2), np.int32)
+        _, y, x = self.layout.outer.slices(self.box)
         args = MotionArguments(
             own=self.layout.view(self.own, self.box)[0, 0],
             other=self.layout.view(self.other, self.box)[0, 0],
+            top=y.start,
+            bottom=y.stop,
+            left=x.start,
+            right=x.stop,
             row_stride=self.layout.row_stride,
             side=level.side,
             rows=rows,
@@ -336,6 +337,7 @@ class _Search(NamedTuple):
             move_ratio=level.move_ratio(self.noise),
             vectors=vectors,
             statistics=statistics,
+            taps=taps,
         )
         kernel("motion")(args)
         return vectors

@@ -34,6 +34,9 @@ class BufferedPlanes(FloatPlanes):
         layout = BufferLayout(self.box.at(0), Halo(0, 0), self.extent.at(0))
         return layout.wrap(self.buffer[:, one], variance)
 
+    def at(self, z: int) -> "BufferedPlanes":
+        return replace(self, box=self.box.at(z), extent=self.extent.at(z))
+
     def channels(self, chosen: slice) -> "BufferedPlanes":
         return replace(self, pixels=self.pixels[chosen], buffer=self.buffer[chosen])
 

@@ -1,7 +1,7 @@
 """Boxes in image coordinates, and the two kinds of pixel data that fill them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -143,6 +143,10 @@ class FloatPlanes:
         one = slice(z - self.box.start[0], z - self.box.start[0] + 1)
         variance = None if self.variance is None else self.variance[:, one]
         return FloatPlanes(self.pixels[:, one], self.box.at(0), variance)
+
+    def at(self, z: int) -> "FloatPlanes":
+        """Return a view of a single plane, with its box moved to z."""
+        return replace(self, box=self.box.at(z))
 
     def channels(self, chosen: slice) -> "FloatPlanes":
         return self.with_pixels(self.pixels[chosen])

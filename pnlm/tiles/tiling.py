@@ -80,6 +80,11 @@ def in_parallel(work: Callable[..., None], calls: Iterable[Call], threads: int) 
     After an error or Ctrl-C, the running ones stop at their next checkpoint.
     The pool lives for one call only, which makes it safe under other threads and after `fork`.
     """
+    if threads == 1:
+        for call in calls:
+            work(*call, lambda: None)
+            yield call
+        return
     cancelled = threading.Event()
 
     def checkpoint() -> None:

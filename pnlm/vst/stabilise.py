@@ -6,7 +6,7 @@ is elementwise or local, and none calls BLAS, so that a pixel's value does not d
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +76,6 @@ class VarianceStabiliser:
         rotation: np.ndarray | None = None,
     ) -> None:
         self.model = model
-        self.margin = MARGIN  # The planes' buffers extend this far beyond a tile.
         self.limits = limits
         self.impulses = impulses or outliers is not None
         self.keep_impulses = not impulses
@@ -118,13 +117,16 @@ class VarianceStabiliser:
         self.inverse_halo = self.tone_curve.halo if self.tone_curve else self.transform.halo
         self.halo = repairs.plus(variation.SMOOTHING_HALO).plus(self.inverse_halo)
 
-    def __call__(self, tile: PixelBlock, inner: Box, out: np.ndarray) -> StabilisedTile:
+    def __call__(
+        self, tile: PixelBlock, inner: Box, out: np.ndarray, extent: Box | None = None
+    ) -> StabilisedTile:
         """Stabilise a tile with its halo. The result over `inner` will be written to `out`.
 
-        It works plane by plane, so that a deep tile is held in memory only once.
+        It works plane by plane, so that a deep tile is held in memory only once. The planes'
+        buffers cover `extent` if that is given, and otherwise the tile with the usual margin.
         """
         wanted = inner.grown(self.inverse_halo).within(tile.box)
-        layout = BufferLayout(tile.box, self.margin)
+        layout = BufferLayout(tile.box, MARGIN, extent)
         buffer, variance = layout.empty(len(self.forward)), None
         planes = layout.inner(buffer)
         inverses = []
@@ -169,9 +171,7 @@ class VarianceStabiliser:
     ) -> tuple[Projection, Inverse]:
         """Fill `planes` with the same bits as `_with_numpy` does, but faster."""
         region = inner.slices(layer.box)
-        shifts = np.zeros((2, self.model.channels), np.float32)
-        for shift, (_, overshoot) in zip(shifts, self._overshoots(None), strict=False):
-            shift[:] = overshoot.ravel()
+        shifts = self._clipping_shifts
 
         def project(matrix: np.ndarray, level: float, out: np.ndarray) -> None:
             packed.to_planes(layer.pixels, matrix, level, shifts, out)
@@ -183,6 +183,14 @@ class VarianceStabiliser:
         return project, partial(
             packed.to_samples, layer.pixels[region], self.backward, shifts, before
         )
+
+    @cached_property
+    def _clipping_shifts(self) -> np.ndarray:
+        """What the kernels add to black samples and to white ones, as (2, channels)."""
+        shifts = np.zeros((2, self.model.channels), np.float32)
+        for shift, (_, overshoot) in zip(shifts, self._overshoots(None), strict=False):
+            shift[:] = overshoot.ravel()
+        return shifts
 
     def _invert_tone_curve(
         self,

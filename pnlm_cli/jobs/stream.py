@@ -31,7 +31,7 @@ from .background import read_ahead, write_behind
 # The pipeline takes and returns several frames at a time, so this many wait on each side of it,
 # as long as they hold no more than this many samples.
 MOST_QUEUED_FRAMES = 8
-MOST_QUEUED_SAMPLES = 1 << 25
+MOST_QUEUED_SAMPLES = 1 << 23
 
 Progress = Callable[[float], None]
 

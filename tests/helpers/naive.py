@@ -229,29 +229,52 @@ def collaborate(noisy, pilot, round_, deviations, acceptance):
     return pilot + round_.blend * (sums - totals * pilot) / (totals + 1e-5)
 
 
+def _block(image, top, left, side):
+    return image[top : top + side, left : left + side].astype(float)
+
+
 def match_block(own, other, top, left, side, radius):
-    """Return the (dy, dx) at which the blocks' difference varies least, and their statistics."""
-
-    def block(image, dy, dx):
-        return image[top + dy :, left + dx :][:side, :side].astype(float)
-
-    a, rows = block(own, 0, 0), slice(None, None, 2 if side > 16 else 1)
-    dy, dx = min(offsets(2 * radius + 1), key=lambda k: (block(other, *k) - a)[rows].var())
-    b = block(other, dy, dx)
-    products = [
-        ((block(own, y, x) - a) * (block(other, dy + y, dx + x) - b)).mean()
-        for y, x in ((0, 1), (1, 0))
-    ]
-    return (dy, dx), [(b - a)[rows].var(), a.mean(), b.mean(), *products]
+    """Return the (dy, dx) at which the blocks' difference varies least."""
+    a, rows = _block(own, top, left, side), slice(None, None, 2 if side > 16 else 1)
+    return min(
+        offsets(2 * radius + 1),
+        key=lambda k: (_block(other, top + k[0], left + k[1], side) - a)[rows].var(),
+    )
 
 
-def merge(own, other, variance, vectors, terms, margin):
+def describe_match(own, other, top, left, dy, dx):
+    """Return the statistics of a small block's match, and the taps that move it by a fraction."""
+
+    def a(y=0, x=0):
+        return _block(own, top + y, left + x, 16).ravel()
+
+    def b(y=0, x=0):
+        return _block(other, top + dy + y, left + dx + x, 16).ravel()
+
+    gradients = np.stack([b(1, 0) - b(-1, 0), b(0, 1) - b(0, -1)]) / 2
+    gradients -= gradients.mean(1, keepdims=True)
+    d = a() - b()
+    shifts = np.linalg.solve(gradients @ gradients.T + 12 * np.eye(2), gradients @ d)
+    shifts *= abs(shifts).max() <= 1
+    mismatch = d.var() - shifts @ gradients @ d / len(d)
+    products = [((a(*step) - a()) * (b(*step) - b())).mean() for step in ((0, 1), (1, 0))]
+    taps = [np.polyval(np.polyfit((-1, 0, 1), tap, 2), s) for s in shifts for tap in np.eye(3)]
+    return [mismatch, a().mean(), b().mean(), *products], taps
+
+
+def merge(own, other, variance, vectors, taps, terms, margin):
     """Return the sums of `merge` for frames (channels, y, x) whose blocks begin at `margin`."""
     dy, dx, gain, offset, precision, weight, correlation = np.moveaxis(
         np.dstack([vectors, terms]).repeat(16, 0).repeat(16, 1), -1, 0
     )
     y, x = np.indices(dy.shape) + margin
-    moved = other[:, y + dy.astype(int), x + dx.astype(int)].astype(float)
+    taps = taps.repeat(16, 0).repeat(16, 1).astype(float)
+    moved = sum(
+        taps[..., i]
+        * taps[..., 3 + j]
+        * other[:, y + dy.astype(int) + i - 1, x + dx.astype(int) + j - 1]
+        for i, j in np.ndindex(3, 3)
+    )
     moved[0] = gain * moved[0] + offset
     d = moved - own[:, y, x]
     distance = ndimage.uniform_filter((d**2).sum(0) * precision / variance[y, x], 9) * 81 / 2

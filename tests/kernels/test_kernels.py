@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scenes import grainy, noisy, rms, scene
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import shift, uniform_filter
 
 import pnlm
 from pnlm.methods import collaborative, pyramid
@@ -24,7 +24,7 @@ from pnlm.tiles.regions import Box, FloatPlanes, Halo
 from pnlm.vst import packed
 from pnlm_kernels.conversions.local_mean_arguments import LocalMeanArguments
 from pnlm_kernels.filters.merge_arguments import MergeArguments, merge_scratch
-from pnlm_kernels.filters.motion_arguments import MATCH_STATISTICS, MotionArguments
+from pnlm_kernels.filters.motion_arguments import MATCH_STATISTICS, TAPS, MotionArguments
 from pnlm_kernels.filters.restore_arguments import RESTORE_BAND
 from pnlm_kernels.runtime.arguments import aligned
 from pnlm_kernels.runtime.loader import kernel
@@ -252,13 +252,18 @@ def test_restoring_detail_from_the_residual(height, width, varies):
 
 @pytest.mark.parametrize("side", [16, 32])
 def test_block_motion(side):
-    own = noisy(np.zeros((80, 112)), 1).astype("f4")
-    other = noisy(np.roll(own, (2, -3), (0, 1)) + 5, 2, 1).astype("f4")
+    own = 3 * uniform_filter(noisy(np.zeros((80, 112)), 4), 3).astype("f4")
+    other = noisy(shift(own, (2.3, -3.4)) + 5, 1, 1).astype("f4")
     vectors = np.zeros((2, 3, 2), "i4")
-    statistics = np.zeros((2, 3, MATCH_STATISTICS), "f4")
+    statistics, taps = (np.zeros((2, 3, size), "f4") for size in (MATCH_STATISTICS, TAPS))
+    is_small = side == 16
     args = MotionArguments(
         own=own[8:, 8:],
         other=other[8:, 8:],
+        top=-8,
+        bottom=72,
+        left=-8,
+        right=104,
         row_stride=112,
         side=side,
         rows=2,
@@ -271,13 +276,21 @@ def test_block_motion(side):
         early_exits=np.zeros((2, 3), "f4"),
         move_ratio=1,
         vectors=vectors,
-        statistics=statistics,
+        statistics=statistics if is_small else None,
+        taps=taps if is_small else None,
     )
     kernel("motion")(args)
     for i, j in np.ndindex(2, 3):
-        vector, expected = naive.match_block(own, other, 8 + side * i, 8 + side * j, side, 4)
+        corner = 8 + side * i, 8 + side * j
+        vector = naive.match_block(own, other, *corner, side, 4)
         assert tuple(vectors[i, j]) == vector
-        assert statistics[i, j] == pytest.approx(expected, abs=1e-3)
+        if is_small:
+            expected, expected_taps = naive.describe_match(own, other, *corner, *vector)
+            assert statistics[i, j] == pytest.approx(expected, abs=1e-3)
+            assert taps[i, j] == pytest.approx(expected_taps, abs=1e-4)
+    if is_small:
+        found = vectors + taps.reshape(2, 3, 2, 3) @ (-1, 0, 1)
+        assert found.mean((0, 1)) == pytest.approx((2.3, -3.4), abs=0.15)
 
 
 @pytest.mark.parametrize(("radius", "stride", "steps"), [(1, 1, 5), (6, 2, 2)])
@@ -286,15 +299,26 @@ def test_a_descent_finds_what_the_full_search_does(radius, stride, steps):
     other = noisy(np.roll(own, (3, -5), (0, 1)), 0.1, 1).astype("f4")
     vectors = np.zeros((2, 4, 2), "i4")
     args = MotionArguments(
-        *(own[16:, 16:], other[16:, 16:], 96, 16, 2, 4, 0 * vectors + np.int32([1, -2]), 1),
-        *(radius, stride, steps, np.zeros((2, 4), "f4"), 1, vectors, None),
+        *(own[16:, 16:], other[16:, 16:], -16, 48, -16, 80),
+        *(96, 16, 2, 4, 0 * vectors + np.int32([1, -2]), 1),
+        *(radius, stride, steps, np.zeros((2, 4), "f4"), 1, vectors, None, None),
     )
     kernel("motion")(args)
     for i, j in np.ndindex(2, 4):
-        assert (
-            tuple(vectors[i, j])
-            == naive.match_block(own, other, 16 + 16 * i, 16 + 16 * j, 16, 7)[0]
+        assert tuple(vectors[i, j]) == naive.match_block(
+            own, other, 16 + 16 * i, 16 + 16 * j, 16, 7
         )
+
+
+def test_motion_never_leaves_the_other_frame():
+    frame = noisy(np.zeros((40, 48)), 1).astype("f4")
+    candidates, vectors = np.int32([[[-99, -99], [99, 99]]]), np.zeros((1, 2, 2), "i4")
+    args = MotionArguments(
+        *(frame[8:, 8:], frame[8:, 8:], -8, 32, -8, 40, 48, 16, 1, 2, candidates, 1),
+        *(2, 1, 1, np.zeros((1, 2), "f4"), 0, vectors, None, None),
+    )
+    kernel("motion")(args)
+    assert vectors.tolist() == [[[-7, -7], [15, 7]]]
 
 
 @pytest.mark.parametrize(("channels", "varies"), [(1, False), (3, True)])
@@ -307,18 +331,30 @@ def test_merging_a_moved_frame(channels, varies):
     moments = distance_moments(np.array([(1, 0, 0)]), 9, 1, np.ones((channels, 1, 1)))
     clamped = form.clamp_below_mode(chi2.probabilistic(*moments, 1, 1, 1), 0.64)
     table, sums = float_table.tabulate(clamped, 81, 2**20 / 49), aligned(channels + 2, 48, 80)
+    taps = (random.uniform(-0.1, 0.1, (3, 5, 6)) + (0, 1, 0) * 2).astype("f4")
+    sums[...] = 2**20 * (earlier := random.uniform(0, 1, sums.shape))
+    mean, left, counts = aligned(channels, 48, 80), aligned(48, 80), aligned(3, 5)
     args = MergeArguments(
         own=own[0, 8:, 8:],
         other=other[0, 8:, 8:],
         variance=variance[8:, 8:] if varies else None,
+        earlier_sums=sums,
         sums=sums,
+        mean=mean,
+        mean_variance=left,
+        counts=counts,
         channels=channels,
         rows=3,
         columns=5,
         row_stride=96,
         channel_stride=64 * 96,
+        mean_row_stride=80,
+        mean_channel_stride=48 * 80,
         vectors=vectors,
+        taps=taps,
         terms=terms,
+        centre=0.8 * 2**20,
+        count_gain=1.5,
         weight_table=table.rows.view("u1"),
         scratch=aligned(merge_scratch(channels, 5, 16)),
         ring_rows=16,
@@ -326,8 +362,15 @@ def test_merging_a_moved_frame(channels, varies):
         term_cap=table.term_cap,
     )
     kernel("merge", channels, 9, 7, varies, table.needs_exact)(args)
-    expected = naive.merge(own, other, variance if varies else 1 + 0 * own[0], vectors, terms, 8)
-    assert abs(sums / 2**20 - expected)[:, 7:-7, 7:-7].max() < 0.03 < expected[-2].std()
+    variance = variance if varies else 1 + 0 * own[0]
+    expected = earlier + naive.merge(own, other, variance, vectors, taps, terms, 8)
+    (*changes, totals, shared), inside = expected, (..., slice(7, -7), slice(7, -7))
+    assert abs(sums / 2**20 - expected)[inside].max() < 0.03 < (totals - earlier[-2]).std()
+    assert abs(mean - own[:, 8:56, 8:88] - changes / (0.8 + totals))[inside].max() < 0.03
+    expected_left = variance[8:56, 8:88] * (0.8 + 1.5 * shared) / (0.8 + 1.5 * totals)
+    assert abs(left - expected_left)[inside].max() < 0.03
+    expected_counts = 1 + totals[8::16].reshape(3, 5, 16).mean(-1) / 0.8
+    assert abs(counts - expected_counts)[:, 1:-1].max() < 0.03
 
 
 @pytest.mark.parametrize(

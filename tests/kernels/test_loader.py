@@ -131,7 +131,7 @@ def test_plain_numba_gives_the_same_bytes_from_every_kernel():
         "    result = pnlm.denoise(np.load('frames.npy'), **options)",
         "    print(hashlib.sha256(result.tobytes()).hexdigest())",
         "from pnlm_kernels.runtime import loader",
-        "print(len({name.split('-')[0] for name in loader._loaded}))",
+        "print(len({module for module, _ in loader._loaded}))",
         NUMBA_DISABLE_JIT="1",
     )
     *digests, kernel_count = done.stdout.split()

@@ -108,7 +108,7 @@ class PlannedImage:
                 noisy, group_out = stack.group_pixels(local, plan), out[..., local.selector]
                 if group in self.series:
                     volumes = Series(masked(source, self.image.mask), self.image, group)
-                    read = partial(_read_volume, volumes, plan)
+                    read = partial(self._read_volume, source, volumes)
                     plan = self.series[group].for_volume(volumes.number_of(part), noisy, read)
                 plan.run(noisy, box, group_out, progress)
                 if not isinstance(local.selector, slice):  # A list of channels gave a copy.
@@ -126,6 +126,20 @@ class PlannedImage:
             fill = getattr(selected, "fill_value", None) if self.dtype is None else None
             return np.ma.array(result, mask=mask, fill_value=fill)
         return result
+
+    def read_group(self, source: ImageSource, group: ChannelGroup, region: Region) -> PixelBlock:
+        """Read one channel group over a region that has one index on each outer axis."""
+        arranged = self.image.layout.arrange(masked(source, self.image.mask).read(region))
+        stack = _Stack(self.image, region, *split_mask(arranged[(0,) * (arranged.ndim - 4)]))
+        local = stack.find(group)
+        assert local is not None
+        return stack.group_pixels(local, self.plans[group])
+
+    def _read_volume(
+        self, source: ImageSource, volumes: Series, number: int, box: Box
+    ) -> PixelBlock:
+        """Read a box of one volume of a series."""
+        return self.read_group(source, volumes.group, volumes.select(number, *map(range, *box)))
 
 
 def _scaled(result: np.ndarray, image: ResolvedImage, depth: int) -> np.ndarray:
@@ -145,16 +159,6 @@ def _scaled(result: np.ndarray, image: ResolvedImage, depth: int) -> np.ndarray:
     result += is_chroma * (white + 1) / 2
     np.clip(np.rint(np.nan_to_num(result, copy=False), out=result), 0, white, out=result)
     return result.astype(np.uint8 if depth <= 8 else np.uint16)
-
-
-def _read_volume(volumes: Series, plan: Plan, number: int, box: Box) -> PixelBlock:
-    """Read a box of one volume of a series."""
-    image, region = volumes.image, volumes.select(number, *map(range, *box))
-    arranged = image.layout.arrange(volumes.source.read(region))
-    stack = _Stack(image, region, *split_mask(arranged[(0,) * (arranged.ndim - 4)]))
-    local = stack.find(volumes.group)
-    assert local is not None
-    return stack.group_pixels(local, plan)
 
 
 def _range_on(region: Region, axis: int | None) -> range:

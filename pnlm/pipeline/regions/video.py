@@ -1,8 +1,10 @@
 """The adapter and scheduler for a stream of video frames, whose length is not known in advance.
 
 The stream is cut into short segments, and the pipeline models the noise on each segment alone. So
-the model follows a change of scene, and only a window of frames is ever in memory. A clip that
-fits into one segment gives the same result as the same frames in an array.
+the model follows a change of scene, and only a window of frames is ever in memory.
+
+A short clip gives the same result as the same frames in an array. In a longer one, the faster
+recursive average replaces the windowed one wherever the plans allow it.
 """
 
 import itertools
@@ -15,16 +17,20 @@ from ...diagnostics import Diagnostic, Kind, first_of_each_kind
 from ...noise.model import NoiseModel
 from ...options import OptionError, Options
 from ...presets.description import StageDescription
+from ...presets.means import as_recursive
 from ..core import Pipeline
 from ..plan.group_plan import stack_halo
 from ..source.image import ImageInfo, ImageSource, Selection, select
 from ..source.resolve import load_profile
+from .frame_queue import FrameQueue
+from .planned_image import PlannedImage
 
 SEGMENT_FRAMES = 16
 SHORTEST_SEGMENT = 3  # Fewer frames at the end join the segment before, as they show too little.
-LARGE_FRAME_PIXELS = 1 << 20  # Larger frames get segments of half the length, to save memory.
+LARGE_FRAME_PIXELS = 1 << 22  # Larger frames get segments of half the length, to save memory.
 BATCH_PIXELS = 1 << 23  # The frames that are denoised at once hold about this many pixels.
 SHORTEST_BATCH_FOR_BM3D = 8  # pbm3d also denoises the frames in a batch's halo.
+SHORT_CLIP_PIXELS = 20e6  # A short clip is one segment of at most this many pixels.
 
 Frame = Sequence[np.ndarray]  # It has a (y, x, 1) array for each component, such as Y, U and V.
 
@@ -62,15 +68,14 @@ class _ComponentSource(ImageSource):
     """One component of the frames that have been read so far, with time as the first axis."""
 
     def __init__(self, window: _FrameWindow, component: int, frame_info: ImageInfo) -> None:
-        self.window = window
-        self.component = component
+        self.planes = {number: frame[component] for number, frame in window.frames.items()}
         self.info = replace(
             frame_info, shape=(window.count, *frame_info.shape), axes="T" + frame_info.axes
         )
 
     def read(self, selection: Selection) -> np.ndarray:
-        frames = (self.window.frames[number][self.component] for number in selection[0])
-        return np.stack([select(frame, selection[1:]) for frame in frames])
+        planes = [select(self.planes[number], selection[1:]) for number in selection[0]]
+        return planes[0][None] if len(planes) == 1 else np.stack(planes)
 
 
 def _fields_of(components: Sequence[ImageInfo]) -> list[ImageInfo]:
@@ -139,26 +144,48 @@ class VideoPipeline:
 
     def _denoise(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         window, length = _FrameWindow(frames), _segment_length(self._pixels)
-        start = 0
-        while True:
-            window.read_until(start + length + SHORTEST_SEGMENT)
-            if start >= window.count:
-                return
-            segment = video_segment(start, window.count, self._pixels)
-            yield from self._denoise_segment(window, segment)
-            start = segment.stop
+        window.read_until(length + SHORTEST_SEGMENT)
+        segment = video_segment(0, window.count, self._pixels)
+        is_short = window.count == len(segment) and window.count * self._pixels <= SHORT_CLIP_PIXELS
+        with FrameQueue(self.options, self._pixels) as queue:
+            while segment.start < window.count:
+                pipeline = self._plan(window, segment)
+                images = list(pipeline.images.values())
+                is_recursive = not is_short and queue.accepts(images)
+                self._record(pipeline, is_recursive)
+                if is_recursive:
+                    for number in segment:
+                        window.read_until(number + 1 + queue.lookahead)
+                        yield from queue.add(images, self._sources(window), number)
+                        window.drop_before(number + 1 - self._halo)
+                else:
+                    yield from queue.finish()
+                    yield from self._denoise_in_batches(window, segment, images)
+                window.read_until(segment.stop + length + SHORTEST_SEGMENT)
+                if segment.stop == window.count:
+                    break
+                segment = video_segment(segment.stop, window.count, self._pixels)
+            yield from queue.finish()
 
-    def _denoise_segment(self, window: _FrameWindow, segment: range) -> Iterator[Frame]:
+    def _plan(self, window: _FrameWindow, segment: range) -> Pipeline:
         if window.count > len(segment):
             self._drop_drift()
-        pipeline = Pipeline(self._sources(window), self.options, segment=segment)
+        return Pipeline(self._sources(window), self.options, segment=segment)
+
+    def _record(self, pipeline: Pipeline, is_recursive: bool) -> None:
+        """Add a segment's findings to those of the stream."""
         self._found = first_of_each_kind(self._found + pipeline.diagnostics)
         models = pipeline.models[: self._component_count]  # The upper field stands for both.
         if not self.models or _total_sigma(models) > _total_sigma(self.models):
             self.models, self.stages = models, pipeline.stages
+            if is_recursive:
+                self.stages = [as_recursive(stage, self.options) for stage in self.stages]
             self.is_as_published = pipeline.is_as_published
         self.changes_nothing &= pipeline.changes_nothing
-        images = list(pipeline.images.values())
+
+    def _denoise_in_batches(
+        self, window: _FrameWindow, segment: range, images: Sequence[PlannedImage]
+    ) -> Iterator[Frame]:
         for first in segment[:: self._batch]:
             batch = range(first, min(first + self._batch, segment.stop))
             window.read_until(batch.stop + self._halo)
