@@ -10,10 +10,9 @@ import json
 import os
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from . import cache, loader
+from . import cache, linker, loader
 
 if TYPE_CHECKING:
     from subprocess import Popen
@@ -21,30 +20,15 @@ if TYPE_CHECKING:
 # The slowest kernels to compile come first, so that all processes finish at about the same time.
 SLOWEST_FIRST = ["matching", "groups", "median", "means", "merge", "wiener", "restore", "combine"]
 MAX_PROCESSES = 4
-_WORKER = (
-    "import sys; sys.path.append(sys.argv[1]); from pnlm_kernels.runtime.ahead import main; main()"
-)
-
-_processes_allowed = False
-
-
-def allow_processes() -> None:
-    """Let `compile_in_parallel` start worker processes. Only the command may call this.
-
-    Workers run `sys.executable`. In an application that embeds Python, that is the application
-    itself, so the library never starts one of its own accord.
-    """
-    global _processes_allowed
-    _processes_allowed = True
 
 
 def compile_in_parallel(trace_kernels: Callable[[], None], processes: int) -> None:
     """Divide the compilation of a run's kernels among `processes` processes, this one included.
 
-    This does nothing unless `allow_processes` was called and the cache is empty. `trace_kernels`
-    must request every kernel that the run will need; it is called under `loader.tracing`.
+    This does nothing unless `linker.allow_processes` was called and the cache is empty.
+    `trace_kernels` must request every kernel that the run needs. It runs under `loader.tracing`.
     """
-    if not _processes_allowed or processes < 2 or getattr(sys, "frozen", False):
+    if processes < 2 or not linker.may_start_processes():
         return
     if loader.has_begun() or not cache.is_empty():
         return
@@ -68,9 +52,7 @@ def _start_worker(requests: list[loader.Request], queue: int) -> "Popen[bytes] |
     """Start a process that reads the queue. If it cannot start, the others do its work."""
     import subprocess
 
-    # -P keeps the working folder off the worker's import path.
-    root = str(Path(__file__).parents[2])
-    command = [sys.executable, "-P", "-c", _WORKER, root, json.dumps(requests)]
+    command = linker.python_command("ahead", json.dumps(requests))
     null = subprocess.DEVNULL
     try:
         return subprocess.Popen(command, stdin=queue, stdout=null, stderr=null)
@@ -97,5 +79,6 @@ def _compile_from_queue(requests: list[loader.Request], queue: int) -> None:
 
 def main() -> None:
     """Act as a worker: the command line lists the kernels, and the standard input is the queue."""
-    _compile_from_queue(json.loads(sys.argv[2]), sys.stdin.fileno())
+    linker.allow_processes()
+    _compile_from_queue(json.loads(sys.argv[1]), sys.stdin.fileno())
     os._exit(0)  # This skips the slow release of Numba's objects.

@@ -2,7 +2,7 @@
 
 Numba has no public way to a function's object code, so this module uses its internals. Any of them
 may change in a new release. The loader therefore treats every exception from here, including one on
-import, as the signal to use `fallback` instead. A warm run on Linux never imports this module.
+import, as the signal to use `fallback` instead. A warm run does not usually import this module.
 """
 
 import pickle

@@ -2,26 +2,23 @@
 
 It tries three sources in turn, and all three give results with the same bytes:
 
-1. It links object code from the `cache`. On Linux that does not import Numba.
+1. It links object code from the `cache`. That does not import Numba, if `linker` can do it.
 2. It compiles with `compiler`, which relies on Numba's internals, and caches the object code.
 3. If that fails in any way, it compiles with plain Numba in `fallback`, caches nothing, and
    logs one warning.
 """
 
 import contextlib
-import ctypes
 import logging
 import os
-import platform
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from functools import partial
 from typing import TYPE_CHECKING
 
-from . import arguments, cache
+from . import arguments, cache, linker
 
 if TYPE_CHECKING:
     from subprocess import Popen
@@ -31,8 +28,9 @@ Request = tuple[str, tuple[int, ...]]  # These are a kernel's module and its var
 POLL_SECONDS = 0.01
 log = logging.getLogger("pnlm.compile")
 
-# Elsewhere, object code may need symbols that only Numba resolves, such as Windows's stack probe.
-LINKS_WITHOUT_NUMBA = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
+# These suffixes name the forms of a cache entry. The first is plain object code. Numba must load
+# the other two, for which the linker's self-check failed or could not be run.
+PLAIN, REFUSED, UNCHECKED = "", "-numba", "-unchecked"
 
 _lock = threading.Lock()
 _loaded: dict[Request, "Kernel"] = {}
@@ -59,13 +57,6 @@ class Kernel:
         self._signature = arguments.class_of(module)
         self._function = function
         self._owner = owner
-
-    @classmethod
-    def from_address(cls, module: str, address: int, owner: object) -> "Kernel":
-        """Wrap code with Numba's internal convention, status = f(&result, &exception, &record)."""
-        function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)(address)
-        unused = (ctypes.c_void_p * 2)()  # Kernels return nothing and raise nothing.
-        return cls(module, partial(function, unused, unused), owner)
 
     def __call__(self, args: arguments.KernelArguments) -> None:
         if type(args) is not self._signature:
@@ -131,47 +122,41 @@ def compile_now(module: str, variant: tuple[int, ...]) -> None:
     kernel(module, *variant)
 
 
-def _cache_name(module: str, variant: tuple[int, ...]) -> str:
-    suffix = [] if LINKS_WITHOUT_NUMBA else ["numba"]
-    return "-".join([module, *(str(int(value)) for value in variant), *suffix])
+def _cache_name(module: str, variant: tuple[int, ...], form: str) -> str:
+    return "-".join([module, *(str(int(value)) for value in variant)]) + form
+
+
+def _usable_forms() -> list[str]:
+    """Return the forms to look for. If an entry can be checked now, it is compiled again."""
+    if linker.IS_TESTED_PLATFORM:
+        return [PLAIN]
+    return [PLAIN, REFUSED] if linker.may_start_processes() else [PLAIN, REFUSED, UNCHECKED]
 
 
 def _load_cached(module: str, variant: tuple[int, ...]) -> Kernel | None:
     """Return the cached kernel, or None. An entry that does not link is deleted."""
-    name = _cache_name(module, variant)
-    if (entry := cache.read(name)) is None:
-        return None
-    try:
-        return Kernel.from_address(module, *_link(*entry))
-    except Exception:
-        # The kernel is now compiled again, which reports the failure if it recurs.
-        cache.delete(name)
-        return None
+    for form in _usable_forms():
+        name = _cache_name(module, variant, form)
+        if entry := cache.read(name):
+            try:
+                return _link(module, form, *entry)
+            except Exception:
+                # The kernel is now compiled again, which reports the failure if it recurs.
+                cache.delete(name)
+    return None
 
 
-def _link(symbol: str, code: bytes) -> tuple[int, object]:
-    """Load cached code into memory. Return the kernel's address and the owner of its code."""
-    if LINKS_WITHOUT_NUMBA:
-        address, owner = _link_with_llvmlite(symbol, code)
+def _link(module: str, form: str, symbol: str, code: bytes) -> Kernel:
+    """Load a cache entry into memory."""
+    if form == PLAIN:
+        address, owner = linker.link(symbol, code)
     else:
         from . import compiler
 
         address, owner = compiler.deserialise(symbol, code)
     if not address:
         raise RuntimeError("the linker did not find the kernel")
-    return address, owner
-
-
-def _link_with_llvmlite(symbol: str, code: bytes) -> tuple[int, object]:
-    import llvmlite.binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine()
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return engine.get_function_address(symbol), engine
+    return Kernel(module, linker.function_at(address), owner)
 
 
 def _await_or_compile(module: str, variant: tuple[int, ...]) -> Kernel:
@@ -184,8 +169,8 @@ def _await_or_compile(module: str, variant: tuple[int, ...]) -> Kernel:
     if not _has_warned:
         log.info("compiling kernels for this CPU; later runs reuse them")
     if (module, variant) in _queued:
-        name = _cache_name(module, variant)
-        while not _uses_plain_numba and cache.read(name) is None:
+        names = [_cache_name(module, variant, form) for form in _usable_forms()]
+        while not _uses_plain_numba and not any(map(cache.read, names)):
             if all(worker.poll() is not None for worker in _workers):
                 break
             time.sleep(POLL_SECONDS)
@@ -217,13 +202,18 @@ def _compile_and_cache(module: str, variant: tuple[int, ...]) -> Kernel:
 
     cache.fingerprint()  # This raises if entries cannot be keyed, before any time is spent.
     compiled = compiler.compile_kernel(module, variant)
-    code = compiler.object_code(compiled) if LINKS_WITHOUT_NUMBA else compiler.serialise(compiled)
+    form, code = PLAIN, compiler.object_code(compiled)
+    if not linker.IS_TESTED_PLATFORM:
+        if not linker.may_start_processes():
+            form, code = UNCHECKED, compiler.serialise(compiled)
+        elif not (code and linker.passes_self_check(module, compiled.symbol, code)):
+            form, code = REFUSED, compiler.serialise(compiled)
     if code is None:
         _warn_of_slow_starts(f"the kernel {module} needs Numba's runtime")
     else:
-        _link(compiled.symbol, code)
-        cache.write(_cache_name(module, variant), compiled.symbol, code)
-    return Kernel.from_address(module, compiled.address, compiled.dispatcher)
+        _link(module, form, compiled.symbol, code)
+        cache.write(_cache_name(module, variant, form), compiled.symbol, code)
+    return Kernel(module, linker.function_at(compiled.address), compiled.dispatcher)
 
 
 def _warn_of_slow_starts(cause: str) -> None:

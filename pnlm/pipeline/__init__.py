@@ -19,7 +19,7 @@ These names are private to the project. The command may import nothing else from
 `pnlm.options`, `pnlm.diagnostics`, the two tables and the public names. `make lint` enforces that.
 """
 
-from pnlm_kernels.runtime.ahead import allow_processes as allow_parallel_compilation
+from pnlm_kernels.runtime.linker import allow_processes as allow_parallel_compilation
 from pnlm_kernels.runtime.loader import loaded_kernel_count
 from pnlm_kernels.runtime.loader import stop_workers as stop_compiling
 

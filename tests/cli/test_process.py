@@ -17,7 +17,7 @@ from scenes import photo
 from systems import linux_only, not_on_windows
 
 import pnlm
-from pnlm_kernels.runtime.loader import LINKS_WITHOUT_NUMBA
+from pnlm_kernels.runtime.linker import IS_TESTED_PLATFORM
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PNLM = [sys.executable, "-m", "pnlm_cli"]
@@ -38,7 +38,7 @@ def imported(*arguments):
 def test_help_and_warm_starts_import_little():
     assert {"click", "numpy", "numba"} & imported("denoise", "--help") == {"click"}
     call(*PNLM, *SMALL)
-    needed = {"numpy"} if LINKS_WITHOUT_NUMBA else {"numpy", "numba", "scipy"}
+    needed = {"numpy"} if IS_TESTED_PLATFORM else {"numpy", "numba", "scipy"}
     assert {"numpy", "numba", "scipy", "PIL", "tifffile"} & imported(*SMALL) == needed
 
 

@@ -16,13 +16,13 @@ from scenes import photo
 from systems import not_on_windows
 
 import pnlm
-from pnlm_kernels.runtime import cache, loader
+from pnlm_kernels.runtime import cache, linker, loader
 
 PNLM = [sys.executable, "-m", "pnlm_cli"]
 SMALL = ["denoise", "in.png", "out.png", "--sigma", "20", "--preset", "paper"]
 SLOWER = "every start will be slower"
 links_without_numba = pytest.mark.skipif(
-    not loader.LINKS_WITHOUT_NUMBA, reason="needs a platform on which llvmlite links the kernels"
+    not linker.IS_TESTED_PLATFORM, reason="needs a platform on which llvmlite links the kernels"
 )
 
 
@@ -68,7 +68,7 @@ def hide(owner, name):
         return object.__getattribute__(self, attribute)
     owner.__getattribute__ = get
 """
-THROUGH_NUMBA = "from pnlm_kernels.runtime import loader; loader.LINKS_WITHOUT_NUMBA = False\n"
+UNTESTED = "from pnlm_kernels.runtime import linker; linker.IS_TESTED_PLATFORM = False\n"
 OTHER_CONVENTION = """
 convention = callconv.CPUCallConv
 function_type, decorate = convention.get_function_type, convention.decorate_function
@@ -95,8 +95,8 @@ BREAKAGES = {
     "linker": "del llvm.ExecutionEngine.add_object_file",
     "linker finds nothing": "llvm.ExecutionEngine.add_object_file = lambda self, file: None",
     "cache key": "import llvmlite; del llvmlite.__version__",
-    "serialising": THROUGH_NUMBA + "del codegen.CPUCodeLibrary.serialize_using_object_code",
-    "unserialising": THROUGH_NUMBA + "codegen.Codegen.unserialize_library = lambda *_: 1 / 0",
+    "serialising": UNTESTED + "del codegen.CPUCodeLibrary.serialize_using_object_code",
+    "unserialising": UNTESTED + "codegen.Codegen.unserialize_library = lambda *_: 1 / 0",
 }
 
 
@@ -162,8 +162,8 @@ def test_denoise_starts_no_process_unless_that_was_allowed(allowed):
         "events = 'subprocess.', 'os.fork', 'os.exec', 'os.posix_spawn', 'os.spawn', 'os.system'",
         "sys.addaudithook(lambda event, _: event.startswith(events) and print(event))",
         "import numpy as np, pnlm",
-        "from pnlm_kernels.runtime import ahead",
-        "ahead.allow_processes()" if allowed else "",
+        "from pnlm_kernels.runtime import linker",
+        "linker.allow_processes()" if allowed else "",
         "pnlm.denoise(np.random.default_rng(0).normal(99, 20, (64, 64)).astype('f4'), 20,",
         "             preset='paper', threads=2)",
     )
@@ -232,17 +232,41 @@ def test_code_that_others_can_write_is_not_loaded(tmp_path, monkeypatch):
     assert cache.read("any") is None
 
 
-def test_numba_loads_the_cache_where_linking_is_not_known_to_work():
-    script = (
-        "from pnlm_kernels.runtime import loader; loader.LINKS_WITHOUT_NUMBA = False;"
-        "from pnlm_cli.__main__ import main; main()"
-    )
-    for compiles in True, False:
-        output = call(
-            sys.executable, "-c", script, *SMALL, PNLM_CACHE_DIR="c", NUMBA_DISABLE_JIT="1"
-        )
-        assert ("compiling" in output.stderr) == compiles
-        assert (iio.imread("out.png") == pnlm.denoise(photo(None), 20, preset="paper")).all()
+CRASHING_CHECK = (
+    "linker.python_command = lambda *_: [sys.executable, '-c', 'import os; os.abort()']"
+)
+
+
+@links_without_numba
+@pytest.mark.parametrize(
+    ("setup", "needs_numba"),
+    [
+        ("linker.allow_processes()", False),
+        (f"linker.allow_processes(); {CRASHING_CHECK}", True),
+        ("", True),
+    ],
+    ids=["passed", "crashed", "not allowed"],
+)
+def test_an_untested_platform_needs_numba_unless_the_self_check_passes(setup, needs_numba):
+    script = "import sys", UNTESTED, setup, ROUND_TRIP, "print('numba' in sys.modules)"
+    assert python(*script, NUMBA_DISABLE_JIT="1").stdout.split() == ["True"]
+    written = {path: path.stat().st_mtime_ns for path in entries()}
+    done = python(*script, NUMBA_DISABLE_JIT="1")
+    assert done.stdout.split() == [str(needs_numba)] and not done.stderr
+    assert len(written) == 2 and written == {path: path.stat().st_mtime_ns for path in entries()}
+
+
+@links_without_numba
+def test_the_self_check_passes_every_kernel_and_no_damaged_one():
+    frames = np.stack([photo(None)[:40, :48]] * 3)
+    pnlm.denoise(frames, 20, preset="best", stack="time")
+    pnlm.denoise(frames[0], 20, method="pnlem")
+    pnlm.denoise(frames[0], noise="speckle", preset="fast")
+    for module, variant in dict(loader._loaded.keys()).items():
+        symbol, code = cache.read(loader._cache_name(module, variant, loader.PLAIN))
+        assert linker.passes_self_check(module, symbol, code), module
+    assert not linker.passes_self_check(module, "no_such_symbol", code)
+    assert not linker.passes_self_check(module, symbol, code[:200])
 
 
 @pytest.mark.parametrize("folder", ["filters", "conversions", "simd", "runtime"])
