@@ -54,13 +54,13 @@ class CombineArguments(NamedTuple):
             "gains": Span(2 * self.channels),
             "scratch": Span(2 * combine_pitch(self.width, self.source_width)),
         }
-        sizes = [(self.source_height, self.source_width)] * 2 + [(self.height, self.width)] * 3
-        table = np.asarray(self.strides).tolist()
-        for name, (channel, z, row), (height, width) in zip(
-            self._fields, table, sizes, strict=False
-        ):
-            last_plane = (self.channels - 1) * channel + (self.depth - 1) * z
-            spans[name] = rows_span(row, height, last_plane + round_up(width))
+        table, last_channel = np.asarray(self.strides).tolist(), self.channels - 1
+        source, target = (self.source_height, self.source_width), (self.height, self.width)
+        for index, (channel, z, row) in enumerate(table):
+            if self[index] is not None:
+                height, width = source if index < 2 else target
+                length = last_channel * channel + (self.depth - 1) * z + round_up(width)
+                spans[self._fields[index]] = rows_span(row, height, length)
         return spans
 
 

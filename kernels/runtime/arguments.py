@@ -113,7 +113,9 @@ def pack(args: KernelArguments) -> bytes:
     """Check every array in `args`, and return the record that the kernel reads."""
     spans, signature, values = args.spans(), type(args), list(args)
     for index, name, spec in _arrays(signature):
-        values[index] = _address(values[index], spec, spans[name], signature, name)
+        array = values[index]
+        is_null = array is None and spec.optional
+        values[index] = 0 if is_null else _address(array, spec, spans[name], signature, name)
     return _record_format(signature).pack(*values)
 
 
@@ -127,8 +129,6 @@ def _first_byte(array: np.ndarray) -> int:
 
 def _address(array: Any, spec: ArraySpec, span: Span, signature: type, field: str) -> int:
     """Return an array's address, or raise if the kernel could not use the array safely."""
-    if array is None and spec.optional:
-        return 0
     problem = None
     if not isinstance(array, np.ndarray) or array.dtype != spec.dtype:
         raise TypeError(f"{signature.__name__}.{field} must be an array of {spec.dtype}")

@@ -31,7 +31,7 @@ NO_LIMIT = 1e30
 REJECTED = -1
 GROUPS_PER_CALL = 2000  # These take about 50 ms, which is the time between two checkpoints.
 # The pilot enters the aggregation with this weight, so it is the result where no group lies.
-PILOT_WEIGHT, TINY_WEIGHT = 1e-5, 1e-30
+PILOT_WEIGHT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -158,11 +158,11 @@ class Collaborative:
             layout.view(each, box)
             for each in (buffers.changes, buffers.totals, buffers.data, layout.read(pilot))
         )
-        combine(data, data, before)
-        combine(changes, changes, base=data, divisor=totals, bias=TINY_WEIGHT)
-        combine(totals, totals, divisor=totals, bias=PILOT_WEIGHT)
-        changes *= totals
-        combine(changes, changes, gain=self.round.blend, base=before)
+        data -= before
+        data *= totals
+        changes += data
+        gain = self.round.blend
+        combine(changes, changes, gain=gain, base=before, divisor=totals, bias=PILOT_WEIGHT)
         return BufferLayout(box, Halo(0, 0), layout.extent).wrap(buffers.changes)
 
     def _buffers(self, layout: BufferLayout, noisy: FloatPlanes, pilot: FloatPlanes) -> "_Buffers":

@@ -117,6 +117,10 @@ class NoisePSD:
 
     def covariances(self) -> np.ndarray:
         """Return the centred autocovariance (channels, 2r + 1, 2r + 1). For white noise r is 0."""
+        return self._covariances
+
+    @functools.cached_property
+    def _covariances(self) -> np.ndarray:
         if (self.power == self.power[:, :1, :1]).all():
             return self.power[:, :1, :1]
         return _COSINES @ self.power @ _COSINES.T

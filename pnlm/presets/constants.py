@@ -98,8 +98,8 @@ SECOND_PASS = Tuned(
     # Strong noise misleads the matching more than it shows lost detail.
     high_noise={"guide_noise": 0.23},
     # A narrow patch of correlated noise looks like detail, so a match must be closer, and
-    # hold over more pixels.
-    correlated={"search": 13, "aggregation_size": 3, "rho": 0.17, "data_noise": 0.7},
+    # hold over more pixels. The coarser scales search farther, so 13 would gain only 0.02 dB.
+    correlated={"search": 9, "aggregation_size": 3, "rho": 0.17, "data_noise": 0.7},
 )
 
 # ---- Colour
@@ -202,14 +202,15 @@ ROUND = Tuned(
     },
     # Each channel costs time, so the grid is wider and more coefficients are simply averaged.
     multichannel={"step": 8, "variance_floor": 0.025},
-    # Correlated noise survives in the pilot, so more of the pilot counts as noise in every round.
+    # Correlated noise survives in the pilot, so more of the pilot counts as noise.
     # A regression that is fitted to such noise draws worm-like streaks on plain surfaces, so next
     # to none is put back into the pilot, and the penalty is higher.
     correlated={
         "radius": 16,
+        "guide_noise": 0.7,
         "noise_scale": 0.4,
-        "variance_floor": 0.04,
-        "data_noise": 0.6,
+        "variance_floor": 0.08,
+        "data_noise": 0.75,
         "pilot_noise": 0.005,
         "ridge": 0.8,
     },

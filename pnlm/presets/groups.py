@@ -10,8 +10,8 @@ from ..noise.psd import NoisePSD
 from . import constants
 from .context import Context
 
-# A fourth round would gain 0.025 dB. Correlated noise gets only the first round and the last, at
-# each of two scales, and a stack gets only the last.
+# A fourth round would gain 0.025 dB. A stack gets only the last round. So does correlated noise, at
+# each of two scales, where a second one would gain 0.02 dB for half as much time again.
 ROUNDS_FOR_WHITE_NOISE = 3
 # A group draws on this many planes to each side. Frames soon move out of the search's reach.
 GROUP_PLANES = {"volume": 5, "time": 3}
@@ -36,16 +36,15 @@ def grouping_rounds(context: Context) -> list[Stage]:
 
 
 def _schedule(context: Context) -> list[GroupingRound]:
-    """Return the rounds, each with its grid between the others'. A stack has only the last."""
+    """Return the rounds, each with its grid between the others'."""
     if context.options.stack != "planes":
         last = context.resolve(constants.ROUND, last_round=1, multichannel=0, correlated=0)
         # Other planes can improve a block that looks flat, so none is skipped.
         return [replace(last, flat_variance=0)]
-    count = 2 if context.is_correlated else ROUNDS_FOR_WHITE_NOISE
-    rounds = [context.resolve(constants.ROUND, last_round=i / (count - 1)) for i in range(count)]
     if context.is_correlated:
-        # A narrow first search costs 0.02 dB here, and saves a sixth of the time.
-        rounds[0] = replace(rounds[0], radius=rounds[0].radius // 2)
+        return [context.resolve(constants.ROUND, last_round=1)]
+    count = ROUNDS_FOR_WHITE_NOISE
+    rounds = [context.resolve(constants.ROUND, last_round=i / (count - 1)) for i in range(count)]
     return [replace(each, phase=i * each.step // count) for i, each in enumerate(rounds)]
 
 

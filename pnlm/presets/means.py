@@ -1,7 +1,7 @@
 """Builds the stages of `fast` and `balanced`: non-local means, in space and in time, and Wiener."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def wiener_filter(context: Context) -> Stage:
     factors = np.where(context.chroma, context.resolve(constants.CHROMA).wiener_noise, 1)
     psd = NoisePSD(context.psd.power * factors[:, None, None])
     parameters = context.resolve(constants.WIENER)
-    context.describe("Wiener filter", strength=context.strength, **asdict(parameters))
+    context.describe("Wiener filter", strength=context.strength, **vars(parameters))
     return Wiener(parameters, psd, context.strength)
 
 
@@ -118,7 +118,7 @@ def _describe_pass(
 ) -> None:
     tuned = {
         key: value
-        for key, value in asdict(parameters).items()
+        for key, value in vars(parameters).items()
         if key not in ("patch", "search", "rho")
     }
     shared = window_description(context, window, parameters.rho)

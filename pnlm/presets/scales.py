@@ -1,7 +1,7 @@
 """Builds the pyramid, for noise that is correlated over more than a patch or hides the signal."""
 
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -74,7 +74,7 @@ def multiscale(context: Context, one_scale: Callable[[Context], Stage]) -> Stage
 def residual_test(context: Context, strength: float) -> Stage:
     """Return the stage that restores what is too strong to be noise at the context's scale."""
     thresholds = context.resolve(constants.RESIDUAL)
-    context.describe("residual test", strength=strength, **asdict(thresholds))
+    context.describe("residual test", strength=strength, **vars(thresholds))
     is_coarse = context.chroma & (context.psd.correlation_area > HALVING_AREAS[-1])
     factors = np.where(is_coarse, constants.COARSE_CHROMA_THRESHOLDS, 1)
     return Restore(thresholds, context.psd, strength * factors[:, None])

@@ -41,16 +41,13 @@ def _one_scale(context: Context) -> Stage:
 
 
 def _best(context: Context) -> Stage:
-    """Refine `balanced` by collaborative filtering, and blend some non-local means back in.
-
-    Under correlated noise the groups gain nothing from the Wiener filter, so it is left out.
-    """
+    """Refine `balanced` by collaborative filtering, and blend some non-local means back in."""
     means = _two_passes(context.without_groups())
-    wiener = [] if context.is_correlated else [wiener_filter(context)]
-    refinement = Chain([*wiener, *grouping_rounds(context)])
-    if fraction := 0 if context.options.stack == "volume" else constants.MEANS_BLEND:
-        context.describe("blend with non-local means", fraction=fraction)
-    return Blend(first=means, refinement=refinement, fraction=fraction)
+    refinement = [wiener_filter(context), *grouping_rounds(context)]
+    if context.options.stack == "volume":
+        return Chain([means, *refinement])
+    context.describe("blend with non-local means", fraction=constants.MEANS_BLEND)
+    return Blend(means, Chain(refinement), constants.MEANS_BLEND)
 
 
 def _two_passes(context: Context) -> Stage:

@@ -97,13 +97,15 @@ COARSE = SearchLevel(side=MOTION_BLOCK, radius=12, significance=2.6, steps=2, st
 COARSE_PREDICTED = SearchLevel(side=MOTION_BLOCK, radius=4, significance=3.2, steps=2, stride=2)
 MAX_COARSE_SHIFT = 20
 LARGE = SearchLevel(side=LARGE_BLOCK, radius=1, significance=1.4, steps=2)
+# This second round lets a block that went astray follow its neighbours.
+CONSENSUS = SearchLevel(side=LARGE_BLOCK, radius=0, significance=2.8)
 SMALL = SearchLevel(side=MOTION_BLOCK, radius=0, significance=1.3)
 # A block is not searched for if its mismatch is within this many deviations of the noise's.
 EXPLAINED = 1.5
 # This is the largest motion between two frames, in pixels.
 MAX_SHIFT = DOWNSAMPLING * MAX_COARSE_SHIFT + LARGE.largest_move + 1
 REACH_BLOCKS = (MAX_SHIFT + MOTION_BLOCK // 2) // MOTION_BLOCK
-NEIGHBOUR_ROUNDS = 2  # Both levels at full size try the vectors of neighbouring large blocks.
+NEIGHBOUR_ROUNDS = 3  # Each level at full size tries the vectors of neighbouring large blocks.
 # The statistics of the blocks are pooled over this many blocks each way.
 CONTEXT_BLOCKS = 2
 CONTEXT_SIDE = 2 * CONTEXT_BLOCKS + 1
@@ -205,8 +207,11 @@ class Aligner:
         `variances` is the mean of their `block_variances`.
         """
         search = _Search(self.fine, self.large_blocks, own, other, self.noise)
-        around, zero = self._around(vectors), np.zeros_like(vectors[:, :, None])
-        vectors = search.run(np.concatenate([_most_agreed(around), around, zero], axis=2), LARGE)
+        zero = np.zeros_like(vectors[:, :, None])
+        for level in LARGE, CONSENSUS:
+            around = self._around(vectors)
+            candidates = np.concatenate([_most_agreed(around), around, zero], axis=2)
+            vectors = search.run(candidates, level)
 
         candidates = self._around(vectors).take(self._parents(2), 1).take(self._parents(1), 0)
         statistics = np.zeros((*candidates.shape[:2], MATCH_STATISTICS), np.float32)

@@ -25,6 +25,8 @@ def cast_into(values: np.ndarray, out: np.ndarray, limits: Limits = None) -> Non
         values = values.astype(np.result_type(values, out, np.float32), copy=False)
         # As floats, the largest 64-bit integers round up and out of range.
         top = white if white < 2**53 else np.nextafter(float(white), 0)
-        values = np.clip(np.rint(np.nan_to_num(values)), black, top)
+        values = np.clip(values, black, top)
+        np.rint(values, out=values)
+        values[np.isnan(values)] = max(black, 0)
     for channel in range(out.shape[-1]):  # This is much faster than copying all of them at once.
         out[..., channel] = values[..., channel]

@@ -19,7 +19,7 @@ SMALLEST_SIDE, USUAL_SIDE, SIDE_FOR_PYRAMID, SIDE_FOR_BM3D = 256, 512, 720, 900
 WIDEST_USUAL_HALO = 64  # Only a pyramid or the groups of pbm3d need more.
 SIDE_FOR_MOTION = 1024
 # An image of this many pixels takes much memory by itself, so its tiles are limited to this side.
-LARGE_IMAGE, LARGEST_SIDE_IN_A_LARGE_IMAGE = 16e6, 620
+LARGE_IMAGE, LARGEST_SIDE_IN_A_LARGE_IMAGE = 16e6, 520
 PIXELS_IN_FLIGHT = 2 * 1024**2  # This bounds the tiles of all threads together.
 VOXELS_IN_A_TILE = 4 * 1024**2
 DEPTH_PER_HALO = 16  # Deeper tiles would save almost nothing.

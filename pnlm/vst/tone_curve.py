@@ -127,8 +127,9 @@ def _ramp(value: float, ends: tuple[float, float]) -> float:
 
 
 def _nearest_step(positions: np.ndarray, last: int) -> np.ndarray:
-    """Round positions in a table to indices from 0 to `last`. NaN becomes 0."""
-    return np.fmin(np.fmax(positions + np.float32(0.5), 0), last).astype(np.int32)
+    """Round positions in a table to indices from 0 to `last`."""
+    indices = (positions + np.float32(0.5)).clip(0, last).astype(np.int32)
+    return indices.clip(0, last, out=indices)  # NaN has become an arbitrary integer.
 
 
 def _decode(values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from ...vst.variation import interpolate_field
 from ..model import NoiseModel, Numbers
 from .quantiles import median
-from .sample import CELL, Indices, PatchSample, Placement
+from .sample import CELL, Indices, PatchSample, Placement, backward_difference
 
 # A field or a drift is dropped if its largest factor is less than this many times its smallest.
 MIN_VARIATION = 1.1
@@ -51,11 +51,12 @@ def limit_to_detail(logs: np.ndarray, weights: np.ndarray, sample: PatchSample) 
     diagonal differences in proportion, and a line does not. Both arrays are (…, 4), with a value
     for each cell, and `weights` is how surely a cell holds noise.
     """
-    cells = sample.patches.reshape(sample.channels, -1, 2, CELL, 2, CELL).swapaxes(3, 4)
-    sizes = abs(np.diff(np.diff(cells, axis=-1), axis=-2)).sum(0).reshape(*logs.shape, -1)
+    diagonal = backward_difference(backward_difference(sample.patches, axis=-1), axis=-2)
+    cells = abs(diagonal).sum(0).reshape(-1, 2, CELL, 2, CELL).swapaxes(2, 3)
+    sizes = np.sort(cells[..., 1:, 1:].reshape(*logs.shape, -1))
     middle = sizes.shape[-1] // 2
     with np.errstate(divide="ignore"):  # A flat cell has no detail, and is not measured.
-        detail = 2 * np.log(np.partition(sizes, middle)[..., middle].astype(float))
+        detail = 2 * np.log(sizes[..., middle].astype(float))
     is_measured = np.isfinite(detail) & (weights > 0.5)
     if not is_measured.any():
         return logs

@@ -21,6 +21,8 @@ LARGEST_CONTRAST = 0.4  # The pattern's RMS is at most this fraction of that of 
 _WINDOW = np.sin(np.pi * (np.arange(BLOCK) + 0.5) / BLOCK) ** 2  # This is Hann's window.
 _FREQUENCIES = np.fft.fftfreq(BLOCK)
 _WAVES = np.exp(-2j * np.pi * np.outer(_FREQUENCIES, np.arange(BLOCK))) * _WINDOW / _WINDOW.sum()
+_WAVES = _WAVES.astype(np.complex64)
+_HALF_WAVES = _WAVES[: BLOCK // 2 + 1]
 _COMPASS = [(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 
 
@@ -29,8 +31,7 @@ def find_sinusoids(sample: PatchSample) -> tuple[Numbers, ...]:
     if not sample.has_blocks or sample.planes > 1 or (blocks := _grey_blocks(sample)) is None:
         return ()
     means = blocks.mean((1, 2), keepdims=True)
-    spectra = np.sort(2 * abs(_WAVES @ (blocks - means) @ _WAVES.T), axis=0)
-    low, typical, high = (spectra[round(q * (len(spectra) - 1))] for q in (0.25, 0.5, 0.75))
+    low, typical, high = _amplitude_quartiles(blocks - means)
     padded = np.pad(typical, RING, "wrap")
     beside, around = (
         np.array(
@@ -51,6 +52,18 @@ def find_sinusoids(sample: PatchSample) -> tuple[Numbers, ...]:
     sinusoids = sorted(sinusoids, key=lambda each: -each[2])[:MAX_SINUSOIDS]
     rms = np.sqrt(sum(amplitude**2 / 2 for *_, amplitude in sinusoids))
     return tuple(sinusoids) if rms < LARGEST_CONTRAST * means.std() else ()
+
+
+def _amplitude_quartiles(blocks: np.ndarray) -> np.ndarray:
+    """Return the three quartiles (3, 32, 32) over the blocks of each frequency's amplitude."""
+    scale = abs(blocks).max() or 1  # This keeps the squares within float32's range.
+    half = _HALF_WAVES @ (blocks / scale).astype(np.float32) @ _WAVES.T
+    powers = np.ascontiguousarray((half.real**2 + half.imag**2).transpose(1, 2, 0))
+    powers.sort()
+    ranks = [round(q * (len(blocks) - 1)) for q in (0.25, 0.5, 0.75)]
+    upper = 2 * scale * np.sqrt(powers[..., ranks].transpose(2, 0, 1), dtype=float)
+    # The spectrum of a real image is symmetric about the origin.
+    return np.concatenate([upper, upper[:, -2:0:-1, -np.arange(BLOCK)]], axis=1)
 
 
 def _grey_blocks(sample: PatchSample) -> np.ndarray | None:

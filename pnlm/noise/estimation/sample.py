@@ -248,9 +248,13 @@ class PatchSample:
         if not rows.size:
             return 0.0
         chroma = rows - rows.mean(0)
-        corners = [chroma[..., y::2, x::2] for y, x in np.ndindex(2, 2)]
-        with np.errstate(over="ignore"):
-            return float(np.sqrt(np.var(corners, 0).sum(0).mean()))
+        # The variance of a cell is the sum of its three squared Haar details.
+        with np.errstate(over="ignore", invalid="ignore"):
+            top, bottom = chroma[..., ::2, :], chroma[..., 1::2, :]
+            vertical, sums = top - bottom, top + bottom
+            horizontal = sums[..., ::2] - sums[..., 1::2]
+            total = 2 * np.square(vertical).sum() + np.square(horizontal).sum()
+            return float(np.sqrt(total / (16 * horizontal[0].size)))
 
     def brightness(self) -> tuple[float, float]:
         """Return the median and the range of the central 95% of the brightness.
