@@ -79,6 +79,9 @@ bench-jobs: $(VENV)/has-bench ## Times whole jobs beside earlier releases
 bench-loops: $(VENV)/has-bench ## Measures how close the kernels' loops come to the CPU's peak
 	$(RUN).loops
 
+bench-threads: $(VENV)/has-bench ## Estimates the speed-up that the GIL allows on many cores
+	$(RUN).threads
+
 bench-blind: $(VENV)/has-bench ## Scores the noise estimator on simulated noise
 	$(RUN).blind $(MAYBE_DATA)
 

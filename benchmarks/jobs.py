@@ -1,4 +1,4 @@
-"""Times the whole command on six everyday jobs, beside an earlier version of pnlm.
+"""Times the whole command on everyday jobs, beside the previous release of pnlm.
 
 Both versions run on two threads, in turn, and a row gives the median of the rounds. The photos are
 also timed with both versions restricted to AVX2. Run this module by itself to choose the jobs and
@@ -31,7 +31,7 @@ from .common import (
 )
 from .video import write_panning_clip
 
-BASELINE = "0cf6453"
+BASELINE = "15ba554"
 THREADS, ROUNDS = 2, 3
 BATCH_FILES, VIDEO_FRAMES = 160, 24
 INSTRUCTION_SETS = {"native": {}, "AVX2": AVX2}
@@ -40,6 +40,17 @@ INSTRUCTION_SETS = {"native": {}, "AVX2": AVX2}
 def write_camera_jpeg(path: Path, height: int, width: int) -> Path:
     """Write a JPEG with 4:2:0 chroma and with the correlated noise of a camera."""
     return write_photo(path.with_suffix(".jpg"), height, width, noise_blur=1)
+
+
+def write_colourful_jpeg(path: Path) -> Path:
+    """Write a 5 MP JPEG with 4:4:4 chroma and fine colour, which is denoised at full size."""
+    scene = megapixel(colour=True)
+    luma = scene.mean(-1, keepdims=True)
+    scene += (luma - gaussian_filter(luma, (2, 2, 0))) * (1.5, -0.75, -0.75)
+    noise = gaussian_filter(noisy(0 * scene, 25), (1, 1, 0))
+    photo = np.tile(as_bytes(scene + 5 * noise / noise.std()), (2, 3, 1))[:1944, :2592]
+    iio.imwrite(path := path.with_suffix(".jpg"), photo, quality=95, subsampling=0)
+    return path
 
 
 def write_grey_png(path: Path) -> Path:
@@ -86,60 +97,74 @@ class Job:
     title
         The row's heading.
     target
-        The largest ratio of today's time to the baseline's that meets the goal.
+        The largest ratio of today's time to the baseline's that meets the goal, if there is one.
     write_input
         The function that writes the input and returns its path. It takes a path without a suffix,
         and the data folder or None.
     flags
         The flags of both versions.
-    flags_today
-        The flags that only today's version gets.
     also_avx2
         Whether the job is also timed with both versions restricted to AVX2.
+    is_first_run
+        Whether each run starts with an empty cache of kernels.
     """
 
     title: str
-    target: float
+    target: float | None
     write_input: Callable[[Path, Path | None], Path]
     flags: tuple[str, ...] = ()
-    flags_today: tuple[str, ...] = ()
     also_avx2: bool = False
+    is_first_run: bool = False
 
 
+BEST = "--preset", "best"
 JOBS = {
+    "video-fast": Job(
+        "1080p Y4M, fast", 0.4, lambda path, _: write_video(path), ("--preset", "fast")
+    ),
+    "video": Job("1080p Y4M", 0.6, lambda path, _: write_video(path)),
+    "first-run": Job(
+        "first run, 512 × 512 colour PNG, sigma 30",
+        0.6,
+        lambda path, _: write_photo(path.with_suffix(".png"), 512, 512),
+        ("--sigma", "30"),
+        is_first_run=True,
+    ),
     "jpeg": Job(
-        "24 MP camera JPEG to JPEG",
-        0.55,
+        "24 MP camera JPEG",
+        0.8,
         lambda path, _: write_camera_jpeg(path, 4000, 6000),
         also_avx2=True,
     ),
     "jpeg-best": Job(
         "5 MP camera JPEG, best",
-        0.45,
+        0.7,
         lambda path, _: write_camera_jpeg(path, 1944, 2592),
-        ("--preset", "best"),
+        BEST,
         also_avx2=True,
     ),
-    "grey-best": Job(
-        "2 MP grey PNG, sigma 25, best",
-        0.6,
+    "colourful-best": Job(
+        "5 MP JPEG with fine colour, best",
+        0.7,
+        lambda path, _: write_colourful_jpeg(path),
+        BEST,
+        also_avx2=True,
+    ),
+    "large-best": Job(
+        "24 MP camera JPEG, best", None, lambda path, _: write_camera_jpeg(path, 4000, 6000), BEST
+    ),
+    "batch": Job(f"batch of {BATCH_FILES} small photos", 1, write_small_photos),
+    "paper": Job(
+        "2 MP grey PNG, sigma 25, paper",
+        1,
         lambda path, _: write_grey_png(path),
-        ("--sigma", "25", "--preset", "best"),
-        also_avx2=True,
-    ),
-    "batch": Job(f"batch of {BATCH_FILES} small photos", 0.6, write_small_photos),
-    "video": Job("1080p Y4M", 0.5, lambda path, _: write_video(path)),
-    "video-fast": Job(
-        "1080p Y4M, fast, against the old default",
-        0.2,
-        lambda path, _: write_video(path),
-        flags_today=("--preset", "fast"),
+        ("--sigma", "25", "--preset", "paper"),
     ),
 }
 
 
 def run_job(
-    checkout: Path, source: Path, flags: Iterable[str], environment: dict[str, str]
+    checkout: Path, source: Path, job: Job, environment: dict[str, str]
 ) -> tuple[float, float, float]:
     """Denoise a file or a folder with the version in `checkout`, into a new temporary folder.
 
@@ -148,9 +173,10 @@ def run_job(
     settings = [f"{name}={value}" for name, value in environment.items()]
     with tempfile.TemporaryDirectory(dir=source.parent) as folder:
         words = ["batch" if source.is_dir() else "denoise", source, Path(folder, source.name)]
+        settings += [f"PNLM_CACHE_DIR={folder}/cache"] if job.is_first_run else []
         # Python imports from the working directory first, which selects the version.
         prefix = ["env", "-C", checkout, *settings, *PNLM]
-        return measure_command([*prefix, *words, "-q", "--threads", THREADS, *flags])
+        return measure_command([*prefix, *words, "-q", "--threads", THREADS, *job.flags])
 
 
 def time_jobs(
@@ -173,13 +199,12 @@ def time_jobs(
     for name in names:
         job = JOBS[name]
         source = job.write_input(folder / name, data)
-        versions = (Path.cwd(), job.flags + job.flags_today), (baseline, job.flags)
         for instructions in instruction_sets:
             if instructions != "native" and not job.also_avx2:
                 continue
             environment = INSTRUCTION_SETS[instructions]
             runs = [
-                [run_job(checkout, source, flags, environment) for checkout, flags in versions]
+                [run_job(checkout, source, job, environment) for checkout in (Path.cwd(), baseline)]
                 for _ in range(warm_up + rounds)
             ]
             (wall, cpu, peak), (old_wall, old_cpu, old_peak) = np.median(runs[warm_up:], axis=0)
@@ -190,7 +215,7 @@ def time_jobs(
                     "seconds": wall,
                     f"{BASELINE}: seconds": old_wall,
                     "ratio": wall / old_wall,
-                    "target": job.target,
+                    "target": job.target or "",
                     "ratio of CPU time": cpu / old_cpu,
                     "peak MB": peak,
                     f"{BASELINE}: peak MB": old_peak,

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .statistics import patch_distribution
     from .weights_of_pixel import pixel_weights
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "DenoiseWarning",
     "NoiseModel",

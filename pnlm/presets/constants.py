@@ -21,7 +21,7 @@ class Tuned(Generic[Parameters]):
     """A stage's `base` parameters, and the values that replace them under each named condition.
 
     The base is for a grey image with typical white noise. The conditions `low_noise`, `high_noise`,
-    `correlated`, `correlated_grey`, `heavy_tails` and `last_round` hold to a degree, and
+    `heavy_tails`, `last_round` and those that begin with `correlated` hold to a degree, and
     `multichannel`, `time` and `volume` either hold or do not.
     `presets.context.Context.resolve` interpolates.
     """
@@ -98,8 +98,11 @@ SECOND_PASS = Tuned(
     # Strong noise misleads the matching more than it shows lost detail.
     high_noise={"guide_noise": 0.23},
     # A narrow patch of correlated noise looks like detail, so a match must be closer, and
-    # hold over more pixels. The coarser scales search farther, so 13 would gain only 0.02 dB.
+    # hold over more pixels.
     correlated={"search": 9, "aggregation_size": 3, "rho": 0.17, "data_noise": 0.7},
+    # A wide search gains more at the pyramid's coarse scales, and costs far less there.
+    correlated_at_full_size={"search": 7},
+    correlated_at_quarter_size={"search": 11},
 )
 
 # ---- Colour
@@ -135,6 +138,7 @@ WIENER = Tuned(
     # Correlated noise survives in the pilot and passes for signal. The pyramid corrects the
     # blocks' means, so they may change. A third fewer blocks cost under 0.01 dB.
     correlated={"noise_scale": 1.9, "neighbours": 0.1, "dc_blend": 0.4, "step": 3},
+    correlated_at_full_size={"step": 4},
 )
 # Lower thresholds keep more of a faint star, and let more peaks of the noise through as false ones.
 # These are a compromise between PSNR and what `benchmarks/keeping.py` shows. A camera's noise and

@@ -92,9 +92,12 @@ class Context:
         The changes apply in the table's order. A real number moves geometrically towards its new
         value by the condition's weight. A size takes its new value if the weight exceeds a half.
         """
+        correlated = self.conditions["correlated"]
         weights = {
             "multichannel": len(self.chroma) > 1,
             **self.conditions,
+            "correlated_at_full_size": correlated * (self.scale == 0),
+            "correlated_at_quarter_size": correlated * (self.scale >= 2),
             "time": self.options.stack == "time",
             "volume": self.options.stack == "volume",
             **conditions,

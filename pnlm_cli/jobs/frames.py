@@ -24,7 +24,7 @@ SLAB_SAMPLES = 1 << 25  # The planes that are denoised at once hold about this m
 SLAB_DEPTH_PER_HALO = 16  # Deeper slabs would save almost nothing.
 # The threads wait for each other at the end of a strip, so a strip has about 8 tiles for each of
 # them. With many threads, memory sets the limit.
-STRIP_PIXELS_PER_THREAD, MOST_STRIP_PIXELS = 1 << 21, 1 << 25
+STRIP_PIXELS_PER_THREAD, MOST_STRIP_PIXELS = 1_750_000, 1 << 25
 USUAL_PIXEL_BYTES = 4  # A strip of larger pixels has fewer of them.
 FEWEST_STRIP_ROWS = 512  # Lower strips would give flat tiles, with more of their area in the halo.
 # A smaller frame is not worth a thread that decodes it ahead, and a larger one takes much memory.
