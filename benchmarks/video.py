@@ -24,7 +24,7 @@ FFMPEG = ["ffmpeg", "-v", "error", "-y"]
 PRESETS = "fast", "balanced", "best"
 # Each of ffmpeg's filters, with the strengths among which the best one is chosen.
 FILTERS = {
-    "hqdn3d": [f"hqdn3d={s}:{s}:{t}:{t}" for s in (10, 20, 30, 45) for t in (20, 35, 50)],
+    "hqdn3d": [f"hqdn3d={s}:{s}:{t}:{t}" for s in (20, 35, 50, 70) for t in (35, 55, 80)],
     "nlmeans": [f"nlmeans=s={s}" for s in (10, 12, 14, 16, 20)],
     "bm3d": [f"bm3d=sigma={s}" for s in (20, 40, 60, 80, 100, 130)],
 }

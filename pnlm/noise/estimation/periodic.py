@@ -19,7 +19,7 @@ RING = 3  # The surrounding frequencies lie this many steps away, beyond the win
 LARGEST_CONTRAST = 0.4  # The pattern's RMS is at most this fraction of that of the blocks' means.
 
 _WINDOW = np.sin(np.pi * (np.arange(BLOCK) + 0.5) / BLOCK) ** 2  # This is Hann's window.
-_FREQUENCIES = np.fft.fftfreq(BLOCK)
+_FREQUENCIES = (np.arange(BLOCK) / BLOCK + 0.5) % 1 - 0.5
 _WAVES = np.exp(-2j * np.pi * np.outer(_FREQUENCIES, np.arange(BLOCK))) * _WINDOW / _WINDOW.sum()
 _WAVES = _WAVES.astype(np.complex64)
 _HALF_WAVES = _WAVES[: BLOCK // 2 + 1]

@@ -322,9 +322,9 @@ class PatchSample:
         low, high = ((patches == limit).sum(1) for limit in self.limits)
         if not (low + high)[has_noise := low + high < MOST_CLIPPED * size].any():
             return 1.0
-        from statistics import NormalDist
-
-        normal = np.array([NormalDist().inv_cdf((rank + 0.5) / size) for rank in range(size)])
+        grid = np.linspace(-4, 4, 513)
+        erfs = list(map(math.erf, (grid / math.sqrt(2)).tolist()))
+        normal = np.interp((2 * np.arange(size) + 1) / size - 1, erfs, grid)
         clipped = np.clip(normal, normal[low[has_noise], None], normal[-1 - high[has_noise], None])
         return float(np.sqrt(clipped.var(1).mean() / normal.var()))
 
