@@ -19,6 +19,8 @@ ROWS = SUMS // PARTS
 AREA = MOTION_BLOCK**2
 # This is the reciprocal of a fraction's variance, which keeps a flat block from moving.
 FRACTION_PRIOR = 12
+# A fit of two parameters to pure noise lowers its sum of squares by this many variances.
+SAVED_BY_CHANCE = 2
 
 
 @inlined
@@ -75,12 +77,16 @@ def _describe(own: Pointer, other: Pointer, row_stride: int, out: Pointer, taps:
     r = (sum_lanes(yy) - sy * sy / AREA) / 4 + FRACTION_PRIOR
     u, v = (sum_lanes(xd) - sx * mean) / 2, (sum_lanes(yd) - sy * mean) / 2
     dx, dy = (r * u - q * v) / (p * r - q * q), (p * v - q * u) / (p * r - q * q)
-    saved = dx * u + dy * v
-    if not (abs(dx) <= 1 and abs(dy) <= 1):  # The fit went astray, or it overflowed.
-        dx = dy = saved = 0.0
+    mismatch, saved = sum_lanes(dd) / AREA - mean * mean, dx * u + dy * v
+    # The shift shrinks as far as chance explains it, and vanishes if the fit went astray.
+    kept = 1 - SAVED_BY_CHANCE * mismatch / saved
+    if 0 < kept <= 1 and abs(dx) <= 1 and abs(dy) <= 1:
+        dx, dy, mismatch = kept * dx, kept * dy, mismatch - kept * (2 - kept) * saved / AREA
+    else:
+        dx = dy = 0.0
     _write_taps(dy, taps)
     _write_taps(dx, at(taps, 3))
-    out[0] = max((sum_lanes(dd) - saved) / AREA - mean * mean, 0.0)
+    out[0] = max(mismatch, 0.0)
     out[1] = sum_lanes(own_sum) / AREA
     out[2] = out[1] - mean
     out[3], out[4] = sum_lanes(along_x) / AREA, sum_lanes(along_y) / AREA

@@ -70,7 +70,7 @@ def test_anything_added_to_the_preset_paper_is_listed(cli, image, options, stage
 def test_the_pyramid_is_listed_from_its_coarsest_scale(cli):
     _, line = report_of(cli, as_bytes(grainy(scene(128, 128))), "--preset", "best")
     groups = [each for each in line["stages"] if each["name"] == "collaborative filtering"]
-    assert [each["parameters"].get("scale") for each in groups] == ["1/2", "1/2", None, None]
+    assert [each["parameters"].get("scale") for each in groups] == ["1/2", None]
 
 
 def test_a_failure_is_reported_too(cli):

@@ -255,8 +255,9 @@ def describe_match(own, other, top, left, dy, dx):
     gradients -= gradients.mean(1, keepdims=True)
     d = a() - b()
     shifts = np.linalg.solve(gradients @ gradients.T + 12 * np.eye(2), gradients @ d)
-    shifts *= abs(shifts).max() <= 1
-    mismatch = d.var() - shifts @ gradients @ d / len(d)
+    saved = shifts @ gradients @ d
+    kept = max(1 - 2 * d.var() / saved, 0) * (abs(shifts).max() <= 1)
+    shifts, mismatch = kept * shifts, d.var() - kept * (2 - kept) * saved / len(d)
     products = [((a(*step) - a()) * (b(*step) - b())).mean() for step in ((0, 1), (1, 0))]
     taps = [np.polyval(np.polyfit((-1, 0, 1), tap, 2), s) for s in shifts for tap in np.eye(3)]
     return [mismatch, a().mean(), b().mean(), *products], taps
