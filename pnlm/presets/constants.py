@@ -148,7 +148,7 @@ RESIDUAL = Tuned(
     heavy_tails={"lower": 5.2, "upper": 6.4, "single_pixel_extra": 0.2},
 )
 # Demosaicing spreads one bright sample into a spot of colour. So the thresholds are multiplied by
-# this for chroma whose noise is coarse.
+# this for chroma whose noise is coarse, unless the image has fine colour that would suffer.
 COARSE_CHROMA_THRESHOLDS = 1.25
 
 # ---- The pyramid

@@ -76,6 +76,7 @@ def residual_test(context: Context, strength: float) -> Stage:
     thresholds = context.resolve(constants.RESIDUAL)
     context.describe("residual test", strength=strength, **vars(thresholds))
     is_coarse = context.chroma & (context.psd.correlation_area > HALVING_AREAS[-1])
+    is_coarse &= not context.conditions["fine_colour"]
     factors = np.where(is_coarse, constants.COARSE_CHROMA_THRESHOLDS, 1)
     return Restore(thresholds, context.psd, strength * factors[:, None])
 

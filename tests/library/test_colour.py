@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scenes import noisy, rms, scene
+from scenes import as_bytes, noisy, rms, scene
 from scipy.ndimage import gaussian_filter
 
 import pnlm
@@ -38,3 +38,12 @@ def test_tiles_leave_no_seam_in_colour(monkeypatch, options, chroma):
     whole = pnlm.denoise(image, chroma=chroma, threads=1, **options)
     monkeypatch.setattr("pnlm.tiles.tiling.SMALLEST_SIDE", 32)
     assert (pnlm.denoise(image, chroma=chroma, threads=8, **options) == whole).all()
+
+
+def test_thin_coloured_lines_keep_their_colour_under_coarse_noise():
+    clean = np.full((256, 256, 3), 110.0)
+    clean[10:240:24, 120:140] = 170, 80, 80
+    noise = gaussian_filter(noisy(0 * clean, 1), (1, 1, 0))
+    result = pnlm.denoise(as_bytes(clean + 5 * noise / noise.std())).astype(float)
+    red, _, blue = result[10:240:24, 120:140].mean((0, 1))
+    assert red - blue > 0.85 * 90 and rms(result, clean) < 2.5
