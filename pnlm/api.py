@@ -149,7 +149,7 @@ def denoise(
         "time" follows the motion between frames along the first axis. "series" denoises the
         volumes of an array (t, z, y, x) together, as diffusion and functional MRI need.
     frames : odd int, optional
-        The number of frames that "time" draws on. The default is 9.
+        The number of frames that "time" draws on. The default is 9, or 5 with "fast".
     impulses : bool
         Whether to remove hot pixels, fireflies and salt and pepper too. Stars and thin lines stay.
     threads : int, optional

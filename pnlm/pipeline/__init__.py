@@ -12,8 +12,8 @@ pipeline makes every decision that affects the result:
 
 `core` takes an input through the first four steps, and `checks` reports what was guessed, ignored
 or left unchanged. A scheduler decides only which regions are requested, and in what order. An array
-is one region, `regions.lazy` makes one of each Dask chunk, and `regions.video` slides a window over
-a stream of frames.
+is one region, `regions.lazy` makes one of each Dask chunk, and `regions.video` works through a
+stream of frames in order.
 
 These names are private to the project. The command may import nothing else from the library but
 `pnlm.options`, `pnlm.diagnostics`, the two tables and the public names. `make lint` enforces that.

@@ -217,7 +217,8 @@ denoising = _all(
         "--frames",
         type=int,
         metavar="N",
-        help="How many frames --stack time searches; odd (default 9).",
+        help="An odd window of frames for --stack time (default: 9, or 5 with fast; "
+        "a long video gets a faster, recursive average).",
     ),
     click.option(
         "--method",
