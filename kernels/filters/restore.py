@@ -4,89 +4,128 @@ The residual, noisy − pilot, is smoothed three times, by (1, 2, 1) / 4 at stri
 Where a smoothed residual is too large to be noise, a soft mask rises from 0 to 1. The mask is
 dilated and restores the residual of the next finer scale, so that a star returns with its wings and
 at its own width.
+
+The rows stream through ring buffers, so each scale lags behind the one before by its stride. Most
+masks are 0, and a vector with no other mask near it is copied from the pilot.
 """
 
 from collections.abc import Callable
 
-from ..runtime.arguments import Pointer, round_up
+from ..runtime.arguments import ALIGNMENT, Pointer
 from ..simd.target import LANES
-from ..simd.vectors import Lanes, at, fma, inlined, is_given, load, maximum, minimum, store
-from .restore_arguments import RESTORE_BAND, RESTORE_HALO, SCALES, RestoreArguments
+from ..simd.vectors import (
+    Lanes,
+    any_lane,
+    at,
+    constants,
+    fma,
+    full,
+    inlined,
+    is_given,
+    load,
+    maximum,
+    minimum,
+    prefetch,
+    store,
+    sum_parts,
+)
+from .restore_arguments import (
+    DILATION,
+    MASKS,
+    PRECISION,
+    RESIDUALS,
+    RESTORE_HALO,
+    RING_ROWS,
+    SCALES,
+    RestoreArguments,
+    restore_pitch,
+)
 
-LEFT_HALO = round_up(RESTORE_HALO, LANES)
 # With this gain, a mask that is 1 at a single pixel is also 1 at its nearest neighbours.
 DILATION_GAIN = 8.0
+_taps = constants([1 / 16, 2 / 16, 1 / 16])
+_pitch = inlined(restore_pitch)
 
 
 @inlined
-def _smooth_row(image: Pointer, i: int, stride: int) -> Lanes:
-    """Return the filter (1, 2, 1) along x, with taps `stride` apart, at index `i`."""
-    sides = load(image, i - stride, 1, 0) + load(image, i + stride, 1, 0)
-    return fma(load(image, i, 1, 0), 2.0, sides)
+def _line(args: RestoreArguments, ring: int, y: int) -> Pointer:
+    """Return the address of pixel (y, 0) in a ring buffer."""
+    return at(args.scratch, (ring * RING_ROWS + y % RING_ROWS) * _pitch(args.width) + 2 * ALIGNMENT)
 
 
 @inlined
-def _smooth(image: Pointer, i: int, stride: int, row_stride: int) -> Lanes:
-    """Return the normalised filter (1, 2, 1) along x and y, with taps `stride` apart."""
-    sides = _smooth_row(image, i - stride * row_stride, stride) + _smooth_row(
-        image, i + stride * row_stride, stride
-    )
-    return fma(_smooth_row(image, i, stride), 2.0, sides) * 0.0625
+def _smooth(args: RestoreArguments, ring: int, y: int, x: int, stride: int) -> Lanes:
+    """Return the normalised filter (1, 2, 1) along y and x, with taps `stride` apart."""
+    sides = load(_line(args, ring, y - stride), x - stride, 3, stride)
+    sides += load(_line(args, ring, y + stride), x - stride, 3, stride)
+    columns = fma(load(_line(args, ring, y), x - stride, 3, stride), 2.0, sides)
+    return sum_parts(columns * _taps())
 
 
 @inlined
-def _detail_mask(args: RestoreArguments, residual: Lanes, i: int, scale: int) -> Lanes:
-    """Return a mask that rises from 0 to 1 as the residual's power exceeds that of noise."""
-    power = residual * residual
-    if is_given(args.variance):
-        power = power / maximum(load(args.variance, i, 1, 0), 1e-20)
-    return minimum(maximum((power - args.limits[scale]) * args.slopes[scale], 0.0), 1.0)
+def _test(args: RestoreArguments, scale: int, y: int, x: int, residual: Lanes) -> None:
+    """Store a vector of the residual at one scale, and its mask."""
+    excess = residual * residual * load(_line(args, PRECISION, y), x, 1, 0) - args.limits[scale]
+    store(_line(args, RESIDUALS + scale, y), x, residual, 0)
+    mask = minimum(maximum(excess * args.slopes[scale], 0.0), 1.0)
+    store(_line(args, MASKS + scale, y), x, mask, 0)
+    if any_lane(full(0.0, 1) < excess):
+        column = (x + ALIGNMENT) // LANES
+        args.blend_until[column] = max(args.blend_until[column], y + DILATION + 1)
 
 
 @inlined
-def _measure(args: RestoreArguments, start: int, height: int) -> None:
-    """Compute a band's residual and its mask at each scale, from fine to coarse."""
-    row_stride, plane_stride, halo = args.row_stride, args.plane_stride, RESTORE_HALO
-    # No mask is stored for scale 0, so the two arrays may overlap by one plane.
-    residuals, masks = args.scratch, at(args.scratch, SCALES * plane_stride)
-    for scale in range(SCALES + 1):
-        stride, plane = 1 << scale >> 1, scale * plane_stride
-        halo -= stride
-        for row in range(-halo * row_stride, (height + halo) * row_stride, row_stride):
-            for i in range(row - LEFT_HALO, row + args.width + halo, LANES):
-                if scale:
-                    residual = _smooth(at(residuals, plane - plane_stride), i, stride, row_stride)
-                    store(masks, plane + i, _detail_mask(args, residual, start + i, scale), 0)
-                else:
-                    residual = load(args.noisy, start + i, 1, 0) - load(args.pilot, start + i, 1, 0)
-                store(residuals, plane + i, residual, 0)
+def _subtract(args: RestoreArguments, y: int) -> None:
+    """Compute one row of the residual, and of the reciprocal of the variance."""
+    for x in range(-ALIGNMENT, args.width + RESTORE_HALO, LANES):
+        i, precision = y * args.row_stride + x, full(1.0, 1)
+        if is_given(args.variance):
+            precision = 1.0 / maximum(load(args.variance, i, 1, 0), 1e-20)
+        store(_line(args, PRECISION, y), x, precision, 0)
+        _test(args, 0, y, x, load(args.noisy, i, 1, 0) - load(args.pilot, i, 1, 0))
 
 
 @inlined
-def _add_detail(args: RestoreArguments, start: int, height: int) -> None:
-    """Blend a band's residuals under their masks, from coarse to fine, and add the pilot."""
-    row_stride, plane_stride = args.row_stride, args.plane_stride
-    residuals, masks = args.scratch, at(args.scratch, SCALES * plane_stride)
-    for row in range(0, height * row_stride, row_stride):
-        for i in range(row, row + args.width, LANES):
-            coarsest = SCALES * plane_stride + i
-            restored = load(residuals, coarsest, 1, 0) * load(masks, coarsest, 1, 0)
-            for scale in range(SCALES - 1, -1, -1):
-                residual = load(residuals, scale * plane_stride + i, 1, 0)
-                coarser = _smooth(at(masks, (scale + 1) * plane_stride), i, 1 << scale, row_stride)
-                own = _detail_mask(args, residual, start + i, scale)
-                mask = maximum(own, minimum(coarser * DILATION_GAIN, 1.0))
+def _smooth_residual(args: RestoreArguments, scale: int, newest_y: int) -> None:
+    """Compute the row of a coarser scale that the residual's row `newest_y` completes.
+
+    Until enough rows have arrived, the result is arbitrary and is not used.
+    """
+    stride = 1 << scale >> 1
+    y = newest_y - (2 * stride - 1)
+    # These loops wait for no memory, so each fetches the next row of one input meanwhile.
+    upcoming = args.noisy if scale == 1 else args.pilot if scale == 2 else args.variance
+    for x in range(-ALIGNMENT, args.width + RESTORE_HALO, LANES):
+        prefetch(upcoming, (newest_y + 1) * args.row_stride + x)
+        _test(args, scale, y, x, _smooth(args, RESIDUALS + scale - 1, y, x, stride))
+
+
+@inlined
+def _add_detail(args: RestoreArguments, y: int) -> None:
+    """Blend one row's residuals under their masks, from coarse to fine, and add the pilot."""
+    for x in range(0, args.width, LANES):
+        restored, until = full(0.0, 1), at(args.blend_until, (x + ALIGNMENT) // LANES)
+        if y < max(until[-1], until[0], until[1]):
+            for scale in range(SCALES, -1, -1):
+                mask = load(_line(args, MASKS + scale, y), x, 1, 0)
+                if scale < SCALES:
+                    coarser = _smooth(args, MASKS + scale + 1, y, x, 1 << scale)
+                    mask = maximum(mask, minimum(coarser * DILATION_GAIN, 1.0))
+                residual = load(_line(args, RESIDUALS + scale, y), x, 1, 0)
                 restored = fma(mask, residual - restored, restored)
-            store(args.out, start + i, load(args.pilot, start + i, 1, 0) + restored, 0)
+        i = y * args.row_stride + x
+        store(args.out, i, load(args.pilot, i, 1, 0) + restored, 0)
 
 
 def build() -> Callable[[RestoreArguments], None]:
-    """Return the kernel, which has no variants. It works in bands, which stay in the cache."""
+    """Return the kernel, which has no variants."""
 
     def restore(args: RestoreArguments) -> None:
-        for top in range(0, args.height, RESTORE_BAND):
-            height = min(RESTORE_BAND, args.height - top)
-            _measure(args, top * args.row_stride, height)
-            _add_detail(args, top * args.row_stride, height)
+        for y in range(-RESTORE_HALO, args.height + RESTORE_HALO):
+            _subtract(args, y)
+            for scale in range(1, SCALES + 1):
+                _smooth_residual(args, scale, y)
+            if y >= RESTORE_HALO:
+                _add_detail(args, y - RESTORE_HALO)
 
     return restore

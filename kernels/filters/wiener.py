@@ -22,6 +22,7 @@ from ..simd.vectors import (
     inlined,
     is_given,
     load,
+    prefetch,
     splats,
     store,
     sum_parts,
@@ -34,7 +35,18 @@ RING = AREA * LANES
 LEFT_HALO = round_up(BLOCK, LANES)
 # This power prevents a gain of 0 / 0.
 TINY = 1e-20
+ROWS_AHEAD = 4  # Rows are fetched this early.
 _window = constants(WINDOW)
+
+
+@inlined
+def _prefetch_row(args: WienerArguments, i: int) -> None:
+    """Fetch what the strip will need at index `i`. The CPU does not foresee so long a stride."""
+    for x in range(i, i + 2 * LANES, LANES):
+        prefetch(args.pilot, x)
+        prefetch(args.noisy, x)
+    prefetch(args.variance, i + LANES)
+    prefetch(args.out, i - BLOCK * args.row_stride)
 
 
 @inlined
@@ -77,6 +89,7 @@ def build() -> Callable[[WienerArguments], None]:
         totals = at(scratch, WIENER.totals * LANES)
         for x in range(-LEFT_HALO, args.width, LANES):
             for y in range(first, args.height + BLOCK - 1):
+                _prefetch_row(args, (y + ROWS_AHEAD) * row_stride + x)
                 pilot = load(args.pilot, y * row_stride + x, BLOCK, 1)
                 residual = load(args.noisy, y * row_stride + x, BLOCK, 1) - pilot
                 slot, top = (y - first) % BLOCK, y - BLOCK + 1

@@ -373,6 +373,18 @@ def store(_: Any, pointer: Any, index: Any, pack: Any, stride: Any) -> Any:
     return types.void(pointer, types.int64, pack, types.int64), generate
 
 
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    """Begin to load `pointer[index]` into the cache. The address need not be valid."""
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), ir.IntType(8).as_pointer())
+        # The three numbers ask for a read, into the nearest cache, of data and not of code.
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INT32, (0, 3, 1)))
+
+    return types.void(pointer, types.int64), generate
+
+
 @intrinsic(prefer_literal=True)
 def splats(_: Any, pointer: Any, index: Any, parts: Any, stride: Any) -> Any:
     """Load one element for each part, `stride` elements apart, and repeat it in all lanes."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnlm_kernels.filters.restore_arguments import (
-    RESTORE_BAND,
     RESTORE_HALO,
-    RESTORE_PLANES,
     SCALES,
     RestoreArguments,
+    restore_pitch,
+    restore_scratch,
 )
+from pnlm_kernels.runtime.arguments import aligned
 from pnlm_kernels.runtime.loader import kernel
 
 from ..noise.psd import NoisePSD
@@ -60,11 +61,7 @@ class Restore:
         variance, estimate = layout.read_variance(noisy), layout.read(pilot)
         data = layout.read(noisy)
         result = layout.empty(len(data))
-        band = Box((0, 0, box.start[2]), (1, RESTORE_BAND, box.stop[2]))
-        (_, top, _), (_, bottom, _) = band.grown(self.halo)
-        (_, _, left), (_, _, right) = layout.extent
-        scratch_layout = BufferLayout(band, self.halo, Box((0, top, left), (1, bottom, right)))
-        scratch = scratch_layout.empty(RESTORE_PLANES)
+        scratch = aligned(restore_scratch(width), is_cleared=False)
         for channel in range(len(result)):
             for z in range(depth):
                 checkpoint()
@@ -76,10 +73,10 @@ class Restore:
                     height=height,
                     width=width,
                     row_stride=layout.row_stride,
-                    plane_stride=scratch_layout.channel_stride,
                     limits=self.limits[channel],
                     slopes=self.slopes[channel],
-                    scratch=scratch_layout.origin(scratch),
+                    blend_until=np.zeros(restore_pitch(width), np.int32),
+                    scratch=scratch,
                 )
                 kernel("restore")(args)
         return layout.wrap(result)

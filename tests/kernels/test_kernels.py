@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scenes import grainy, noisy, rms, scene
-from scipy.ndimage import shift, uniform_filter
+from scipy.ndimage import gaussian_filter, shift, uniform_filter
 
 import pnlm
 from pnlm.methods import collaborative, pyramid
@@ -25,7 +25,7 @@ from pnlm.vst import packed
 from pnlm_kernels.conversions.local_mean_arguments import LocalMeanArguments
 from pnlm_kernels.filters.merge_arguments import MergeArguments, merge_scratch
 from pnlm_kernels.filters.motion_arguments import MATCH_STATISTICS, TAPS, MotionArguments
-from pnlm_kernels.filters.restore_arguments import RESTORE_BAND
+from pnlm_kernels.filters.restore_arguments import RING_ROWS
 from pnlm_kernels.runtime.arguments import aligned
 from pnlm_kernels.runtime.loader import kernel
 
@@ -237,7 +237,7 @@ def test_the_wiener_filter(step, height, width, varies):
 
 
 @given(st.integers(12, 30), st.integers(12, 50), st.booleans())
-@example(2 * RESTORE_BAND + 3, 20, True)
+@example(5 * RING_ROWS + 3, 150, True)
 def test_restoring_detail_from_the_residual(height, width, varies):
     result = scene(height, width) / SIGMA
     image = noisy(result, 1)
@@ -248,6 +248,19 @@ def test_restoring_detail_from_the_residual(height, width, varies):
     expected = naive.restore(image, result, constants.RESIDUAL.base, variance)
     assert abs(run(stage, image, result, variance if varies else None) - expected).max() < 1e-3
     assert abs(expected - result).max() > 1
+
+
+def test_detail_is_restored_at_every_position_within_the_vectors_and_the_rings():
+    """The kernel skips the vectors that no mask reaches, so each star lies at another offset."""
+    pilot = np.zeros((40 * RING_ROWS, 200), np.float32)
+    image = pilot.copy()
+    for n in range(RING_ROWS):
+        image[10 + 37 * n, 20 + 9 * n] = 3000
+    image = gaussian_filter(image, 3) + noisy(pilot, 0.5)
+    stage = Restore(constants.RESIDUAL.base, NoisePSD(np.ones((1, 32, 32))), 1)
+    expected = naive.restore(image, pilot, constants.RESIDUAL.base, np.ones_like(pilot))
+    assert abs(run(stage, image, pilot, None) - expected).max() < 1e-3
+    assert 0.05 < np.mean(expected != 0) < 0.5
 
 
 @pytest.mark.parametrize("side", [16, 32])
