@@ -218,7 +218,7 @@ def build(
                     if short:
                         rings = at(ring_buffers, (patch + aggregation_size) // 2 * k * pitch)
                         offset = first_offset + k
-                        short_weights(args, p, q, offset, step, as_shorts(rings), line, length)
+                        short_weights(args, p, q, offset, k, step, as_shorts(rings), line, length)
                         continue
                     weight_row = read_weight_row(args.weight_table, first_offset + k)
                     # Where no polynomial fits, the exact weights are used and the polynomial's are

@@ -18,7 +18,7 @@ for the paper's equations.
 import functools
 from typing import Any, NamedTuple
 
-from ..runtime.arguments import Pointer, round_up
+from ..runtime.arguments import ALIGNMENT, Pointer, round_up
 from ..simd.shorts import (
     SHORT_LANES,
     add_saturating,
@@ -30,7 +30,7 @@ from ..simd.shorts import (
 )
 from ..simd.shuffles import history_parts, sliding_sum
 from ..simd.target import LANES, SHORT_VECTORS
-from ..simd.vectors import Lanes, as_ints, at, bits, fma, full, inlined, load, store
+from ..simd.vectors import Lanes, as_ints, at, bits, fma, full, inlined, load, prefetch, store
 from .means_arguments import MeansArguments
 from .weight_rows import SHORT_ROW
 
@@ -103,11 +103,22 @@ def make_short_weights(
     aggregation_history = history_parts(aggregation_size, SHORT_LANES)
 
     @inlined
+    def upcoming_row(args: MeansArguments, k: int, q: int) -> Pointer:
+        """Return the row that the k-th offset of a run prefetches. Each takes another plane."""
+        plane, below = k // 2, q + args.row_stride
+        if k % 2 and plane <= channels:
+            return at(args.sums_a, q + plane * args.channel_stride)
+        if plane < channels:
+            return at(args.guide_b, below + plane * args.channel_stride)
+        return at(args.variance_b if has_variance and plane == channels else args.data_b, below)
+
+    @inlined
     def short_weights(
         args: MeansArguments,
         p: int,
         q: int,
         offset: int,
+        k: int,
         step: int,
         ring: Pointer,
         line: Pointer,
@@ -116,7 +127,8 @@ def make_short_weights(
         """Add one row of squared differences to the box sums, from index p of A and q of B on.
 
         Write the weights that this completes to `line`. `offset` is the row of the weight table,
-        `step` counts the calls for this offset, and `ring` holds both of its ring buffers.
+        and `k` its position in its run. `step` counts the calls for this offset, and `ring` holds
+        both of its ring buffers.
         """
         a, b = at(args.guide_a, p), at(args.guide_b, q)
         variance_a, variance_b = at(args.variance_a, p), at(args.variance_b, q)
@@ -150,11 +162,14 @@ def make_short_weights(
         polynomial = entry[0], entry[1], entry[2], entry[3], entry[4], entry[5]
         row = ShortRow(polynomial, entry[6], entry[7], entry[8], entry[9])
         ring = at(ring, _round_up(length, STEP) * (patch - 1))
+        upcoming = upcoming_row(args, k, q)
         carried, oldest = full_shorts(0, aggregation_history), step % max(aggregation_size - 1, 1)
         for x in range(0, length, STEP):
             weights = _weight(load(line, x, PARTS, SHORT_LANES), row)
             if aggregation_size > 1:
                 weights, carried = aggregation_sum(weights, ring, oldest, x, carried)
             store(line, x, weights, SHORT_LANES)
+            for i in range(0, STEP, ALIGNMENT):
+                prefetch(upcoming, x + i)
 
     return short_weights

@@ -91,18 +91,27 @@ def multiply_fractions(_: Any, x: Any, y: Any) -> Any:
     return lanewise(emit, (x, y))
 
 
+def _narrow(builder: Any, first: Any, second: Any) -> Any:
+    """Emit the shorts of two int32 vectors, clipped to their range."""
+    if LANES == 16 and "+avx512bw" in features().split(","):
+        # LLVM finds this instruction by itself only for narrower vectors. It takes four lanes from
+        # each input in turn, so a shuffle puts them back in order.
+        packed = call_llvm(builder, "llvm.x86.avx512.packusdw.512", SHORTS, first, second)
+        order = sorted(range(SHORT_LANES), key=lambda lane: lane // 4 % 2)
+        return shuffle(builder, packed, packed, order)
+    v = shuffle(builder, first, second, range(SHORT_LANES))
+    for comparison, limit in (">", _widened_constant(0)), ("<", _widened_constant(0xFFFF)):
+        v = builder.select(builder.icmp_signed(comparison, v, limit), v, limit)
+    return builder.trunc(v, SHORTS)
+
+
 @intrinsic
 def to_shorts(_: Any, x: Any) -> Any:
     """Return int32 lanes as shorts, clipped to their range, in half as many parts."""
 
     def emit(builder: Any, parts: list[Any]) -> Any:
-        shorts = []
-        for pair in zip(parts[::2], parts[1::2], strict=True):
-            v = shuffle(builder, *pair, range(SHORT_LANES))
-            for comparison, limit in (">", _widened_constant(0)), ("<", _widened_constant(0xFFFF)):
-                v = builder.select(builder.icmp_signed(comparison, v, limit), v, limit)
-            shorts.append(builder.trunc(v, SHORTS))
-        return join(builder, shorts)
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        return join(builder, [_narrow(builder, *pair) for pair in pairs])
 
     return unary(x, Pack(types.uint16, x.parts // 2), emit)
 

@@ -12,19 +12,20 @@ from .target import LANES
 from .vectors import INT64, Pack, join, shuffle, split, unary
 
 
-def _window_steps(size: int) -> list[int]:
+def _window_steps(size: int) -> list[tuple[int, bool]]:
     """Return the steps that grow a window from 1 lane to `size`.
 
-    A step n > 0 doubles the window from n lanes, and a step 0 adds one lane.
+    Each has the window's lanes so far, and whether it doubles them. Otherwise it adds one lane.
     """
     if size == 1:
         return []
-    return [*_window_steps(size - 1), 0] if size % 2 else [*_window_steps(size // 2), size // 2]
+    before = size - 1 if size % 2 else size // 2
+    return [*_window_steps(before), (before, size % 2 == 0)]
 
 
 def history_parts(size: int, lanes: int = LANES) -> int:
     """Return how many vectors of history `sliding_sum` needs, if each has this many lanes."""
-    return max(1, sum(-(-max(step, 1) // lanes) for step in _window_steps(size)))
+    return max(1, sum(-(-delay // lanes) for delay, _ in _window_steps(size)))
 
 
 @intrinsic(prefer_literal=True)
@@ -43,16 +44,13 @@ def sliding_sum(_: Any, x: Any, history: Any, size: Any) -> Any:
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         values = sums = split(context, builder, args[0], x, x)
         old, new = split(context, builder, args[1], history, history), []
-        for step in _window_steps(size.literal_value):
-            delay = max(step, 1)
+        for delay, doubles in _window_steps(size.literal_value):
             kept = -(-delay // width)
-            stream, old = old[:kept] + sums, old[kept:]
+            stream, old = old[:kept] + (sums if doubles else values), old[kept:]
             new += stream[-kept:]
             lanes = range(kept * width - delay, (kept + 1) * width - delay)
             earlier = [shuffle(builder, stream[i], stream[i + 1], lanes) for i in range(x.parts)]
-            sums = [
-                add(builder, u, v) for u, v in zip(sums if step else values, earlier, strict=True)
-            ]
+            sums = [add(builder, u, v) for u, v in zip(sums, earlier, strict=True)]
         return context.make_tuple(builder, result, [join(builder, sums), join(builder, new or old)])
 
     return result(x, history, size), generate

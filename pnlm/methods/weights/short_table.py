@@ -28,6 +28,8 @@ NEGLIGIBLE = 16 * math.log(2)
 _NODES = np.cos(np.linspace(0, np.pi, 16))
 _EMPHASIS = np.exp(-1.5 * _NODES)
 _POWERS = np.arange(6)
+_BASIS = _NODES[:, None] ** _POWERS * _EMPHASIS[:, None]
+_FIT = np.linalg.solve(_BASIS.T @ _BASIS, _BASIS.T * _EMPHASIS)  # It maps values to coefficients.
 
 
 class ShortTable(NamedTuple):
@@ -60,8 +62,7 @@ def tabulate_shorts(weights: Weights, aggregation_size: int) -> ShortTable:
     log_weight = weights.a * np.log(distances + 1e-300) - weights.b * distances + weights.c
     peak = min(2**15, 2**16 / aggregation_size**2) / HEADROOM
     root = np.exp(log_weight / 8) * (peak / 2**15) ** (1 / 8)
-    basis = _NODES[:, None] ** _POWERS * _EMPHASIS[:, None]
-    coefficients = np.linalg.solve(basis.T @ basis, basis.T * _EMPHASIS) @ root
+    coefficients = _FIT @ root
     # The nodes reach ±1, but the kernel's x reaches only ±radius × scale / 2**15.
     coefficients *= (2**15 / (radius * scale)) ** _POWERS[:, None]
 
