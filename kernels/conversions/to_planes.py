@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from ..simd.integers import smaller
 from ..simd.target import LANES
 from ..simd.vectors import at, maximum, minimum, store
 from .samples import declipping_loader, transform
@@ -16,7 +17,7 @@ def build(sample_bytes: int, channels: int, planes: int) -> Callable[[ToPlanesAr
         for y in range(args.height):
             for start in range(0, args.width, LANES):
                 # The last vector overlaps the one before it.
-                x = min(start, args.width - LANES)
+                x = smaller(start, args.width - LANES)
                 v = load_declipped(
                     at(args.samples, y * args.samples_stride + x * channels * sample_bytes),
                     args.shifts,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from ..simd.integers import smaller
 from ..simd.target import LANES
 from ..simd.vectors import at, load, maximum, minimum
 from .samples import declipping_loader, store_samples, transform
@@ -18,7 +19,7 @@ def build(sample_bytes: int, channels: int, planes: int) -> Callable[[ToSamplesA
     def to_samples(args: ToSamplesArguments) -> None:
         for y in range(args.height):
             for start in range(0, args.width, LANES):
-                x = min(start, args.width - LANES)
+                x = smaller(start, args.width - LANES)
                 change = load(
                     args.after, y * args.after_row_stride + x, planes, args.after_channel_stride
                 )

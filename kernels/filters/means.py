@@ -34,6 +34,7 @@ from typing import NamedTuple
 
 from ..runtime.arguments import Pointer, round_up
 from ..simd.box_sums import PARTS, STEP, IntegralRows, integral_rows, make_box_sum
+from ..simd.integers import larger
 from ..simd.shorts import load_as_floats
 from ..simd.shuffles import history_parts
 from ..simd.target import LANES, accumulation_vectors
@@ -199,18 +200,18 @@ def build(
             entry = at(args.runs, 3 * run_index)
             dy, first_dx, count = entry[0], entry[1], entry[2]
             group_stride = count * pitch
-            left_padding = _round_up(max(first_dx + count, 0) + 2 * weight_halo, LANES)
+            left_padding = _round_up(larger(first_dx + count, 0) + 2 * weight_halo, LANES)
             weights = at(as_weights(args.scratch), WEIGHT_LINES * group_stride + left_padding)
             discard = at(args.scratch, DISCARD_LINES * group_stride)
             distances = at(as_ints(args.scratch), DISTANCE_LINES * group_stride)
             ring_buffers = at(as_ints(args.scratch), RING_LINES * group_stride)
             for step in range(height + abs(dy) + 2 * weight_halo + lag):
                 # This step completes the weights of row y.
-                y = step - max(dy, 0) - 2 * weight_halo - lag
+                y = step - larger(dy, 0) - 2 * weight_halo - lag
                 for k in range(count):
                     dx = first_dx + k
-                    start = -max(dx, 0) - 2 * weight_halo
-                    length = width + max(-dx, 0) - start
+                    start = -larger(dx, 0) - 2 * weight_halo
+                    length = width + larger(-dx, 0) - start
                     line, previous = at(weights, k * pitch + start), at(distances, k * pitch)
                     # p and q index the first pair of pixels whose squared differences are added.
                     p = (y + weight_halo + lag) * row_stride + start + weight_halo

@@ -11,7 +11,10 @@ masks are 0, and a vector with no other mask near it is copied from the pilot.
 
 from collections.abc import Callable
 
+import numpy as np
+
 from ..runtime.arguments import ALIGNMENT, Pointer
+from ..simd.integers import larger
 from ..simd.target import LANES
 from ..simd.vectors import (
     Lanes,
@@ -31,26 +34,25 @@ from ..simd.vectors import (
 )
 from .restore_arguments import (
     DILATION,
-    MASKS,
-    PRECISION,
-    RESIDUALS,
     RESTORE_HALO,
     RING_ROWS,
     SCALES,
     RestoreArguments,
-    restore_pitch,
 )
 
+# These are the first rings of the residuals and of the masks, and the ring of the reciprocal of the
+# variance. Numba would specialise a function for each plain int.
+RESIDUALS, MASKS, PRECISION = (SCALES + 1) * np.arange(3)
+FINEST = np.int64(0)
 # With this gain, a mask that is 1 at a single pixel is also 1 at its nearest neighbours.
 DILATION_GAIN = 8.0
 _taps = constants([1 / 16, 2 / 16, 1 / 16])
-_pitch = inlined(restore_pitch)
 
 
 @inlined
 def _line(args: RestoreArguments, ring: int, y: int) -> Pointer:
     """Return the address of pixel (y, 0) in a ring buffer."""
-    return at(args.scratch, (ring * RING_ROWS + y % RING_ROWS) * _pitch(args.width) + 2 * ALIGNMENT)
+    return at(args.scratch, (ring * RING_ROWS + y % RING_ROWS) * args.pitch + 2 * ALIGNMENT)
 
 
 @inlined
@@ -71,7 +73,7 @@ def _test(args: RestoreArguments, scale: int, y: int, x: int, residual: Lanes) -
     store(_line(args, MASKS + scale, y), x, mask, 0)
     if any_lane(full(0.0, 1) < excess):
         column = (x + ALIGNMENT) // LANES
-        args.blend_until[column] = max(args.blend_until[column], y + DILATION + 1)
+        args.blend_until[column] = larger(args.blend_until[column], y + DILATION + 1)
 
 
 @inlined
@@ -82,7 +84,7 @@ def _subtract(args: RestoreArguments, y: int) -> None:
         if is_given(args.variance):
             precision = 1.0 / maximum(load(args.variance, i, 1, 0), 1e-20)
         store(_line(args, PRECISION, y), x, precision, 0)
-        _test(args, 0, y, x, load(args.noisy, i, 1, 0) - load(args.pilot, i, 1, 0))
+        _test(args, FINEST, y, x, load(args.noisy, i, 1, 0) - load(args.pilot, i, 1, 0))
 
 
 @inlined
@@ -105,7 +107,7 @@ def _add_detail(args: RestoreArguments, y: int) -> None:
     """Blend one row's residuals under their masks, from coarse to fine, and add the pilot."""
     for x in range(0, args.width, LANES):
         restored, until = full(0.0, 1), at(args.blend_until, (x + ALIGNMENT) // LANES)
-        if y < max(until[-1], until[0], until[1]):
+        if y < larger(larger(until[-1], until[1]), until[0]):
             for scale in range(SCALES, -1, -1):
                 mask = load(_line(args, MASKS + scale, y), x, 1, 0)
                 if scale < SCALES:

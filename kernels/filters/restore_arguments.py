@@ -16,9 +16,8 @@ from ..runtime.arguments import (
 SCALES = 3  # The residual is tested as it is, and at this many smoothed scales.
 DILATION = 2 ** (SCALES - 1)  # A mask reaches this many pixels further.
 RESTORE_HALO = 2**SCALES - 1 + DILATION
-# The scratch memory holds ring buffers: a residual and a mask for each scale, and the reciprocal of
-# the variance. These are the numbers of the first ring of each kind.
-RESIDUALS, MASKS, PRECISION = 0, SCALES + 1, 2 * (SCALES + 1)
+# The scratch memory has a ring for each scale's residual and mask, and one for the variance.
+RINGS = 2 * (SCALES + 1) + 1
 RING_ROWS = 16  # This exceeds the halo, and a power of two makes the remainder fast.
 
 
@@ -29,7 +28,8 @@ class RestoreArguments(NamedTuple):
     scale's mask begins to rise from 0, and `slopes` is its rise per unit of power.
 
     `blend_until` must be filled with 0. In it the kernel notes, for each column of vectors, the
-    row at which the masks that it has found so far cease to have an effect.
+    row at which the masks that it has found so far cease to have an effect. `pitch` is the
+    result of `restore_pitch`.
     """
 
     noisy: Floats
@@ -43,6 +43,7 @@ class RestoreArguments(NamedTuple):
     slopes: Floats
     blend_until: WrittenInts
     scratch: WrittenFloats
+    pitch: int
 
     def spans(self) -> dict[str, Span]:
         image = image_span(self.row_stride, self.height, RESTORE_HALO)
@@ -50,7 +51,7 @@ class RestoreArguments(NamedTuple):
             **dict.fromkeys(("noisy", "pilot", "out", "variance"), image),
             **dict.fromkeys(("limits", "slopes"), Span(SCALES + 1)),
             "blend_until": Span(restore_pitch(self.width)),
-            "scratch": Span(restore_scratch(self.width)),
+            "scratch": Span(restore_scratch(self.pitch)),
         }
 
 
@@ -59,6 +60,6 @@ def restore_pitch(width: int) -> int:
     return (width + 2 * OVERRUN) // ALIGNMENT * ALIGNMENT | ALIGNMENT
 
 
-def restore_scratch(width: int) -> int:
+def restore_scratch(pitch: int) -> int:
     """Return the floats of scratch memory that `restore` needs."""
-    return (PRECISION + 1) * RING_ROWS * restore_pitch(width)
+    return RINGS * RING_ROWS * pitch

@@ -30,7 +30,19 @@ from ..simd.shorts import (
 )
 from ..simd.shuffles import history_parts, sliding_sum
 from ..simd.target import LANES, SHORT_VECTORS
-from ..simd.vectors import Lanes, as_ints, at, bits, fma, full, inlined, load, prefetch, store
+from ..simd.vectors import (
+    Lanes,
+    as_ints,
+    at,
+    bits,
+    fma,
+    full,
+    inlined,
+    is_given,
+    load,
+    prefetch,
+    store,
+)
 from .means_arguments import MeansArguments
 from .weight_rows import SHORT_ROW
 
@@ -93,24 +105,27 @@ def _make_box_sum(size: int) -> Any:
     return box_sum
 
 
+@inlined
+def _upcoming_row(args: MeansArguments, k: int, q: int) -> Pointer:
+    """Return the row that the k-th offset of a run prefetches. Each takes another plane."""
+    plane, below = k // 2, q + args.row_stride
+    if k % 2 and plane <= args.channels:
+        return at(args.sums_a, q + plane * args.channel_stride)
+    if plane < args.channels:
+        return at(args.guide_b, below + plane * args.channel_stride)
+    is_variance = plane == args.channels and is_given(args.variance_b)
+    return at(args.variance_b if is_variance else args.data_b, below)
+
+
 def make_short_weights(
     channels: int, patch: int, aggregation_size: int, is_3d: bool, has_variance: bool
 ) -> Any:
     """Return the function that gives one offset's weights for a row. `patch` must exceed 1."""
     patch_sum = _make_box_sum(patch)
     aggregation_sum = patch_sum if aggregation_size == patch else _make_box_sum(aggregation_size)
+    aggregation_rows = max(aggregation_size - 1, 1)
     patch_history = history_parts(patch, SHORT_LANES)
     aggregation_history = history_parts(aggregation_size, SHORT_LANES)
-
-    @inlined
-    def upcoming_row(args: MeansArguments, k: int, q: int) -> Pointer:
-        """Return the row that the k-th offset of a run prefetches. Each takes another plane."""
-        plane, below = k // 2, q + args.row_stride
-        if k % 2 and plane <= channels:
-            return at(args.sums_a, q + plane * args.channel_stride)
-        if plane < channels:
-            return at(args.guide_b, below + plane * args.channel_stride)
-        return at(args.variance_b if has_variance and plane == channels else args.data_b, below)
 
     @inlined
     def short_weights(
@@ -162,8 +177,8 @@ def make_short_weights(
         polynomial = entry[0], entry[1], entry[2], entry[3], entry[4], entry[5]
         row = ShortRow(polynomial, entry[6], entry[7], entry[8], entry[9])
         ring = at(ring, _round_up(length, STEP) * (patch - 1))
-        upcoming = upcoming_row(args, k, q)
-        carried, oldest = full_shorts(0, aggregation_history), step % max(aggregation_size - 1, 1)
+        upcoming = _upcoming_row(args, k, q)
+        carried, oldest = full_shorts(0, aggregation_history), step % aggregation_rows
         for x in range(0, length, STEP):
             weights = _weight(load(line, x, PARTS, SHORT_LANES), row)
             if aggregation_size > 1:

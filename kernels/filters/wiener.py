@@ -11,6 +11,7 @@ from collections.abc import Callable
 from ..runtime.arguments import Pointer, round_up
 from ..simd.blocks import AREA, BLOCK, WINDOW
 from ..simd.dct import dct, inverse_dct
+from ..simd.integers import larger, smaller
 from ..simd.shuffles import overlap_add, sum_of_neighbours
 from ..simd.target import LANES
 from ..simd.vectors import (
@@ -108,7 +109,7 @@ def build() -> Callable[[WienerArguments], None]:
                 for u in range(0, LINE, LANES):
                     earlier = load(changes, args.step * LINE + u, BLOCK, LINE)
                     store(changes, u, fma(load(block, u, BLOCK, LINE), weights, earlier), LINE)
-                for finished_y in range(max(top, 0), min(top + args.step, args.height)):
+                for finished_y in range(larger(top, 0), smaller(top + args.step, args.height)):
                     carries = at(scratch, (WIENER.carries + 2 * BLOCK * finished_y) * LANES)
                     change = inverse_dct(load(changes, (finished_y - top) * LINE, BLOCK, LANES))
                     change = overlap_add(change * _window(), carries)

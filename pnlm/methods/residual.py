@@ -61,7 +61,8 @@ class Restore:
         variance, estimate = layout.read_variance(noisy), layout.read(pilot)
         data = layout.read(noisy)
         result = layout.empty(len(data))
-        scratch = aligned(restore_scratch(width), is_cleared=False)
+        pitch = restore_pitch(width)
+        scratch = aligned(restore_scratch(pitch), is_cleared=False)
         for channel in range(len(result)):
             for z in range(depth):
                 checkpoint()
@@ -75,8 +76,9 @@ class Restore:
                     row_stride=layout.row_stride,
                     limits=self.limits[channel],
                     slopes=self.slopes[channel],
-                    blend_until=np.zeros(restore_pitch(width), np.int32),
+                    blend_until=np.zeros(pitch, np.int32),
                     scratch=scratch,
+                    pitch=pitch,
                 )
                 kernel("restore")(args)
         return layout.wrap(result)
