@@ -68,8 +68,6 @@ class _KernelCompiler(CompilerBase):
     def define_pipelines(self) -> list[Any]:
         state = self.state
         library = _HelperLibrary if state.flags.forceinline else _KernelLibrary
-        # No array overlaps a kernel's record of arguments, so its fields can stay in registers.
-        state.flags.noalias = not state.flags.forceinline
         state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
         pipeline = DefaultPassBuilder.define_nopython_pipeline(state)
