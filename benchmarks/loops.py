@@ -47,7 +47,7 @@ def _groups_operations(args: GroupsArguments) -> float:
 LOOPS: dict[str, tuple[str, Callable[[Any], float]]] = {
     "Means": ("paper", lambda args: 33 * args.height * args.width * args.offset_count),
     "Wiener": ("balanced", _wiener_operations),
-    "Restore": ("balanced", lambda args: 105 * args.height * args.width),
+    "Restore": ("balanced", lambda args: 63 * args.height * args.width),
     "Matching": ("best", _matching_operations),
     "Groups": ("best", _groups_operations),
 }

@@ -14,7 +14,8 @@ import numpy as np
 
 from ..noise.model import NoiseModel
 from ..tiles.arithmetic import local_mean
-from ..tiles.regions import Box, FloatPlanes, Halo
+from ..tiles.buffers import BufferLayout
+from ..tiles.regions import Box, Halo
 
 # Each of these pairs holds the value at which a sign of a tone curve begins to count, and the value
 # from which it counts in full. They are wide, so that similar models give similar results.
@@ -64,12 +65,18 @@ class ToneCurve:
         because it differs between the channels of a coloured surface. For the same reason, the
         correction shrinks with the strength, and vanishes where nothing was removed.
         """
-        squares = np.square(removed * np.float32(2 * STD_STEPS / self.white))
-        variances = local_mean(FloatPlanes(squares, known), box, WINDOW).pixels
-        index = _nearest_step(denoised * np.float32(MEAN_STEPS / self.white), MEAN_STEPS)
+        layout = BufferLayout(known, self.halo)
+        squares = layout.wrap(layout.empty(len(removed)))
+        np.multiply(removed, np.float32(2 * STD_STEPS / self.white), out=squares.pixels)
+        np.square(squares.pixels, out=squares.pixels)
+        stds = np.sqrt(local_mean(squares, box, WINDOW).pixels)
+        index = _to_nearest_step(denoised * np.float32(MEAN_STEPS / self.white), MEAN_STEPS)
         index *= STD_STEPS + 1
-        index += _nearest_step(np.sqrt(variances), STD_STEPS)
-        return denoised - _bias_table().take(index) * np.float32(self.weight * self.white)
+        index += _to_nearest_step(stds, STD_STEPS)
+        # NaN becomes an arbitrary integer, which the mode keeps within the table.
+        biases = _bias_table().take(index.astype(np.intp), mode="clip", out=stds)
+        biases *= np.float32(self.weight * self.white)
+        return denoised - biases
 
 
 def recognise(model: NoiseModel, find_white: Callable[[], float | None]) -> ToneCurve | None:
@@ -126,10 +133,9 @@ def _ramp(value: float, ends: tuple[float, float]) -> float:
     return min(max(float((value - ends[0]) / (ends[1] - ends[0])), 0.0), 1.0)
 
 
-def _nearest_step(positions: np.ndarray, last: int) -> np.ndarray:
-    """Round positions in a table to indices from 0 to `last`."""
-    indices = (positions + np.float32(0.5)).clip(0, last).astype(np.int32)
-    return indices.clip(0, last, out=indices)  # NaN has become an arbitrary integer.
+def _to_nearest_step(positions: np.ndarray, last: int) -> np.ndarray:
+    """Round positions in a table, in place, to whole numbers from 0 to `last`."""
+    return np.rint(positions.clip(0, last, out=positions), out=positions)
 
 
 def _decode(values: np.ndarray) -> np.ndarray:
