@@ -149,6 +149,7 @@ class RecursivePlan:
                 past = None  # This frees the previous average.
                 if frames:
                     average = recursion.add_future(mean, [frame.get() for frame in frames])
+                    frames.clear()  # At the end of a segment, no other frame needs these.
             temporal = segment.temporal
             finish = temporal.light_finish if is_long(mean, average) else temporal.finish
             return segment.plan_with(FromAverage(average, finish))

@@ -19,7 +19,7 @@ from .planned_image import PlannedImage
 # Each thread holds several whole frames as floats, so together they work on this many pixels.
 PIXELS_IN_FLIGHT = 1 << 25
 # These frames wait beyond one for each thread. They keep the threads busy while the next segment's
-# noise is measured.
+# noise is measured. A frame that is averaged with later ones takes so long that one is enough.
 SPARE_FRAMES = 3
 
 
@@ -34,6 +34,7 @@ class FrameQueue:
         self.lookahead = later_frames + STARTING_FRAMES  # `add` needs this many later frames.
         self._is_wanted = options.stack == "time" and options.frames is None
         self._threads = min(options.thread_count, max(PIXELS_IN_FLIGHT // pixels, 2))
+        self._spare = 1 if later_frames else SPARE_FRAMES
         self._pool = ThreadPoolExecutor(self._threads, "pnlm")
         self._pending: deque[list[Future[np.ndarray]]] = deque()
         self._plans: defaultdict[tuple[int, ChannelGroup], RecursivePlan] = defaultdict(
@@ -65,7 +66,7 @@ class FrameQueue:
             }
             futures.append(self._pool.submit(_denoise, image, source, number, makers))
         self._pending.append(futures)
-        return self._results(keep=self._threads + SPARE_FRAMES - 1)
+        return self._results(keep=self._threads + self._spare - 1)
 
     def finish(self) -> Iterator[list[np.ndarray]]:
         """Yield all queued frames. The next frame that is added starts a new average."""
