@@ -44,8 +44,10 @@ class _KernelLibrary(JITCodeLibrary):
         module.data_layout = self._final_module.data_layout
 
     def _optimize_final_module(self) -> None:
-        manager, builder = self._codegen._module_pass_manager()
-        manager.run(self._final_module, builder)
+        made = self._codegen._module_pass_manager()
+        # Numba 0.61 has LLVM's older pass manager, which needs no builder.
+        manager, *builder = made if isinstance(made, tuple) else [made]
+        manager.run(self._final_module, *builder)
 
 
 class _HelperLibrary(_KernelLibrary):
