@@ -49,4 +49,10 @@ if [[ ! $work/ready -nt pyproject.toml ]]; then
         </dev/null 2>&1 | cat
     touch "$work/ready"
 fi
-"$work/python" -m pytest -q "$@" </dev/null 2>&1 | cat
+# A process that a test interrupts while it starts can stay behind. Wine would then never end, and
+# would keep the pipe open, so it is stopped after the tests.
+(
+    . "$work/settings"
+    trap 'wineserver --kill || true' EXIT
+    "$work/python" -m pytest -q "$@" </dev/null 2>&1
+) | cat
