@@ -28,8 +28,8 @@ class RestoreArguments(NamedTuple):
     scale's mask begins to rise from 0, and `slopes` is its rise per unit of power.
 
     `blend_until` must be filled with 0. In it the kernel notes, for each column of vectors, the
-    row at which the masks that it has found so far cease to have an effect. `pitch` is the
-    result of `restore_pitch`.
+    row at which the masks that it has found so far cease to have an effect. `pitch` must be
+    `restore_pitch(width)`, which the kernel would otherwise compute for every vector.
     """
 
     noisy: Floats
@@ -57,6 +57,7 @@ class RestoreArguments(NamedTuple):
 
 def restore_pitch(width: int) -> int:
     """Return the stride between the lines of the scratch memory of `restore`."""
+    # An odd number of vectors keeps successive rows from competing for the same lines of cache.
     return (width + 2 * OVERRUN) // ALIGNMENT * ALIGNMENT | ALIGNMENT
 
 

@@ -107,7 +107,11 @@ def _make_box_sum(size: int) -> Any:
 
 @inlined
 def _upcoming_row(args: MeansArguments, k: int, q: int) -> Pointer:
-    """Return the row that the k-th offset of a run prefetches. Each takes another plane."""
+    """Return the row that the k-th offset of a run prefetches, so that the offsets share the work.
+
+    The even offsets take the guide's channels, and then the variance. The odd ones take the planes
+    of the sums. Any further offsets take the data.
+    """
     plane, below = k // 2, q + args.row_stride
     if k % 2 and plane <= args.channels:
         return at(args.sums_a, q + plane * args.channel_stride)
@@ -184,7 +188,7 @@ def make_short_weights(
             if aggregation_size > 1:
                 weights, carried = aggregation_sum(weights, ring, oldest, x, carried)
             store(line, x, weights, SHORT_LANES)
-            for i in range(0, STEP, ALIGNMENT):
+            for i in range(0, STEP, ALIGNMENT):  # That many floats fill a cache line.
                 prefetch(upcoming, x + i)
 
     return short_weights

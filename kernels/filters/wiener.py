@@ -43,11 +43,11 @@ _window = constants(WINDOW)
 @inlined
 def _prefetch_row(args: WienerArguments, i: int) -> None:
     """Fetch what the strip will need at index `i`. The CPU does not foresee so long a stride."""
-    for x in range(i, i + 2 * LANES, LANES):
+    for x in range(i, i + 2 * LANES, LANES):  # The blocks reach into the next vector.
         prefetch(args.pilot, x)
         prefetch(args.noisy, x)
     prefetch(args.variance, i + LANES)
-    prefetch(args.out, i - BLOCK * args.row_stride)
+    prefetch(args.out, i - BLOCK * args.row_stride)  # The output lags behind by a block.
 
 
 @inlined

@@ -1,7 +1,7 @@
 """The larger and the smaller of two integers in a kernel.
 
-Numba compiles a function for each new combination of types that `max` and `min` meet, which would
-lengthen the first run by a tenth.
+Numba compiles a function for each new combination of types that `max` and `min` meet, and each
+adds about 20 ms to the first run. These two emit their instructions directly.
 """
 
 from typing import Any

@@ -73,7 +73,7 @@ class ToneCurve:
         index = _to_nearest_step(denoised * np.float32(MEAN_STEPS / self.white), MEAN_STEPS)
         index *= STD_STEPS + 1
         index += _to_nearest_step(stds, STD_STEPS)
-        # NaN becomes an arbitrary integer, which the mode keeps within the table.
+        # NaN becomes an arbitrary integer, which mode="clip" keeps within the table.
         biases = _bias_table().take(index.astype(np.intp), mode="clip", out=stds)
         biases *= np.float32(self.weight * self.white)
         return denoised - biases
